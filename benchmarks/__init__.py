@@ -1,0 +1,1 @@
+"""stanchion measured against hand wiring and other containers: `python -m benchmarks --help`."""

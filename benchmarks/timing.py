@@ -1,0 +1,290 @@
+"""Measurement that holds up on a busy machine.
+
+A hot row (resolves and jobs) runs all its entries in one process, in many short shuffled rounds.
+An entry's figure is the median of its ratios to the first entry, round by round, so a slow spell
+cancels out. A cold row takes each sample in a new process, entries in turn, and keeps the best.
+The garbage collector stays on throughout, but does not walk what existed before the timing began.
+"""
+
+import gc
+import multiprocessing
+import os
+import random
+import subprocess
+import sys
+import tracemalloc
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field
+from multiprocessing.connection import Connection
+from statistics import median
+from time import perf_counter, process_time
+from typing import Any
+
+import anyio
+
+from benchmarks.checks import WrongResult, check_batch, check_jobs, check_order
+from benchmarks.contenders import PEERS, Body, Jobs, Unsupported, load
+from benchmarks.rows import Row, contender_of
+from benchmarks.workloads import Graph
+
+HOT_SAMPLE_SECONDS = 0.002
+HOT_ROW_LIMIT = 60
+OPEN_SCOPES = 1000
+
+IMPORT_SCRIPT = """
+import asyncio, sys, time
+from importlib.machinery import PathFinder
+
+# Some peers import these if they are installed. Hiding them gives the time of a bare install.
+OPTIONAL = "fastapi pydantic pydantic_settings pytest starlette werkzeug yaml".split()
+
+class Bare(PathFinder):
+    @classmethod
+    def find_spec(cls, name, path=None, target=None):
+        return None if name in OPTIONAL else super().find_spec(name, path, target)
+
+sys.meta_path[sys.meta_path.index(PathFinder)] = Bare
+began = time.perf_counter()
+{statement}
+print(time.perf_counter() - began)
+"""
+
+
+@dataclass(frozen=True)
+class Effort:
+    hot_rounds: int
+    cold_rounds: int
+    budget: float  # Seconds after which a peer that no target names gets no more cold rounds.
+    limit: float  # Seconds for one cold sample, with its set-up and check.
+
+
+FULL = Effort(hot_rounds=150, cold_rounds=5, budget=2.5, limit=8)
+QUICK = Effort(hot_rounds=25, cold_rounds=2, budget=1, limit=3)
+
+
+@dataclass
+class Result:
+    """Seconds (or bytes) per operation, or else a short `status` and the `reason` for it."""
+
+    value: float | None = None
+    samples: list[float] = field(default_factory=list)
+    status: str = "ok"
+    reason: str = ""
+
+
+Results = dict[str, dict[str, Result]]  # By row name, then by label.
+
+
+def _failure(error: Exception) -> Result:
+    if isinstance(error, Unsupported):
+        return Result(status="n/a", reason=str(error))
+    if isinstance(error, WrongResult):
+        return Result(status="wrong", reason=str(error))
+    return Result(status="error", reason=repr(error))
+
+
+def _answer(pipe: Connection, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+    try:
+        pipe.send(function(*args))
+    except Exception as error:
+        pipe.send(_failure(error))
+
+
+def _isolated(limit: float, function: Callable[..., Any], *args: Any) -> Any:
+    """Call `function` in a new process, out of reach of earlier registries, caches and garbage.
+
+    If it fails or passes the limit, the answer is a `Result` that says so.
+    """
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    reader, writer = context.Pipe(duplex=False)
+    process = context.Process(target=_answer, args=(writer, function, args))
+    process.start()
+    writer.close()
+    try:
+        if reader.poll(limit):
+            return reader.recv()
+        return Result(status=f"> {limit:g} s", reason="stopped at the time limit, set-up included")
+    except EOFError:
+        return Result(status="error", reason="its process died")
+    finally:
+        process.kill()
+        process.join()
+        reader.close()
+
+
+def _function(row: Row, label: str) -> Callable[[Graph], Any]:
+    return getattr(load(contender_of(label)), row.entries[label])
+
+
+def _settle() -> None:
+    gc.collect()
+    gc.freeze()
+
+
+async def _timer(
+    row: Row, label: str, graph: Graph, stack: AsyncExitStack
+) -> Callable[[], Awaitable[float]]:
+    """Set up, check and warm one entry. The function returned takes a sample of it."""
+    if row.kind == "job":
+        run = await stack.enter_async_context(_function(row, label)(graph))
+        await check_jobs(graph, run)
+    else:
+        batch = _function(row, label)(graph)
+        check_batch(graph, batch)
+
+        async def run(count: int, body: Body) -> None:
+            for _ in range(count):
+                batch()
+
+    async def sample() -> float:
+        began = perf_counter()
+        await run(count, None)
+        return (perf_counter() - began) / (count * len(graph.keys))
+
+    count = 1
+    for _ in range(3):
+        fastest = min([await sample() for _ in range(3)])
+        count = max(1, round(HOT_SAMPLE_SECONDS / (fastest * len(graph.keys))))
+    return sample
+
+
+async def _interleave(row: Row, labels: Sequence[str], rounds: int) -> dict[str, Result]:
+    results, timers = {}, {}
+    async with AsyncExitStack() as stack:
+        for label in labels:
+            try:
+                # Equal classes, but each entry's own, as decorators leave marks on them.
+                timers[label] = await _timer(row, label, row.graph(), stack)
+                results[label] = Result()
+            except Exception as error:
+                results[label] = _failure(error)
+        _settle()
+        order, shuffle = list(timers), random.Random(0).shuffle
+        for _ in range(rounds):
+            shuffle(order)
+            for label in order:
+                results[label].samples.append(await timers[label]())
+                await anyio.sleep(0)  # Lets the loop clear away cancelled timers and the like.
+    timed = [results[label] for label in timers]
+    for result in timed:
+        pairs = zip(result.samples, timed[0].samples, strict=True)
+        result.value = median(own / first for own, first in pairs) * median(timed[0].samples)
+    return results
+
+
+def _hot_row(row: Row, labels: Sequence[str], rounds: int) -> dict[str, Result]:
+    return anyio.run(_interleave, row, labels, rounds, backend=row.graph().backend)
+
+
+def _build(row: Row, label: str) -> float:
+    graph, resolver = row.graph(), _function(row, label)
+    _settle()
+    began = process_time()  # A sample this long would otherwise count other programs' turns.
+    batch = resolver(graph)
+    batch()
+    elapsed = process_time() - began
+    check_batch(graph, batch)
+    return elapsed
+
+
+async def _lifecycle(row: Row, label: str) -> float:
+    graph = row.graph()
+    application = _function(row, label)(graph)
+    clock = process_time if row.kind == "cycle" else perf_counter
+    _settle()
+    began = clock()
+    async with application:
+        start = clock() - began
+        check_order(graph, graph.started)
+        began = clock()
+    stop = clock() - began
+    check_order(graph, graph.stopped[::-1])
+    return {"start": start, "stop": stop, "cycle": start + stop}[row.kind]
+
+
+async def _held_bytes(run: Jobs) -> int:
+    """What is allocated while many tasks each wait in the body of a job."""
+    release, waiting = anyio.Event(), 0
+
+    async def body(handler: object) -> None:
+        nonlocal waiting
+        waiting += 1
+        await release.wait()
+
+    tracemalloc.start()
+    async with anyio.create_task_group() as group:
+        for _ in range(OPEN_SCOPES):
+            group.start_soon(run, 1, body)
+        while waiting < OPEN_SCOPES:
+            await anyio.sleep(0)
+        await anyio.wait_all_tasks_blocked()
+        gc.collect()
+        held, _ = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        release.set()
+    return held
+
+
+async def _memory(row: Row, label: str) -> float:
+    async def no_scope(count: int, body: Any) -> None:
+        await body(None)
+
+    graph = row.graph()
+    async with _function(row, label)(graph) as run:
+        await check_jobs(graph, run)
+        await _held_bytes(no_scope)  # Grows the event loop's own tables first.
+        return (await _held_bytes(run) - await _held_bytes(no_scope)) / OPEN_SCOPES
+
+
+def _import(row: Row, label: str) -> float:
+    script = IMPORT_SCRIPT.format(statement=row.entries[label])
+    # The first round must be free to cache bytecode, or all of them would time the compiler.
+    env = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    return float(subprocess.check_output([sys.executable, "-"], input=script, text=True, env=env))
+
+
+def _cold_sample(row: Row, label: str) -> float:
+    if row.kind == "import":
+        return _import(row, label)
+    if row.kind == "build":
+        return _build(row, label)
+    return anyio.run(_memory if row.kind == "memory" else _lifecycle, row, label)
+
+
+def measure(rows: Sequence[Row], contenders: Sequence[str], effort: Effort) -> Results:
+    """Measure the rows, with progress on standard error."""
+    anyio.run(anyio.sleep, 0)  # Imports anyio's backend here, not in somebody's sample.
+    results: Results = {}
+    spent: dict[tuple[str, str], float] = {}
+    for row in rows:
+        labels = [label for label in row.entries if contender_of(label) in contenders]
+        if row.kind in ("resolve", "job"):
+            print(row.name, file=sys.stderr)
+            answer = _isolated(HOT_ROW_LIMIT, _hot_row, row, labels, effort.hot_rounds)
+            failed = isinstance(answer, Result)
+            results[row.name] = dict.fromkeys(labels, answer) if failed else answer
+        else:
+            results[row.name] = {label: Result() for label in labels}
+            spent |= {(row.name, label): 0 for label in labels}
+
+    # Cold rows take turns with each other too, since some targets compare two of them.
+    by_name = {row.name: row for row in rows}
+    for turn in range(effort.cold_rounds if spent else 0):
+        print(f"cold rows, round {turn + 1} of {effort.cold_rounds}", file=sys.stderr)
+        for name, label in spent:
+            row, result = by_name[name], results[name][label]
+            judged = label not in PEERS or any(label in target.of for target in row.targets)
+            if result.status != "ok" or (turn and row.kind == "memory"):
+                continue
+            if not judged and spent[name, label] > effort.budget:
+                continue
+            began = perf_counter()
+            answer = _isolated(effort.limit, _cold_sample, row, label)
+            spent[name, label] += perf_counter() - began
+            if not isinstance(answer, Result):
+                result.samples.append(answer)
+                result.value = min(result.samples)
+            elif not (result.samples and answer.status.startswith(">")):
+                results[name][label] = answer
+    return results
