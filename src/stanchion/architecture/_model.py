@@ -1,0 +1,61 @@
+"""The values that the check passes around and hands to its caller."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Literal
+
+
+class ProjectError(Exception):
+    """The project cannot be checked: its table is missing or wrong, or a file is unreadable."""
+
+
+@dataclass(frozen=True, order=True)
+class Import:
+    """One module importing another. `file` is relative to the project's folder."""
+
+    importer: str
+    line: int
+    imported: str
+    file: str
+    code: str
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A broken rule, with the imports that break it, in order."""
+
+    rule: Literal["layer", "third-party", "cycle"]
+    message: str
+    chain: tuple[Import, ...]
+
+
+@dataclass(frozen=True)
+class StaleExcuse:
+    """An entry of `excuses` that excuses nothing, and why."""
+
+    importer: str
+    imported: str
+    reason: str
+
+
+def lineage(module: str) -> Iterator[str]:
+    """Yield `module`, then each package around it, innermost first."""
+    while module:
+        yield module
+        module = module.rpartition(".")[0]
+
+
+def top_level(module: str) -> str:
+    return module.partition(".")[0]
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A sentence to append to a message, or nothing if no choice is close."""
+    matches = get_close_matches(word, list(choices), n=1, cutoff=0.8)
+    return f" Did you mean {matches[0]!r}?" if matches else ""
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a project's text cannot drive a terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -1,0 +1,83 @@
+"""The result of a check, as text, JSON or a diagram."""
+
+import json
+from dataclasses import asdict
+
+from ._mermaid import draw
+from ._model import StaleExcuse, Violation, printable
+from ._project import Project
+from ._rules import find_stale_excuses, find_violations
+
+
+class Report:
+    """What `analyze` found. `str(report)` is the text that `stanchion arch` prints."""
+
+    def __init__(self, project: Project) -> None:
+        self._project = project
+        self.violations: tuple[Violation, ...] = tuple(find_violations(project))
+        self.stale_excuses: tuple[StaleExcuse, ...] = tuple(find_stale_excuses(project))
+
+    @property
+    def ok(self) -> bool:
+        """Whether there is no violation and no stale excuse."""
+        return not self.violations and not self.stale_excuses
+
+    def __bool__(self) -> bool:
+        # Or `assert analyze()` would always pass.
+        return self.ok
+
+    def to_json(self) -> str:
+        """The findings, and the modules of each layer, as a JSON object."""
+        layers, unassigned = self._modules()
+        return json.dumps(
+            {
+                "ok": self.ok,
+                "violations": [asdict(violation) for violation in self.violations],
+                "stale_excuses": [asdict(excuse) for excuse in self.stale_excuses],
+                "layers": layers,
+                "unassigned": unassigned,
+            },
+            indent=2,
+        )
+
+    def to_mermaid(self) -> str:
+        """A flowchart of the imports, grouped by layer, with violations marked."""
+        return draw(self._project, self.violations)
+
+    def __str__(self) -> str:
+        lines = []
+        for violation in self.violations:
+            lines.append(violation.message)
+            for each in violation.chain:
+                lines.append(f"  {each.importer} -> {each.imported}")
+                lines.append(f"    {each.file}:{each.line}: {each.code}")
+            lines.append("")
+        for excuse in self.stale_excuses:
+            lines.append(f"Stale excuse: {excuse.importer} -> {excuse.imported}")
+            lines.append(f"  Remove it from {self._project.config.file.name}: {excuse.reason}.")
+            lines.append("")
+        return "\n".join(map(printable, [*lines, self._summary()]))
+
+    def _summary(self) -> str:
+        layers, unassigned = self._modules()
+        found = _count(len(self.violations), "violation") if self.violations else "No violations"
+        if self.stale_excuses:
+            found += f", {_count(len(self.stale_excuses), 'stale excuse')}"
+        layered = _count(sum(map(len, layers.values())), "module")
+        return (
+            f"{found}. Checked {layered} in {_count(len(layers), 'layer')}"
+            f" and {len(unassigned)} in no layer."
+        )
+
+    def _modules(self) -> tuple[dict[str, list[str]], list[str]]:
+        layers: dict[str, list[str]] = {layer: [] for layer in self._project.config.layers.values()}
+        unassigned: list[str] = []
+        for name, source in sorted(self._project.modules.items()):
+            if source.file and not self._project.config.excludes(name):
+                layer = self._project.layer_of(name)
+                (layers[layer] if layer else unassigned).append(name)
+        return layers, unassigned
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
