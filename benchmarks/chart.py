@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from html import escape
+from statistics import median
 
 from benchmarks.report import figure
 from benchmarks.rows import Row, contender_of
 from benchmarks.timing import Result, Results
 
-# Mid-tones, each of at least 4:1 contrast with both white and near-black.
+# Mid-tones, each of about 4:1 contrast with both white and near-black.
 INK, ACCENT = "#747c87", "#2f7fe0"
 COLUMNS, PANEL, LABEL, BAR, LINE, MARGIN = 3, 330, 134, 124, 18, 12
-CUT_AT = 12  # A bar stops at this multiple of the shortest, so that an outlier flattens no others.
+CUT_AT = 3  # A bar stops at this multiple of the median, so that an outlier flattens no others.
 
 
 def _text(x: float, y: float, text: str, extra: str = "") -> str:
@@ -20,7 +21,7 @@ def _text(x: float, y: float, text: str, extra: str = "") -> str:
 def _panel(row: Row, entries: dict[str, Result]) -> Iterator[str]:
     values = {label: entry.value for label, entry in entries.items() if entry.value is not None}
     ours = [value for label, value in values.items() if contender_of(label) == "stanchion"]
-    scale = max([min(max(values.values()), CUT_AT * min(values.values())), *ours])
+    scale = max([min(max(values.values()), CUT_AT * median(values.values())), *ours])
     yield _text(0, 12, row.title, 'font-size="13" font-weight="700"')
     for index, label in enumerate([*sorted(values, key=values.get), *_without_value(entries)]):
         y, width = 22 + index * LINE, 0.0

@@ -30,7 +30,7 @@ from benchmarks.workloads import Graph
 
 HOT_SAMPLE_SECONDS = 0.002
 HOT_ROW_LIMIT = 60
-OPEN_SCOPES = 1000
+OPEN_SCOPES = 500
 
 IMPORT_SCRIPT = """
 import asyncio, sys, time
@@ -43,6 +43,10 @@ class Bare(PathFinder):
     @classmethod
     def find_spec(cls, name, path=None, target=None):
         return None if name in OPTIONAL else super().find_spec(name, path, target)
+
+    @staticmethod
+    def find_distributions(context):
+        return () if context.name in OPTIONAL else PathFinder.find_distributions(context)
 
 sys.meta_path[sys.meta_path.index(PathFinder)] = Bare
 began = time.perf_counter()
@@ -218,7 +222,6 @@ async def _held_bytes(run: Jobs) -> int:
             group.start_soon(run, 1, body)
         while waiting < OPEN_SCOPES:
             await anyio.sleep(0)
-        await anyio.wait_all_tasks_blocked()
         gc.collect()
         held, _ = tracemalloc.get_traced_memory()
         tracemalloc.stop()
@@ -233,8 +236,10 @@ async def _memory(row: Row, label: str) -> float:
     graph = row.graph()
     async with _function(row, label)(graph) as run:
         await check_jobs(graph, run)
-        await _held_bytes(no_scope)  # Grows the event loop's own tables first.
-        return (await _held_bytes(run) - await _held_bytes(no_scope)) / OPEN_SCOPES
+        # The least of several tries, since in some the event loop resizes its own tables.
+        held = min([await _held_bytes(run) for _ in range(3)])
+        idle = min([await _held_bytes(no_scope) for _ in range(3)])
+        return (held - idle) / OPEN_SCOPES
 
 
 def _import(row: Row, label: str) -> float:
