@@ -1,0 +1,61 @@
+"""Filling in the parameters of a function that a scope calls."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from .._graph.node import Kind, Node
+from .._graph.signatures import EMPTY, Parameter, read_parameters
+from .._runtime.host import Host
+
+# By function, and for a bound method by the function behind it.
+_plain: WeakKeyDictionary[Any, tuple[Parameter, ...]] = WeakKeyDictionary()
+_bound: WeakKeyDictionary[Any, tuple[Parameter, ...]] = WeakKeyDictionary()
+
+
+async def arguments_for(
+    function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], scope: Host
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """The given arguments and the injected ones, with all that those need started."""
+    graph = scope._runtime.resolver.graph
+    wanted: list[tuple[Parameter, Node | None]] = []
+    given = len(args)
+    for index, parameter in enumerate(parameters_of(function)):
+        if (index < given and parameter.by_position) or parameter.name in kwargs:
+            continue
+        optional = parameter.default is not EMPTY
+        node = None if parameter.problem else graph.find(parameter.key)
+        if node is not None and optional and node.kind is Kind.LIST and not node.needs:
+            node = None
+        if node is None and not optional and parameter.key not in scope._values:
+            raise graph.not_found(parameter.key, function, parameter)
+        wanted.append((parameter, node))
+
+    await scope._start_for([node for _, node in wanted if node is not None])
+    resolve = scope.resolve  # type: ignore[attr-defined]
+    for parameter, node in wanted:
+        found = node is not None or parameter.key in scope._values
+        if not parameter.by_keyword:
+            args += (resolve(parameter.key) if found else parameter.default,)
+        elif found:
+            kwargs[parameter.name] = resolve(parameter.key)
+    return args, kwargs
+
+
+def parameters_of(function: Callable[..., Any]) -> tuple[Parameter, ...]:
+    underlying = getattr(function, "__func__", None)
+    cache, key = (_plain, function) if underlying is None else (_bound, underlying)
+    try:
+        return cache[key]
+    except KeyError:
+        parameters = read_parameters(function)
+    except TypeError:  # It cannot be hashed or weakly referenced.
+        return read_parameters(function)
+    # A hint that cannot be read yet may be readable later.
+    if not any(
+        parameter.problem and "cannot be read" in parameter.problem for parameter in parameters
+    ):
+        cache[key] = parameters
+    return parameters

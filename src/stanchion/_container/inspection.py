@@ -1,0 +1,75 @@
+"""The methods of `Container` that look at its graph."""
+
+from __future__ import annotations
+
+from typing import IO, Annotated, Any, Literal
+
+from .._declare.markers import Named
+from .._declare.profile import Profile
+from .._graph.keys import Key, MemberKey, NamedKey, list_of
+from .._resolve.resolver import read_key
+from .changes import Changes
+
+
+class Inspection(Changes):
+    """None of these constructs anything."""
+
+    __slots__ = ()
+
+    @property
+    def active_profile(self) -> Profile | None:
+        """The profile that it was created with, or last scanned with."""
+        return self._wiring.base.profile
+
+    def is_registered(self, key: object, name: str | None = None) -> bool:
+        """Whether the key is bound, or is a port with ``multi=True`` adapters or a list of one."""
+        key, graph = read_key(key, name), self._wiring.graph
+        return key in graph.bindings or any(key in (port, list_of(port)) for port in graph.members)
+
+    def list_registered(self) -> list[Any]:
+        """The bound keys, each as a hint that `resolve` takes."""
+        return list(dict.fromkeys(map(_as_hint, list(self._wiring.graph.bindings))))
+
+    def __len__(self) -> int:
+        """The number of bound keys."""
+        return len(self.list_registered())
+
+    def __bool__(self) -> bool:
+        return True
+
+    def is_empty(self) -> bool:
+        """Whether nothing is bound."""
+        return not self._wiring.graph.bindings
+
+    def get_adapters_for(self, port: object) -> dict[Profile, Any]:
+        """The adapter declared for a port in each profile, active here or not."""
+        offers = self._wiring.graph.catalogue().offers(read_key(port))
+        return {profile: target for target, offer in offers for profile in offer.profiles}
+
+    def explain(self, key: object, name: str | None = None) -> str:
+        """The key's dependency tree, with scopes, levels and the adapters chosen."""
+        from .._graph.drawing import draw_tree  # Most programs never draw.
+
+        key, resolver = read_key(key, name), self._runtime.resolver
+        return draw_tree(resolver.graph, key, resolver.node_for(key))
+
+    def debug(self, file: IO[str] | None = None) -> str:
+        """A table of all bindings. It is returned, and also written to ``file`` if one is given."""
+        from .._graph.drawing import draw_table
+
+        text = draw_table(self._wiring.graph)
+        if file is not None:
+            print(text, file=file)
+        return text
+
+    def graph(self, format: Literal["mermaid", "dot"] = "mermaid") -> str:
+        """The whole graph, as the source of a Mermaid or Graphviz diagram."""
+        from .._graph.diagrams import draw_diagram
+
+        return draw_diagram(self._wiring.graph, format)
+
+
+def _as_hint(key: Key) -> Any:
+    if isinstance(key, MemberKey):
+        return list_of(key.port)
+    return Annotated[key.type, Named(key.name)] if isinstance(key, NamedKey) else key

@@ -1,0 +1,77 @@
+"""Importing packages, and choosing their components from the registry."""
+
+from __future__ import annotations
+
+import importlib
+import pkgutil
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from .._compat import add_note
+from .._declare import registry
+from .._declare.marks import Marks
+
+
+def as_packages(given: str | ModuleType | Iterable[str | ModuleType]) -> list[str]:
+    """Read an argument that names one package or several."""
+    packages = [given] if isinstance(given, str | ModuleType) else list(given)
+    names = [p.__name__ if isinstance(p, ModuleType) else p for p in packages]
+    for name in names:
+        if not isinstance(name, str) or not name or name.startswith("."):
+            raise ValueError(f"a package is given by its full dotted name, not as {name!r}")
+    return names
+
+
+def scan(packages: Sequence[str] | None, allowed: Sequence[str] | None) -> list[Any]:
+    """The declared classes and functions of the packages, or with None of the whole process."""
+    if packages is None:
+        return [marks.target for marks in registry.without_twins(registry.declared())]
+    for package in packages:
+        if allowed is not None and not _is_within(package, allowed):
+            raise ValueError(f"{package!r} is not within allowed_packages={list(allowed)}")
+    for package in packages:
+        _import_all(package)
+    chosen = [m for m in registry.declared() if any(_is_within(n, packages) for n in _modules(m))]
+    return [marks.target for marks in registry.without_twins(chosen)]
+
+
+def _is_within(module: str, packages: Iterable[str]) -> bool:
+    return any(module == package or module.startswith(f"{package}.") for package in packages)
+
+
+def _modules(marks: Marks) -> Iterator[str]:
+    """The names of the modules in which a component is defined or declared."""
+    for name in (
+        getattr(marks.target, "__module__", ""),
+        *(d.site.module for d in marks.declarations),
+    ):
+        yield name or ""
+        if name == "__main__":  # Under `python -m`, it also has a name within its package.
+            yield getattr(getattr(sys.modules.get(name), "__spec__", None), "name", "")
+
+
+def _import_all(package: str) -> None:
+    pending = [package]
+    while pending:
+        name = pending.pop()
+        try:
+            module = importlib.import_module(name)
+        except Exception as error:
+            add_note(error, f"while importing {name} to scan {package}")
+            raise
+        children = sorted(_children(getattr(module, "__path__", ())), reverse=True)
+        # Importing a package's __main__ would run its program.
+        pending += [f"{name}.{child}" for child in children if child != "__main__"]
+
+
+def _children(path: Iterable[str]) -> set[str]:
+    names = {module.name for module in pkgutil.iter_modules(list(path))}
+    # pkgutil passes over folders without an __init__.py, which Python imports all the same.
+    for folder in filter(Path.is_dir, map(Path, path)):
+        for child in folder.iterdir():
+            if child.name.isidentifier() and child.name not in names and any(child.rglob("*.py")):
+                names.add(child.name)
+    return names

@@ -1,0 +1,1 @@
+"""What users write on their own code: decorators and markers, and the record of them."""

@@ -1,0 +1,145 @@
+"""The decorators that say how a component runs."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar, overload
+
+from .marks import BACKGROUND, HEALTH_CHECK, Lifecycle, mark, modules_with_marked_methods
+
+C = TypeVar("C", bound=type)
+F = TypeVar("F", bound=Callable[..., Any])
+A = TypeVar("A", bound=Callable[..., Coroutine[Any, Any, Any]])
+
+
+@overload
+def lifecycle(
+    cls: C,
+    /,
+    *,
+    start_timeout: float | None = ...,
+    stop_timeout: float | None = ...,
+    inline: bool = ...,
+) -> C: ...
+@overload
+def lifecycle(
+    *, start_timeout: float | None = ..., stop_timeout: float | None = ..., inline: bool = ...
+) -> Callable[[C], C]: ...
+def lifecycle(
+    cls: Any = None,
+    /,
+    *,
+    start_timeout: float | None = None,
+    stop_timeout: float | None = None,
+    inline: bool = False,
+) -> Any:
+    """Mark a class whose ``async initialize()`` and ``async dispose()`` the container runs.
+
+    ``dispose`` may take one more parameter, which gets the body's exception or None.
+
+    Args:
+        start_timeout: Seconds for ``initialize``, in place of the container's.
+        stop_timeout: Seconds for ``dispose``, in place of the container's.
+        inline: Run it in the task that opened its scope, instead of a task of its own.
+
+    Raises:
+        TypeError: A method is missing, is not async, or cannot be called that way.
+    """
+    settings = read_lifecycle(start_timeout, stop_timeout, inline)
+
+    def decorate(cls: C) -> C:
+        if not isinstance(cls, type):
+            raise TypeError(
+                f"@lifecycle goes on a class, not on {cls!r}. "
+                "A @factory function sets up and tears down around a yield."
+            )
+        for name, counts in ("initialize", [1]), ("dispose", [1, 2]):
+            method: Any = getattr(cls, name, None)
+            if not _is_async(method):
+                fault = "has no" if method is None else "has a synchronous"
+                raise TypeError(
+                    f"@lifecycle class {cls.__name__} {fault} {name}(). "
+                    f"Write `async def {name}(self) -> None`."
+                )
+            if not any(accepts(method, count) for count in counts):
+                raise TypeError(
+                    f"{cls.__name__}.{name}() takes arguments that the container cannot give. "
+                    "Ask for dependencies in __init__."
+                )
+        mark(cls).lifecycle = settings
+        return cls
+
+    return decorate if cls is None else decorate(cls)
+
+
+def background(method: A, /) -> A:
+    """Mark an async method of a `lifecycle` class as a supervised task.
+
+    It starts after ``initialize``, and is cancelled and awaited just before ``dispose``. If it
+    raises, the container or scope stops and raises that error.
+    """
+    if not _is_async(method) or not accepts(method, 1):
+        raise TypeError(f"@background goes on an async method that takes only self, not {method!r}")
+    return _mark_method(method, BACKGROUND, True)
+
+
+@overload
+def health_check(method: F, /) -> F: ...
+@overload
+def health_check(*, timeout: float | None = ...) -> Callable[[F], F]: ...
+def health_check(method: Any = None, /, *, timeout: float | None = None) -> Any:
+    """Mark a method of a singleton for `Container.health` to call.
+
+    It fails by raising, by returning False, or by passing its timeout. A synchronous method runs
+    in a worker thread.
+    """
+    check_timeout("timeout", timeout)
+
+    def decorate(method: F) -> F:
+        if not inspect.isfunction(method) or not accepts(method, 1):
+            raise TypeError(f"@health_check goes on a method that takes only self, not {method!r}")
+        return _mark_method(method, HEALTH_CHECK, timeout)
+
+    return decorate if method is None else decorate(method)
+
+
+def read_lifecycle(start: float | None, stop: float | None, inline: bool) -> Lifecycle:
+    check_timeout("start_timeout", start)
+    check_timeout("stop_timeout", stop)
+    return Lifecycle(start, stop, inline)
+
+
+def check_timeout(argument: str, seconds: float | None) -> None:
+    if seconds is None:
+        return
+    if not isinstance(seconds, int | float):
+        raise TypeError(f"{argument}= takes a number of seconds or None, not {seconds!r}")
+    if not seconds >= 0:
+        raise ValueError(f"{argument}= must be zero or more seconds, not {seconds!r}")
+
+
+def accepts(function: Any, count: int) -> bool:
+    """Whether the function can be called with that many positional arguments."""
+    function = inspect.unwrap(function)
+    if not inspect.isfunction(function):
+        return True
+    # Read from the code: inspect.signature evaluates hints on 3.14, and they may not be ready.
+    code = function.__code__
+    return (
+        code.co_argcount - len(function.__defaults__ or ()) <= count
+        and (count <= code.co_argcount or bool(code.co_flags & inspect.CO_VARARGS))
+        and code.co_kwonlyargcount == len(function.__kwdefaults__ or ())
+    )
+
+
+def _is_async(method: Any) -> bool:
+    return inspect.iscoroutinefunction(method) or (
+        callable(method) and inspect.iscoroutinefunction(inspect.unwrap(method))
+    )
+
+
+def _mark_method(method: F, marker: str, value: object) -> F:
+    setattr(method, marker, value)
+    modules_with_marked_methods.add(method.__module__)
+    return method

@@ -1,0 +1,70 @@
+"""What users write inside type hints."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Generic, Protocol, TypeAlias, TypeVar
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+class Named:
+    """In ``Annotated[T, Named("replica")]``, picks the binding declared with that ``name=``."""
+
+    __slots__ = ("name",)
+
+    def __init__(self, name: str) -> None:
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"a name is a string that is not empty, not {name!r}")
+        self.name = name
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Named) and other.name == self.name
+
+    def __hash__(self) -> int:
+        return hash((Named, self.name))
+
+    def __repr__(self) -> str:
+        return f"Named({self.name!r})"
+
+
+class FromScope:
+    """The metadata that makes a hint `Supplied`."""
+
+
+Supplied: TypeAlias = Annotated[T, FromScope]
+"""``Supplied[T]`` gets the value given to ``create_scope(values={T: ...})``."""
+
+
+class Source(Protocol):
+    """The container or scope that a `Provider` draws on."""
+
+    def resolve(self, key: Any, /) -> Any: ...
+
+    async def aresolve(self, key: Any, /) -> Any: ...
+
+
+class Provider(Generic[T_co]):
+    """A lazy handle on a key. Ask for one with the hint ``Provider[T]``, or with ``provider(T)``.
+
+    It resolves anew at each call, in the container or scope that it came from.
+    """
+
+    __slots__ = ("_key", "_source")
+
+    def __init__(self, source: Source, key: object) -> None:
+        self._source = source
+        self._key = key
+
+    def get(self) -> T_co:
+        """Resolve the key."""
+        value: T_co = self._source.resolve(self._key)
+        return value
+
+    async def aget(self) -> T_co:
+        """Resolve the key, first starting the resources that it needs."""
+        value: T_co = await self._source.aresolve(self._key)
+        return value
+
+    def __repr__(self) -> str:
+        return f"<Provider of {self._key!r}>"

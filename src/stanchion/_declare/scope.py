@@ -1,0 +1,29 @@
+"""Scopes: how long an instance lives."""
+
+from __future__ import annotations
+
+from enum import Enum
+
+
+class Scope(str, Enum):
+    """The built-in lifetimes. Any other string, given as ``scope=``, is a named scope."""
+
+    SINGLETON = "singleton"
+    """One instance for the container."""
+    FACTORY = "factory"
+    """A new instance at each use."""
+    REQUEST = "request"
+    """One instance for each unnamed scope."""
+
+    def __str__(self) -> str:
+        return self.value
+
+
+SINGLETON, FACTORY, REQUEST = "singleton", "factory", "request"
+
+
+def as_scope(given: str) -> str:
+    """Read a ``scope=`` argument into a plain string."""
+    if not isinstance(given, str) or not given:
+        raise TypeError(f"scope= takes a Scope or the name of a scope, not {given!r}")
+    return str.__str__(given)

@@ -1,0 +1,1 @@
+"""Hints, keys, bindings and their validation. Nothing here runs users' components."""

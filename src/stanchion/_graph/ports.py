@@ -1,0 +1,105 @@
+"""Whether an implementation fits the type that it is bound to."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+from ..errors import PortMismatchError, StanchionError
+from .keys import Key, class_of, describe, is_port, is_protocol, unnamed
+from .node import Node
+from .problems import problem
+
+_MACHINERY = {"__init__", "__init_subclass__", "__class_getitem__", "__subclasshook__"}
+
+
+def check_implementation(node: Node, cls: type) -> list[StanchionError]:
+    """What keeps the class from being built and from standing in for each of the node's keys."""
+    if is_protocol(cls):
+        what = f"{node.name} is a Protocol, so it cannot be built."
+        fix = f"Register a class that implements it, declared with @adapter.for_({node.name})."
+        return [problem(PortMismatchError, what, fix, at=cls)]
+    problems = [error for key in node.keys if (error := check_adapter(key, cls))]
+    if not problems and inspect.isabstract(cls):
+        missing = _calls(sorted(getattr(cls, "__abstractmethods__", ())))
+        what = f"{node.name} is abstract, so it cannot be built."
+        problems.append(problem(PortMismatchError, what, f"Implement {missing}.", at=cls))
+    return problems
+
+
+def check_adapter(key: Key, cls: type) -> StanchionError | None:
+    if hasattr(cls, "__getattr__") and not hasattr(cls, "model_fields"):
+        return None  # A proxy: only an instance can tell what it has.
+    fields = {name for base in cls.__mro__ for name in _field_names(base)}
+    abstract = getattr(cls, "__abstractmethods__", ())
+    missing = [
+        name
+        for name in _methods_of(key)
+        if name in abstract or not (name in fields or _defines(cls, name))
+    ]
+    if not missing:
+        return None
+    port = describe(unnamed(key))
+    return problem(
+        PortMismatchError,
+        f"{describe(cls)} is bound to {port}, but lacks {_calls(missing)}.",
+        f"Add what is missing, or bind another class to {port}.",
+        at=cls,
+    )
+
+
+def check_instance(key: Key, instance: object) -> None:
+    """Raise `PortMismatchError` if the object is no instance of the key's type."""
+    cls = class_of(key)
+    if cls is None:
+        return
+    methods = _methods_of(key)
+    missing = [name for name in methods if not hasattr(instance, name)]
+    if is_protocol(cls) or methods:
+        fits = not missing
+    else:
+        try:
+            fits = isinstance(instance, (int, float) if cls is float else cls)
+        except TypeError:  # A TypedDict, for one, refuses to be asked.
+            fits = True
+    if not fits:
+        lacks = f": it lacks {_calls(missing)}" if missing else ""
+        raise PortMismatchError(
+            f"The {describe(type(instance))} object is no {describe(unnamed(key))}{lacks}."
+        )
+
+
+def _methods_of(key: Key) -> list[str]:
+    """The methods that a port demands. Not its attributes, which ``__init__`` may set."""
+    port = class_of(key)
+    if port is None or not is_port(port):
+        return []
+    demanded = set(getattr(port, "__abstractmethods__", ()))
+    if is_protocol(port):
+        for base in filter(is_protocol, port.__mro__):
+            demanded.update(vars(base))
+    return sorted(
+        name
+        for name in demanded - _MACHINERY
+        if _is_method(inspect.getattr_static(port, name, None)) and not name.startswith("__annot")
+    )
+
+
+def _is_method(member: Any) -> bool:
+    return inspect.isfunction(member) or isinstance(member, staticmethod | classmethod)
+
+
+def _defines(cls: type, name: str) -> bool:
+    # hasattr would find the metaclass's own methods, such as __call__.
+    return any(name in vars(base) for base in cls.__mro__)
+
+
+def _field_names(cls: type) -> Any:
+    try:
+        return getattr(cls, "__annotations__", ())
+    except NameError:  # A lazy hint that cannot be evaluated.
+        return vars(cls).get("__dataclass_fields__", ())
+
+
+def _calls(names: list[str]) -> str:
+    return ", ".join(f"{name}()" for name in names)

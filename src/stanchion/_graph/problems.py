@@ -1,0 +1,48 @@
+"""The shape of an error message: what is wrong, the path, the place and the fix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+from ..errors import StanchionError
+from .node import Node, location_of
+
+E = TypeVar("E", bound=StanchionError)
+
+_PATH_ENDS = 8
+
+
+def problem(
+    error_type: type[E], what: str, fix: str, *, at: Any = None, path: Sequence[str] = ()
+) -> E:
+    """Make an error. ``at`` is the node, class or function whose declaration is at fault."""
+    lines = [what]
+    if len(path) > 1:
+        lines.append(f"path: {draw_path(path)}")
+    location = at.location if isinstance(at, Node) else None if at is None else location_of(at)
+    if location is not None:
+        lines.append("declared at {}:{}".format(*location))
+    error = error_type("\n  ".join([*lines, fix]))
+    if location is not None:
+        error.filename, error.lineno = location
+    return error
+
+
+def draw_path(names: Sequence[str]) -> str:
+    hidden = len(names) - 2 * _PATH_ENDS
+    if hidden > 1:
+        names = [*names[:_PATH_ENDS], f"({hidden} more)", *names[-_PATH_ENDS:]]
+    return " -> ".join(names)
+
+
+def combine(problems: Sequence[StanchionError]) -> StanchionError:
+    """One error of the first problem's type that lists them all."""
+    first, *others = problems
+    if not others:
+        return first
+    heading = f"{len(others)} more problem{'s' * (len(others) > 1)}:"
+    error = type(first)("\n\n".join([str(first), heading, *map(str, others)]))
+    error.filename, error.lineno = first.filename, first.lineno
+    error._problems = tuple(problems)
+    return error

@@ -1,0 +1,85 @@
+"""A container's graph over time: lasting changes, and overrides laid on top of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+
+from .components import Batch
+from .graph import Graph
+from .node import Node
+
+Guard = Callable[[list[Node]], None]
+"""Is shown the nodes that a change would evict, and may refuse it by raising."""
+
+
+class Override:
+    """One node that takes over its key for a while."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._slots: dict[Hashable, int] = {}
+
+    def over(self, below: Graph) -> Graph:
+        batch = Batch()
+        batch.nodes.append(self._node.unlinked())
+        graph = below.copy()
+        graph.commit(graph.plan(batch, replace=True, slots=self._slots))
+        return graph
+
+
+class Wiring:
+    """Each override has a graph of its own, so ending one restores the nodes below unchanged.
+
+    Not thread-safe. The methods return the nodes that no graph has any more.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self._graphs = [graph]
+        self._overrides: list[Override] = []
+
+    @property
+    def base(self) -> Graph:
+        return self._graphs[0]
+
+    @property
+    def graph(self) -> Graph:
+        return self._graphs[-1]
+
+    @property
+    def overridden(self) -> bool:
+        return bool(self._overrides)
+
+    def all_nodes(self) -> list[Node]:
+        """The nodes of every layer, the overridden ones too."""
+        return [node for graph in self._graphs for node in graph.nodes()]
+
+    def change(self, batch: Batch, replace: bool, guard: Guard) -> list[Node]:
+        change = self.base.plan(batch, replace=replace)
+        if not self._overrides:
+            guard(change.evicted)
+            self.base.commit(change)
+            return change.evicted
+        base = self.base.copy()
+        base.commit(change)
+        return self._restack([base], self._overrides, guard)
+
+    def push(self, override: Override, guard: Guard) -> list[Node]:
+        return self._restack(self._graphs[:], [*self._overrides, override], guard)
+
+    def pop(self, override: Override) -> list[Node]:
+        index = self._overrides.index(override)
+        others = [other for other in self._overrides if other is not override]
+        return self._restack(self._graphs[: index + 1], others, lambda _: None)
+
+    def _restack(self, graphs: list[Graph], overrides: list[Override], guard: Guard) -> list[Node]:
+        for override in overrides[len(graphs) - 1 :]:
+            graphs.append(override.over(graphs[-1]))
+        guard(_only_in([self.graph], graphs[-1:]))
+        gone = _only_in(self._graphs, graphs)
+        self._graphs, self._overrides = graphs, overrides
+        return gone
+
+
+def _only_in(these: list[Graph], those: list[Graph]) -> list[Node]:
+    kept = {node.slot for graph in those for node in graph.bindings.values()}
+    return [node for graph in these for node in graph.nodes() if node.slot not in kept]

@@ -1,0 +1,1 @@
+"""Building values from a graph: caches, locks and generated code."""

@@ -1,0 +1,196 @@
+"""Building any node, in any situation, with a stack of our own instead of recursion."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from .._declare.scope import FACTORY, REQUEST, SINGLETON
+from .._graph.analysis import path_to_scoped
+from .._graph.keys import describe
+from .._graph.node import Kind, Node
+from .._graph.problems import problem
+from ..errors import CircularDependencyError, ScopeError, StanchionError
+from .claims import Claims
+from .home import CONSTRUCT, Home
+from .notes import note_path
+
+_UNBUILT = object()
+
+# A constructor may ask for its own type a few times over, to build a tree. This often is a cycle.
+_MAX_CALLBACKS = 50
+
+# A node under construction, where it will live, and the arguments gathered so far.
+_Step = tuple[Node, Home, list[Any]]
+
+
+class _Builds(threading.local):
+    """The builds under way in this thread. There are several if a constructor calls back."""
+
+    def __init__(self) -> None:
+        self.stacks: list[list[_Step]] = []
+
+
+class Interpreter:
+    """Builds each instance once, under a lock that is held until it is cached.
+
+    Attributes:
+        before_construct: Called before each user's constructor, to inject faults.
+    """
+
+    def __init__(self) -> None:
+        self._claims = Claims()
+        self._builds = _Builds()
+        self.before_construct: Callable[[Node], None] | None = None
+
+    def build(self, node: Node, home: Home, *, construct: bool = False) -> Any:
+        """The node's value, as seen from ``home``.
+
+        With ``construct``, the node is a resource that lives in ``home`` and is being started:
+        its target is called, and the result is not cached.
+        """
+        stack: list[_Step] = []
+        stacks = self._builds.stacks
+        stacks.append(stack)
+        try:
+            if len(stacks) > _MAX_CALLBACKS:
+                self._refuse_repeats(node)
+            value = self._enter(node, home, stack, construct)
+            while stack:
+                node, home, arguments = stack[-1]
+                if value is not _UNBUILT:
+                    arguments.append(value)
+                instances = home._instances
+                for need in node.needs[len(arguments) :]:
+                    if need.slot in instances:
+                        arguments.append(instances[need.slot])
+                        continue
+                    value = self._enter(need, home, stack, False)
+                    if value is _UNBUILT:
+                        break
+                    arguments.append(value)
+                else:
+                    unmanaged = construct and len(stack) == 1
+                    value = self._call(node, arguments, stack, unmanaged)
+                    if node.scope != FACTORY and not unmanaged:
+                        instances[node.slot] = value
+                    self._leave(stack)
+            return value
+        finally:
+            while stack:
+                self._leave(stack)
+            stacks.pop()
+
+    def exclusively(self, node: Node, home: Home, start: Callable[[], None]) -> None:
+        """Call ``start`` to fill the node's slot, unless another thread gets there first."""
+        if node.scope != SINGLETON:
+            with home._lock:
+                return None if node.slot in home._instances else start()
+        claim = (node.slot,)  # Not the slot itself, which building the node will claim.
+        if not self._claims.acquire(claim):
+            raise self._cycle(node)
+        try:
+            return None if node.slot in home._instances else start()
+        finally:
+            self._claims.release(claim)
+
+    def _enter(self, node: Node, asker: Home, stack: list[_Step], construct: bool) -> Any:
+        """Give the node's value if there is one. Else lock it, push it and give ``_UNBUILT``."""
+        if node.scope == FACTORY:
+            if node.depth and asker._name == SINGLETON and node.kind is not Kind.PROVIDER:
+                raise _out_of_scope(node, asker, stack)
+            if node.kind is Kind.SUPPLIED and node.keys[0].inner not in asker._values:
+                raise not_supplied(node, _names(stack))
+            if node.kind is Kind.PROVIDER or node.kind is Kind.SUPPLIED:
+                return node.target(asker)
+            stack.append((node, asker, []))
+            return _UNBUILT
+        home = asker._home_of(node)
+        if home is None:
+            raise _out_of_scope(node, asker, stack)
+        instances = home._instances
+        if node.resource and not construct and node.slot not in instances:
+            value = home._unstarted(node, lambda: _names(stack))
+            if value is not CONSTRUCT:
+                return value
+        value = instances.get(node.slot, _UNBUILT)
+        if value is _UNBUILT:
+            self._lock(node, home, stack)
+            value = instances.get(node.slot, _UNBUILT)
+            if value is not _UNBUILT:
+                self._leave(stack)
+        return value
+
+    def _lock(self, node: Node, home: Home, stack: list[_Step]) -> None:
+        if node.scope != SINGLETON:
+            home._lock.acquire()
+        elif not self._claims.acquire(node.slot):
+            raise self._cycle(node)
+        stack.append((node, home, []))
+
+    def _leave(self, stack: list[_Step]) -> None:
+        node, home, _ = stack.pop()
+        if node.scope == SINGLETON:
+            self._claims.release(node.slot)
+        elif node.scope != FACTORY:
+            home._lock.release()
+
+    def _call(self, node: Node, arguments: list[Any], stack: list[_Step], unmanaged: bool) -> Any:
+        try:
+            if self.before_construct and node.kind is Kind.COMPONENT and not unmanaged:
+                self.before_construct(node)
+            if not node.keywords:
+                return node.target(*arguments)
+            split = len(arguments) - len(node.keywords)
+            keywords = dict(zip(node.keywords, arguments[split:], strict=True))
+            return node.target(*arguments[:split], **keywords)
+        except Exception as error:
+            note_path(error, [step[0] for step in stack])
+            raise
+
+    def _refuse_repeats(self, node: Node) -> None:
+        if sum(stack[0][0] is node for stack in self._builds.stacks if stack) > 1:
+            raise self._cycle(node)
+
+    def _cycle(self, node: Node) -> StanchionError:
+        path = [step[0] for stack in self._builds.stacks for step in stack]
+        start = max((i for i, step in enumerate(path) if step.slot == node.slot), default=0)
+        return problem(
+            CircularDependencyError,
+            f"{node.name} is asked for while it is being built.",
+            "A constructor or factory on this path resolves it. Ask for it later, in a method.",
+            at=node,
+            path=[step.name for step in [*path[start:], node]],
+        )
+
+
+def _names(stack: list[_Step]) -> list[str]:
+    return [step[0].name for step in stack]
+
+
+def not_supplied(node: Node, path: list[str]) -> ScopeError:
+    name = describe(node.keys[0].inner)
+    return problem(
+        ScopeError,
+        f"{name} was not supplied to this scope.",
+        f"Open it with create_scope(values={{{name}: ...}}).",
+        path=[*path, node.name],
+    )
+
+
+def _out_of_scope(node: Node, asker: Home, stack: list[_Step]) -> ScopeError:
+    path = [node]
+    if node.scope == FACTORY and node.kind is not Kind.SUPPLIED:
+        path = path_to_scoped(node, 0) or path
+    scoped = path[-1]
+    unnamed = scoped.scope in (REQUEST, FACTORY)
+    where = "the container" if asker._name == SINGLETON else "a scope outside one"
+    return problem(
+        ScopeError,
+        f"{scoped.name} lives in a {REQUEST if unnamed else repr(scoped.scope)} scope, "
+        f"but was asked of {where}.",
+        f"Resolve it inside `async with create_scope({'' if unnamed else repr(scoped.scope)})`.",
+        at=scoped,
+        path=[*_names(stack), *(step.name for step in path)],
+    )

@@ -1,0 +1,30 @@
+"""The note that a constructor's exception carries out of the container."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._compat import add_note
+from .._graph.node import Node
+from .._graph.problems import draw_path
+
+
+class _PathNote(str):
+    culprit: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str.__str__(self),)
+
+
+def note_path(error: BaseException, path: Sequence[Node]) -> None:
+    """Say that the error was raised by the last node on the path."""
+    note = _PathNote(f"while building {draw_path([node.name for node in path])}")
+    note.culprit = path[-1].target
+    add_note(error, note)
+
+
+def culprit_of(error: BaseException) -> Any:
+    """The class or function that raised the error while it was being built, if one did."""
+    notes = getattr(error, "__notes__", ())
+    return next((note.culprit for note in notes if isinstance(note, _PathNote)), None)

@@ -1,0 +1,141 @@
+"""From a hint to a value: the tables that make a repeated resolution fast."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from threading import RLock
+from typing import Any
+
+from .._declare.scope import REQUEST, SINGLETON
+from .._graph.graph import Graph
+from .._graph.hints import UnreadableHint, key_of
+from .._graph.keys import Key, NamedKey
+from .._graph.node import Node
+from ..errors import ResolutionError
+from .compiler import compile_builder
+from .home import Home
+from .interpreter import Interpreter
+
+# Compiling costs about as much as this many interpreted builds.
+_USES_BEFORE_COMPILING = 8
+
+
+def read_key(hint: Any, name: str | None = None) -> Key:
+    """The key for a hint that a user passed to the container."""
+    try:
+        return key_of(hint, name)
+    except UnreadableHint as error:
+        raise ResolutionError(f"Cannot look up {hint!r}: {error}.") from None
+
+
+class Resolver:
+    """Resolves for one container and its scopes.
+
+    The fronts read the tables directly, without a lock. They are keyed by the hint as the user
+    passed it, and emptied in place whenever they might be wrong.
+
+    Attributes:
+        ready: The container's singletons. None means: see ``builders``.
+        builders: Functions that give what is asked of the container.
+        scoped: Functions that give what is asked of the request scope that they are passed.
+        lock: Held to change the graph, the instances or the tables.
+    """
+
+    def __init__(self, graph: Graph, root: Home) -> None:
+        self.graph = graph
+        self.root = root
+        self.interpreter = Interpreter()
+        self.lock = RLock()
+        self.ready: dict[Any, Any] = {}
+        self.builders: dict[Any, Callable[[], Any]] = {}
+        self.scoped: dict[Any, Callable[[Any], Any]] = {}
+        self._constructors: dict[Hashable, Callable[[Any], Any]] = {}
+        self._uses: dict[Hashable, int] = {}
+
+    def forget(self) -> None:
+        """Empty the tables. Call it after changing the graph or dropping singletons."""
+        with self.lock:
+            for table in self.ready, self.builders, self.scoped, self._constructors:
+                table.clear()
+            # A new object, by which a build that began earlier knows not to fill the tables.
+            self._uses = {}
+
+    def node_for(self, key: Key) -> Node:
+        node = self.graph.find(key)
+        if node is None:
+            raise self.graph.not_found(key)
+        return node
+
+    def resolve(self, home: Home, hint: Any, name: str | None) -> Any:
+        """Resolve what the fronts did not find in the tables, and fill those for next time."""
+        entry = hint
+        if name is not None:
+            entry = NamedKey(hint, name)
+            try:
+                if home is self.root and (value := self.ready.get(entry)) is not None:
+                    return value
+            except TypeError:
+                pass
+        uses = self._uses
+        key = read_key(hint, name)
+        node = self.graph.find(key)
+        if node is None:
+            if key in home._values:
+                return home._values[key]
+            raise self.graph.not_found(key)
+        value = self.interpreter.build(node, home)
+
+        try:
+            hash(entry)
+        except TypeError:
+            return value
+        if home is self.root and node.scope == SINGLETON and value is not None:
+            with self.lock:
+                if uses is self._uses and node.slot in home._instances:
+                    self.ready[entry] = value
+        elif name is None and home is self.root:
+            if self._is_hot(uses, (entry, SINGLETON)):
+                self._compile(uses, self.builders, entry, node, scoped=False)
+        elif name is None and home._name == REQUEST and self._is_hot(uses, (entry, REQUEST)):
+            self._compile(uses, self.scoped, entry, node, scoped=True)
+        return value
+
+    def construct(self, node: Node, home: Home) -> Any:
+        """Call the target of a resource that is being started, without caching the result."""
+        compiled = self._constructors.get(node)
+        if compiled is not None:
+            return compiled(home)
+        uses = self._uses
+        made = self.interpreter.build(node, home, construct=True)
+        if node.scope == REQUEST and self._is_hot(uses, node):
+            self._compile(uses, self._constructors, node, node, scoped=True, construct=True)
+        return made
+
+    def _is_hot(self, uses: dict[Hashable, int], entry: Hashable) -> bool:
+        uses[entry] = count = uses.get(entry, 0) + 1
+        return count >= _USES_BEFORE_COMPILING and self.interpreter.before_construct is None
+
+    def _compile(
+        self,
+        uses: dict[Hashable, int],
+        table: dict[Any, Any],
+        entry: Any,
+        node: Node,
+        *,
+        scoped: bool,
+        construct: bool = False,
+    ) -> None:
+        with self.lock:
+            if uses is not self._uses:
+                return
+            interpreter = self.interpreter
+            build = compile_builder(
+                node, self.root, interpreter, scoped=scoped, construct=construct
+            )
+            if build is None:
+                homes = () if scoped else (self.root,)
+                build = partial(interpreter.build, node, *homes, construct=construct)
+            table[entry] = build
+            if table is self.builders:
+                self.ready[entry] = None

@@ -1,0 +1,1 @@
+"""Starting and stopping resources. Containers and scopes share all of it."""

@@ -1,0 +1,151 @@
+"""`Loop` for asyncio."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from contextvars import Context
+from typing import Any
+
+import anyio
+
+from .loop import CancelScope, Routine, Signal, Tasks
+
+Cancelled = asyncio.CancelledError
+current_task = asyncio.current_task
+signal = asyncio.Event
+
+# The backend's own class, which spares each scope the detection of the running library. This
+# module is first imported inside an asyncio task.
+cancel_scope: Callable[..., CancelScope] = type(anyio.CancelScope())
+
+# The loop holds its tasks weakly.
+_running: set[asyncio.Task[None]] = set()
+
+
+class _Task(asyncio.Task[None]):
+    """A task that is not cut short when ``asyncio.run`` ends.
+
+    That is the one time when tasks are cancelled from outside the loop, all at once and in no
+    order. Before Python 3.11 it is also what Ctrl-C does.
+    """
+
+    on_shutdown: Callable[[], None] | None = None
+
+    def cancel(self, msg: Any = None) -> bool:
+        if self.get_loop().is_running():
+            return super().cancel(msg)
+        if self.on_shutdown is not None:
+            self.on_shutdown()
+        return False
+
+
+async def _run(routine: Routine) -> None:
+    try:
+        await routine()
+    finally:
+        with suppress(RuntimeError):  # The loop was closed under the task.
+            _running.discard(current_task())
+
+
+def _start(routine: Routine, name: str, loop: asyncio.AbstractEventLoop) -> _Task:
+    coroutine = _run(routine)
+    task = _Task(coroutine, loop=loop, name=name)
+    _running.add(task)
+    return task
+
+
+class _Tasks:
+    __slots__ = ("_loop", "_on_shutdown", "_opener")
+
+    def __init__(self, opener: Any, on_shutdown: Callable[[], None], outer: Tasks | None) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._opener: asyncio.Task[Any] | None = opener
+        self._on_shutdown = on_shutdown
+
+    def spawn(self, routine: Routine, name: str, context: Context | None = None) -> None:
+        if context is None:
+            task = _start(routine, name, self._loop)
+        else:
+            task = context.run(_start, routine, name, self._loop)
+        task.on_shutdown = self._shutting_down
+
+    def is_here(self) -> bool:
+        return self._loop is asyncio.get_running_loop()
+
+    def close(self) -> None:
+        return None
+
+    def _shutting_down(self) -> None:
+        # The opener is being cancelled too. It may still use the resources, and stop them itself.
+        opener, self._opener = self._opener, None
+        if opener is not None:
+            opener.add_done_callback(lambda _: self._on_shutdown())
+
+
+tasks = _Tasks
+
+
+def spawn_alone(routine: Routine, name: str) -> None:
+    _start(routine, name, asyncio.get_running_loop())
+
+
+def now() -> float:
+    return asyncio.get_running_loop().time()
+
+
+async def wait(signal: Signal, deadline: float) -> None:
+    if deadline == math.inf:
+        await signal.wait()
+        return
+    timer = asyncio.get_running_loop().call_at(deadline, signal.set)
+    try:
+        await signal.wait()
+    finally:
+        timer.cancel()
+
+
+def waker(signal: Signal) -> Callable[[], None]:
+    loop = asyncio.get_running_loop()
+
+    def wake() -> None:
+        with suppress(RuntimeError):  # The loop has closed, so nobody is waiting.
+            loop.call_soon_threadsafe(signal.set)
+
+    return wake
+
+
+def coroutine_of(task: Any) -> Any:
+    return task.get_coro()
+
+
+def has_ended(task: Any) -> bool:
+    return bool(task.done())
+
+
+def is_being_cancelled() -> bool:
+    task: Any = current_task()
+    return sys.version_info < (3, 11) or bool(task.cancelling()) or _in_cancelled_scope()
+
+
+def cancel_again(cancellation: BaseException) -> None:
+    if _in_cancelled_scope():
+        return  # anyio repeats its own.
+    task: Any = current_task()
+
+    # A step later, so that an enclosing asyncio.timeout has had the chance to withdraw it.
+    def cancel() -> None:
+        if sys.version_info >= (3, 11):
+            if task.done() or not task.cancelling():
+                return
+            task.uncancel()
+        task.cancel(*cancellation.args[:1])
+
+    task.get_loop().call_soon(cancel)
+
+
+def _in_cancelled_scope() -> bool:
+    return anyio.current_effective_deadline() == -math.inf

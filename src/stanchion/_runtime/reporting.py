@@ -1,0 +1,70 @@
+"""Telling listeners and the log what resources do."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from itertools import count
+from typing import Any
+
+from .._graph.node import Node, nearest_resources
+from ..errors import Phase
+from ..events import Event, Failed, Starting, Stopping
+from .loop import running_loop
+
+Listener = Callable[[Event], object]
+
+logger = logging.getLogger("stanchion")
+
+_run_ids = count(1)
+
+
+class Reporter:
+    """Makes the events of one resource, from its start to its stop."""
+
+    __slots__ = ("_began", "_needs", "_node", "_run_id")
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._needs: tuple[Any, ...] = tuple(need.target for need in nearest_resources(node))
+        self._run_id = next(_run_ids)
+        self._began: float | None = None
+
+    def report(
+        self,
+        listeners: Sequence[Listener],
+        event_type: type[Event],
+        phase: Phase,
+        error: BaseException | None,
+    ) -> None:
+        node, loop = self._node, running_loop()
+        now = time.monotonic() if loop is None else loop.now()
+        begins = event_type in (Starting, Stopping)
+        duration = None if begins or self._began is None else now - self._began
+        self._began = now
+        event = event_type(
+            component=node.target,
+            name=node.name,
+            scope=node.scope,
+            level=node.level,
+            needs=self._needs,
+            run_id=self._run_id,
+            phase=phase,
+            time=now,
+            duration=duration,
+            error=error,
+        )
+        if event_type is Failed:
+            logger.debug("%s failed to %s: %r", event.name, phase, error)
+        elif duration is None:
+            logger.debug("%s %s (level %d)", event.name, event.kind, event.level)
+        else:
+            logger.debug("%s %s in %.1f ms", event.name, event.kind, duration * 1000)
+        for listener in listeners:
+            try:
+                listener(event)
+            except BaseException:  # Whatever it is, it must not leave a resource half stopped.
+                logger.exception(
+                    "the listener %r raised on %s %s", listener, event.name, event.kind
+                )

@@ -1,0 +1,261 @@
+"""One run of one resource: the user's own steps, in whichever task calls them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Awaitable
+from contextlib import asynccontextmanager, contextmanager
+from functools import partial
+from logging import DEBUG
+from types import AsyncGeneratorType, CoroutineType, GeneratorType
+from typing import TYPE_CHECKING, Any
+
+from .._compat import add_note
+from .._declare.scope import SINGLETON
+from .._graph.node import Form, Node, Recipe
+from .._resolve.notes import culprit_of
+from ..errors import Aborted, Phase
+from ..events import Event, Failed, Started, Starting, Stopped, Stopping
+from .lines import describe_lines, interrupted_at
+from .loop import Loop
+from .reporting import Reporter, logger
+from .verdict import Failure, leaves, without, without_cancellation
+from .waiting import Shield
+
+if TYPE_CHECKING:
+    from .lifetime import Lifetime
+
+_manager = contextmanager(lambda generator: generator)
+_async_manager = asynccontextmanager(lambda generator: generator)
+
+
+class Resource:
+    """Used as it is, it runs inline. `Owner` gives it a task.
+
+    Attributes:
+        handle: What calling the target gave: an instance, a coroutine or a context manager.
+        up: It has started, so it must be stopped.
+        uses: What it resolved while it started, beyond what its parameters say.
+    """
+
+    __slots__ = ("_reporter", "handle", "lifetime", "node", "phase", "recipe", "up", "uses")
+
+    def __init__(self, node: Node, lifetime: Lifetime) -> None:
+        self.node = node
+        self.recipe: Recipe = node.resource  # type: ignore[assignment]
+        self.lifetime = lifetime
+        self.phase: Phase = "construct"
+        self.handle: Any = None
+        self.up = False
+        self.uses: tuple[Node, ...] = ()
+        self._reporter: Reporter | None = None
+
+    def start_now(self) -> Failure | None:
+        """Start a resource that needs no awaiting."""
+        faults = self.lifetime.runtime.faults
+        self._report(Starting)
+        try:
+            if faults is not None:
+                faults.before(self.node, "construct")
+            self._construct()
+            if faults is not None:
+                faults.before(self.node, "initialize")
+            self._publish(self.handle.__enter__())
+        except BaseException as error:
+            return self._failed(error)
+        self._report(Started)
+        return None
+
+    def stop_now(self, outcome: BaseException | None) -> Failure | None:
+        """Stop a resource that needs no awaiting."""
+        faults = self.lifetime.runtime.faults
+        self._begin_stop()
+        try:
+            try:
+                self.handle.__exit__(*self._exc_info(outcome))
+            finally:
+                if faults is not None:
+                    faults.before(self.node, "dispose")
+        except BaseException as error:
+            return self._judge_stop(error, outcome)
+        self._report(Stopped)
+        return None
+
+    async def start_inline(self, loop: Loop) -> Failure | None:
+        """Start it in this task. A cancellation of the task comes out."""
+        timeout = self.recipe.settings.start_timeout
+        error: BaseException | None = None
+        self._report(Starting)
+        try:
+            if timeout is None:
+                await self._start()
+            else:
+                with loop.cancel_scope(deadline=loop.now() + timeout) as scope:
+                    try:
+                        await self._start()
+                    except BaseException as caught:
+                        error = caught
+                        raise
+                timeout = timeout if scope.cancel_called else None
+        except BaseException as caught:
+            if without_cancellation(caught, loop) is None and loop.is_being_cancelled():
+                self._judge_start(caught, None, aborted=True)
+                raise
+            error, timeout = caught, None
+        return self._judge_start(error, timeout)
+
+    async def stop_inline(
+        self, outcome: BaseException | None, loop: Loop, shield: Shield
+    ) -> Failure | None:
+        """Stop it in this task. A cancellation that gets through is left with the shield."""
+        timeout = self.recipe.settings.stop_timeout
+        deadline = math.inf if timeout is None else loop.now() + timeout
+        error: BaseException | None = None
+        self._begin_stop()
+        try:
+            with loop.cancel_scope(shield=True, deadline=deadline) as scope:
+                try:
+                    await self._stop(outcome)
+                except BaseException as caught:
+                    error = caught
+                    raise
+        except BaseException as caught:
+            error = caught
+            if isinstance(caught, loop.Cancelled) and loop.is_being_cancelled():
+                logger.warning("Task.cancel() interrupted the inline dispose of %s", self.node.name)
+                shield.hold(caught)
+                self._report(Failed, Aborted("its dispose was cancelled"))
+                return None
+        return self._judge_stop(error, outcome, timeout if scope.cancel_called else None)
+
+    async def _start(self) -> None:
+        faults = self.lifetime.runtime.faults
+        if faults is None:
+            self._construct()
+            self._publish(await self._initialize())
+            return
+
+        async def construct() -> None:
+            self._construct()
+
+        async def initialize() -> None:
+            self._publish(await self._initialize())
+
+        await faults.around(self.node, "construct", construct)
+        try:
+            await faults.around(self.node, "initialize", initialize)
+        finally:
+            if isinstance(self.handle, CoroutineType):
+                self.handle.close()  # A fault may have kept it from being awaited.
+
+    def _stop(self, outcome: BaseException | None) -> Awaitable[object]:
+        faults = self.lifetime.runtime.faults
+        if faults is None:
+            return self._dispose(outcome)
+        return faults.around(self.node, "dispose", partial(self._dispose, outcome))
+
+    def _construct(self) -> None:
+        lifetime = self.lifetime
+        made = lifetime.runtime.resolver.construct(self.node, lifetime.host)
+        if self.recipe.form is not Form.CLASS:
+            if type(made) is AsyncGeneratorType:
+                made = _async_manager(made)
+            elif type(made) is GeneratorType:
+                made = _manager(made)
+        self.handle = made
+        self.phase = "initialize"
+
+    async def _initialize(self) -> Any:
+        form, handle = self.recipe.form, self.handle
+        if form is Form.CLASS:
+            await handle.initialize()
+            return handle
+        if form is Form.ASYNC_CONTEXT:
+            return await handle.__aenter__()
+        return await handle if form is Form.COROUTINE else handle.__enter__()
+
+    async def _dispose(self, outcome: BaseException | None) -> None:
+        form, handle = self.recipe.form, self.handle
+        if form is Form.CLASS:
+            await (handle.dispose(outcome) if self.recipe.takes_outcome else handle.dispose())
+        elif form is Form.ASYNC_CONTEXT:
+            await handle.__aexit__(*self._exc_info(outcome))
+        elif form is Form.CONTEXT:
+            handle.__exit__(*self._exc_info(outcome))
+
+    def _exc_info(self, outcome: BaseException | None) -> tuple[Any, Any, Any]:
+        if outcome is None or self.node.scope == SINGLETON:
+            return None, None, None
+        return type(outcome), outcome, outcome.__traceback__
+
+    def _publish(self, value: object) -> None:
+        self.up = True
+        self.phase = "run"
+        self.lifetime.host._instances[self.node.slot] = value
+
+    def _begin_stop(self) -> None:
+        self.phase = "dispose"
+        self._report(Stopping)
+
+    def _judge_start(
+        self, error: BaseException | None, timeout: float | None, *, aborted: bool = False
+    ) -> Failure | None:
+        """``timeout`` is the limit that was passed, if one was."""
+        if error is None and timeout is None:
+            self._report(Started)
+            return None
+        if self.up:
+            self.phase = "initialize"
+        if aborted and without_cancellation(error, self.lifetime.loop) is None:
+            self._report(Failed, Aborted("its start was cancelled"))
+            return None
+        return self._failed(error, timeout)
+
+    def _judge_stop(
+        self,
+        error: BaseException | None,
+        outcome: BaseException | None,
+        timeout: float | None = None,
+    ) -> Failure | None:
+        if error is not None and outcome is not None:
+            passed_on = {id(leaf) for leaf in leaves(outcome)}
+            error = without(error, lambda leaf: id(leaf) in passed_on)
+        if error is None and timeout is None:
+            self._report(Stopped)
+            return None
+        return self._failed(error, timeout)
+
+    def _failed(self, error: BaseException | None, timeout: float | None = None) -> Failure:
+        name, phase = self.node.name, self.phase
+        raised = without_cancellation(error, self.lifetime.loop)
+        stray = raised is None and timeout is None
+        if raised is None:
+            where = describe_lines(interrupted_at(error))
+            if timeout is None:
+                raised = RuntimeError(f"{name} was cancelled {where}, and not by the container")
+            else:
+                doing = (
+                    "it ignored its cancellation" if error is None else f"it was waiting {where}"
+                )
+                raised = TimeoutError(f"{name} did not {phase} within {timeout:g} s: {doing}")
+            raised.__cause__ = error
+        component = self.node.target
+        if phase == "construct":
+            component = culprit_of(raised) or component
+        self._report(Failed, raised)
+        return Failure(component, phase, raised, stray)
+
+    def _report(self, event_type: type[Event], error: BaseException | None = None) -> None:
+        listeners = self.lifetime.runtime.listeners
+        if listeners or logger.isEnabledFor(DEBUG):
+            if self._reporter is None:
+                self._reporter = Reporter(self.node)
+            phase = "initialize" if event_type in (Starting, Started) else self.phase
+            self._reporter.report(listeners, event_type, phase, error)
+
+
+def as_itself(failure: Failure) -> BaseException:
+    """A failed start as ``resolve`` raises it: the original exception, with a note."""
+    if failure.phase != "construct":
+        add_note(failure.error, f"while starting {getattr(failure.component, '__name__', '')}")
+    return failure.error

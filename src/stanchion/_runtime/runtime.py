@@ -1,0 +1,124 @@
+"""What a container shares with all of its scopes."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Hashable
+from functools import partial
+from typing import TYPE_CHECKING, Any, Protocol
+
+from .._graph.graph import Graph
+from .._graph.node import Node
+from .._resolve.resolver import Resolver
+from ..errors import Phase
+from .loop import Loop, current_loop
+from .plans import Plan
+from .reporting import Listener
+
+if TYPE_CHECKING:
+    from .host import Host
+
+
+class Faults(Protocol):
+    """Comes between the container and users' code, for `stanchion.testing`."""
+
+    def before(self, node: Node, phase: Phase) -> None:
+        """Called where nothing can be awaited: before a constructor or a plain generator's
+        set-up, and after that generator's tear-down."""
+
+    async def around(self, node: Node, phase: Phase, step: Callable[[], Awaitable[object]]) -> None:
+        """Awaited in place of a step of a resource, in the task that would have run it."""
+
+
+class Runtime:
+    """Settings, and what is remembered until the graph or the set of running singletons changes.
+
+    Attributes:
+        running: The container has been started, and its stop has not been collected.
+        idle: A request scope with no ``needs=`` is known to have nothing to start or supervise.
+        loop: The library last seen running, which is nearly always the one that is running now.
+    """
+
+    __slots__ = (
+        "_resources",
+        "current_task",
+        "faults",
+        "idle",
+        "listeners",
+        "loop",
+        "plans",
+        "resolver",
+        "root",
+        "running",
+        "start_timeout",
+        "stop_timeout",
+        "when_ready",
+    )
+
+    def __init__(
+        self,
+        root: Host,
+        graph: Graph,
+        start_timeout: float | None,
+        stop_timeout: float | None,
+        when_ready: bool,
+    ) -> None:
+        self.root = root
+        self.resolver = Resolver(graph, root)
+        self.start_timeout = start_timeout
+        self.stop_timeout = stop_timeout
+        self.when_ready = when_ready
+        self.listeners: tuple[Listener, ...] = ()
+        self.faults: Faults | None = None
+        self.running = False
+        self.idle = False
+        self.loop: Loop | None = None
+        self.current_task: Callable[[], Any] = _no_task
+        self.plans: dict[Hashable, Plan] = {}
+        self._resources: dict[str, list[Node]] | None = None
+
+    def forget(self) -> None:
+        with self.resolver.lock:
+            self.resolver.forget()
+            self.plans = {}
+            self._resources = None
+            self.idle = False
+
+    def inject(self, faults: Faults | None) -> None:
+        """Route users' code through ``faults``, or with None stop doing so."""
+        self.faults = faults
+        hook = None if faults is None else partial(faults.before, phase="construct")
+        self.resolver.interpreter.before_construct = hook
+        self.forget()
+
+    def find_loop(self) -> Loop:
+        """The running library. Afterwards ``current_task`` is its own function."""
+        loop = self.loop
+        try:
+            if loop is not None and loop.current_task() is not None:
+                return loop
+        except RuntimeError:
+            pass
+        self.loop = loop = current_loop()
+        self.current_task = loop.current_task
+        return loop
+
+    def resources_of(self, scope: str) -> list[Node]:
+        with self.resolver.lock:
+            if self._resources is None:
+                self._resources = {}
+                for node in self.resolver.graph.nodes():
+                    if node.resource:
+                        self._resources.setdefault(node.scope, []).append(node)
+            return self._resources.get(scope, [])
+
+    def has_yet_to_start(self, node: Node) -> bool:
+        """Whether a singleton is, or may be built on, a resource that should be up and is not."""
+        lifetime = self.root._lifetime
+        if not self.running or lifetime is None:
+            return False
+        resource = lifetime.resources.get(node.slot)
+        return resource is None or not resource.up
+
+
+def _no_task() -> None:
+    raise RuntimeError

@@ -1,0 +1,93 @@
+"""Waiting for owner tasks: through cancellation, and saying so when it takes long."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from .loop import Loop, Signal
+from .reporting import logger
+
+if TYPE_CHECKING:
+    from .owner import Owner
+
+SLOW_AFTER = 10.0
+
+
+class Shield:
+    """Waits that nothing interrupts.
+
+    A cancel scope's shield stops anyio and trio, but not ``Task.cancel()`` or trio's Ctrl-C.
+    Those are caught, and the wait goes on.
+
+    Attributes:
+        held: What was caught, to be raised when the waiting is over.
+    """
+
+    __slots__ = ("_loop", "held")
+
+    def __init__(self, loop: Loop) -> None:
+        self._loop = loop
+        self.held: BaseException | None = None
+
+    def hold(self, interruption: BaseException) -> None:
+        if self.held is None or isinstance(self.held, self._loop.Cancelled):
+            self.held = interruption
+
+    async def wait(self, signal: Signal, deadline: float = math.inf) -> None:
+        loop = self._loop
+        while not signal.is_set():
+            try:
+                with loop.cancel_scope(shield=True):
+                    await loop.wait(signal, deadline)
+                return
+            except (loop.Cancelled, KeyboardInterrupt) as interruption:
+                self.hold(interruption)
+
+
+class Inbox:
+    """Where owners report that they have started, or have ended.
+
+    Attributes:
+        expected: Those that have yet to be taken.
+    """
+
+    __slots__ = ("_arrived", "_began", "_loop", "_patience", "_signal", "_verb", "expected")
+
+    def __init__(self, loop: Loop, verb: str) -> None:
+        self._loop = loop
+        self._verb = verb
+        self._began = loop.now()
+        self._patience = SLOW_AFTER
+        self._arrived: list[Owner] = []
+        self._signal: Signal | None = None
+        self.expected: dict[Owner, None] = {}
+
+    def expect(self, owner: Owner) -> None:
+        self.expected[owner] = None
+        owner.inboxes.append(self)
+
+    def put(self, owner: Owner) -> None:
+        self._arrived.append(owner)
+        if self._signal is not None:
+            self._signal.set()
+
+    async def take(self, shield: Shield | None = None) -> list[Owner]:
+        """Wait until some have reported. Without a shield, the wait can be cancelled."""
+        loop = self._loop
+        while not self._arrived:
+            self._signal = loop.signal()
+            deadline = self._began + self._patience
+            await (shield or loop).wait(self._signal, deadline)
+            if not self._arrived and loop.now() >= deadline:
+                self._complain(self.expected)
+                self._patience *= 3
+        arrived, self._arrived = self._arrived, []
+        for owner in arrived:
+            self.expected.pop(owner, None)
+        return arrived
+
+    def _complain(self, owners: Iterable[Owner]) -> None:
+        lines = "".join(f"\n  {owner.node.name}: {owner.whereabouts()}" for owner in owners)
+        logger.warning("still %s after %g s, waiting for:%s", self._verb, self._patience, lines)

@@ -1,0 +1,161 @@
+"""Every exception that stanchion raises. All are also exported from ``stanchion``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from ._compat import ExceptionGroup
+
+__all__ = [
+    "Aborted",
+    "AdapterNotFoundError",
+    "BindingConflictError",
+    "CaptiveDependencyError",
+    "CircularDependencyError",
+    "ComponentError",
+    "LifecycleError",
+    "NotStartedError",
+    "PortMismatchError",
+    "ResolutionError",
+    "ScopeError",
+    "ServiceNotFoundError",
+    "StanchionError",
+]
+
+Phase = Literal["construct", "initialize", "run", "dispose"]
+
+
+class StanchionError(Exception):
+    """The base of all errors but the two groups.
+
+    Attributes:
+        filename: The file of the declaration at fault, where there is one.
+        lineno: Its line.
+    """
+
+    filename: str | None = None
+    lineno: int | None = None
+    _problems: tuple[StanchionError, ...] = ()
+
+    @property
+    def problems(self) -> list[StanchionError]:
+        """Everything that the same check found, one error each."""
+        return list(self._problems) or [self]
+
+
+class ResolutionError(StanchionError):
+    """The container cannot provide something, or cannot tell what is being asked for."""
+
+
+class ServiceNotFoundError(ResolutionError):
+    """Nothing is bound to a key."""
+
+
+class AdapterNotFoundError(ResolutionError):
+    """A port has no adapter in the active profile."""
+
+
+class NotStartedError(ResolutionError):
+    """A resource is needed that has not been started."""
+
+
+class CircularDependencyError(StanchionError):
+    """A component needs itself."""
+
+
+class CaptiveDependencyError(StanchionError):
+    """A component would hold one that ends before it does."""
+
+
+class ScopeError(StanchionError):
+    """A scope is missing, closed or unknown, or a lifetime forbids what was asked."""
+
+
+class BindingConflictError(StanchionError, ValueError):
+    """Two bindings claim one key, or a change would evict a running resource."""
+
+
+class PortMismatchError(StanchionError, TypeError):
+    """An implementation does not fit the type that it is bound to."""
+
+
+class Aborted(StanchionError):
+    """The outcome of a body that neither finished nor raised.
+
+    It was cancelled, its start failed, or its parent gave up waiting for it.
+    """
+
+
+class ComponentError(ExceptionGroup[Exception]):
+    """One failure of one component, around the original exception.
+
+    Attributes:
+        component: The class or function that failed.
+        phase: ``"construct"``, ``"initialize"``, ``"run"`` or ``"dispose"``.
+    """
+
+    component: Any
+    phase: Phase
+
+    def __new__(
+        cls, component: Any, phase: Phase, exceptions: Sequence[Exception]
+    ) -> ComponentError:
+        self = super().__new__(cls, f"{_name(component)} failed to {phase}", exceptions)
+        self.component = component
+        self.phase = phase
+        return self
+
+    def __init__(self, component: Any, phase: Phase, exceptions: Sequence[Exception]) -> None:
+        super().__init__(self.message, exceptions)
+
+    def derive(self, excs: Sequence[Exception], /) -> ComponentError:  # type: ignore[override]
+        return ComponentError(self.component, self.phase, excs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import pickle
+
+        component = self.component
+        try:
+            pickle.dumps(component)
+        except Exception:
+            # A class defined in a function cannot travel, but its name can.
+            component = _name(component)
+        state = {**vars(self), "component": component}
+        return type(self), (component, self.phase, self.exceptions), state
+
+
+class LifecycleError(ExceptionGroup[Exception]):
+    """Components failed. Holds a `ComponentError` for each, and the body's error if it had one."""
+
+    def __new__(cls, exceptions: Sequence[Exception]) -> LifecycleError:
+        failures = dict.fromkeys(failure.message for failure in _failures(exceptions))
+        return super().__new__(cls, "; ".join(failures) or "the body failed", exceptions)
+
+    def __init__(self, exceptions: Sequence[Exception]) -> None:
+        super().__init__(self.message, exceptions)
+
+    @property
+    def failures(self) -> list[ComponentError]:
+        """The components' failures, with those of inner scopes that the body let through."""
+        return _failures(self.exceptions)
+
+    def derive(self, excs: Sequence[Exception], /) -> LifecycleError:  # type: ignore[override]
+        return LifecycleError(excs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.exceptions,), vars(self)
+
+
+def _failures(exceptions: Sequence[Exception]) -> list[ComponentError]:
+    found = []
+    for error in exceptions:
+        if isinstance(error, ComponentError):
+            found.append(error)
+        elif isinstance(error, ExceptionGroup):
+            found.extend(_failures(error.exceptions))
+    return found
+
+
+def _name(component: object) -> str:
+    return str(getattr(component, "__name__", component))

@@ -1,0 +1,60 @@
+"""Runs the examples in the README and in docs/.
+
+A page's Python blocks are joined into one script. A block with a ``title`` is a file beside it,
+and files named ``test_*.py`` are run by pytest.
+"""
+
+import re
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r'^( *)```(\w+)(?: title="([^"]+)")?\n(.*?)^\1```$', re.MULTILINE | re.DOTALL)
+
+
+def blocks(page):
+    found = BLOCK.findall(page.read_text(encoding="utf-8"))
+    return [(language, title, textwrap.dedent(text)) for _, language, title, text in found]
+
+
+def page_id(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def python(*arguments, cwd):
+    command = [sys.executable, "-W", "error", *arguments]
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=180)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if any(b[0] == "python" for b in blocks(p))], ids=page_id
+)
+def test_examples_run(page, tmp_path):
+    script, modules = [], []
+    for language, title, text in blocks(page):
+        if title:
+            (tmp_path / title).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / title).write_text(text, encoding="utf-8")
+            modules += [title] * (language == "python")
+        elif language == "python":
+            script.append(text)
+    (tmp_path / "page.py").write_text("\n".join(script), encoding="utf-8")
+
+    python("-m", "compileall", "-q", "page.py", *modules, cwd=tmp_path)
+    python("page.py", cwd=tmp_path)
+    tests = [module for module in modules if Path(module).name.startswith("test_")]
+    if tests:
+        python("-m", "pytest", "-q", *tests, cwd=tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
+def test_relative_links_lead_somewhere(page):
+    prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
+    targets = re.findall(r"\]\((?!\w+:|#)([^)#\s]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
