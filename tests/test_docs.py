@@ -50,7 +50,8 @@ def test_examples_run(page, tmp_path):
     python("page.py", cwd=tmp_path)
     tests = [module for module in modules if Path(module).name.startswith("test_")]
     if tests:
-        python("-m", "pytest", "-q", *tests, cwd=tmp_path)
+        quiet = "asyncio_default_fixture_loop_scope=function"  # Or pytest-asyncio warns.
+        python("-m", "pytest", "-q", "-o", quiet, *tests, cwd=tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=page_id)
