@@ -1,0 +1,8 @@
+"""One module per framework, each with ``setup(app, container)`` and ``Inject[T]``.
+
+Import the module of the framework in use. Nothing here imports a framework.
+"""
+
+from ._inject import Inject
+
+__all__ = ["Inject"]

@@ -1,0 +1,233 @@
+"""What every integration shares: the `Inject` marker, and reading it from a handler."""
+
+from __future__ import annotations
+
+import ast
+import inspect
+import sys
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from functools import partial
+from types import SimpleNamespace, UnionType
+from typing import Annotated, Any, TypeAlias, TypeVar, Union, get_args, get_origin, get_type_hints
+
+from .. import ComponentError, Container, LifecycleError, ResolutionError, StanchionError
+from .._compat import BaseExceptionGroup, add_note
+
+T = TypeVar("T")
+E = TypeVar("E", bound=BaseException)
+
+if sys.version_info >= (3, 14):
+    from annotationlib import Format
+
+    signature_of = partial(inspect.signature, annotation_format=Format.FORWARDREF)
+else:
+    signature_of = inspect.signature
+
+
+class Injected:
+    """The metadata that makes a hint `Inject`."""
+
+
+Inject: TypeAlias = Annotated[T, Injected]
+"""A handler's parameter that comes from the scope. ``T`` is any hint a constructor could have."""
+
+
+class Injections:
+    """The ``Inject[...]`` parameters of one handler. False if it has none.
+
+    Args:
+        handler: A function, method, partial or callable object.
+        local_names: Names that its string hints may use besides its globals.
+
+    Attributes:
+        keys: What to resolve, by parameter name.
+        optional: The parameters that have a default.
+
+    Raises:
+        ResolutionError: The hint of an injected parameter cannot be evaluated.
+        TypeError: An injected parameter cannot be passed by keyword.
+    """
+
+    __slots__ = ("handler", "keys", "optional")
+
+    def __init__(
+        self, handler: Callable[..., Any], local_names: Mapping[str, Any] | None = None
+    ) -> None:
+        self.handler = handler
+        self.keys: dict[str, Any] = {}
+        self.optional: set[str] = set()
+        try:
+            parameters = signature_of(handler).parameters
+        except (TypeError, ValueError):  # Written in C, without a signature.
+            return
+        names = {**names_seen_by(handler), **(local_names or {})}
+        for name, parameter in parameters.items():
+            try:
+                key = injected_key(evaluate(parameter.annotation, names))
+            except Exception as error:
+                # Other parameters may well name what is imported only under TYPE_CHECKING.
+                if not _mentions_inject(parameter.annotation, names):
+                    continue
+                raise ResolutionError(
+                    f"Cannot read the hint of {self.describe(name)}: {error}.\n"
+                    "  Import or define what it names at run time, at the top of the module."
+                ) from error
+            if key is None:
+                continue
+            if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
+                raise TypeError(f"Inject[...] is passed by keyword, unlike {self.describe(name)}")
+            self.keys[name] = key
+            if parameter.default is not parameter.empty:
+                self.optional.add(name)
+
+    def __bool__(self) -> bool:
+        return bool(self.keys)
+
+    def keys_in(self, container: Container) -> Mapping[str, Any]:
+        """`keys`, without the parameters that keep their default because nothing is bound."""
+        if not self.optional:
+            return self.keys
+        return {
+            name: key
+            for name, key in self.keys.items()
+            if name not in self.optional or can_resolve(container, key)
+        }
+
+    def check(self, container: Container) -> None:
+        """Raise, naming the handler, if a parameter without a default has no binding."""
+        for name, key in self.keys.items():
+            if name not in self.optional:
+                check_key(container, key, self.describe(name))
+
+    def describe(self, name: str) -> str:
+        return describe_parameter(self.handler, name)
+
+
+def describe_parameter(handler: Callable[..., Any], name: str) -> str:
+    """A parameter and the place of its function, for a message."""
+    function = _innermost(handler)
+    code = getattr(function, "__code__", None)
+    place = f" ({code.co_filename}:{code.co_firstlineno})" if code else ""
+    return f"the parameter {name!r} of {getattr(function, '__qualname__', function)}{place}"
+
+
+def check_key(container: Container, key: Any, user: str) -> None:
+    """``container.validate(key)``, with an error that also says who asked."""
+    try:
+        container.validate(key)
+    except StanchionError as error:
+        # In the message, not a note: Python 3.10 prints no notes, nor do servers' logs.
+        error.args = (f"{error}\n  It is injected into {user}.",)
+        raise
+
+
+def can_resolve(container: Container, key: Any) -> bool:
+    try:
+        container.validate(key)
+    except ResolutionError:
+        return False
+    return True
+
+
+def injected_key(hint: Any) -> Any:
+    """What to resolve for an evaluated hint, or None if it is not ``Inject[...]``."""
+    origin, arguments = get_origin(hint), get_args(hint)
+    if type(hint).__name__ == "TypeAliasType":
+        return injected_key(hint.__value__)
+    if origin in (Union, UnionType) and len(arguments) == 2 and type(None) in arguments:
+        return injected_key(next(a for a in arguments if a is not type(None)))
+    if origin is not Annotated or not any(item is Injected for item in arguments[1:]):
+        return None
+    others = [item for item in arguments[1:] if item is not Injected]
+    return Annotated[(arguments[0], *others)] if others else arguments[0]
+
+
+def hide_parameters(wrapper: Callable[..., Any], hidden: Collection[str]) -> None:
+    """Make a ``functools.wraps`` wrapper show its function's signature without some parameters.
+
+    The hints that remain are evaluated where they can be, since the wrapper has other globals.
+    """
+    signature, names = signature_of(wrapper), names_seen_by(wrapper)
+
+    def readable(hint: Any) -> Any:
+        with suppress(Exception):
+            return evaluate(hint, names)
+        return hint
+
+    shown = [
+        parameter.replace(annotation=readable(parameter.annotation))
+        for name, parameter in signature.parameters.items()
+        if name not in hidden
+    ]
+    returns = readable(signature.return_annotation)
+    returns = None if returns is type(None) else returns
+    hints = {parameter.name: parameter.annotation for parameter in shown} | {"return": returns}
+    wrapper.__annotations__ = {n: hint for n, hint in hints.items() if hint is not signature.empty}
+    signature = signature.replace(parameters=shown, return_annotation=returns)
+    wrapper.__signature__ = signature  # type: ignore[attr-defined]
+
+
+def lone_exception(error: BaseException, kind: type[E] | tuple[type[E], ...]) -> E | None:
+    """The one exception inside a `LifecycleError`, if it has no other and is of that kind."""
+    if not isinstance(error, LifecycleError):
+        return None
+    inner: BaseException = error
+    failure = None
+    while isinstance(inner, BaseExceptionGroup) and len(inner.exceptions) == 1:
+        failure = inner if isinstance(inner, ComponentError) else failure
+        inner = inner.exceptions[0]
+    if isinstance(inner, BaseExceptionGroup) or not isinstance(inner, kind):
+        return None
+    if failure is not None:
+        add_note(inner, failure.message)
+    return inner
+
+
+def evaluate(hint: Any, names: dict[str, Any]) -> Any:
+    """One hint with no strings left in it. `typing.get_type_hints` reads all or none."""
+    holder = SimpleNamespace(__annotations__={"hint": hint})
+    # Locals that are not the globals keep typing from reusing another module's answer.
+    return get_type_hints(holder, names, {}, include_extras=True)["hint"]
+
+
+def names_seen_by(handler: Callable[..., Any]) -> dict[str, Any]:
+    """The globals of the function behind a handler, and the variables that it closes over."""
+    function = _innermost(handler)
+    names = dict(getattr(function, "__globals__", {}))
+    for index, cell in enumerate(getattr(function, "__closure__", None) or ()):
+        with suppress(ValueError):  # Not assigned yet.
+            names[function.__code__.co_freevars[index]] = cell.cell_contents
+    return names
+
+
+def _innermost(handler: Any) -> Any:
+    while True:
+        handler = inspect.unwrap(handler)
+        if isinstance(handler, partial):
+            handler = handler.func
+        elif inspect.ismethod(handler):
+            handler = handler.__func__
+        elif isinstance(handler, type):
+            return handler.__init__  # type: ignore[misc]
+        elif inspect.isfunction(type(handler).__call__):
+            handler = type(handler).__call__
+        else:
+            return handler
+
+
+def _mentions_inject(hint: Any, names: dict[str, Any]) -> bool:
+    """Whether a hint that cannot be evaluated subscripts `Inject`, under any name."""
+    text = getattr(hint, "__forward_arg__", hint)
+    if not isinstance(text, str):
+        return injected_key(hint) is not None
+    with suppress(SyntaxError):
+        for node in ast.walk(ast.parse(text.strip(), mode="eval")):
+            if isinstance(node, ast.Subscript):
+                generic = ast.unparse(node.value)
+                if generic.rpartition(".")[2] == "Inject":
+                    return True
+                with suppress(Exception):
+                    if injected_key(evaluate(generic, names)) is not None:
+                        return True
+    return False
