@@ -1,8 +1,8 @@
 """Drawing a project's imports as a Mermaid flowchart."""
 
-import re
 from collections.abc import Callable, Iterable, Sequence
 
+from .._graph.diagrams import mermaid_text
 from ._config import LAYERS
 from ._model import Violation
 from ._project import Project
@@ -14,9 +14,6 @@ _MOST_ARROWS = 80
 _TITLES = {"primary": "primary adapters", "secondary": "secondary adapters"}
 _FINE, _EXCUSED, _BROKEN = range(3)
 _ARROWS = {_FINE: "-->", _EXCUSED: "-. excused .->", _BROKEN: "== violation ==>"}
-
-# An underscore at the edge of a word would be read as Markdown: `__main__` would turn bold.
-_SPECIAL = re.compile(r"[^A-Za-z0-9._ ]|(?<![A-Za-z0-9])_|_(?![A-Za-z0-9])")
 
 _Arrows = dict[tuple[str, str], int]
 
@@ -39,7 +36,8 @@ def _flowchart(nodes: Iterable[str], arrows: _Arrows, layer_of: Callable[[str], 
     ids = {node: f"m{number}" for number, node in enumerate(sorted(nodes))}
 
     def declare(layer: str | None, indent: str) -> list[str]:
-        return [f'{indent}{ids[node]}["{_label(node)}"]' for node in ids if layer_of(node) == layer]
+        members = (node for node in ids if layer_of(node) == layer)
+        return [f'{indent}{ids[node]}["{mermaid_text(node)}"]' for node in members]
 
     lines = ["flowchart LR"]
     for layer in LAYERS:
@@ -92,7 +90,3 @@ def _group_of(project: Project, module: str) -> str:
     if layer := project.layer_of(module):
         return _TITLES.get(layer, layer)
     return "no layer" if project.owns(module) else "third party"
-
-
-def _label(name: str) -> str:
-    return _SPECIAL.sub(lambda match: f"#{ord(match[0])};", name)

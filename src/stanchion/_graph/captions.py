@@ -1,0 +1,102 @@
+"""What the drawings say about a node and its edges."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple, get_origin
+
+from .._declare.marks import marks_of
+from .graph import Graph
+from .keys import Key, NamedKey, describe, is_port, unnamed
+from .node import Kind, Node
+
+Role = Literal["service", "adapter", "factory", "instance", "alias", "list", "provider", "supplied"]
+
+_ROLES: dict[Kind, Role] = {
+    Kind.INSTANCE: "instance",
+    Kind.ALIAS: "alias",
+    Kind.LIST: "list",
+    Kind.PROVIDER: "provider",
+    Kind.SUPPLIED: "supplied",
+}
+
+
+class Edge(NamedTuple):
+    """What a node asks for, and what it gets. With no node, the parameter keeps its default."""
+
+    key: Key
+    node: Node | None
+    parameter: str = ""
+
+
+def edges_of(graph: Graph, node: Node) -> Iterator[Edge]:
+    """One edge for each parameter, each member of a list, or what a provider provides."""
+    if node.kind is Kind.PROVIDER:
+        yield Edge(node.keys[0].inner, graph.find(node.keys[0].inner))
+    elif node.kind is Kind.LIST:
+        yield from (Edge(member.target, member) for member in node.needs)
+    elif node.parameters is None:
+        yield from map(Edge, node.wants, node.needs)
+    else:
+        by_position = node.parameters[: len(node.needs) - len(node.keywords)]
+        names = [*(parameter.name for parameter in by_position), *node.keywords]
+        filled = dict(zip(names, node.needs, strict=True))
+        for parameter in node.parameters:
+            need = filled.get(parameter.name)
+            kept = need is None or need.kind is Kind.DEFAULT
+            key = parameter.key if parameter.problem is None else None
+            yield Edge(key, None if kept else need, parameter.name)
+
+
+def role_of(node: Node) -> Role:
+    if node.kind is not Kind.COMPONENT:
+        return _ROLES[node.kind]
+    if not isinstance(get_origin(node.target) or node.target, type):
+        return "factory"
+    return "service" if all(is_own_key(key, node) for key in node.keys) else "adapter"
+
+
+def is_own_key(key: Key, node: Node) -> bool:
+    """Whether the key is the node's class itself, with or without a name."""
+    return bool((key.type if isinstance(key, NamedKey) else key) == node.target)
+
+
+def is_port_of(key: Key, node: Node) -> bool:
+    """Whether the node stands behind the key as one implementation of it."""
+    role = role_of(node)
+    if role == "adapter":
+        return not is_own_key(key, node)
+    return role != "service" and is_port(unnamed(key))
+
+
+def maker_of(node: Node) -> str:
+    """The name of a component's class, or ``name()`` for its function."""
+    if role_of(node) != "factory":
+        return node.name
+    return "lambda" if getattr(node.target, "__name__", "") == "<lambda>" else f"{node.name}()"
+
+
+def profiles_of(graph: Graph, node: Node) -> str:
+    """The profiles that an active component is declared for, or "" if that is all of them."""
+    marks = marks_of(node.target)
+    active = [d for d in marks.declarations if d.active_in(graph.profile)] if marks else []
+    profiles = dict.fromkeys(profile for declaration in active for profile in declaration.profiles)
+    return "" if "*" in profiles else " or ".join(map(str, profiles))
+
+
+def lifetime_of(node: Node) -> list[str]:
+    """A component's scope, and its level if it is a resource."""
+    if node.kind is not Kind.COMPONENT:
+        return []
+    return [node.scope, f"level {node.level}"] if node.resource else [node.scope]
+
+
+def name_of(key: Key) -> str:
+    return printable(describe(key))
+
+
+def printable(text: str) -> str:
+    """Spell out line breaks and control characters, which would break a layout or a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
