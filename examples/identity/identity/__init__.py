@@ -1,0 +1,1 @@
+"""Two services that authorize each other by SPIFFE ID. Start at `identity.api`."""
