@@ -1,5 +1,17 @@
-"""Help for testing applications that are built on stanchion."""
+"""Help for testing applications that are built on stanchion. Only `contract` needs pytest."""
 
 from .._declare.registry import isolated_registry
+from ._adapters import PortAdapter, adapters_of
+from ._chaos import Chaos, InjectedFault
+from ._contract import contract
+from ._fresh import fresh_container
 
-__all__ = ["isolated_registry"]
+__all__ = [
+    "Chaos",
+    "InjectedFault",
+    "PortAdapter",
+    "adapters_of",
+    "contract",
+    "fresh_container",
+    "isolated_registry",
+]

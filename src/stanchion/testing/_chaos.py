@@ -1,0 +1,249 @@
+"""Faults that a test aims at chosen components."""
+
+from __future__ import annotations
+
+import math
+import random
+import threading
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from .._compat import ExceptionGroup
+from .._container.container import Container
+from .._graph.keys import describe, list_of
+from .._graph.node import Kind, Node
+from .._resolve.resolver import read_key
+from .._runtime.loop import current_loop
+from ..errors import Phase
+from ._layers import add_layer, remove_layer
+
+
+class InjectedFault(Exception):
+    """The error of a fault that was given none of its own."""
+
+
+@dataclass
+class _Rule:
+    nodes: list[Node]
+    phase: Phase
+    action: Literal["fail", "hang", "delay"]
+    remaining: float
+    probability: float
+    dice: random.Random
+    error: BaseException | type[BaseException] | None
+    seconds: float
+
+    def fires(self, node: Node, phase: Phase) -> bool:
+        # A change to the graph replaces nodes with copies, so they are not compared themselves.
+        aimed = any(n.target is node.target and n.keys == node.keys for n in self.nodes)
+        if not aimed or phase != self.phase or not self.remaining:
+            return False
+        if self.dice.random() >= self.probability:
+            return False
+        self.remaining -= 1
+        return True
+
+    def error_for(self, node: Node) -> BaseException:
+        if self.error is None:
+            return InjectedFault(f"{node.name} was made to fail in its {self.phase} phase")
+        return self.error() if isinstance(self.error, type) else self.error.with_traceback(None)
+
+
+class Chaos:
+    """Makes components of one container fail, hang or lag for the length of a ``with`` block.
+
+    A target is a key, a port, a class or a factory. A fault strikes before the real step, except
+    in ``"dispose"``, where it strikes afterwards so that the resource is still released. Each
+    fault strikes at most ``times`` times, and at each chance with the given ``probability``.
+
+    Args:
+        seed: The same seed gives each fault the same sequence of draws.
+
+    Attributes:
+        injected: How many times a fault has struck.
+    """
+
+    def __init__(self, container: Container, *, seed: int = 0) -> None:
+        if not isinstance(container, Container):
+            raise TypeError(f"Chaos takes a Container, whose scopes it reaches, not {container!r}")
+        self.injected = 0
+        self._runtime = container._runtime
+        self._seed = seed
+        self._rules: list[_Rule] = []
+        self._layer: _Layer | None = None
+        self._lock = threading.Lock()
+
+    def fail(
+        self,
+        target: object,
+        phase: Phase = "initialize",
+        error: BaseException | type[BaseException] | None = None,
+        *,
+        times: int | None = None,
+        probability: float = 1.0,
+    ) -> Chaos:
+        """Raise an exception, or a new one of a class. By default it is an `InjectedFault`."""
+        kind = error if isinstance(error, type) else type(error)
+        if error is not None and not issubclass(kind, BaseException):
+            raise TypeError(f"error is an exception or an exception class, not {error!r}")
+        return self._add(target, phase, "fail", times, probability, error, 0.0)
+
+    def hang(
+        self,
+        target: object,
+        phase: Phase = "initialize",
+        *,
+        times: int | None = None,
+        probability: float = 1.0,
+    ) -> Chaos:
+        """Wait until the step is cancelled or times out, or the ``with`` block ends."""
+        return self._add(target, phase, "hang", times, probability, None, math.inf)
+
+    def delay(
+        self,
+        target: object,
+        phase: Phase,
+        seconds: float,
+        *,
+        times: int | None = None,
+        probability: float = 1.0,
+    ) -> Chaos:
+        """Make a step take longer. Where nothing can be awaited, this blocks the thread."""
+        if not isinstance(seconds, int | float) or not 0 <= seconds < math.inf:
+            raise ValueError(f"seconds is a finite number, 0 or more, not {seconds!r}")
+        return self._add(target, phase, "delay", times, probability, None, seconds)
+
+    def __enter__(self) -> Chaos:
+        if self._layer is not None:
+            raise RuntimeError("this Chaos is already in force; make another to nest them")
+        self._layer = _Layer(self._draw)
+        add_layer(self._runtime, self._layer)
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        layer, self._layer = self._layer, None
+        if layer is not None:
+            remove_layer(self._runtime, layer)
+            layer.end()
+
+    def _add(
+        self,
+        target: object,
+        phase: Phase,
+        action: Literal["fail", "hang", "delay"],
+        times: int | None,
+        probability: float,
+        error: BaseException | type[BaseException] | None,
+        seconds: float,
+    ) -> Chaos:
+        if phase not in get_args(Phase):
+            raise ValueError(f"phase is one of {get_args(Phase)}, not {phase!r}")
+        if times is not None and (not isinstance(times, int) or times < 0):
+            raise ValueError(f"times= is a whole number, 0 or more, not {times!r}")
+        if not isinstance(probability, int | float) or not 0 <= probability <= 1:
+            raise ValueError(f"probability= is from 0 to 1, not {probability!r}")
+        nodes = self._find(target)
+        obstacles = [_obstacle(node, phase, action) for node in nodes]
+        if all(obstacles):
+            raise ValueError(f"This fault could never strike: {obstacles[0]}.")
+        nodes = [node for node, obstacle in zip(nodes, obstacles, strict=True) if not obstacle]
+        dice = random.Random(f"{self._seed}/{len(self._rules)}")
+        remaining = math.inf if times is None else times
+        self._rules.append(
+            _Rule(nodes, phase, action, remaining, probability, dice, error, seconds)
+        )
+        return self
+
+    def _find(self, target: object) -> list[Node]:
+        graph = self._runtime.resolver.graph
+        nodes = [node for node in graph.nodes() if node.target == target]
+        if nodes:
+            return nodes
+        key = read_key(target)
+        node = graph.bindings.get(key) or graph.find(list_of(key) if key in graph.members else key)
+        if node is None or (node.kind is Kind.LIST and not node.needs):
+            raise graph.not_found(key)
+        while node.kind is Kind.ALIAS:
+            node = node.needs[0]
+        return list(node.needs) if node.kind is Kind.LIST else [node]
+
+    def _draw(self, node: Node, phase: Phase) -> list[_Rule]:
+        """The faults that strike now, in order, up to the first that ends the step."""
+        struck = []
+        with self._lock:
+            for rule in self._rules:
+                if rule.fires(node, phase):
+                    struck.append(rule)
+                    if rule.action != "delay":
+                        break
+            self.injected += len(struck)
+        return struck
+
+
+def _obstacle(node: Node, phase: Phase, action: str) -> str | None:
+    """Why such a fault cannot strike the node, if it cannot."""
+    if node.kind is not Kind.COMPONENT:
+        return f"{describe(node.keys[0])} is a ready object, which the container does not run"
+    if node.resource is None and phase != "construct":
+        return f"{node.name} is not a resource, so its only phase is 'construct'"
+    if node.resource is None and action == "hang":
+        return f"{node.name} is built without awaiting, so nothing could end its hang"
+    if node.resource is not None and phase == "run" and not node.resource.background:
+        return f"{node.name} has no @background method, so it has no 'run' phase"
+    return None
+
+
+class _Layer:
+    """The `Faults` of one ``with`` block."""
+
+    def __init__(self, draw: Callable[[Node, Phase], list[_Rule]]) -> None:
+        self._draw = draw
+        self._ended = False
+        self._wakers: set[Callable[[], None]] = set()
+
+    def end(self) -> None:
+        self._ended = True
+        for wake in list(self._wakers):
+            wake()
+
+    def before(self, node: Node, phase: Phase) -> None:
+        for rule in () if self._ended else self._draw(node, phase):
+            if rule.action == "fail":
+                raise rule.error_for(node)
+            if rule.action == "hang":
+                raise RuntimeError(
+                    f"{node.name} cannot hang: its {phase} is not being awaited, so nothing could "
+                    "end the wait. Open its scope with `async with`, or use delay()."
+                )
+            time.sleep(rule.seconds)
+
+    async def around(self, node: Node, phase: Phase, step: Callable[[], Awaitable[object]]) -> None:
+        if phase != "dispose":
+            await self._strike(node, phase)
+            await step()
+            return
+        try:
+            await step()
+        except Exception as own:
+            # It may be only the body's error passing through, which is no failed dispose.
+            try:
+                await self._strike(node, phase)
+            except Exception as injected:
+                raise ExceptionGroup("a dispose and its fault", [own, injected]) from None
+            raise
+        await self._strike(node, phase)
+
+    async def _strike(self, node: Node, phase: Phase) -> None:
+        for rule in () if self._ended else self._draw(node, phase):
+            if rule.action == "fail":
+                raise rule.error_for(node)
+            loop = current_loop()
+            over = loop.signal()
+            self._wakers.add(wake := loop.waker(over))
+            try:
+                if not self._ended:
+                    await loop.wait(over, loop.now() + rule.seconds)
+            finally:
+                self._wakers.discard(wake)
