@@ -215,6 +215,25 @@ class Container(Inspection):
                 others.remove(listener)
                 runtime.listeners = tuple(others)
 
+    def reset_after_fork(self) -> None:
+        """In a forked child, forget the parent's instances, scopes and loop, disposing nothing.
+
+        The bindings stay, and the container can be started anew.
+        """
+        import ctypes
+
+        old = self._runtime
+        # Never freed, even at exit: that would run the `finally` of the parent's generators.
+        inherited = (old, self._instances, self._children, self._lifetime, self._blocks)
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(inherited))
+        self._instances, self._children, self._lock = {}, {}, RLock()
+        self._state, self._lifetime, self._blocks, self._starting = OPEN, None, [], None
+        self._runtime = runtime = Runtime(
+            self, old.resolver.graph, old.start_timeout, old.stop_timeout, old.when_ready
+        )
+        runtime.listeners = old.listeners
+        self._ready, self._builders = runtime.resolver.ready, runtime.resolver.builders
+
     def __repr__(self) -> str:
         profile = f"profile={self.active_profile!r}, " if self.active_profile else ""
         return f"Container({profile}bindings={len(self)})"

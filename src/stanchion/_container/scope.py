@@ -121,6 +121,28 @@ class Front(Host):
         scope._needs = None if needs is None else _as_needs(needs)
         return scope
 
+    async def prepare(self, *keys: object) -> None:
+        """Start the resources that the keys need, as `aresolve` does, and resolve nothing."""
+        self._require_open()
+        nodes = map(self._runtime.resolver.graph.find, map(read_key, keys))
+        await self._start_for([node for node in nodes if node is not None])
+
+    def attach(self, in_thread: Callable[[Callable[[], Any]], Awaitable[Any]]) -> None:
+        """Lend the running event loop to a container or scope that another thread holds.
+
+        This is for bridges. Call it on a container before each start. A scope that was entered by
+        a plain ``with`` can then start any resource, and must be left by ``__aexit__``.
+
+        Args:
+            in_thread: Awaited with each step of a plain generator. It calls the step in that
+                thread, without being cancelled, and returns its result.
+        """
+        self._require_open()
+        lifetime = self._own_lifetime()
+        lifetime.in_thread = in_thread
+        if lifetime.loop is None:
+            lifetime.loop, lifetime.opener = self._runtime.find_loop(), None
+
     def _require_open(self) -> None:
         """Raise if nothing can be resolved here."""
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Awaitable, Callable, Collection, Hashable
 from contextvars import Context, copy_context
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -32,6 +32,7 @@ class Lifetime:
     Attributes:
         loop: None under a plain ``with``, and for a container that has not been started.
         opener: The task that entered the host.
+        in_thread: Runs a step of a plain generator in the thread that holds the host.
         has_body: A block encloses it, rather than a start and a stop.
         resources: Those that are starting or up, by slot.
         entering: The nodes that the entry is starting. If one fails, so does the entry.
@@ -51,6 +52,7 @@ class Lifetime:
         "failures",
         "has_body",
         "host",
+        "in_thread",
         "loop",
         "on_child_closed",
         "opener",
@@ -64,6 +66,7 @@ class Lifetime:
         self.runtime = host._runtime
         self.loop = loop
         self.opener = opener
+        self.in_thread: Callable[[Callable[[], Any]], Awaitable[Any]] | None = None
         self.has_body = True
         self.resources: dict[Hashable, Resource] = {}
         self.entering: Collection[Node] = ()
@@ -159,6 +162,8 @@ class Lifetime:
         self._abort_starts()
         if self._body is not None and not self.loop.has_ended(self.opener):
             self._body.cancel()
+        elif self.in_thread is not None and self.has_body:
+            return  # A thread cannot be cancelled. It learns of this when it leaves the block.
         elif self.closed is None:
             # Nobody may be told for a long time.
             error = None if failure is None else failure.error
@@ -174,6 +179,7 @@ class Lifetime:
             return False
         elif self.closed is None:
             self.abort_reason = reason if self.resources or self.entering else None
+            self.in_thread = None  # It is that thread that has not come back.
             self.close_soon(self.loop, deadline)
         return True
 
@@ -218,7 +224,9 @@ class Lifetime:
         assert node.resource is not None
         loop = self.loop
         if loop is None or (node.resource.form is Form.CONTEXT and self.runtime.faults is None):
-            return self.start_now(node)
+            if self.in_thread is None:
+                return self.start_now(node)
+            return await self.in_thread(partial(self.start_now, node))  # type: ignore[no-any-return]
         while (resource := self.resources.get(node.slot)) is not None:
             if resource.up:
                 return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 from .._graph.node import Form
@@ -39,7 +40,10 @@ async def stop_all(
                 inline.append(resource)
         for resource in inline:
             if resource.recipe.form is Form.CONTEXT and lifetime.runtime.faults is None:
-                failure = resource.stop_now(outcome)
+                if lifetime.in_thread is None:
+                    failure = resource.stop_now(outcome)
+                else:
+                    failure = await lifetime.in_thread(partial(resource.stop_now, outcome))
             else:
                 failure = await resource.stop_inline(outcome, loop, shield)
             del lifetime.resources[resource.node.slot]
