@@ -1,0 +1,1 @@
+"""The disk and SQLite in production, and dictionaries in tests."""

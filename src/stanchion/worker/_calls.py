@@ -1,0 +1,122 @@
+"""Checking a handler or a ``main`` before anything runs, and working out the scope it needs."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from .._container.calling import parameters_of
+from .._container.container import Container
+from .._container.scope import ScopedContainer
+from .._declare.scope import FACTORY, REQUEST, SINGLETON
+from .._graph.keys import Key, SuppliedKey, describe
+from .._graph.node import Kind, Node, reachable
+from .._graph.problems import combine, problem
+from .._graph.signatures import EMPTY, innermost
+from ..errors import ScopeError, StanchionError
+from ._hosts import root_of
+
+
+class Call:
+    """A function that is known to be callable in a request scope of ``host``.
+
+    Attributes:
+        needs: The keys of its injected parameters.
+
+    Raises:
+        TypeError: It is not a function, or has no single place for the job.
+        StanchionError: Something that it needs could not be provided.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], host: Container | ScopedContainer, *, takes_job: bool
+    ) -> None:
+        _check_kind(function)
+        self.function = function
+        self.name = describe(function if hasattr(function, "__name__") else innermost(function))
+        self.needs: tuple[Key, ...] = ()
+        self._host = host
+        self._job_keys = [self._job_key()] if takes_job else []
+        self._values: dict[Key, object] = {}
+        self._link()
+
+    def create_scope(self, job: object = None) -> ScopedContainer:
+        values = self._values | dict.fromkeys(self._job_keys, job)
+        return self._host.create_scope(values=values, needs=self.needs)
+
+    def _job_key(self) -> Key:
+        parameters = parameters_of(self.function)
+        supplied = [p for p in parameters if isinstance(p.key, SuppliedKey)]
+        if len(supplied) > 1:
+            supplied = [p for p in supplied if p.key.inner not in self._host._values] or supplied
+        if len(supplied) == 1:
+            return supplied[0].key.inner
+        for parameter in parameters:
+            if not supplied and "cannot be read" in (parameter.problem or ""):
+                graph = self._host._runtime.resolver.graph
+                raise graph.not_found(parameter.key, self.function, parameter)
+        found = ", ".join(parameter.name for parameter in supplied) or "none"
+        raise TypeError(
+            f"A handler has one Supplied[...] parameter, for the job. {self.name} has: {found}.\n"
+            f"  Write it as `async def {self.name}(job: Supplied[Job], ...)`."
+        )
+
+    def _link(self) -> None:
+        graph = self._host._runtime.resolver.graph
+        problems: list[StanchionError] = []
+        nodes: list[Node] = []
+        for parameter in parameters_of(self.function):
+            key = parameter.key
+            node = None if parameter.problem else graph.find(key)
+            if node is not None:
+                nodes.append(node)
+                self.needs += (key,)
+            elif key is Container:
+                self._values[Container] = root_of(self._host)
+            elif parameter.default is EMPTY and not self._is_supplied(key):
+                problems.append(graph.not_found(key, self.function, parameter))
+        problems += self._out_of_reach(nodes)
+        if problems:
+            raise combine(problems)
+
+    def _out_of_reach(self, roots: list[Node]) -> list[StanchionError]:
+        """An error for each supplied value and named scope that is needed and will be absent."""
+        problems: list[StanchionError] = []
+        nodes = list(reachable(roots, lambda node: node.needs if node.depth else ()))
+        users = {need: node for node in nodes for need in node.needs}
+        for node in nodes:
+            if node.kind is Kind.SUPPLIED and not self._is_supplied(node.keys[0].inner):
+                what = f"{self.name} needs {node.name}, which nothing supplies."
+                opening = f"values={{{describe(node.keys[0].inner)}: ...}}"
+            elif node.scope not in (SINGLETON, FACTORY, REQUEST) and not self._is_open(node):
+                what = f"{self.name} needs {node.name}, whose {node.scope!r} scope is not open."
+                opening = repr(node.scope)
+            else:
+                continue
+            path = [node]
+            while path[-1] not in roots:
+                path.append(users[path[-1]])
+            fix = f"Open create_scope({opening}) first, and " + (
+                "give run_jobs that scope." if self._job_keys else "resolve it there."
+            )
+            names = [self.name, *(step.name for step in reversed(path))]
+            problems.append(problem(ScopeError, what, fix, at=users.get(node, node), path=names))
+        return problems
+
+    def _is_supplied(self, key: Key) -> bool:
+        return key in self._job_keys or key in self._host._values
+
+    def _is_open(self, node: Node) -> bool:
+        return self._host._home_of(node) is not None
+
+
+def _check_kind(function: object) -> None:
+    """Refuse what could be called without any of its work being done."""
+    if inspect.iscoroutine(function):
+        function.close()
+        raise TypeError(f"pass the function {function.__name__} itself, without calling it")
+    if not callable(function) or isinstance(function, type):
+        raise TypeError(f"expected a function, not {function!r}")
+    if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+        raise TypeError(f"{describe(function)} is a generator, so calling it would run nothing")

@@ -1,0 +1,28 @@
+"""What a worker asks about the container or scope that it runs in."""
+
+from __future__ import annotations
+
+import math
+
+from .._container.container import Container
+from .._container.scope import ScopedContainer
+from .._runtime.host import OPEN
+
+
+def root_of(host: Container | ScopedContainer) -> Container:
+    while isinstance(host, ScopedContainer):
+        host = host.parent
+    if not isinstance(host, Container):
+        raise TypeError(f"expected a Container, not {host!r}")
+    return host
+
+
+def takes_jobs(host: Container | ScopedContainer) -> bool:
+    """Also true during start-up, which is when a ``@background`` method begins."""
+    root = root_of(host)
+    return host._state == OPEN and (root.running or root._starting is not None)
+
+
+def stop_timeout_of(host: Container | ScopedContainer) -> float:
+    timeout = host._runtime.stop_timeout
+    return math.inf if timeout is None else timeout

@@ -1,0 +1,151 @@
+"""`run`: a program's event loop, signals and exit code."""
+
+from __future__ import annotations
+
+import logging
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NoReturn
+
+import anyio
+
+from .._container.container import Container
+from .._runtime.loop import current_loop, running_loop
+from .._runtime.verdict import leaves, without_cancellation
+from ._calls import Call
+from ._hosts import stop_timeout_of
+from ._shutdown import Shutdown, shutdown_of
+
+logger = logging.getLogger("stanchion.worker")
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# After a second signal: enough for main to print a summary, and not enough to be waited for.
+_LAST_WORDS = 1.0
+
+
+def run(main: Callable[..., object], container: Container, *, backend: str = "asyncio") -> NoReturn:
+    """Start the container, call ``main`` in a scope with injection, stop, and exit.
+
+    SIGINT and SIGTERM request `Shutdown`. That rolls back a start-up. Later it lets `run_jobs`
+    finish, and then gives ``main`` the container's ``stop_timeout`` to return; if nothing is
+    watching for the request, ``main`` is cancelled at once. A second signal cuts the waiting
+    short, and a third kills the process.
+
+    Args:
+        main: It can also ask for the `Container` and for `Shutdown`.
+        container: One that has not been started.
+        backend: ``"asyncio"`` or ``"trio"``.
+
+    Raises:
+        SystemExit: With what ``main`` returned if that is an int, and otherwise 0. If a signal
+            kept ``main`` from returning, with 128 plus its number.
+        Exception: What ``main`` or the container raised, once everything has been disposed.
+    """
+    if not isinstance(container, Container):
+        raise TypeError(f"run() takes main and then a Container, not {container!r}")
+    if backend not in ("asyncio", "trio"):
+        raise ValueError(f"backend= is 'asyncio' or 'trio', not {backend!r}")
+    if running_loop() is not None:
+        raise RuntimeError(
+            "run() starts an event loop, and one is running.\n"
+            "  Here, write `async with container:` and await run_jobs() inside it."
+        )
+    shutdown = shutdown_of(container)
+    program = _Program(Call(main, container, takes_job=False), container, shutdown)
+    try:
+        with _signals_request(shutdown):
+            anyio.run(program.run, backend=backend)
+        raise program.ending()
+    finally:
+        shutdown._withdraw()
+
+
+class _Program:
+    def __init__(self, main: Call, container: Container, shutdown: Shutdown) -> None:
+        self._main = main
+        self._container = container
+        self._shutdown = shutdown
+        self._in_main = False
+        self._code: int | None = None
+        self._error: BaseException | None = None
+
+    async def run(self) -> None:
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(self._cancel_when_due, tasks.cancel_scope, name="stanchion shutdown")
+            try:
+                await self._start_and_call(tasks.cancel_scope)
+            except BaseException as caught:
+                # Kept from the task group, which would wrap it.
+                self._error = without_cancellation(caught, current_loop())
+                if self._error is None and not tasks.cancel_scope.cancel_called:
+                    self._error = RuntimeError(f"{self._main.name} was cancelled, and not by run()")
+                    self._error.__cause__ = caught
+            tasks.cancel_scope.cancel()
+
+    def ending(self) -> BaseException:
+        if self._error is not None:
+            # A task group of main's own wraps sys.exit(), and the interpreter would not see it.
+            errors = list(leaves(self._error))
+            return errors[0] if all(isinstance(e, SystemExit) for e in errors) else self._error
+        if self._code is None and self._shutdown.signal is not None:
+            return SystemExit(128 + self._shutdown.signal)
+        return SystemExit(self._code or 0)
+
+    async def _start_and_call(self, program: anyio.CancelScope) -> None:
+        await self._stop_if_requested(program)
+        async with self._container, self._main.create_scope() as scope:
+            await self._stop_if_requested(program)
+            self._in_main = True
+            try:
+                result = await scope.call(self._main.function)
+            except SystemExit as leaving:
+                if leaving.code not in (0, None):
+                    raise
+                result = 0  # As a return, so that it commits, and hides no failed dispose.
+            finally:
+                self._in_main = False
+            self._code = int(result) if isinstance(result, int) else 0
+
+    async def _stop_if_requested(self, program: anyio.CancelScope) -> None:
+        if self._shutdown._is_requested():
+            program.cancel()
+            await anyio.sleep_forever()
+
+    async def _cancel_when_due(self, program: anyio.CancelScope) -> None:
+        shutdown = self._shutdown
+        await shutdown._until(shutdown._is_requested)
+        heeded = shutdown._watched or shutdown._job_loops or Shutdown in self._main.needs
+        if self._in_main and heeded:
+            await shutdown._until(lambda: not shutdown._job_loops)
+            with anyio.move_on_after(stop_timeout_of(self._container)):
+                await shutdown._until(shutdown._is_urgent)
+                await anyio.sleep(_LAST_WORDS)
+            if self._in_main:
+                logger.warning(
+                    "%s has not returned after the shutdown; cancelling it", self._main.name
+                )
+        program.cancel()
+
+
+@contextmanager
+def _signals_request(shutdown: Shutdown) -> Iterator[None]:
+    """Python's own handlers, not the event loop's, which a blocking job would keep from running."""
+    received = 0
+
+    def handle(number: int, frame: object) -> None:
+        nonlocal received
+        received += 1
+        if received == 2:
+            for each in _SIGNALS:
+                signal.signal(each, signal.SIG_DFL)
+        shutdown._ask(signal.Signals(number))
+
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handle) for number in _SIGNALS if on_main_thread}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,138 @@
+"""`Shutdown`: the request to finish up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from signal import Signals
+
+from anyio.lowlevel import checkpoint
+
+from .._container.container import Container
+from .._declare.marks import mark
+from .._runtime.loop import current_loop
+
+
+class Shutdown:
+    """The request that a program finish up. Any component can ask for it without registering it.
+
+    A container has one. A request lasts until `run` ends or the container is started again.
+    """
+
+    # Signal handlers and other threads call in, so nothing here may take a lock.
+
+    def __init__(self) -> None:
+        self._container: Container | None = None
+        self._request: _Request | None = None
+        self._wakers: set[Callable[[], None]] = set()
+        self._job_loops: set[object] = set()
+        self._watched = False
+
+    @property
+    def requested(self) -> bool:
+        """Whether a signal or `request` has asked for it."""
+        self._watched = True
+        return self._is_requested()
+
+    @property
+    def signal(self) -> Signals | None:
+        """The first signal that asked for it, if any has."""
+        request = self._standing()
+        return request.signals[0] if request and request.signals else None
+
+    def request(self) -> None:
+        """Ask for it, from any task or thread. Asking again changes nothing."""
+        self._ask()
+
+    async def wait(self) -> None:
+        """Return once it has been requested."""
+        self._watched = True
+        await self._until(self._is_requested)
+
+    def __repr__(self) -> str:
+        return f"<Shutdown, {'' if self._is_requested() else 'not '}requested>"
+
+    def _ask(self, signal: Signals | None = None) -> None:
+        request = self._request = self._standing() or _Request(self._container)
+        if signal is not None:
+            request.signals.append(signal)
+        self._wake()
+
+    def _standing(self) -> _Request | None:
+        request = self._request
+        return None if request is None or request.has_lapsed() else request
+
+    def _is_requested(self) -> bool:
+        return self._standing() is not None
+
+    def _is_urgent(self) -> bool:
+        request = self._standing()
+        return request is not None and len(request.signals) > 1
+
+    def _withdraw(self) -> None:
+        self._request, self._watched = None, False
+
+    @contextmanager
+    def _job_loop(self, loop: object) -> Iterator[None]:
+        """Tell `run` that jobs are running, which have a grace of their own."""
+        self._job_loops.add(loop)
+        try:
+            yield
+        finally:
+            # A short loop may be over before `run` has woken up to see that it was there.
+            self._watched |= self._is_requested()
+            self._job_loops.remove(loop)
+            self._wake()
+
+    def _wake(self) -> None:
+        for wake in self._wakers.copy():
+            wake()
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        await checkpoint()
+        loop = current_loop()
+        while True:
+            changed = loop.signal()
+            # Listed before the check, or a change in between would wake nobody.
+            self._wakers.add(wake := loop.waker(changed))
+            try:
+                if condition():
+                    return
+                await changed.wait()
+            finally:
+                self._wakers.remove(wake)
+
+
+mark(Shutdown).implicit = True
+
+
+class _Request:
+    """Belongs to one start of a container. The `Shutdown`, like any singleton, outlives that."""
+
+    def __init__(self, container: Container | None) -> None:
+        self.signals: list[Signals] = []
+        self._made_in: tuple[Container, object] | None = None
+        if container is not None:
+            self.settle_in(container)
+
+    def settle_in(self, container: Container) -> None:
+        if self._made_in is None and container._runtime.running:
+            self._made_in = container, container._lifetime
+
+    def has_lapsed(self) -> bool:
+        if self._made_in is None:
+            return False
+        container, lifetime = self._made_in
+        return container._runtime.running and container._lifetime is not lifetime
+
+
+def shutdown_of(container: Container) -> Shutdown:
+    """The container's own, registered now if no component has asked for it."""
+    with container._runtime.resolver.lock:
+        if not container.is_registered(Shutdown):
+            container.register(Shutdown)
+    shutdown = container.resolve(Shutdown)
+    shutdown._container = container
+    if shutdown._request is not None:
+        shutdown._request.settle_in(container)
+    return shutdown
