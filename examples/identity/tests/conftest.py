@@ -1,6 +1,14 @@
+import sys
+
 import pytest
 from identity.adapters.authority import Authority
 from identity.wiring import TRANSPORTS
+
+
+def pytest_configure(config):
+    if sys.version_info < (3, 11):
+        # There, asyncio warns about a TLS connection that the peer reset, though it is closed.
+        config.addinivalue_line("filterwarnings", "ignore:unclosed transport <asyncio.sslproto")
 
 
 @pytest.fixture

@@ -1,11 +1,13 @@
-"""Certificate files that change under running services."""
+"""Certificates that change under running services."""
 
 from dataclasses import replace
+from datetime import timedelta
 
 import anyio
 import pytest
-from identity.adapters.authority import Authority
+from identity.adapters.authority import Authority, InMemory
 from identity.adapters.files import load, save
+from identity.adapters.given import Given
 from identity.domain import Invalid, Settings
 from identity.ports import IdentityProvider
 from identity.services.billing import Billing
@@ -97,3 +99,9 @@ def test_a_bad_set_is_not_loaded(tmp_path, authority, spoil):
 def test_a_chain_is_loaded_with_its_intermediate(tmp_path):
     save(tmp_path, credentials := handmade(LEDGER))
     assert load(tmp_path, LEDGER) == credentials
+
+
+def test_an_svid_in_memory_is_renewed_when_due(authority, monkeypatch):
+    monkeypatch.setattr("identity.adapters.authority.LIFETIME", timedelta(0))
+    provider = InMemory(authority, Given(Settings.of(LEDGER)))
+    assert provider.current().chain != provider.current().chain

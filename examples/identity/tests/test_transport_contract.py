@@ -1,6 +1,9 @@
-"""What every transport does. Each test has a real server, and a client with its own identity."""
+"""What every transport does. Each test calls a real server of the same kind as its client."""
 
+import asyncio
 import socket
+import ssl
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import pytest
@@ -9,49 +12,56 @@ from identity.adapters.authority import Authority
 from identity.domain import CallFailed, Refused
 from identity.ports import IdentityProvider, Transport
 
-from stanchion import Container
-from tests.support import BILLING, EXPIRED, LEDGER, Holder, handmade, names, peer_of
+from stanchion.testing import contract
+from tests.support import BILLING, EXPIRED, LEDGER, STRANGER, Holder, handmade, names, peer_of
+
+each_transport = contract(Transport, packages="identity.adapters", instances="dependencies")
+
+untrusted = pytest.mark.parametrize(
+    "issue",
+    [
+        lambda authority, id: authority.issue(id, EXPIRED),
+        lambda authority, id: replace(Authority().issue(id), bundle=authority.bundle),
+    ],
+    ids=["expired", "foreign"],
+)
 
 
-def anyone(peer):
-    pass
+class Echo:
+    """A server that notes who called and what they sent."""
+
+    def __init__(self, credentials):
+        self.identity = Holder(credentials)
+        self.callers, self.requests = [], []
+
+    def serving(self, client):
+        return type(client)(self.identity).serve(self.answer)
+
+    async def answer(self, caller, request):
+        if request == b"refuse me":
+            raise Refused("as you wish")
+        self.callers.append(caller)
+        self.requests.append(request)
+        return request
 
 
 @pytest.fixture
-def server_identity(authority):
-    return Holder(authority.issue(LEDGER))
+def server(authority):
+    return Echo(authority.issue(LEDGER))
 
 
 @pytest.fixture
-def client_identity(authority):
+def caller(authority):
     return Holder(authority.issue(BILLING))
 
 
 @pytest.fixture
-def server(transport, server_identity):
-    return Container(
-        packages=f"identity.adapters.{transport}", instances={IdentityProvider: server_identity}
-    )[Transport]
+def dependencies(caller):
+    return {IdentityProvider: caller}
 
 
-@pytest.fixture
-def client(server, client_identity):
-    return type(server)(client_identity)
-
-
-@pytest.fixture
-def received():
-    return []
-
-
-@pytest.fixture
-async def port(server, received):
-    async def echo(caller, request):
-        received.append((caller, request))
-        return request
-
-    async with server.serve(echo) as port:
-        yield port
+def anyone(peer):
+    pass
 
 
 def trust_each_other(*holders):
@@ -60,117 +70,129 @@ def trust_each_other(*holders):
         holder.credentials = replace(holder.credentials, bundle=bundle)
 
 
+@each_transport
 @pytest.mark.parametrize("message", [b"", bytes(range(256))], ids=["empty", "binary"])
-async def test_each_side_learns_who_the_other_is(
-    client, port, received, server_identity, client_identity, message
-):
-    servers = []
-    assert await client.call(port, message, servers.append) == message
-    assert servers == [peer_of(server_identity.credentials)]
-    assert received == [(peer_of(client_identity.credentials), message)]
+async def test_each_side_learns_who_the_other_is(client, server, caller, message):
+    seen = []
+    async with server.serving(client) as port:
+        assert await client.call(port, message, seen.append) == message
+    assert seen == [peer_of(server.identity.credentials)]
+    assert server.callers == [peer_of(caller.credentials)]
 
 
-async def test_a_handlers_refusal_reaches_the_caller(server, client):
-    async def refuse(caller, request):
-        raise Refused("not today")
-
-    async with server.serve(refuse) as port:
-        with pytest.raises(Refused, match="not today"):
-            await client.call(port, b"", anyone)
+@each_transport
+async def test_a_handlers_refusal_reaches_the_caller(client, server):
+    async with server.serving(client) as port:
+        with pytest.raises(Refused, match="as you wish"):
+            await client.call(port, b"refuse me", anyone)
 
 
-async def test_nothing_is_sent_to_an_unauthorized_server(client, port, received):
+@each_transport
+async def test_nothing_is_sent_to_an_unauthorized_server(client, server):
     def nobody(peer):
         raise Refused("not you")
 
-    with pytest.raises(Refused, match="not you"):
-        await client.call(port, b"secret", nobody)
-    await client.call(port, b"public", anyone)
-    assert [request for _, request in received] == [b"public"]
+    async with server.serving(client) as port:
+        with pytest.raises(Refused, match="not you"):
+            await client.call(port, b"secret", nobody)
+        await client.call(port, b"public", anyone)
+    assert server.requests == [b"public"]
 
 
-async def test_a_server_that_changes_once_authorized_is_authorized_again(
-    client, port, received, authority, server_identity
+@each_transport
+async def test_a_request_goes_to_the_very_certificate_that_was_authorized(
+    client, server, authority
 ):
-    first, second = server_identity.credentials, authority.issue(f"{LEDGER}/other")
+    seen = []
 
-    def only_the_first(peer):
-        server_identity.credentials = second
-        if peer != peer_of(first):
-            raise Refused("not you")
+    def swap_once_authorized(peer):
+        if not seen:
+            server.identity.credentials = authority.issue(STRANGER)
+        seen.append(peer)
 
-    # Either the request goes over the connection that was authorized, or it does not go.
-    try:
-        await client.call(port, b"secret", only_the_first)
-    except Refused:
-        assert not received
-    else:
-        assert server_identity.last_given == first
+    async with server.serving(client) as port:
+        await client.call(port, b"secret", swap_once_authorized)
+    assert seen[-1] == peer_of(server.identity.last_given)
 
 
-UNTRUSTED = {
-    "expired": lambda authority, id: authority.issue(id, EXPIRED),
-    "foreign": lambda authority, id: replace(Authority().issue(id), bundle=authority.bundle),
-}
+@each_transport
+@untrusted
+async def test_an_untrusted_server_is_refused(client, server, authority, issue):
+    server.identity.credentials = issue(authority, LEDGER)
+    async with server.serving(client) as port:
+        with pytest.raises(Refused, match="is not trusted"):
+            await client.call(port, b"secret", anyone)
+    assert not server.requests
 
 
-@pytest.mark.parametrize("issue", UNTRUSTED.values(), ids=UNTRUSTED)
-async def test_an_untrusted_server_is_refused(
-    client, port, received, authority, server_identity, issue
-):
-    server_identity.credentials = issue(authority, LEDGER)
-    with pytest.raises(Refused, match="is not trusted"):
-        await client.call(port, b"secret", anyone)
-    assert not received
+@each_transport
+@untrusted
+async def test_an_untrusted_caller_is_turned_away(client, server, caller, authority, issue):
+    async with server.serving(client) as port:
+        await client.call(port, b"trusted", anyone)
+        caller.credentials = issue(authority, BILLING)
+        with pytest.raises(CallFailed, match="does it trust this certificate"):
+            await client.call(port, b"untrusted", anyone)
+    assert server.requests == [b"trusted"]
 
 
-@pytest.mark.parametrize("issue", UNTRUSTED.values(), ids=UNTRUSTED)
-async def test_an_untrusted_caller_is_turned_away(
-    client, port, received, authority, client_identity, issue
-):
-    await client.call(port, b"trusted", anyone)
-    client_identity.credentials = issue(authority, BILLING)
-    with pytest.raises(CallFailed, match="does it trust this certificate"):
-        await client.call(port, b"untrusted", anyone)
-    assert [request for _, request in received] == [b"trusted"]
+@each_transport
+async def test_a_caller_with_no_certificate_is_hung_up_on(client, server, authority):
+    context = ssl.create_default_context(cadata=authority.bundle.decode())
+    context.check_hostname = False
+    context.set_alpn_protocols(["h2", "http/1.1"])
+    async with server.serving(client) as port:
+        with suppress(ConnectionError):
+            reader, writer = await asyncio.open_connection(tls.HOST, port, ssl=context)
+            with closing(writer), suppress(ssl.SSLError):
+                assert await asyncio.wait_for(reader.read(), 30) == b""
 
 
-@pytest.mark.parametrize("side", ["server_identity", "client_identity"])
-async def test_a_trusted_certificate_that_is_no_svid_is_refused(
-    client, port, received, server_identity, client_identity, request, side
-):
-    request.getfixturevalue(side).credentials = handmade(LEDGER, names=names(LEDGER, BILLING))
-    trust_each_other(server_identity, client_identity)
-    with pytest.raises(Refused, match="exactly one URI"):
-        await client.call(port, b"secret", anyone)
-    assert not received
+@each_transport
+@pytest.mark.parametrize("side", ["server", "caller"])
+async def test_a_trusted_certificate_that_is_no_svid_is_refused(client, server, caller, side):
+    holder = server.identity if side == "server" else caller
+    holder.credentials = handmade(LEDGER, names=names(LEDGER, BILLING))
+    trust_each_other(server.identity, caller)
+    async with server.serving(client) as port:
+        with pytest.raises(Refused, match="exactly one URI"):
+            await client.call(port, b"secret", anyone)
+    assert not server.requests
 
 
-async def test_new_connections_use_new_certificates_and_bundles(
-    client, port, received, server_identity, client_identity
-):
-    await client.call(port, b"", anyone)
-    server_identity.credentials, client_identity.credentials = handmade(LEDGER), handmade(BILLING)
-    trust_each_other(server_identity, client_identity)
-    servers = []
-    await client.call(port, b"", servers.append)
-    assert servers == [peer_of(server_identity.credentials)]
-    assert received[-1][0] == peer_of(client_identity.credentials)
+@each_transport
+async def test_new_connections_use_new_certificates_and_bundles(client, server, caller):
+    seen, old = [], caller.credentials
+    async with server.serving(client) as port:
+        await client.call(port, b"", anyone)
+        server.identity.credentials, caller.credentials = handmade(LEDGER), handmade(BILLING)
+        trust_each_other(server.identity, caller)
+        await client.call(port, b"", seen.append)
+        assert seen == [peer_of(server.identity.credentials)]
+        assert server.callers[-1] == peer_of(caller.credentials)
+
+        caller.credentials = replace(old, bundle=caller.credentials.bundle)
+        with pytest.raises(CallFailed):
+            await client.call(port, b"", anyone)
 
 
-async def test_an_oversized_request_is_not_handled(client, port, received):
-    with pytest.raises(CallFailed):
-        await client.call(port, bytes(tls.MAX_BYTES + 1), anyone)
-    assert not received
+@each_transport
+async def test_an_oversized_request_is_not_handled(client, server):
+    async with server.serving(client) as port:
+        with pytest.raises(CallFailed):
+            await client.call(port, bytes(tls.MAX_BYTES + 1), anyone)
+    assert not server.requests
 
 
+@each_transport
 async def test_a_silent_server_fails_the_call(client, monkeypatch):
     monkeypatch.setattr(tls, "CALL_SECONDS", 0.05)
     with socket.create_server((tls.HOST, 0)) as silent, pytest.raises(CallFailed, match="Timeout"):
         await client.call(silent.getsockname()[1], b"", anyone)
 
 
-async def test_proxy_settings_are_ignored(client, port, monkeypatch):
+@each_transport
+async def test_proxy_settings_are_ignored(client, server, monkeypatch):
     with socket.create_server((tls.HOST, 0)) as silent:
         proxy = f"{tls.HOST}:{silent.getsockname()[1]}"
         for name in "grpc_proxy", "https_proxy", "http_proxy":
@@ -179,4 +201,5 @@ async def test_proxy_settings_are_ignored(client, port, monkeypatch):
             monkeypatch.delenv(name, raising=False)
         monkeypatch.setenv("GRPC_ADDRESS_HTTP_PROXY", proxy)
         monkeypatch.setenv("GRPC_ADDRESS_HTTP_PROXY_ENABLED_ADDRESSES", tls.HOST)
-        assert await client.call(port, b"direct", anyone) == b"direct"
+        async with server.serving(client) as port:
+            assert await client.call(port, b"direct", anyone) == b"direct"
