@@ -1,0 +1,96 @@
+"""Writing to terminals and pipes of any encoding, and ending with the right status."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from difflib import get_close_matches
+from typing import IO, Any
+
+import click
+
+from .._graph.captions import printable
+
+CLEAN, FINDINGS, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+class WrongCall(click.ClickException):
+    """The command cannot do what it was asked. Under ``--json``, stdout says so too."""
+
+    exit_code = WRONG_CALL
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        self._as_json = click.get_current_context().params.get("as_json", False)
+
+    def show(self, file: IO[Any] | None = None) -> None:
+        if self._as_json:
+            say_json({"ok": False, "error": self.message})
+        say(f"Error: {self.message}", err=True)
+
+
+def suggestion(given: str, known: Iterable[str]) -> str:
+    """`` Did you mean 'x'?``, or nothing if no name comes near."""
+    by_folded = {name.casefold(): name for name in known}
+    near = get_close_matches(given.casefold(), by_folded, n=1)
+    return f" Did you mean {by_folded[near[0]]!r}?" if near else ""
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def say(text: str = "", colour: str | None = None, *, err: bool = False) -> None:
+    """Print lines that may hold users' text, which can neither fail nor steer the terminal."""
+    lines = "\n".join(showable(line, err=err) for line in text.split("\n"))
+    write(paint(lines, colour, bold=True), err=err)
+
+
+def say_json(document: object) -> None:
+    write(json.dumps(document, indent=2))
+
+
+def write(text: str | bytes, *, err: bool = False) -> None:
+    """Print what is ready to be printed. click leaves the colours out of a pipe."""
+    try:
+        click.echo(text, err=err)
+    except BrokenPipeError:
+        # The reader has seen enough. The command goes on, to clean up and to give its status.
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), (sys.stderr if err else sys.stdout).fileno())
+
+
+def paint(text: str, colour: str | None, *, bold: bool = False) -> str:
+    if colour is None or os.environ.get("NO_COLOR"):
+        return text
+    return click.style(text, fg=colour, bold=bold or None)
+
+
+def showable(line: str, *, err: bool = False) -> str:
+    """The line with escapes for control characters, and for those that the stream cannot carry."""
+    encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
+    return printable(line.expandtabs()).encode(encoding, "backslashreplace").decode(encoding)
+
+
+def can_show(characters: str) -> bool:
+    return showable(characters) == characters
+
+
+@contextmanager
+def prints_to_stderr() -> Iterator[None]:
+    """Keep what users' code prints, also from C or a subprocess, out of the command's result."""
+    with ExitStack() as undo:
+        with suppress(OSError, ValueError, AttributeError):  # A stream need not be a file.
+            stdout, out, err = sys.stdout, sys.stdout.fileno(), sys.stderr.fileno()
+            saved = os.dup(out)
+            undo.callback(os.close, saved)
+            undo.callback(os.dup2, saved, out)
+            undo.callback(stdout.flush)
+            os.dup2(err, out)
+        undo.enter_context(redirect_stdout(sys.stderr))
+        yield

@@ -1,0 +1,127 @@
+"""Exceptions from a target, told in a few lines that begin with the file and line at fault."""
+
+from __future__ import annotations
+
+import os
+import sysconfig
+import traceback
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from types import FrameType
+from typing import IO, Any, NamedTuple
+
+import click
+
+from stanchion import ComponentError, StanchionError
+
+from .._compat import BaseExceptionGroup
+from ._output import FINDINGS, say, say_json
+
+_STANCHION = str(Path(__file__).parent.parent) + os.sep
+_LIBRARIES = tuple(
+    sysconfig.get_path(name) + os.sep for name in ("stdlib", "platstdlib", "purelib", "platlib")
+)
+_MACHINERY = {"anyio", "click", "outcome", "trio"}
+_TRACEBACK = "stanchion.traceback"
+
+traceback_option = click.option(
+    "--traceback",
+    is_flag=True,
+    expose_value=False,
+    callback=lambda context, _, wanted: context.meta.update({_TRACEBACK: wanted}),
+    help="Also print the traceback of what the target raises.",
+)
+
+
+class Place(NamedTuple):
+    file: str
+    line: int
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line}"
+
+
+class Problem(NamedTuple):
+    error: str
+    message: str
+    place: Place | None
+
+    def __str__(self) -> str:
+        return self.message if self.place is None else f"{self.place}: {self.message}"
+
+    def as_json(self) -> dict[str, Any]:
+        file, line = self.place or (None, None)
+        return {"error": self.error, "message": self.message, "file": file, "line": line}
+
+
+class BrokenTarget(click.ClickException):
+    """The target did not import, raised, or has a graph that is not valid."""
+
+    exit_code = FINDINGS
+
+    def __init__(self, error: BaseException, advice: str = "") -> None:
+        super().__init__(str(error))
+        self.problems = problems_in(error)
+        self.advice = advice
+        self._as_json = click.get_current_context().params.get("as_json", False)
+
+    def show(self, file: IO[Any] | None = None) -> None:
+        if self._as_json:
+            say_json({"ok": False, "problems": [problem.as_json() for problem in self.problems]})
+        say("\n".join(filter(None, [*map(str, self.problems), self.advice])), err=True)
+
+
+def problems_in(error: BaseException) -> list[Problem]:
+    """One problem for each thing that went wrong. Prints the traceback, if that was asked for."""
+    if click.get_current_context().meta.get(_TRACEBACK):
+        say("".join(traceback.format_exception(error)), err=True)
+    return list(_problems(error, ""))
+
+
+def own_line(lines: Iterable[tuple[FrameType, int]]) -> Place | None:
+    """Of frames, outermost first: the project's innermost, or else a library's outermost."""
+    places = [
+        (frame.f_code.co_filename, number)
+        for frame, number in lines
+        if not frame.f_code.co_filename.startswith((_STANCHION, "<"))
+        and frame.f_globals.get("__name__", "").partition(".")[0] not in _MACHINERY
+    ]
+    own = [place for place in places if not place[0].startswith(_LIBRARIES)]
+    installed = [place for place in places if place[0].startswith(_LIBRARIES[2:])]
+    return next((_place(*place) for place in [*reversed(own), *installed]), None)
+
+
+def shorten_paths(text: str) -> str:
+    """Write the paths below the current folder as relative ones."""
+    here = Path.cwd()
+    return text if here == here.parent else text.replace(f"{here}{os.sep}", "")
+
+
+def _problems(error: BaseException, prefix: str) -> Iterator[Problem]:
+    if isinstance(error, BaseExceptionGroup):
+        prefix = f"{error.message}: " if isinstance(error, ComponentError) else prefix
+        for inner in error.exceptions:
+            yield from _problems(inner, prefix)
+    elif isinstance(error, StanchionError):
+        for problem in error.problems:
+            message, place = str(problem), _raised_at(error)
+            if problem.filename and problem.lineno:
+                place = _place(problem.filename, problem.lineno)
+                message = message.replace(f"\n  declared at {problem.filename}:{place.line}", "")
+            yield Problem(type(problem).__name__, prefix + shorten_paths(message), place)
+    else:
+        name, message, place = type(error).__name__, str(error), _raised_at(error)
+        if isinstance(error, SyntaxError) and error.filename and error.lineno:
+            message, place = error.msg, _place(error.filename, error.lineno)
+        lines = [f"{name}: {message}" if message else name, *getattr(error, "__notes__", ())]
+        yield Problem(name, prefix + shorten_paths("\n  ".join(lines)), place)
+
+
+def _raised_at(error: BaseException) -> Place | None:
+    # The container's TimeoutError has no frames of the user's, but its cause has.
+    raised = filter(None, [error, error.__cause__])
+    return next(filter(None, (own_line(traceback.walk_tb(e.__traceback__)) for e in raised)), None)
+
+
+def _place(filename: str, line: int) -> Place:
+    return Place(shorten_paths(filename), line)

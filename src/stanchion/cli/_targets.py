@@ -1,0 +1,270 @@
+"""From the TARGET on a command line to containers."""
+
+from __future__ import annotations
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from importlib.util import find_spec
+from itertools import islice, permutations
+from typing import Any, Literal, TypeVar
+
+import click
+
+from stanchion import (
+    CaptiveDependencyError,
+    Container,
+    Profile,
+    Scope,
+    ServiceNotFoundError,
+    StanchionError,
+)
+
+from .._container.scanning import scan
+from .._declare.marks import Declaration, marks_of
+from ._importing import find_attribute, import_module, running_target
+from ._output import WrongCall, say, suggestion
+from ._problems import BrokenTarget, traceback_option
+
+F = TypeVar("F", bound=Callable[..., Any])
+Schedule = Literal["levels", "ready"]
+
+# What to take without --profile. Fakes are not worth timing, and production is not for breaking.
+TO_LOOK_AT = (Profile.PRODUCTION, Profile.DEVELOPMENT, Profile.TEST)
+TO_TIME = (Profile.DEVELOPMENT, Profile.PRODUCTION, Profile.TEST)
+TO_BREAK = (Profile.DEVELOPMENT, Profile.TEST, Profile.CI)
+
+_BUILT_IN = (Profile.PRODUCTION, Profile.STAGING, Profile.DEVELOPMENT, Profile.TEST, Profile.CI)
+_MOST_SCOPE_ORDERS = 720  # All those of six scopes.
+
+
+def target_options(command: F) -> F:
+    """Give a command TARGET, --scope and --traceback."""
+    scope = click.option(
+        "--scope",
+        "scopes",
+        metavar="NAME",
+        multiple=True,
+        help="A package's named scope. Repeat it, outermost first. By default they are inferred.",
+    )
+    return click.argument("target")(scope(traceback_option(command)))
+
+
+profile_option = click.option("--profile", "-p", metavar="NAME", help="The profile to wire.")
+
+
+def _require_backend(context: click.Context, _: click.Parameter, backend: str) -> str:
+    if find_spec(backend) is None:
+        raise click.BadParameter(f'{backend} is not installed. It comes with the "trio" extra.')
+    return backend
+
+
+backend_option = click.option(
+    "--backend",
+    type=click.Choice(["asyncio", "trio"]),
+    default="asyncio",
+    show_default=True,
+    callback=_require_backend,
+    help="The event loop to run on.",
+)
+
+
+class Target(ABC):
+    """Something that gives a container for a profile.
+
+    Attributes:
+        name: What to call it. It holds no path.
+        inferred_scopes: The named scopes that the last container was given without being asked.
+    """
+
+    name: str
+    inferred_scopes: Sequence[str] = ()
+
+    @abstractmethod
+    def profiles(self) -> list[Profile]:
+        """The profiles that there are to choose from."""
+
+    @abstractmethod
+    def build(self, profile: Profile | None) -> Container:
+        """Raises `BrokenTarget` or `WrongCall` if it cannot."""
+
+    def choose(self, given: str | None, preferred: Sequence[Profile]) -> Profile | None:
+        """The profile that was asked for, or else the most fitting one, which is announced."""
+        if given is not None:
+            return read_profile(given)
+        profiles = self.profiles()
+        if len(profiles) <= 1:
+            return next(iter(profiles), None)
+        chosen = next((profile for profile in preferred if profile in profiles), None)
+        if chosen is None:
+            raise WrongCall(f"Choose a profile with --profile: {_listed(profiles)}.")
+        others = _listed([profile for profile in profiles if profile != chosen])
+        say(f"Using the profile {chosen.lower()}. Others, for --profile: {others}.", err=True)
+        return chosen
+
+
+def load(text: str, scopes: Sequence[str] = (), schedule: Schedule | None = None) -> Target:
+    """Import the target. ``scopes`` and ``schedule`` are for a package alone."""
+    where, colon, attribute = text.rpartition(":")
+    if not colon or attribute.startswith(("\\", "/")):  # The colon of a drive letter.
+        return _Package(import_module(text).__name__, scopes, schedule or "levels")
+    if scopes or schedule:
+        option = "--scope" if scopes else "--schedule"
+        raise WrongCall(f"{option} is for a package. {text} makes its container itself.")
+    module = import_module(where)
+    name, found = f"{module.__name__}:{attribute}", find_attribute(module, attribute)
+    if isinstance(found, Container):
+        return _Function(name, lambda: found)
+    if not callable(found) or inspect.iscoroutinefunction(found):
+        what = "async" if callable(found) else f"of type {type(found).__name__}"
+        raise WrongCall(f"{name} is {what}. Name a container, or a plain function that makes one.")
+    return _Function(name, found)
+
+
+def read_profile(given: str) -> Profile:
+    if not given.strip():
+        raise WrongCall("--profile needs a name.")
+    return Profile(given)
+
+
+class _Package(Target):
+    def __init__(self, name: str, scopes: Sequence[str], schedule: Schedule) -> None:
+        try:
+            Container(scopes=scopes)
+        except ValueError as error:
+            raise WrongCall(str(error).replace("scopes=", "--scope")) from None
+        with running_target():
+            self._declarations = _declarations([name])
+        if not self._declarations:
+            raise WrongCall(
+                f"{name} declares no components. For a container, or a function that makes one, "
+                f"write {name}:attribute."
+            )
+        self.name, self._scopes, self._schedule = name, scopes, schedule
+
+    def profiles(self) -> list[Profile]:
+        return _profiles_in(self._declarations)
+
+    def build(self, profile: Profile | None) -> Container:
+        _refuse_unknown(profile, self.profiles())
+        named = list(dict.fromkeys(d.scope for d in self._declarations if d.scope not in [*Scope]))
+        # Only the program knows how its scopes nest. Look for an order that captures nothing.
+        orders = [self._scopes] if self._scopes else permutations(named)
+        failures: list[tuple[StanchionError, Sequence[str]]] = []
+        for order in islice(orders, _MOST_SCOPE_ORDERS):
+            self.inferred_scopes = () if self._scopes else order
+            with running_target():
+                try:
+                    return Container(
+                        profile, packages=self.name, scopes=order, schedule=self._schedule
+                    )
+                except StanchionError as error:
+                    failures.append((error, self.inferred_scopes))
+            if not _has(failures[-1][0], CaptiveDependencyError):
+                break
+        least, self.inferred_scopes = min(failures, key=lambda failure: len(failure[0].problems))
+        advice = (
+            "If your program gives instances=, or takes more packages, name the function that "
+            "makes its container: module:function."
+        )
+        raise BrokenTarget(least, advice if _has(least, ServiceNotFoundError) else "")
+
+
+class _Function(Target):
+    """A function is given the profile if it has a parameter of that name."""
+
+    def __init__(self, name: str, function: Callable[..., object]) -> None:
+        self.name, self._function, self._called = name, function, False
+        try:
+            parameters = dict(inspect.signature(function).parameters)
+        except ValueError:
+            parameters = {}
+        self._profile = parameters.pop("profile", None)
+        required = [
+            each.name
+            for each in parameters.values()
+            if each.default is each.empty
+            and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+        ]
+        if required:
+            raise WrongCall(
+                f"{name} needs {', '.join(required)}, and only a profile can be given. "
+                "Add a default, or name a function that calls it."
+            )
+
+    def profiles(self) -> list[Profile]:
+        if self._profile is None:
+            return []
+        default = self._profile.default
+        if not self._called:
+            # Its packages may be imported only by the call. What goes wrong will do so again.
+            with suppress(BrokenTarget):
+                self._call(Profile.TEST if self._needs_profile() else None)
+        own = [Profile(default)] if isinstance(default, str) and default.strip() else []
+        return sorted({*own, *_profiles_in(_declarations(None))})
+
+    def choose(self, given: str | None, preferred: Sequence[Profile]) -> Profile | None:
+        if given is None and not self._needs_profile():
+            return None
+        return super().choose(given, preferred)
+
+    def build(self, profile: Profile | None) -> Container:
+        if profile is None and self._needs_profile():
+            raise WrongCall(f"{self.name} needs a profile: give it with --profile.")
+        passed = profile is not None and self._profile is not None
+        try:
+            made = self._call(profile)
+        except BrokenTarget as broken:
+            if passed and isinstance(broken.__cause__, StanchionError):
+                _refuse_unknown(profile, self.profiles())
+            raise
+        if not isinstance(made, Container):
+            raise WrongCall(f"{self.name} returned {type(made).__name__}, not a Container.")
+        if passed and made.active_profile == profile:
+            _refuse_unknown(profile, self.profiles())
+        elif not passed and profile not in (None, made.active_profile):
+            own = f"the profile {made.active_profile.lower()}" if made.active_profile else "none"
+            raise WrongCall(
+                f"{self.name} takes no profile, and has {own}. "
+                "For --profile, name a function with a parameter called profile."
+            )
+        return made
+
+    def _call(self, profile: Profile | None) -> object:
+        self._called = True
+        with running_target():
+            if profile is None or self._profile is None:
+                return self._function()
+            if self._profile.kind is self._profile.POSITIONAL_ONLY:
+                return self._function(profile)
+            return self._function(profile=profile)
+
+    def _needs_profile(self) -> bool:
+        return self._profile is not None and self._profile.default is self._profile.empty
+
+
+def _declarations(packages: list[str] | None) -> list[Declaration]:
+    found = filter(None, map(marks_of, scan(packages, None)))
+    return [declaration for marks in found for declaration in marks.declarations]
+
+
+def _profiles_in(declarations: list[Declaration]) -> list[Profile]:
+    return sorted({profile for each in declarations for profile in each.profiles} - {Profile.ALL})
+
+
+def _refuse_unknown(profile: Profile | None, declared: list[Profile]) -> None:
+    """A built-in profile is no typo, even if nothing is declared for it."""
+    known = [*declared, *_BUILT_IN]
+    if profile is not None and profile not in known:
+        hint = suggestion(profile.lower(), map(str.lower, known))
+        hint = hint or (f" There are: {_listed(declared)}." if declared else "")
+        raise WrongCall(f"Nothing is declared for the profile {profile.lower()!r}.{hint}")
+
+
+def _has(error: StanchionError, kind: type[StanchionError]) -> bool:
+    return any(isinstance(problem, kind) for problem in error.problems)
+
+
+def _listed(profiles: Sequence[Profile]) -> str:
+    return ", ".join(map(str.lower, profiles))

@@ -1,0 +1,89 @@
+"""The `stanchion check` command."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from textwrap import indent
+from typing import Any, NamedTuple
+
+import click
+
+from stanchion import Profile
+
+from ._output import CLEAN, FINDINGS, count, json_option, say, say_json
+from ._problems import BrokenTarget, Problem
+from ._targets import Target, load, read_profile, target_options
+
+__all__ = ["check"]
+
+
+class _Verdict(NamedTuple):
+    profile: Profile | None
+    bindings: int = 0
+    scopes: Sequence[str] = ()
+    problems: Sequence[Problem] = ()
+    advice: str = ""
+
+
+@click.command()
+@target_options
+@click.option(
+    "--profile",
+    "-p",
+    "profiles",
+    metavar="NAME",
+    multiple=True,
+    help="A profile to check. May be repeated. By default, every declared one.",
+)
+@json_option
+def check(target: str, scopes: Sequence[str], profiles: Sequence[str], as_json: bool) -> None:
+    """List every wiring problem, with its file and line.
+
+    TARGET is imported, but no component is constructed.
+    """
+    try:
+        loaded = load(target, scopes)
+    except BrokenTarget as broken:
+        verdicts = [_Verdict(None, problems=broken.problems)]
+    else:
+        wanted = [*dict.fromkeys(map(read_profile, profiles))] or loaded.profiles()
+        verdicts = [_judge(loaded, profile) for profile in wanted] or [_judge(loaded, None)]
+    if as_json:
+        say_json(_as_json(verdicts))
+    else:
+        _print(target, verdicts)
+    sys.exit(FINDINGS if any(verdict.problems for verdict in verdicts) else CLEAN)
+
+
+def _judge(target: Target, profile: Profile | None) -> _Verdict:
+    try:
+        container = target.build(profile)
+    except BrokenTarget as broken:
+        return _Verdict(profile, 0, target.inferred_scopes, broken.problems, broken.advice)
+    return _Verdict(profile or container.active_profile, len(container), target.inferred_scopes)
+
+
+def _print(target: str, verdicts: list[_Verdict]) -> None:
+    for verdict in verdicts:
+        title = target if verdict.profile is None else verdict.profile.lower()
+        if verdict.problems:
+            say(f"{title}: {count(len(verdict.problems), 'problem')}", "red")
+        else:
+            say(f"{title}: ok, {count(verdict.bindings, 'binding')}", "green")
+        if verdict.scopes:
+            say(f"  Named scopes, inferred, outermost first: {', '.join(verdict.scopes)}")
+        for problem in verdict.problems:
+            say(indent(str(problem), "  "))
+    for advice in dict.fromkeys(verdict.advice for verdict in verdicts if verdict.advice):
+        say(f"\n{advice}")
+
+
+def _as_json(verdicts: list[_Verdict]) -> dict[str, Any]:
+    problems = [
+        {"profile": verdict.profile, **problem.as_json()}
+        for verdict in verdicts
+        for problem in verdict.problems
+    ]
+    profiles = [verdict.profile for verdict in verdicts if verdict.profile is not None]
+    return {"ok": not problems, "profiles": profiles, "problems": problems}
