@@ -1,0 +1,67 @@
+"""Any ASGI app. The scope supplies `Connection`."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from collections.abc import Awaitable, Callable, Iterable, Mapping, MutableMapping
+from typing import Any, NewType
+
+import anyio.to_thread
+
+from .. import Container
+from ._asgi.exchange import current
+from ._asgi.handlers import Handler, decorate
+from ._asgi.middleware import Middleware
+from ._asgi.protocol import App, Message, Receive, Scope, Send
+from ._inject import Inject
+
+__all__ = ["Connection", "Inject", "inject", "setup"]
+
+Connection = NewType("Connection", MutableMapping[str, Any])
+"""The key of the mapping that ASGI calls the connection scope."""
+
+
+def setup(app: Callable[..., Awaitable[None]], container: Container) -> App:
+    """Wrap an app so that the container runs around its lifespan, with a scope for each request.
+
+    Serve the result. The app need not support the lifespan protocol.
+    """
+    if not callable(app):
+        raise TypeError(f"setup() takes an ASGI app and then a Container, not {app!r}")
+    return _PlainMiddleware(app, container)
+
+
+def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
+    """Fill the ``Inject[...]`` parameters of a function that is called during a request.
+
+    The result is async: a synchronous function runs in a worker thread.
+    """
+    return decorate(handler, sys._getframe(1).f_locals, anyio.to_thread.run_sync)
+
+
+class _PlainMiddleware(Middleware):
+    states_length = False
+
+    def __init__(self, app: App, container: Container) -> None:
+        super().__init__(self._call_app, container)
+        self._app = app
+
+    def supplied(self, scope: Scope, receive: Receive, send: Send) -> Mapping[Any, Any]:
+        return {Connection: scope}
+
+    def handlers(self) -> Iterable[Handler]:
+        return [self._app if inspect.isroutine(self._app) else type(self._app).__call__]
+
+    async def _call_app(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        exchange = current.get()
+
+        async def receive_or_disconnect() -> Message:
+            # What a server says after a response. This one cannot go out until the app returns.
+            if exchange.finished and exchange.held:
+                return {"type": "http.disconnect"}
+            return await receive()
+
+        return await self._app(scope, receive_or_disconnect, send)

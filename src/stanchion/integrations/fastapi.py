@@ -1,0 +1,44 @@
+"""FastAPI. The scope supplies ``Request`` or ``WebSocket``, and ``HTTPConnection``."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
+
+from fastapi import Depends, FastAPI
+
+from .. import Container
+from ._asgi.on_fastapi import Dependency, FastAPIMiddleware
+from ._asgi.on_starlette import decorate_endpoint
+from ._inject import Injected
+
+__all__ = ["Inject", "inject", "setup"]
+
+if TYPE_CHECKING:
+    from ._inject import Inject
+else:
+
+    class Inject:
+        """A parameter of a path operation or dependency that comes from the request's scope."""
+
+        def __class_getitem__(cls, hint: Any) -> Any:
+            return Annotated[hint, Injected, Depends(Dependency(hint), use_cache=False)]
+
+
+def setup(app: FastAPI, container: Container) -> None:
+    """Run the container around the app's lifespan, and open a scope for each request.
+
+    Call it before or after adding routes. Calling it again replaces the container.
+    """
+    if not isinstance(app, FastAPI):
+        raise TypeError(f"setup() takes a FastAPI app and then a Container, not {app!r}")
+    app.router.middleware_stack = FastAPIMiddleware(app, container)
+
+
+def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
+    """Fill the ``Inject[...]`` parameters of a background task or a plain Starlette endpoint.
+
+    Path operations and dependencies do not need it.
+    """
+    return decorate_endpoint(handler, sys._getframe(1).f_locals)
