@@ -161,8 +161,9 @@ def test_a_start_that_blocks_the_loop_is_named_meanwhile(backend, monkeypatch):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="no SIGINT to send")
 @on_both_backends
-def test_ctrl_c_disposes_and_draws_what_there_is(backend):
-    write("shop.py", DB + resource("Search", "await anyio.sleep(100)", needs=["Db"]))
+def test_ctrl_c_disposes_and_reports_all_there_is(backend):
+    failing = resource("Cache", stop="raise OSError('busy')")
+    write("shop.py", DB + resource("Search", "await anyio.sleep(100)", needs=["Db"]) + failing)
     with subprocess.Popen(
         [*COMMAND, "timeline", "shop", "--backend", backend],
         stdout=subprocess.PIPE,
@@ -173,8 +174,9 @@ def test_ctrl_c_disposes_and_draws_what_there_is(backend):
         assert process.stderr.readline() == f"Search is still starting, waiting at {STUCK_AT}\n"
         process.send_signal(signal.SIGINT)
         stdout, stderr = process.communicate(timeout=60)
-    assert (process.returncode, stderr) == (130, "disposed\n")
-    assert stdout.endswith(f"Interrupted.\nSearch was still starting, waiting at {STUCK_AT}\n")
+    assert (process.returncode, stderr.splitlines()[0]) == (130, "disposed")
+    assert f"Interrupted.\nSearch was still starting, waiting at {STUCK_AT}\n" in stdout
+    assert "OSError: busy" in stdout + stderr
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from traceback import walk_stack
 from typing import Any
 
@@ -17,6 +18,7 @@ from stanchion import Aborted, Container, Scope
 from stanchion.events import Event, Starting, Stopping
 
 from .._runtime.lines import suspended_at
+from ._loops import run_loop
 from ._output import say
 from ._problems import own_line
 from ._timing import Row, Step, Timeline
@@ -38,13 +40,15 @@ class Recording:
     """One start and stop of a container.
 
     Attributes:
-        error: What the container raised, or the KeyboardInterrupt.
+        error: What the container raised.
+        interrupted: Ctrl-C was pressed.
         timed_out: The start was cancelled for taking too long.
     """
 
     def __init__(self, container: Container, backend: str, timeout: float) -> None:
         self.timeline = Timeline()
         self.error: BaseException | None = None
+        self.interrupted = False
         self.timed_out = False
         self._zero = 0.0
         self._rows: dict[int, Row] = {}
@@ -53,8 +57,10 @@ class Recording:
         self._loop_thread = threading.get_ident()
         try:
             with container.listen(self._hear), self._watching():
-                anyio.run(self._run, container, timeout, backend=backend)
-        except BaseException as error:
+                run_loop(partial(self._run, container, timeout), backend)
+        except KeyboardInterrupt:
+            self.interrupted = True
+        except BaseException as error:  # SystemExit, too, is the target's failure to start.
             self.error = error
 
     async def _run(self, container: Container, timeout: float) -> None:
@@ -68,8 +74,11 @@ class Recording:
 
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(give_up)
-            async with container:
-                self.timeline.started = True
+            try:
+                async with container:
+                    self.timeline.started = True
+            except Exception as error:
+                self.error = error
             tasks.cancel_scope.cancel()
 
     def _hear(self, event: Event) -> None:

@@ -6,7 +6,6 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from importlib.util import find_spec
 from itertools import islice, permutations
 from typing import Any, Literal, TypeVar
 
@@ -52,22 +51,6 @@ def target_options(command: F) -> F:
 
 
 profile_option = click.option("--profile", "-p", metavar="NAME", help="The profile to wire.")
-
-
-def _require_backend(context: click.Context, _: click.Parameter, backend: str) -> str:
-    if find_spec(backend) is None:
-        raise click.BadParameter(f'{backend} is not installed. It comes with the "trio" extra.')
-    return backend
-
-
-backend_option = click.option(
-    "--backend",
-    type=click.Choice(["asyncio", "trio"]),
-    default="asyncio",
-    show_default=True,
-    callback=_require_backend,
-    help="The event loop to run on.",
-)
 
 
 class Target(ABC):

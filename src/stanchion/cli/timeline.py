@@ -9,13 +9,13 @@ from pathlib import Path
 
 import click
 
-from .._compat import BaseExceptionGroup
 from ._bars import draw_bars
+from ._loops import backend_option
 from ._output import CLEAN, FINDINGS, INTERRUPTED, WrongCall, prints_to_stderr, say, write
 from ._problems import problems_in
 from ._recording import Recording, whereabouts
 from ._svg import draw_svg
-from ._targets import TO_TIME, Schedule, backend_option, load, profile_option, target_options
+from ._targets import TO_TIME, Schedule, load, profile_option, target_options
 from ._timing import Timeline
 
 __all__ = ["timeline"]
@@ -95,10 +95,7 @@ def _print(timeline: Timeline) -> None:
 
 def _report_trouble(recording: Recording, timeout: float) -> int:
     """Returns the exit status."""
-    error, interrupted = recording.error, False
-    if error is not None:
-        interruption, error = BaseExceptionGroup("", [error]).split(KeyboardInterrupt)
-        interrupted = interruption is not None
+    error, interrupted = recording.error, recording.interrupted
     if interrupted or recording.timed_out:
         say("Interrupted." if interrupted else f"It did not start within {timeout:g} s.", "red")
         for row in recording.timeline.rows:
