@@ -213,7 +213,7 @@ def test_mermaid_tells_ports_adapters_and_services_apart():
         ("port", "Mail", "port"),
         ("adapter", "Smtp", "adapter, singleton, level 2"),
         ("service", "Checkout", "service, request"),
-        ("factory", "Pool", "from pool(), singleton, level 1"),
+        ("factory", "Pool", "from pool()", "singleton, level 1"),
         ("instance", "Settings", "instance"),
         ("supplied", "Job", "supplied"),
     } < set(mermaid_boxes(diagram).values())
@@ -244,7 +244,9 @@ def test_another_format_is_refused():
 
 def test_names_stay_text_in_mermaid():
     diagram = Container(components=[needing(f"{HOSTILE}\n")]).graph()
-    assert mermaid_boxes(diagram) == {"n0": ("service", f"{HOSTILE}\\n", "service, singleton")}
+    [(_, name, _)] = mermaid_boxes(diagram).values()
+    assert name.replace("\N{WORD JOINER}", "") == f"{HOSTILE}\\n"
+    assert "$$" not in name
     assert re.fullmatch(r"(#\d+;|[A-Za-z0-9 ]|<br>|,)*", diagram.split('"')[1])
 
 

@@ -64,7 +64,9 @@ def draw_diagram(graph: Graph, format: str) -> str:
 
 def mermaid_text(text: str) -> str:
     """Text that Mermaid shows as it is, when put between double quotes."""
-    return _MERMAID_SPECIAL.sub(lambda match: f"#{ord(match[0])};", printable(text))
+    # `$$` opens a formula even when it is escaped, so an invisible character has to part the two.
+    text = printable(text).replace("$", "$\N{WORD JOINER}")
+    return _MERMAID_SPECIAL.sub(lambda match: f"#{ord(match[0])};", text)
 
 
 class _Box(NamedTuple):
@@ -111,16 +113,16 @@ class _Diagram:
 
     def _component(self, node: Node) -> str:
         role, key = role_of(node), node.keys[0]
-        facts = [role, *lifetime_of(node)]
+        facts = ", ".join([role, *lifetime_of(node)])
         if role == "instance":
-            title = name_of(type(node.target()) if _has_port_box(key, node) else key)
+            lines = [name_of(type(node.target()) if _has_port_box(key, node) else key), facts]
         elif _has_port_box(key, node):
-            title = maker_of(node)
+            lines = [maker_of(node), facts]
+        elif is_own_key(key, node):
+            lines = [name_of(key), facts]
         else:
-            title = name_of(key)
-            if not is_own_key(key, node):
-                facts[0] = f"from {maker_of(node)}"
-        return self._box(node, role, [title, ", ".join(facts)])
+            lines = [name_of(key), f"from {maker_of(node)}", ", ".join(lifetime_of(node))]
+        return self._box(node, role, lines)
 
     def _box(self, subject: Hashable, role: str, lines: list[str]) -> str:
         return self.boxes.setdefault(subject, _Box(f"n{len(self.boxes)}", role, lines)).id
