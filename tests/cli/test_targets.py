@@ -71,6 +71,7 @@ def test_among_profiles_of_its_own_the_user_chooses():
         ("shop.order", "Did you mean 'shop.orders'?"),
         ("shpo.orders", "Did you mean 'shop.orders'?"),
         ("shop/order.py", "There is no file or folder 'shop/order.py'. Did you mean 'shop"),
+        (".", "'.' is a project's folder, not a package. The packages in it: shop."),
         ("shop..orders", "is not the name of a package"),
         (":container", "is not the name of a package"),
         ("app:contaner", "app has no attribute 'contaner'. Did you mean 'container'?"),

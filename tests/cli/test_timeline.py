@@ -187,6 +187,12 @@ def test_a_bad_output_is_refused_before_anything_starts(output, message):
     assert message in refusal("timeline", "shop", "-o", output)
 
 
+@pytest.mark.parametrize("seconds", ["0", "nan", "soon"])
+def test_a_timeout_is_a_positive_number(seconds):
+    write("shop.py", DB)
+    assert run("timeline", "shop", "--timeout", seconds).exit_code == 2
+
+
 def test_without_trio_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "trio", None)
     result = run("timeline", "shop", "--backend", "trio")

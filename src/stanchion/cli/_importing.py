@@ -29,6 +29,8 @@ def running_target() -> Iterator[None]:
 def import_module(given: str) -> ModuleType:
     """Import a dotted name, or the path of a package or a file."""
     name, folders = given, [Path.cwd(), Path.cwd() / "src"]
+    if given:
+        _refuse_project_folder(Path(given))
     if given.endswith(".py") or Path(given).name != given:
         name, root = _name_of_path(given)
         folders.insert(0, root)
@@ -57,6 +59,18 @@ def find_attribute(module: ModuleType, path: str) -> object:
                 raise WrongCall(f"{owner} has no attribute {name!r}.{hint}") from None
         owner += f".{name}"
     return found
+
+
+def _refuse_project_folder(folder: Path) -> None:
+    """Python would take it for a package, and a scan would run its scripts and its tests."""
+    is_root = folder.resolve() in (Path.cwd(), *Path.cwd().parents) or folder.name == "src"
+    if not folder.is_dir() or (folder / "__init__.py").exists():
+        return
+    if is_root or (folder / "pyproject.toml").exists():
+        inits = sorted([*folder.glob("*/__init__.py"), *folder.glob("src/*/__init__.py")])
+        packages = ", ".join(str(init.parent) for init in inits)
+        listed = f" The packages in it: {packages}." if packages else ""
+        raise WrongCall(f"{str(folder)!r} is a project's folder, not a package.{listed}")
 
 
 def _name_of_path(given: str) -> tuple[str, Path]:

@@ -1,4 +1,4 @@
-"""Choosing an event loop, and running on it."""
+"""The options of the commands that run a container, and the event loop that they run it on."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -11,6 +11,18 @@ import click
 from .._compat import BaseExceptionGroup
 
 T = TypeVar("T")
+
+
+class Seconds(click.ParamType):
+    name = "seconds"
+
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        seconds: float = click.FLOAT.convert(value, param, ctx)
+        if not seconds > 0:  # Unlike click.FloatRange, this also refuses "nan".
+            self.fail(f"{value} is not more than 0.", param, ctx)
+        return seconds
 
 
 def _require_backend(context: click.Context, _: click.Parameter, backend: str) -> str:

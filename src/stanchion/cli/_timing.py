@@ -46,7 +46,7 @@ class Row:
     @property
     def could_begin(self) -> float:
         """When the last of those that it needs was up."""
-        return max((need.start.ended for need in self.needs), default=0.0)
+        return max((need.start.ended for need in self.needs), default=self.start.began)
 
 
 @dataclass

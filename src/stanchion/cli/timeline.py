@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from ._bars import draw_bars
-from ._loops import backend_option
+from ._loops import Seconds, backend_option
 from ._output import CLEAN, FINDINGS, INTERRUPTED, WrongCall, prints_to_stderr, say, write
 from ._problems import problems_in
 from ._recording import Recording, whereabouts
@@ -32,8 +32,7 @@ __all__ = ["timeline"]
 )
 @click.option(
     "--timeout",
-    metavar="SECONDS",
-    type=click.FloatRange(min=0, min_open=True),
+    type=Seconds(),
     default=60,
     show_default=True,
     help="Cancel a start that takes longer.",
