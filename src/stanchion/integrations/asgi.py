@@ -10,10 +10,9 @@ from typing import Any, NewType
 import anyio.to_thread
 
 from .. import Container
-from ._asgi.exchange import current
 from ._asgi.handlers import Handler, decorate
 from ._asgi.middleware import Middleware
-from ._asgi.protocol import App, Message, Receive, Scope, Send
+from ._asgi.protocol import App, Receive, Scope, Send
 from ._inject import Inject
 
 __all__ = ["Connection", "Inject", "inject", "setup"]
@@ -43,25 +42,8 @@ def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
 class _PlainMiddleware(Middleware):
     states_length = False
 
-    def __init__(self, app: App, container: Container) -> None:
-        super().__init__(self._call_app, container)
-        self._app = app
-
     def supplied(self, scope: Scope, receive: Receive, send: Send) -> Mapping[Any, Any]:
         return {Connection: scope}
 
     def handlers(self) -> Iterable[Handler]:
-        return [self._app if inspect.isroutine(self._app) else type(self._app).__call__]
-
-    async def _call_app(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http":
-            return await self._app(scope, receive, send)
-        exchange = current.get()
-
-        async def receive_or_disconnect() -> Message:
-            # What a server says after a response. This one cannot go out until the app returns.
-            if exchange.finished and exchange.held:
-                return {"type": "http.disconnect"}
-            return await receive()
-
-        return await self._app(scope, receive_or_disconnect, send)
+        return [self.app if inspect.isroutine(self.app) else type(self.app).__call__]

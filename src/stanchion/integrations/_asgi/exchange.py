@@ -8,8 +8,10 @@ from collections.abc import Awaitable, Callable, Mapping
 from contextvars import ContextVar
 from typing import Any
 
+import anyio
+
 from ... import Container, ScopedContainer, ScopeError
-from .protocol import Message, Send
+from .protocol import Message, Receive, Send
 
 
 class Exchange:
@@ -29,6 +31,8 @@ class Exchange:
 
     __slots__ = (
         "_ambient",
+        "_listeners",
+        "_receive",
         "_remaining",
         "_send",
         "_states_length",
@@ -43,16 +47,18 @@ class Exchange:
     )
 
     scope: ScopedContainer
+    values: Mapping[Any, Any]
 
     def __init__(
-        self, container: Container, values: Mapping[Any, Any], send: Send, states_length: bool
+        self, container: Container, receive: Receive, send: Send, states_length: bool
     ) -> None:
         self.container = container
-        self.values = values
         self.used = self.finished = False
         self.error: Exception | None = None
         self.held: list[Message] = []
         self.postponed: list[Callable[[], Awaitable[object]]] = []
+        self._receive = receive
+        self._listeners: list[anyio.CancelScope] = []
         self._send = send
         self._states_length = states_length
         self._remaining = math.inf
@@ -63,14 +69,26 @@ class Exchange:
         """The status of the response, if the client has seen none of it."""
         return self.held[0].get("status") if self.held else None
 
+    async def receive(self) -> Message:
+        # A server says this once a response is out, and some apps return only when it has.
+        if not (self.finished and self.held):
+            with anyio.CancelScope() as listener:
+                self._listeners.append(listener)
+                try:
+                    return await self._receive()
+                finally:
+                    self._listeners.remove(listener)
+        return {"type": "http.disconnect"}
+
     async def send(self, message: Message) -> None:
         kind = message["type"]
         if kind == "http.response.start":
             hold = self._begin(message)
         elif kind == "http.response.body":
             self._remaining -= len(message.get("body", b""))
+            self.finished = not message.get("more_body")
             # A client that was told the length does not wait for the closing message.
-            hold = self.finished = self._remaining <= 0 or not message.get("more_body")
+            hold = self.finished or self._remaining <= 0
         else:
             hold = self.finished
             if kind in ("http.response.pathsend", "http.response.zerocopysend"):
@@ -78,6 +96,9 @@ class Exchange:
                 self.finished = not message.get("more_body")
         if hold and self.used:
             self.held.append(message)
+            if self.finished:
+                for listener in self._listeners:
+                    listener.cancel()
             return
         if self.held:
             await self.release()

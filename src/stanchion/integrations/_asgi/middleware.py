@@ -70,8 +70,10 @@ class Middleware:
         if not self._adapted:
             self._adapt()
 
-        values = self.supplied(scope, receive, send)
-        exchange = Exchange(container, values, send, self.states_length)
+        exchange = Exchange(container, receive, send, self.states_length)
+        if kind == "http":
+            receive = exchange.receive
+        values = exchange.values = self.supplied(scope, receive, send)
         scope[_OPEN_FOR] = container
         token = current.set(exchange)
         outcome = None
@@ -87,8 +89,8 @@ class Middleware:
             except Exception as error:
                 if error is not outcome:
                     return await self._failed(error, exchange, scope, send)
-            for message in exchange.held:
-                await send(message)
+            if exchange.held:
+                await exchange.release()
             if exchange.postponed:
                 await _run_postponed(exchange)
         finally:
