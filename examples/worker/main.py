@@ -38,7 +38,9 @@ async def main(container: Container, settings: Settings, index: Index, shutdown:
 
     progress = Progress(len(plan.jobs))
     try:
-        counts = await run_jobs(container, plan.jobs, index_file, on_done=progress.job_done)
+        counts = await run_jobs(
+            container, plan.jobs, index_file, on_done=progress.job_done, grace=5
+        )
     finally:
         progress.clear()
 

@@ -36,25 +36,25 @@ class Call:
         self.function = function
         self.name = describe(function if hasattr(function, "__name__") else innermost(function))
         self.needs: tuple[Key, ...] = ()
-        self._host = host
+        self.host = host
         self._job_keys = [self._job_key()] if takes_job else []
         self._values: dict[Key, object] = {}
         self._link()
 
     def create_scope(self, job: object = None) -> ScopedContainer:
         values = self._values | dict.fromkeys(self._job_keys, job)
-        return self._host.create_scope(values=values, needs=self.needs)
+        return self.host.create_scope(values=values, needs=self.needs)
 
     def _job_key(self) -> Key:
         parameters = parameters_of(self.function)
         supplied = [p for p in parameters if isinstance(p.key, SuppliedKey)]
         if len(supplied) > 1:
-            supplied = [p for p in supplied if p.key.inner not in self._host._values] or supplied
+            supplied = [p for p in supplied if p.key.inner not in self.host._values] or supplied
         if len(supplied) == 1:
             return supplied[0].key.inner
         for parameter in parameters:
             if not supplied and "cannot be read" in (parameter.problem or ""):
-                graph = self._host._runtime.resolver.graph
+                graph = self.host._runtime.resolver.graph
                 raise graph.not_found(parameter.key, self.function, parameter)
         found = ", ".join(parameter.name for parameter in supplied) or "none"
         raise TypeError(
@@ -63,7 +63,7 @@ class Call:
         )
 
     def _link(self) -> None:
-        graph = self._host._runtime.resolver.graph
+        graph = self.host._runtime.resolver.graph
         problems: list[StanchionError] = []
         nodes: list[Node] = []
         for parameter in parameters_of(self.function):
@@ -73,7 +73,7 @@ class Call:
                 nodes.append(node)
                 self.needs += (key,)
             elif key is Container:
-                self._values[Container] = root_of(self._host)
+                self._values[Container] = root_of(self.host)
             elif parameter.default is EMPTY and not self._is_supplied(key):
                 problems.append(graph.not_found(key, self.function, parameter))
         problems += self._out_of_reach(nodes)
@@ -105,10 +105,10 @@ class Call:
         return problems
 
     def _is_supplied(self, key: Key) -> bool:
-        return key in self._job_keys or key in self._host._values
+        return key in self._job_keys or key in self.host._values
 
     def _is_open(self, node: Node) -> bool:
-        return self._host._home_of(node) is not None
+        return self.host._home_of(node) is not None
 
 
 def _check_kind(function: object) -> None:

@@ -4,15 +4,11 @@ from __future__ import annotations
 
 import inspect
 import logging
-import math
 from collections.abc import (
     AsyncGenerator,
     AsyncIterable,
-    AsyncIterator,
-    Awaitable,
     Callable,
     Iterable,
-    Iterator,
 )
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -24,11 +20,11 @@ from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 from .._container.container import Container
 from .._container.scope import ScopedContainer
 from .._declare.lifecycle import check_timeout
-from .._runtime.lines import describe_lines, interrupted_at
 from .._runtime.loop import current_loop
-from .._runtime.verdict import leaves, without_cancellation
+from .._runtime.verdict import leaves, without, without_cancellation
 from ..errors import Aborted, NotStartedError
 from ._calls import Call
+from ._endings import attempt, error_in, overrun
 from ._hosts import root_of, stop_timeout_of, takes_jobs
 from ._shutdown import Shutdown, shutdown_of
 
@@ -36,7 +32,6 @@ J = TypeVar("J")
 
 logger = logging.getLogger("stanchion.worker")
 
-_Jobs = Iterator[object] | AsyncIterator[object]
 _SOURCE = "the source of jobs"
 _END: Any = object()
 
@@ -101,7 +96,7 @@ async def run_jobs(
             "  Call it inside `async with container:`, or from a main that is given to run()."
         )
     await checkpoint()
-    loop = _JobLoop(container, call, shutdown, timeout, on_done)
+    loop = _JobLoop(call, shutdown, timeout, on_done)
     with shutdown._job_loop(loop):
         return await loop.run(_iterate(jobs), concurrency, grace)
 
@@ -116,13 +111,11 @@ class _JobLoop:
 
     def __init__(
         self,
-        host: Container | ScopedContainer,
         call: Call,
         shutdown: Shutdown,
         timeout: float | None,
         on_done: Callable[[Any, BaseException | None], object] | None,
     ) -> None:
-        self._host = host
         self._call = call
         self._shutdown = shutdown
         self._timeout = timeout
@@ -133,11 +126,12 @@ class _JobLoop:
         self._running = 0
         self._slot_freed = self._loop.signal()
         self._reports: set[anyio.CancelScope] = set()
-        self._report_timeout = math.inf
+        self._patience = stop_timeout_of(call.host)
+        self._cut_off = False
         self._counts = {"succeeded": 0, "failed": 0, "cancelled": 0}
         self._error: BaseException | None = None
 
-    async def run(self, jobs: _Jobs, concurrency: int, grace: float) -> JobCounts:
+    async def run(self, jobs: Any, concurrency: int, grace: float) -> JobCounts:
         try:
             async with self._tasks:
                 self._tasks.start_soon(self._take_jobs, jobs, concurrency, name="stanchion intake")
@@ -155,38 +149,41 @@ class _JobLoop:
         await checkpoint_if_cancelled()
         return JobCounts(**self._counts)
 
-    async def _take_jobs(self, jobs: _Jobs, concurrency: int) -> None:
+    async def _take_jobs(self, jobs: Any, concurrency: int) -> None:
+        is_async = hasattr(jobs, "__anext__")
         # The inner scope turns into a shield, because a generator may be holding scopes of its
         # own, which it has to close inside the ones that it opened them in.
         with self._intake, anyio.CancelScope() as closing:
             try:
                 while await self._may_take(concurrency):
-                    job = (
-                        await anext(jobs, _END)
-                        if isinstance(jobs, AsyncIterator)
-                        else next(jobs, _END)
-                    )
+                    job = await anext(jobs, _END) if is_async else next(jobs, _END)
                     if job is _END:
                         break
                     self._running += 1
                     self._tasks.start_soon(self._run_job, job, name=self._call.name)
             except BaseException as caught:
-                self._fail(self._blame(caught, _SOURCE))
+                self._fail(error_in(caught, _SOURCE))
             closing.shield = True
             # The jobs go first: their acknowledgements may need what the generator has open.
-            await self._until_fewer_than(1)
+            with anyio.CancelScope(shield=True):
+                await self._until_fewer_than(1)
             if isinstance(jobs, AsyncGenerator):
-                closing.deadline = anyio.current_time() + stop_timeout_of(self._host)
-                try:
-                    await jobs.aclose()
-                except BaseException as caught:
-                    self._fail(self._blame(caught, _SOURCE) or _overran(caught, _SOURCE))
+                closing.deadline = anyio.current_time() + self._patience
+                await self._close(jobs)
         self._tasks.cancel_scope.cancel()
+
+    async def _close(self, jobs: AsyncGenerator[object, None]) -> None:
+        try:
+            await jobs.aclose()
+        except BaseException as caught:
+            error = error_in(caught, _SOURCE) or overrun(caught, _SOURCE, self._patience)
+            # A task group in the generator wraps the very request to close.
+            self._fail(without(error, lambda leaf: isinstance(leaf, GeneratorExit)))
 
     async def _may_take(self, concurrency: int) -> bool:
         await self._until_fewer_than(concurrency)
         await checkpoint_if_cancelled()
-        return takes_jobs(self._host) and not self._shutdown._is_requested()
+        return takes_jobs(self._call.host) and not self._shutdown._is_requested()
 
     async def _until_fewer_than(self, limit: int) -> None:
         while self._running >= limit:
@@ -201,13 +198,13 @@ class _JobLoop:
                 await self._shutdown._until(self._shutdown._is_urgent)
         finally:
             self._tasks.cancel_scope.cancel()
-            self._report_timeout = stop_timeout_of(self._host)
+            self._cut_off = True
             for report in self._reports:
-                report.deadline = anyio.current_time() + self._report_timeout
+                report.deadline = anyio.current_time() + self._patience
 
     async def _run_job(self, job: object) -> None:
         try:
-            ending, error = await self._attempt(job)
+            ending, error = await attempt(self._call, job, self._timeout)
             self._counts[ending] += 1
             if not isinstance(error, Exception | None):
                 self._fail(error)
@@ -216,54 +213,24 @@ class _JobLoop:
             self._running -= 1
             self._slot_freed.set()
 
-    async def _attempt(self, job: object) -> tuple[str, BaseException | None]:
-        """The verdict follows what the scope did, so a job that has committed has succeeded."""
-        if not takes_jobs(self._host):
-            return "cancelled", Aborted("The job was not run: its container or scope has stopped.")
-        returned = False
-        with anyio.move_on_after(self._timeout) as limit:
-            try:
-                await checkpoint_if_cancelled()
-                async with self._call.create_scope(job) as scope:
-                    await scope.call(self._call.function)
-                    returned = True
-            except BaseException as caught:
-                if returned and without_cancellation(caught, self._loop) is None:
-                    return "succeeded", None
-                error = self._blame(caught, self._call.name)
-                if error is not None:
-                    return "failed", error
-                if not limit.cancel_called:
-                    return "cancelled", Aborted("The job was cut off before it had finished.")
-                where = describe_lines(interrupted_at(caught))
-                message = f"did not finish within {self._timeout:g} s: it was waiting {where}"
-                return "failed", TimeoutError(f"{self._call.name} {message}")
-        return "succeeded", None
-
     async def _report(self, job: object, error: BaseException | None) -> None:
         try:
-            result = self._on_done(job, error)
-            if inspect.isawaitable(result):
-                await self._await_report(result)
+            report = self._on_done(job, error)
         except BaseException as caught:
-            self._fail(without_cancellation(caught, self._loop) or _stray(caught, "on_done"))
-
-    async def _await_report(self, report: Awaitable[object]) -> None:
-        with anyio.move_on_after(self._report_timeout, shield=True) as scope:
+            with anyio.CancelScope(shield=True):  # It cannot have been cancelled by a scope.
+                self._fail(error_in(caught, "on_done"))
+            return
+        if not inspect.isawaitable(report):
+            return
+        with anyio.move_on_after(self._patience if self._cut_off else None, shield=True) as scope:
             self._reports.add(scope)
             try:
                 await report
             except BaseException as caught:
-                raise self._blame(caught, "on_done") or _overran(caught, "on_done") from None
-            finally:
-                self._reports.remove(scope)
-
-    def _blame(self, caught: BaseException, culprit: str) -> BaseException | None:
-        """The error in what was caught, or None if it is only a scope's cancellation."""
-        error = without_cancellation(caught, self._loop)
-        if error is None and anyio.current_effective_deadline() != -math.inf:
-            return _stray(caught, culprit)
-        return error
+                self._fail(
+                    error_in(caught, "on_done") or overrun(caught, "on_done", self._patience)
+                )
+            self._reports.remove(scope)
 
     def _fail(self, error: BaseException | None) -> None:
         """Take no more jobs. The first error is kept to be raised, and later ones are logged."""
@@ -281,18 +248,6 @@ class _JobLoop:
             logger.error("while run_jobs was stopping for %r", self._error, exc_info=other)
 
 
-def _stray(cancellation: BaseException, culprit: str) -> RuntimeError:
-    where = describe_lines(interrupted_at(cancellation))
-    error = RuntimeError(f"{culprit} was cancelled {where}, and not by run_jobs")
-    error.__cause__ = cancellation
-    return error
-
-
-def _overran(cancellation: BaseException, culprit: str) -> TimeoutError:
-    where = describe_lines(interrupted_at(cancellation))
-    return TimeoutError(f"{culprit} passed the container's stop_timeout: it was waiting {where}")
-
-
 def _log_failure(job: object, error: BaseException | None) -> None:
     if isinstance(error, Aborted):
         logger.warning("job %r: %s", job, error)
@@ -300,7 +255,7 @@ def _log_failure(job: object, error: BaseException | None) -> None:
         logger.error("job %r failed", job, exc_info=error)
 
 
-def _iterate(jobs: Iterable[object] | AsyncIterable[object]) -> _Jobs:
+def _iterate(jobs: Iterable[object] | AsyncIterable[object]) -> object:
     if isinstance(jobs, AsyncIterable):
         return aiter(jobs)
     if callable(jobs) and not isinstance(jobs, Iterable):

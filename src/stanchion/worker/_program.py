@@ -12,11 +12,12 @@ from typing import NoReturn
 import anyio
 
 from .._container.container import Container
-from .._runtime.loop import current_loop, running_loop
-from .._runtime.verdict import leaves, without_cancellation
+from .._runtime.loop import running_loop
+from .._runtime.verdict import leaves
 from ._calls import Call
+from ._endings import error_in
 from ._hosts import stop_timeout_of
-from ._shutdown import Shutdown, shutdown_of
+from ._shutdown import Shutdown, shutdown_of, within_main
 
 logger = logging.getLogger("stanchion.worker")
 
@@ -29,9 +30,9 @@ def run(main: Callable[..., object], container: Container, *, backend: str = "as
     """Start the container, call ``main`` in a scope with injection, stop, and exit.
 
     SIGINT and SIGTERM request `Shutdown`. That rolls back a start-up. Later it lets `run_jobs`
-    finish, and then gives ``main`` the container's ``stop_timeout`` to return; if nothing is
-    watching for the request, ``main`` is cancelled at once. A second signal cuts the waiting
-    short, and a third kills the process.
+    finish, and then gives ``main`` the container's ``stop_timeout`` to return. A ``main`` that
+    neither looks at `Shutdown` nor runs jobs is cancelled at once. A second signal cuts the
+    waiting short, and a third kills the process.
 
     Args:
         main: It can also ask for the `Container` and for `Shutdown`.
@@ -78,10 +79,7 @@ class _Program:
                 await self._start_and_call(tasks.cancel_scope)
             except BaseException as caught:
                 # Kept from the task group, which would wrap it.
-                self._error = without_cancellation(caught, current_loop())
-                if self._error is None and not tasks.cancel_scope.cancel_called:
-                    self._error = RuntimeError(f"{self._main.name} was cancelled, and not by run()")
-                    self._error.__cause__ = caught
+                self._error = error_in(caught, self._main.name)
             tasks.cancel_scope.cancel()
 
     def ending(self) -> BaseException:
@@ -98,6 +96,7 @@ class _Program:
         async with self._container, self._main.create_scope() as scope:
             await self._stop_if_requested(program)
             self._in_main = True
+            within_main.set(True)
             try:
                 result = await scope.call(self._main.function)
             except SystemExit as leaving:
@@ -116,9 +115,10 @@ class _Program:
     async def _cancel_when_due(self, program: anyio.CancelScope) -> None:
         shutdown = self._shutdown
         await shutdown._until(shutdown._is_requested)
-        heeded = shutdown._watched or shutdown._job_loops or Shutdown in self._main.needs
-        if self._in_main and heeded:
-            await shutdown._until(lambda: not shutdown._job_loops)
+        if self._in_main:
+            draining = shutdown._job_loops.copy()
+            await shutdown._until(lambda: draining.isdisjoint(shutdown._job_loops))
+        if self._in_main and (shutdown._watched or Shutdown in self._main.needs):
             with anyio.move_on_after(stop_timeout_of(self._container)):
                 await shutdown._until(shutdown._is_urgent)
                 await anyio.sleep(_LAST_WORDS)

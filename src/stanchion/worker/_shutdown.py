@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from signal import Signals
 
 from anyio.lowlevel import checkpoint
@@ -11,6 +12,9 @@ from anyio.lowlevel import checkpoint
 from .._container.container import Container
 from .._declare.marks import mark
 from .._runtime.loop import current_loop
+
+within_main = ContextVar("within_main", default=False)
+"""True in the ``main`` that `run` calls, and in the tasks that it starts."""
 
 
 class Shutdown:
@@ -31,7 +35,7 @@ class Shutdown:
     @property
     def requested(self) -> bool:
         """Whether a signal or `request` has asked for it."""
-        self._watched = True
+        self._note_watcher()
         return self._is_requested()
 
     @property
@@ -46,7 +50,7 @@ class Shutdown:
 
     async def wait(self) -> None:
         """Return once it has been requested."""
-        self._watched = True
+        self._note_watcher()
         await self._until(self._is_requested)
 
     def __repr__(self) -> str:
@@ -69,6 +73,11 @@ class Shutdown:
         request = self._standing()
         return request is not None and len(request.signals) > 1
 
+    def _note_watcher(self) -> None:
+        """Tell `run` that main may return by itself. A background task says nothing of that."""
+        if within_main.get():
+            self._watched = True
+
     def _withdraw(self) -> None:
         self._request, self._watched = None, False
 
@@ -79,8 +88,8 @@ class Shutdown:
         try:
             yield
         finally:
-            # A short loop may be over before `run` has woken up to see that it was there.
-            self._watched |= self._is_requested()
+            if self._is_requested():
+                self._note_watcher()
             self._job_loops.remove(loop)
             self._wake()
 
