@@ -21,7 +21,6 @@ from .._runtime.health import Health, check_health
 from .._runtime.host import OPEN
 from .._runtime.lifetime import Lifetime
 from .._runtime.loop import Signal, uninterruptible
-from .._runtime.owner import current_owner
 from .._runtime.plans import Plan
 from .._runtime.runtime import Runtime
 from ..errors import ScopeError
@@ -154,8 +153,9 @@ class Container(Inspection):
         if self._lifetime is None and not self._children:
             return
         lifetime, loop = self._own_lifetime(), self._runtime.find_loop()
-        owner = current_owner.get()
-        if owner is not None and owner.lifetime is lifetime:
+        if lifetime.tasks is not None and lifetime.closed is None and not lifetime.is_here():
+            raise ScopeError("Stop the container on the event loop that it was started on.")
+        if self._is_own_code():
             # The stop waits for this very task, so this task cannot wait for the stop.
             lifetime.close_soon(loop)
             return
@@ -181,13 +181,17 @@ class Container(Inspection):
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        try:
-            raised = await self._blocks.pop().exit(error, self._runtime.find_loop())
-            if raised is not None and raised is not error:
-                raise raised
-        finally:
-            if self._runtime.running and self._restarted_in_block():
-                await self.stop()
+        loop = self._runtime.find_loop()
+        task = loop.current_task()
+        # There are several if it was stopped inside one block and then entered again.
+        block = next((b for b in reversed(self._blocks) if b.opener is task), self._blocks[-1])
+        self._blocks.remove(block)
+        raised = await block.exit(error, loop)
+        restarted = self._lifetime
+        if restarted is not None and restarted.opener is task and not restarted.has_body:
+            raised = await restarted.exit(raised, loop)
+        if raised is not None and raised is not error:
+            raise raised
 
     async def health(self, timeout: float | None = 5.0) -> dict[Any, Health]:
         """Run the ``@health_check`` methods of all singletons at once.
@@ -238,11 +242,12 @@ class Container(Inspection):
         profile = f"profile={self.active_profile!r}, " if self.active_profile else ""
         return f"Container({profile}bindings={len(self)})"
 
+    @uninterruptible
     async def _start(self, *, has_body: bool) -> Lifetime | None:
         """Returns None if it was running already."""
         runtime = self._runtime
-        loop, owner = runtime.find_loop(), current_owner.get()
-        if owner is not None and owner.lifetime is self._lifetime:
+        loop = runtime.find_loop()
+        if (runtime.running or self._state != OPEN) and self._is_own_code():
             return None
         while self._starting is not None or self._state != OPEN:
             await (self.stop() if self._starting is None else self._starting.wait())
@@ -260,10 +265,6 @@ class Container(Inspection):
             self._starting = None
             starting.set()
         return lifetime
-
-    def _restarted_in_block(self) -> bool:
-        lifetime = self._lifetime
-        return lifetime is not None and lifetime.opener is self._runtime.current_task()
 
     def _finish_closing(self) -> None:
         """Drop what factories gave and all that was built on it. A class can be started again."""

@@ -17,8 +17,9 @@ from .._resolve.resolver import read_key
 from .._runtime.host import CLOSED, CLOSING, NEW, OPEN, Host
 from .._runtime.lifetime import Lifetime, needs_awaiting
 from .._runtime.loop import uninterruptible
-from .._runtime.owner import current_owner
+from .._runtime.owner import wait_for_release
 from .._runtime.plans import plan_for
+from .._runtime.resource import current_resource
 from ..errors import ScopeError
 from .calling import arguments_for
 
@@ -349,11 +350,11 @@ class ScopedContainer(Front):
 
     def _check_admission(self, holder: object) -> None:
         """A closing parent admits only those that it would otherwise wait for in vain."""
-        parent, owner = self._parent, current_owner.get()
+        parent, caller = self._parent, current_resource.get()
         if self._state != NEW:
             raise ScopeError("A scope can be entered only once.\n  Call create_scope() again.")
         if parent._state == CLOSING and (
-            (owner is not None and owner.lifetime is parent._lifetime)
+            (caller is not None and not caller.gone and caller.lifetime is parent._lifetime)
             or any(h == holder and c is not self for c, h in list(parent._children.items()))
         ):
             return
@@ -363,11 +364,8 @@ class ScopedContainer(Front):
 
     async def _wait_for_admission(self, task: object) -> None:
         self._check_admission(task)
-        owner = current_owner.get()
-        if owner is not None and owner.up and task not in self._parent._children.values():
-            # A background task that wants its next job. It is about to be cancelled, and should
-            # neither begin one nor fail for being refused.
-            await owner.released.wait()
+        if task not in self._parent._children.values():
+            await wait_for_release(self._parent._lifetime)
 
 
 _allocate = object.__new__

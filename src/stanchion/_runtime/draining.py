@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import threading
 import time
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from .lines import describe_lines, suspended_at
 from .loop import Loop, running_loop
 from .reporting import logger
-from .waiting import Shield
+from .waiting import SLOW_AFTER, Shield
 
 if TYPE_CHECKING:
     from .lifetime import Lifetime
@@ -17,26 +18,46 @@ if TYPE_CHECKING:
 _REASON = "its parent closed while it was still open"
 
 
-async def drain(lifetime: Lifetime, loop: Loop, shield: Shield, deadline: float | None) -> None:
+class Grace(NamedTuple):
+    """How long open scopes are waited for.
+
+    Attributes:
+        closer: The task that is waiting. The scopes that it holds itself cannot close meanwhile.
+    """
+
+    deadline: float
+    closer: Any
+
+
+async def drain(lifetime: Lifetime, loop: Loop, shield: Shield, grace: Grace | None) -> None:
     """Wait for the scopes that other tasks hold, then abort all that are left."""
     children, timeout = lifetime.host._children, lifetime.runtime.stop_timeout
-    if deadline is None:
-        deadline = loop.now() + (math.inf if timeout is None else timeout)
-    me = loop.current_task()
-    awaited = [child for child, holder in list(children.items()) if holder is not me]
-    while awaited and loop.now() < deadline:
+    if grace is None:
+        grace = Grace(loop.now() + (math.inf if timeout is None else timeout), loop.current_task())
+    slow = loop.now() + SLOW_AFTER
+    awaited = [child for child, holder in list(children.items()) if holder is not grace.closer]
+    while awaited and loop.now() < grace.deadline:
         signal = loop.signal()
         lifetime.on_child_closed = loop.waker(signal)
         while awaited and awaited[-1] not in children:
             awaited.pop()
+        if awaited and loop.now() >= slow:
+            slow = math.inf
+            _complain(lifetime, loop)
         if awaited:
-            await shield.wait(signal, deadline)
+            await shield.wait(signal, min(slow, grace.deadline))
+    lifetime.on_child_closed = None
 
-    aborted = _abort_children(lifetime, deadline)
-    for child in aborted:
+    left = _left_open(lifetime)
+    for child in left:
+        if child.loop is None and child.host._children:
+            # It was opened by a plain `with`, so it could not wait for its own scopes.
+            await drain(child, loop, shield, grace)
+        child.abort(_REASON, grace)
+    for child in left:
         if child.closed is not None:
             await shield.wait(child.closed)
-    _adopt_failures(lifetime, aborted)
+    _adopt_failures(lifetime, left)
 
 
 def drain_now(lifetime: Lifetime, wait: bool) -> None:
@@ -51,11 +72,21 @@ def drain_now(lifetime: Lifetime, wait: bool) -> None:
             if not closed.wait(min(deadline - time.monotonic(), threading.TIMEOUT_MAX)):
                 break
             closed.clear()
-    _adopt_failures(lifetime, _abort_children(lifetime, -math.inf))
+    left = _left_open(lifetime)
+    for child in left:
+        child.abort(_REASON, Grace(-math.inf, None))
+    _adopt_failures(lifetime, left)
 
 
-def _abort_children(lifetime: Lifetime, deadline: float) -> list[Lifetime]:
-    """Begin to close the scopes that are left. Returns those that were not closing already."""
+def _complain(lifetime: Lifetime, loop: Loop) -> None:
+    lines = ""
+    for child, holder in list(lifetime.host._children.items()):
+        lines += f"\n  {child!r}: held {describe_lines(suspended_at(loop.coroutine_of(holder)))}"
+    logger.warning("still stopping after %g s, waiting for open scopes:%s", SLOW_AFTER, lines)
+
+
+def _left_open(lifetime: Lifetime) -> list[Lifetime]:
+    """The scopes to abort. Those on another event loop are left to the tasks that hold them."""
     children = list(lifetime.host._children)
     if children:
         logger.warning(
@@ -64,7 +95,7 @@ def _abort_children(lifetime: Lifetime, deadline: float) -> list[Lifetime]:
             len(children),
         )
     lifetimes = [child._own_lifetime() for child in children]
-    return [child for child in lifetimes if child.abort(_REASON, deadline)]
+    return [child for child in lifetimes if child.is_here()]
 
 
 def _adopt_failures(lifetime: Lifetime, children: list[Lifetime]) -> None:

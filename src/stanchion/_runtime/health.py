@@ -87,6 +87,7 @@ async def _call(method: Callable[[], Any], name: str, limit: float | None) -> No
     import anyio
     import anyio.to_thread
 
+    error = None
     with anyio.move_on_after(limit):
         try:
             if inspect.iscoroutinefunction(method):
@@ -95,12 +96,15 @@ async def _call(method: Callable[[], Any], name: str, limit: float | None) -> No
                 result = await anyio.to_thread.run_sync(method, abandon_on_cancel=True)
                 if inspect.isawaitable(result):
                     result = await result
-        except anyio.get_cancelled_exc_class() as cancellation:
-            where = describe_lines(interrupted_at(cancellation))
-            if anyio.current_effective_deadline() > anyio.current_time():
-                raise RuntimeError(f"{name} was cancelled {where}") from cancellation
+        except BaseException as caught:
+            error = caught
+            cancelled = isinstance(caught, anyio.get_cancelled_exc_class())
+            if cancelled and anyio.current_effective_deadline() > anyio.current_time():
+                where = describe_lines(interrupted_at(caught))
+                raise RuntimeError(f"{name} was cancelled {where}") from caught
             raise
         if result is False:
             raise RuntimeError(f"{name} returned False")
         return
+    where = describe_lines(interrupted_at(error))
     raise TimeoutError(f"{name} did not answer within {limit:g} s: it was waiting {where}")

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from operator import attrgetter
 from typing import Any, Final
 
 from .._declare.scope import FACTORY, SINGLETON
-from .._graph.node import Form, Kind, Node, nearest_resources, reachable
+from .._graph.node import Form, Kind, Node, reachable
 from .._graph.problems import problem
 from .._resolve.home import CONSTRUCT, Home
 from .._resolve.interpreter import not_supplied
-from ..errors import NotStartedError
+from ..errors import NotStartedError, ScopeError
 from .lifetime import Lifetime
-from .owner import current_owner
-from .resource import as_itself
+from .loop import uninterruptible
+from .resource import as_itself, current_resource, enclosing, note_use
 from .runtime import Runtime
 from .starting import start_all
 from .verdict import Failure, verdict
@@ -65,7 +65,14 @@ class Host(Home):
     def _lifetime_of(self, node: Node) -> Lifetime:
         home = self._home_of(node)
         assert isinstance(home, Host)
-        return home._lifetime or home._own_lifetime()
+        lifetime = home._lifetime or home._own_lifetime()
+        if home._state == CLOSED:
+            raise ScopeError(f"Cannot start {node.name}: its scope has closed.")
+        return lifetime
+
+    def _is_own_code(self) -> bool:
+        """Whether the caller is part of a resource that a stop of the container would wait for."""
+        return any(resource.lifetime.runtime is self._runtime for resource in enclosing())
 
     def _descendants(self) -> Iterator[Host]:
         """Itself and all scopes open from it."""
@@ -74,15 +81,14 @@ class Host(Home):
     async def _start_for(self, wanted: Iterable[Node]) -> None:
         """Start the resources that the nodes need and that are not up."""
         wanted = [node for node in wanted if node.level]
-        if not wanted:
-            return
-        caller = current_owner.get()
-        if caller is not None and not caller.up:
-            for node in wanted:
-                caller.uses += (node,) if node.resource else tuple(nearest_resources(node))
-        nodes = self._not_up(wanted)
-        if not nodes:
-            return
+        nodes = self._not_up(wanted) if wanted else ()
+        if nodes:
+            await self._start_on_demand(nodes)
+        for node in wanted:
+            note_use(node)
+
+    @uninterruptible
+    async def _start_on_demand(self, nodes: Sequence[Node]) -> None:
         loop = self._runtime.find_loop()
         failures: list[Failure] = []
         shield = Shield(loop)
@@ -106,6 +112,12 @@ class Host(Home):
             return node.needs if pending[node] else ()
 
         nodes = [node for node in reachable(wanted, edges) if node.resource and pending[node]]
+        # An initialize may be given its own instance, but no resource can start on top of that.
+        own = [n for n in nodes if _own_instance(n, self._home_of(n)) is not None]
+        if own:
+            others = [node for node in nodes if node not in own]
+            if own[0] not in reachable(others, edges):
+                nodes = others
         return sorted(nodes, key=attrgetter("level"))
 
     def _is_pending(self, node: Node) -> bool:
@@ -113,7 +125,7 @@ class Host(Home):
         if not node.level or node.scope == FACTORY:
             return bool(node.level)
         home = self._home_of(node)
-        if home is None or _own_instance(node, home) is not None:
+        if home is None:
             return False
         if node.scope == SINGLETON and node.resource:
             return self._runtime.has_yet_to_start(node)
@@ -143,12 +155,13 @@ class Host(Home):
                 failure = self._lifetime_of(need).start_now(need)
                 if failure is not None:
                     raise as_itself(failure)
+        note_use(node)
         return self._instances[node.slot]
 
 
-def _own_instance(node: Node, home: Home) -> Any:
+def _own_instance(node: Node, home: Home | None) -> Any:
     """The instance, if the caller is its own ``initialize``, coming back through a Provider."""
-    caller = current_owner.get()
+    caller = current_resource.get()
     if caller is None or caller.node.slot != node.slot or caller.lifetime.host is not home:
         return None
     return caller.handle if caller.recipe.form is Form.CLASS and not caller.up else None

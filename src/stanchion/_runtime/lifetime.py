@@ -5,18 +5,19 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable, Collection, Hashable
 from contextvars import Context, copy_context
 from functools import partial
+from threading import RLock
 from typing import TYPE_CHECKING, Any
 
 from .._declare.scope import SINGLETON
 from .._graph.node import Form, Node
 from .._graph.problems import problem
 from ..errors import Aborted, ScopeError
-from .draining import drain, drain_now
+from .draining import Grace, drain, drain_now
 from .loop import CancelScope, Loop, Routine, Signal, Tasks, running_loop, uninterruptible
-from .owner import Owner
+from .owner import Owner, wait_for_release
 from .plans import Plan
 from .reporting import logger
-from .resource import Resource
+from .resource import Resource, asked_for_while_starting, starting
 from .starting import start_all
 from .stopping import stop_all, stop_all_now
 from .verdict import Failure, outcome_of, verdict
@@ -35,6 +36,7 @@ class Lifetime:
         in_thread: Runs a step of a plain generator in the thread that holds the host.
         has_body: A block encloses it, rather than a start and a stop.
         resources: Those that are starting or up, by slot.
+        guard: Held by a thread while it adds a resource, so that a close sees it or it the close.
         entering: The nodes that the entry is starting. If one fails, so does the entry.
         failures: What the exit has yet to raise.
         abort_reason: Why the body can no longer count as a success.
@@ -45,11 +47,11 @@ class Lifetime:
         "_body",
         "_context",
         "_disposing",
-        "_inline_done",
         "abort_reason",
         "closed",
         "entering",
         "failures",
+        "guard",
         "has_body",
         "host",
         "in_thread",
@@ -63,6 +65,7 @@ class Lifetime:
 
     def __init__(self, host: Host, loop: Loop | None, opener: Any) -> None:
         self.host = host
+        self.guard = RLock()
         self.runtime = host._runtime
         self.loop = loop
         self.opener = opener
@@ -78,7 +81,6 @@ class Lifetime:
         self._body: CancelScope | None = None
         self._context: Context | None = None
         self._disposing = False
-        self._inline_done: Signal | None = None
 
     async def enter(self, plan: Plan, loop: Loop) -> None:
         """Start the plan's resources. If that fails, close and raise."""
@@ -134,23 +136,31 @@ class Lifetime:
         return self._verdict(None, shield.held)
 
     @uninterruptible
-    async def close(
-        self, error: BaseException | None, loop: Loop, shield: Shield, deadline: float | None = None
-    ) -> None:
+    async def close(self, error: BaseException | None, loop: Loop, shield: Shield) -> None:
         """Wait for inner scopes, then stop every resource. Only the first caller does the work."""
         if self.closed is not None:
             await shield.wait(self.closed)
             return
-        self.closed = loop.signal()
-        await self._close(error, loop, shield, deadline)
+        self._begin_closing(loop)
+        await self._close(error, loop, shield, None)
 
-    def close_soon(self, loop: Loop, deadline: float | None = None) -> None:
-        """Close in a task of its own. The failures wait for `exit`."""
-        if self.closed is None:
-            self.closed = loop.signal()
-            self.host._begin_closing()
-            routine = partial(self._close, None, loop, Shield(loop), deadline)
-            loop.spawn_alone(routine, "stanchion stop")
+    def close_soon(self, loop: Loop, grace: Grace | None = None) -> None:
+        """Close in a task of its own. The failures wait for `exit`.
+
+        A parent that gives its ``grace`` collects them. Otherwise nobody may, so they are logged.
+        """
+        if self.closed is not None:
+            return
+
+        async def close() -> None:
+            known = len(self.failures)
+            await self._close(None, loop, Shield(loop), grace)
+            if grace is None:
+                for failure in self.failures[known:]:
+                    self._log(failure)
+
+        self._begin_closing(loop)
+        loop.spawn_alone(close, "stanchion stop")
 
     def crash(self, failure: Failure | None = None) -> None:
         """Cancel the body and the starts under way, or with no body to cancel, begin to close."""
@@ -158,30 +168,37 @@ class Lifetime:
             self.failures.append(failure)
         if self._disposing or self.loop is None:
             return
-        self.abort_reason = self.abort_reason or "a component failed"
-        self._abort_starts()
+        if self.abort_reason is None:
+            self.abort_reason = "a component failed"
+            self._abort_starts()
         if self._body is not None and not self.loop.has_ended(self.opener):
             self._body.cancel()
         elif self.in_thread is not None and self.has_body:
             return  # A thread cannot be cancelled. It learns of this when it leaves the block.
         elif self.closed is None:
-            # Nobody may be told for a long time.
-            error = None if failure is None else failure.error
-            logger.error("%r is stopping because a component failed", self.host, exc_info=error)
+            logger.error("%r is stopping because a component failed", self.host)
+            for known in self.failures:
+                self._log(known)
             self.close_soon(self.loop)
 
-    def abort(self, reason: str, deadline: float) -> bool:
-        """Close on behalf of a parent. Returns False if that cannot be done from this thread."""
+    def abort(self, reason: str, grace: Grace) -> None:
+        """Close on behalf of a parent. It must run on this loop, or on none."""
+        in_use = self.resources or self.entering or self.host._children
         if self.loop is None:
-            self.abort_reason = reason if self.resources else None
-            self._close_now(None, wait=False)
-        elif self.loop is not running_loop() or (self.tasks and not self.tasks.is_here()):
-            return False
+            with self.host._lock:
+                if not self._disposing:  # Its own thread may have got there first.
+                    self.abort_reason = reason if in_use else None
+                    self._close_now(None, wait=False)
         elif self.closed is None:
-            self.abort_reason = reason if self.resources or self.entering else None
+            self.abort_reason = reason if in_use else None
             self.in_thread = None  # It is that thread that has not come back.
-            self.close_soon(self.loop, deadline)
-        return True
+            self.close_soon(self.loop, grace)
+
+    def is_here(self) -> bool:
+        """Whether it runs on the current event loop, or on none."""
+        if self.loop is None:
+            return True
+        return self.loop is running_loop() and (self.tasks is None or self.tasks.is_here())
 
     def runs_inline(self, node: Node) -> bool:
         """Whether the resource would run in the current task."""
@@ -199,9 +216,16 @@ class Lifetime:
             # The caller is probably being cancelled for the same reason, which is no new error.
             await self.loop.wait(self.loop.signal(), self.loop.now())
             raise Aborted(f"{node.name} was not started: {self.abort_reason}")
+        if self._disposing:
+            await wait_for_release(self)
         self._refuse_if_disposing(node)
+        assert node.resource is not None
+        if node.resource.form is Form.CONTEXT:
+            return
         if self.loop is None:
             raise needs_awaiting(node)
+        if self.tasks is not None and not self.tasks.is_here():
+            raise ScopeError(f"Cannot start {node.name}: {self.host!r} runs on another event loop.")
 
     def launch(self, node: Node) -> Owner:
         """Begin to start a resource in a task of its own."""
@@ -219,58 +243,82 @@ class Lifetime:
             self.tasks = self.loop.tasks(self.opener, self._loop_is_ending, outer)
         self.tasks.spawn(routine, name, context)
 
-    async def start_inline(self, node: Node) -> Failure | None:
-        """Start a resource in the current task, or wait for the opener to have done so."""
+    async def start_inline(self, node: Node, shield: Shield) -> Failure | None:
+        """Start a resource in the current task."""
         assert node.resource is not None
         loop = self.loop
         if loop is None or (node.resource.form is Form.CONTEXT and self.runtime.faults is None):
             if self.in_thread is None:
                 return self.start_now(node)
             return await self.in_thread(partial(self.start_now, node))  # type: ignore[no-any-return]
-        while (resource := self.resources.get(node.slot)) is not None:
-            if resource.up:
-                return None
-            self._inline_done = self._inline_done or loop.signal()
-            await self._inline_done.wait()
-        await self.admit(node)
+        self._refuse_if_disposing(node)
         resource = self.resources[node.slot] = Resource(node, self)
         try:
             failure = await resource.start_inline(loop)
+            if failure is None and not self._adopt(resource):
+                await self.admit(node)
+            return failure
         finally:
-            del self.resources[node.slot]
-            if resource.up:  # Last in the order, after any that it started itself.
-                self.resources[node.slot] = resource
-            if self._inline_done is not None:
-                self._inline_done.set()
-                self._inline_done = None
-        return failure
+            if not resource.up:
+                outcome, late = Aborted("its start was given up"), None
+                if resource.started:
+                    late = await resource.stop_inline(outcome, loop, shield)
+                self.retire(resource, late)
 
     def start_now(self, node: Node) -> Failure | None:
         """Start a resource that needs no awaiting, from any thread."""
-        failures = []
+        failure = None
 
         def start() -> None:
+            nonlocal failure
             self._refuse_if_disposing(node)
+            for caller in starting():
+                if caller.node.slot == node.slot and caller.lifetime is self:
+                    raise asked_for_while_starting(caller)
             resource = Resource(node, self)
-            failures.append(resource.start_now())
-            if resource.up:
-                self.resources[node.slot] = resource
+            failure = resource.start_now()
+            if failure is None and not self._adopt(resource):
+                failure = resource.stop_now(Aborted("its start was given up"))
+            if not resource.up:
+                resource.retire()
+                if failure is None:
+                    self._refuse_if_disposing(node)
 
         self.runtime.resolver.interpreter.exclusively(node, self.host, start)
-        return failures[0] if failures else None
+        return failure
+
+    def retire(self, resource: Resource, failure: Failure | None) -> None:
+        """Note the end of an inline resource."""
+        resource.retire()
+        if failure is not None:
+            self.failures.append(failure)
+
+    def _adopt(self, resource: Resource) -> bool:
+        """Hand out an inline resource that has started, unless the stop has begun without it."""
+        with self.guard:
+            if self._disposing:
+                return False
+            # Last in the order, after any that it started itself.
+            self.resources.pop(resource.node.slot, None)
+            self.resources[resource.node.slot] = resource
+            resource.publish()
+        return True
+
+    def _begin_closing(self, loop: Loop) -> None:
+        self.closed = loop.signal()
+        self.host._begin_closing()
+        if self.entering:
+            self.abort_reason = self.abort_reason or "it was stopped while it was starting"
+            self._abort_starts()
 
     async def _close(
-        self, error: BaseException | None, loop: Loop, shield: Shield, deadline: float | None
+        self, error: BaseException | None, loop: Loop, shield: Shield, grace: Grace | None
     ) -> None:
         assert self.closed is not None
         traceback = error.__traceback__ if error is not None else None
         try:
-            self.host._begin_closing()
-            if self.entering:
-                self.abort_reason = self.abort_reason or "it was stopped while it was starting"
-                self._abort_starts()
             if self.host._children:
-                await drain(self, loop, shield, deadline)
+                await drain(self, loop, shield, grace)
             self._disposing = True
             await stop_all(self, outcome_of(error, loop, self.abort_reason), loop, shield)
             ending = None if self.tasks is None else self.tasks.close()
@@ -335,6 +383,10 @@ class Lifetime:
     def _refuse_if_disposing(self, node: Node) -> None:
         if self._disposing:
             raise ScopeError(f"Cannot start {node.name}: {self.host!r} is closing.")
+
+    def _log(self, failure: Failure) -> None:
+        name = getattr(failure.component, "__name__", failure.component)
+        logger.error("%s failed to %s", name, failure.phase, exc_info=failure.error)
 
     def _loop_is_ending(self) -> None:
         if self.closed is None and self.loop is not None:

@@ -85,7 +85,8 @@ class Loop(Protocol):
     def spawn_alone(self, routine: Routine, name: str) -> None:
         """Start a task as `Tasks` does, for a routine that closes them."""
 
-    def coroutine_of(self, task: Any) -> Any: ...
+    def coroutine_of(self, task: Any) -> Any:
+        """None for what is no task of this library."""
 
     def has_ended(self, task: Any) -> bool: ...
 

@@ -23,37 +23,51 @@ signal = asyncio.Event
 cancel_scope: Callable[..., CancelScope] = type(anyio.CancelScope())
 
 # The loop holds its tasks weakly.
-_running: set[asyncio.Task[None]] = set()
+_running: set[_Task] = set()
+_stops: set[_Task] = set()
 
 
 class _Task(asyncio.Task[None]):
-    """A task that is not cut short when ``asyncio.run`` ends.
+    """A task that always runs its routine, and is not cut short when ``asyncio.run`` ends.
 
     That is the one time when tasks are cancelled from outside the loop, all at once and in no
     order. Before Python 3.11 it is also what Ctrl-C does.
     """
 
     on_shutdown: Callable[[], None] | None = None
+    begun = False
+    spared = False
 
     def cancel(self, msg: Any = None) -> bool:
         if self.get_loop().is_running():
-            return super().cancel(msg)
+            # Cancelled before its first step, it would end without telling those who wait for it.
+            return self.begun and super().cancel(msg)
         if self.on_shutdown is not None:
+            self.spared = True
             self.on_shutdown()
         return False
 
 
 async def _run(routine: Routine) -> None:
+    task = current_task()
+    assert isinstance(task, _Task)
+    task.begun = True
     try:
         await routine()
+        # asyncio.run waits only for the tasks that it cancelled, and the stop began after that.
+        while task.spared and (stops := _stops_on(task.get_loop())):
+            await asyncio.wait(stops)
     finally:
-        with suppress(RuntimeError):  # The loop was closed under the task.
-            _running.discard(current_task())
+        task.on_shutdown = None
+        _running.discard(task)
+
+
+def _stops_on(loop: asyncio.AbstractEventLoop) -> list[_Task]:
+    return [task for task in list(_stops) if task.get_loop() is loop]
 
 
 def _start(routine: Routine, name: str, loop: asyncio.AbstractEventLoop) -> _Task:
-    coroutine = _run(routine)
-    task = _Task(coroutine, loop=loop, name=name)
+    task = _Task(_run(routine), loop=loop, name=name)
     _running.add(task)
     return task
 
@@ -90,7 +104,9 @@ tasks = _Tasks
 
 
 def spawn_alone(routine: Routine, name: str) -> None:
-    _start(routine, name, asyncio.get_running_loop())
+    task = _start(routine, name, asyncio.get_running_loop())
+    _stops.add(task)
+    task.add_done_callback(_stops.discard)
 
 
 def now() -> float:
@@ -119,7 +135,7 @@ def waker(signal: Signal) -> Callable[[], None]:
 
 
 def coroutine_of(task: Any) -> Any:
-    return task.get_coro()
+    return task.get_coro() if isinstance(task, asyncio.Task) else None
 
 
 def has_ended(task: Any) -> bool:

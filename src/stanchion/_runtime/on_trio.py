@@ -113,7 +113,7 @@ def waker(signal: Signal) -> Callable[[], None]:
 
 
 def coroutine_of(task: Any) -> Any:
-    return task.coro
+    return task.coro if isinstance(task, trio.lowlevel.Task) else None
 
 
 def has_ended(task: Any) -> bool:

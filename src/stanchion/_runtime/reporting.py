@@ -23,13 +23,14 @@ _run_ids = count(1)
 class Reporter:
     """Makes the events of one resource, from its start to its stop."""
 
-    __slots__ = ("_began", "_needs", "_node", "_run_id")
+    __slots__ = ("_began", "_needs", "_node", "_run_id", "last")
 
     def __init__(self, node: Node) -> None:
         self._node = node
         self._needs: tuple[Any, ...] = tuple(need.target for need in nearest_resources(node))
         self._run_id = next(_run_ids)
         self._began: float | None = None
+        self.last: type[Event] | None = None
 
     def report(
         self,
@@ -42,7 +43,7 @@ class Reporter:
         now = time.monotonic() if loop is None else loop.now()
         begins = event_type in (Starting, Stopping)
         duration = None if begins or self._began is None else now - self._began
-        self._began = now
+        self._began, self.last = now, event_type
         event = event_type(
             component=node.target,
             name=node.name,

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Iterator
 from contextlib import asynccontextmanager, contextmanager
+from contextvars import ContextVar
 from functools import partial
+from itertools import takewhile
 from logging import DEBUG
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import TYPE_CHECKING, Any
 
 from .._compat import add_note
 from .._declare.scope import SINGLETON
-from .._graph.node import Form, Node, Recipe
+from .._graph.node import Form, Node, Recipe, nearest_resources
+from .._graph.problems import problem
 from .._resolve.notes import culprit_of
-from ..errors import Aborted, Phase
+from ..errors import Aborted, CircularDependencyError, Phase
 from ..events import Event, Failed, Started, Starting, Stopped, Stopping
 from .lines import describe_lines, interrupted_at
 from .loop import Loop
 from .reporting import Reporter, logger
 from .verdict import Failure, leaves, without, without_cancellation
-from .waiting import Shield
+from .waiting import Inbox, Shield
 
 if TYPE_CHECKING:
     from .lifetime import Lifetime
@@ -29,16 +32,40 @@ _manager = contextmanager(lambda generator: generator)
 _async_manager = asynccontextmanager(lambda generator: generator)
 
 
+current_resource: ContextVar[Resource | None] = ContextVar("current_resource", default=None)
+"""Whose code is running: in its own steps, in its background tasks, and in tasks they start."""
+
+
 class Resource:
     """Used as it is, it runs inline. `Owner` gives it a task.
 
     Attributes:
         handle: What calling the target gave: an instance, a coroutine or a context manager.
-        up: It has started, so it must be stopped.
+        started: Its set-up has returned, so it must be stopped.
+        up: It has been handed out. One whose start was given up is stopped without ever being up.
+        gone: It has stopped, or has failed to start.
+        outer: The resource whose code was running when this one began.
         uses: What it resolved while it started, beyond what its parameters say.
+        inboxes: Those to tell, once, when it is next up or gone.
+        waits_for: The inboxes that it waits on while it starts other resources.
     """
 
-    __slots__ = ("_reporter", "handle", "lifetime", "node", "phase", "recipe", "up", "uses")
+    __slots__ = (
+        "_reporter",
+        "_value",
+        "gone",
+        "handle",
+        "inboxes",
+        "lifetime",
+        "node",
+        "outer",
+        "phase",
+        "recipe",
+        "started",
+        "up",
+        "uses",
+        "waits_for",
+    )
 
     def __init__(self, node: Node, lifetime: Lifetime) -> None:
         self.node = node
@@ -46,24 +73,50 @@ class Resource:
         self.lifetime = lifetime
         self.phase: Phase = "construct"
         self.handle: Any = None
-        self.up = False
+        self.started = self.up = self.gone = False
+        self.outer: Resource | None = None
         self.uses: tuple[Node, ...] = ()
+        self.inboxes: tuple[Inbox, ...] = ()
+        self.waits_for: tuple[Inbox, ...] = ()
+        self._value: Any = None
         self._reporter: Reporter | None = None
+
+    def publish(self) -> None:
+        """Hand it out."""
+        self.up = True
+        self.phase = "run"
+        self.lifetime.host._instances[self.node.slot] = self._value
+        self._tell()
+        self.report(Started)
+
+    def retire(self) -> None:
+        """Take it off the books, and let go of what it held."""
+        self.gone = True
+        self.handle = self._value = self.outer = None
+        self.lifetime.resources.pop(self.node.slot, None)
+        self._tell()
+
+    def whereabouts(self) -> str:
+        return f"{self.phase}, inline in the task that opened its scope"
 
     def start_now(self) -> Failure | None:
         """Start a resource that needs no awaiting."""
         faults = self.lifetime.runtime.faults
-        self._report(Starting)
+        self.outer = current_resource.get()
+        token = current_resource.set(self)
+        self.report(Starting)
         try:
             if faults is not None:
                 faults.before(self.node, "construct")
             self._construct()
             if faults is not None:
                 faults.before(self.node, "initialize")
-            self._publish(self.handle.__enter__())
+            self._value = self.handle.__enter__()
         except BaseException as error:
             return self._failed(error)
-        self._report(Started)
+        finally:
+            current_resource.reset(token)
+        self.started = True
         return None
 
     def stop_now(self, outcome: BaseException | None) -> Failure | None:
@@ -78,14 +131,16 @@ class Resource:
                     faults.before(self.node, "dispose")
         except BaseException as error:
             return self._judge_stop(error, outcome)
-        self._report(Stopped)
+        self.report(Stopped)
         return None
 
     async def start_inline(self, loop: Loop) -> Failure | None:
         """Start it in this task. A cancellation of the task comes out."""
         timeout = self.recipe.settings.start_timeout
         error: BaseException | None = None
-        self._report(Starting)
+        self.outer = current_resource.get()
+        token = current_resource.set(self)
+        self.report(Starting)
         try:
             if timeout is None:
                 await self._start()
@@ -102,6 +157,8 @@ class Resource:
                 self._judge_start(caught, None, aborted=True)
                 raise
             error, timeout = caught, None
+        finally:
+            current_resource.reset(token)
         return self._judge_start(error, timeout)
 
     async def stop_inline(
@@ -111,6 +168,7 @@ class Resource:
         timeout = self.recipe.settings.stop_timeout
         deadline = math.inf if timeout is None else loop.now() + timeout
         error: BaseException | None = None
+        token = current_resource.set(self)
         self._begin_stop()
         try:
             with loop.cancel_scope(shield=True, deadline=deadline) as scope:
@@ -124,26 +182,25 @@ class Resource:
             if isinstance(caught, loop.Cancelled) and loop.is_being_cancelled():
                 logger.warning("Task.cancel() interrupted the inline dispose of %s", self.node.name)
                 shield.hold(caught)
-                self._report(Failed, Aborted("its dispose was cancelled"))
+                self.report(Failed, Aborted("its dispose was cancelled"))
                 return None
+        finally:
+            current_resource.reset(token)
         return self._judge_stop(error, outcome, timeout if scope.cancel_called else None)
 
     async def _start(self) -> None:
         faults = self.lifetime.runtime.faults
         if faults is None:
             self._construct()
-            self._publish(await self._initialize())
+            await self._initialize()
             return
 
         async def construct() -> None:
             self._construct()
 
-        async def initialize() -> None:
-            self._publish(await self._initialize())
-
         await faults.around(self.node, "construct", construct)
         try:
-            await faults.around(self.node, "initialize", initialize)
+            await faults.around(self.node, "initialize", self._initialize)
         finally:
             if isinstance(self.handle, CoroutineType):
                 self.handle.close()  # A fault may have kept it from being awaited.
@@ -165,14 +222,16 @@ class Resource:
         self.handle = made
         self.phase = "initialize"
 
-    async def _initialize(self) -> Any:
+    async def _initialize(self) -> None:
         form, handle = self.recipe.form, self.handle
         if form is Form.CLASS:
             await handle.initialize()
-            return handle
-        if form is Form.ASYNC_CONTEXT:
-            return await handle.__aenter__()
-        return await handle if form is Form.COROUTINE else handle.__enter__()
+            self._value = handle
+        elif form is Form.ASYNC_CONTEXT:
+            self._value = await handle.__aenter__()
+        else:
+            self._value = await handle if form is Form.COROUTINE else handle.__enter__()
+        self.started = True
 
     async def _dispose(self, outcome: BaseException | None) -> None:
         form, handle = self.recipe.form, self.handle
@@ -188,26 +247,25 @@ class Resource:
             return None, None, None
         return type(outcome), outcome, outcome.__traceback__
 
-    def _publish(self, value: object) -> None:
-        self.up = True
-        self.phase = "run"
-        self.lifetime.host._instances[self.node.slot] = value
+    def _tell(self) -> None:
+        inboxes, self.inboxes = self.inboxes, ()
+        for inbox in inboxes:
+            inbox.put(self)
 
     def _begin_stop(self) -> None:
+        if not self.up and self._reporter is not None and self._reporter.last is Starting:
+            self.report(Started)
         self.phase = "dispose"
-        self._report(Stopping)
+        self.report(Stopping)
 
     def _judge_start(
         self, error: BaseException | None, timeout: float | None, *, aborted: bool = False
     ) -> Failure | None:
         """``timeout`` is the limit that was passed, if one was."""
         if error is None and timeout is None:
-            self._report(Started)
             return None
-        if self.up:
-            self.phase = "initialize"
         if aborted and without_cancellation(error, self.lifetime.loop) is None:
-            self._report(Failed, Aborted("its start was cancelled"))
+            self.report(Failed, Aborted("its start was cancelled"))
             return None
         return self._failed(error, timeout)
 
@@ -221,7 +279,7 @@ class Resource:
             passed_on = {id(leaf) for leaf in leaves(outcome)}
             error = without(error, lambda leaf: id(leaf) in passed_on)
         if error is None and timeout is None:
-            self._report(Stopped)
+            self.report(Stopped)
             return None
         return self._failed(error, timeout)
 
@@ -242,16 +300,48 @@ class Resource:
         component = self.node.target
         if phase == "construct":
             component = culprit_of(raised) or component
-        self._report(Failed, raised)
+        self.report(Failed, raised)
         return Failure(component, phase, raised, stray)
 
-    def _report(self, event_type: type[Event], error: BaseException | None = None) -> None:
+    def report(self, event_type: type[Event], error: BaseException | None = None) -> None:
         listeners = self.lifetime.runtime.listeners
         if listeners or logger.isEnabledFor(DEBUG):
             if self._reporter is None:
                 self._reporter = Reporter(self.node)
             phase = "initialize" if event_type in (Starting, Started) else self.phase
             self._reporter.report(listeners, event_type, phase, error)
+
+
+def enclosing() -> Iterator[Resource]:
+    """The resources that may be waiting for the code that is running, innermost first."""
+    resource = current_resource.get()
+    while resource is not None and not resource.gone:
+        yield resource
+        resource = resource.outer
+
+
+def starting() -> list[Resource]:
+    """Those of `enclosing` whose start is waiting for the code that is running."""
+    return list(takewhile(lambda resource: not resource.up, enclosing()))
+
+
+def note_use(node: Node) -> None:
+    """Have the resource that is starting, if one is, stop before what this node is built on."""
+    user = current_resource.get()
+    if user is not None and not user.up:
+        user.uses += (node,) if node.resource else tuple(nearest_resources(node))
+
+
+def asked_for_while_starting(wanted: Resource) -> CircularDependencyError:
+    between = takewhile(lambda resource: resource is not wanted, starting())
+    name = wanted.node.name
+    return problem(
+        CircularDependencyError,
+        f"{name} is asked for while it is being started.",
+        "Its start resolves something that needs it. Ask for that later, in a method.",
+        at=wanted.node,
+        path=[name, *reversed([resource.node.name for resource in between]), name],
+    )
 
 
 def as_itself(failure: Failure) -> BaseException:

@@ -6,11 +6,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from .._graph.node import Node, reachable
-from .._graph.problems import problem
-from ..errors import CircularDependencyError
 from .loop import Loop
-from .owner import Owner, current_owner
-from .resource import Resource
+from .owner import Owner
+from .resource import Resource, asked_for_while_starting, starting
 from .schedule import start_schedule
 from .verdict import Failure
 from .waiting import Inbox, Shield
@@ -28,77 +26,67 @@ async def start_all(
     up. At the first failure or cancellation it cancels those that it began itself, waits for
     them, and adds all that went wrong to ``failures``. What is up by then stays up.
     """
+    # Looked up once: a host that closes meanwhile must refuse, not begin another lifetime.
+    lifetimes = {node: asker._lifetime_of(node) for node in nodes}
     schedule = start_schedule(nodes, asker._runtime.when_ready)
     inbox = Inbox(loop, "starting")
-    watched: dict[Owner, Node] = {}
-    mine: set[Owner] = set()
-    caller = current_owner.get()
-    if caller is not None:
-        caller.waits_for.append(inbox)
+    watched: dict[Resource, Node] = {}
+    mine: dict[Resource, Owner] = {}
+    callers = starting()
+    for caller in callers:
+        caller.waits_for += (inbox,)
     try:
         ready = schedule.first()
         while (ready or inbox.expected) and not failures:
             due, ready, inline = ready, [], []
             for node in due:
-                lifetime = asker._lifetime_of(node)
+                lifetime = lifetimes[node]
                 resource = lifetime.resources.get(node.slot)
-                if resource is not None and resource.up:
+                if resource is None:
+                    await lifetime.admit(node)
+                    if lifetime.runs_inline(node):
+                        inline.append(node)
+                        continue
+                    resource = lifetime.launch(node)
+                    mine[resource] = resource
+                elif resource.up:
                     ready += schedule.after(node)
                     continue
-                if resource is not None:
-                    _refuse_deadlock(resource, caller, loop)
-                elif lifetime.runs_inline(node):
-                    inline.append(node)
-                    continue
-                else:
-                    await lifetime.admit(node)
-                    mine.add(resource := lifetime.launch(node))
-                if isinstance(resource, Owner):
-                    watched[resource] = node
-                    inbox.expect(resource)
-                else:
-                    inline.append(node)
+                elif callers and _waits_for_any(resource, callers):
+                    raise asked_for_while_starting(resource)
+                watched[resource] = node
+                inbox.expect(resource)
             for node in inline:
-                failure = await asker._lifetime_of(node).start_inline(node)
+                if node.slot in lifetimes[node].resources:  # Another task has begun it since.
+                    ready.append(node)
+                    continue
+                failure = await lifetimes[node].start_inline(node, shield)
                 if failure is not None:
                     failures.append(failure)
                     return
                 ready += schedule.after(node)
             if inbox.expected and not ready:
-                for owner in await inbox.take():
-                    node = watched.pop(owner)
-                    if owner in mine and owner.failure is not None:
+                for resource in await inbox.take():
+                    owner = mine.pop(resource, None)
+                    if owner is not None and owner.failure is not None:
                         failures.append(owner.failure)
-                    ready += schedule.after(node) if owner.up else [node]
+                    ready.append(watched.pop(resource))
     finally:
-        if caller is not None:
-            caller.waits_for.remove(inbox)
-        unfinished = [owner for owner in watched if owner in mine]
-        if unfinished:
-            inbox.expected = {owner: None for owner in inbox.expected if owner in mine}
-            for owner in unfinished:
+        for caller in callers:
+            caller.waits_for = tuple(other for other in caller.waits_for if other is not inbox)
+        if mine:
+            inbox.expected = dict.fromkeys(mine)
+            for owner in mine.values():
                 owner.abort()
             while inbox.expected:
                 await inbox.take(shield)
-            failures += filter(None, (owner.failure for owner in unfinished))
+            failures += filter(None, (owner.failure for owner in mine.values()))
 
 
-def _refuse_deadlock(wanted: Resource, caller: Owner | None, loop: Loop) -> None:
-    """Raise if the resource, which is starting, is itself waiting for the caller."""
-    if not isinstance(wanted, Owner):
-        stuck = wanted.lifetime.opener is loop.current_task()
-    elif caller is None or caller.up:
-        stuck = False
-    else:
-        awaited = reachable([wanted], lambda o: [w for box in o.waits_for for w in box.expected])
-        stuck = caller in awaited
-    if stuck:
-        name = wanted.node.name
-        between = [caller.node.name] if caller is not None and caller is not wanted else []
-        raise problem(
-            CircularDependencyError,
-            f"{name} is asked for while it is being started.",
-            "Its start resolves something that needs it. Ask for that later, in a method.",
-            at=wanted.node,
-            path=[name, *between, name],
-        )
+def _waits_for_any(resource: Resource, others: list[Resource]) -> bool:
+    """Whether a resource that is starting is one of the others, or cannot finish before them."""
+
+    def awaited(waiter: Resource) -> list[Resource]:
+        return [r for inbox in waiter.waits_for for r in inbox.expected if not r.up and not r.gone]
+
+    return any(other in others for other in reachable([resource], awaited))

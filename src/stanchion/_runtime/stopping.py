@@ -46,9 +46,7 @@ async def stop_all(
                     failure = await lifetime.in_thread(partial(resource.stop_now, outcome))
             else:
                 failure = await resource.stop_inline(outcome, loop, shield)
-            del lifetime.resources[resource.node.slot]
-            if failure is not None:
-                lifetime.failures.append(failure)
+            lifetime.retire(resource, failure)
             ready += schedule.after(resource)
         if inbox.expected and not ready:
             for owner in await inbox.take(shield):
@@ -57,12 +55,13 @@ async def stop_all(
 
 def stop_all_now(lifetime: Lifetime, outcome: BaseException | None) -> None:
     """Stop resources of which none needs awaiting."""
-    for resource in sorted(_running(lifetime), key=lambda r: r.node.level)[::-1]:
-        failure = resource.stop_now(outcome)
-        del lifetime.resources[resource.node.slot]
-        if failure is not None:
-            lifetime.failures.append(failure)
+    schedule = stop_schedule(_running(lifetime), when_ready=False)
+    ready = schedule.first()
+    for resource in ready:
+        lifetime.retire(resource, resource.stop_now(outcome))
+        ready += schedule.after(resource)
 
 
 def _running(lifetime: Lifetime) -> list[Resource]:
-    return [resource for resource in list(lifetime.resources.values()) if resource.up]
+    with lifetime.guard:
+        return [resource for resource in list(lifetime.resources.values()) if resource.up]

@@ -78,6 +78,9 @@ def verdict(
     cancelled = [e for e in own if without_cancellation(e, loop) is not e]
     raised = [rest for e in own if (rest := without_cancellation(e, loop)) is not None]
     if cancelled:
+        for failure in failures:
+            if failure.stray and failure.phase == "dispose":
+                logger.warning("a dispose did not finish: %s", failure.error)
         failures = [failure for failure in failures if not failure.stray]
 
     # KeyboardInterrupt and its like fit in no ExceptionGroup, and must not be caught as one.

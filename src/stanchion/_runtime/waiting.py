@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from .loop import Loop, Signal
 from .reporting import logger
 
 if TYPE_CHECKING:
-    from .owner import Owner
+    from .resource import Resource
 
 SLOW_AFTER = 10.0
 
@@ -47,7 +46,7 @@ class Shield:
 
 
 class Inbox:
-    """Where owners report that they have started, or have ended.
+    """Where resources report that they are up, or gone.
 
     Attributes:
         expected: Those that have yet to be taken.
@@ -60,20 +59,20 @@ class Inbox:
         self._verb = verb
         self._began = loop.now()
         self._patience = SLOW_AFTER
-        self._arrived: list[Owner] = []
+        self._arrived: list[Resource] = []
         self._signal: Signal | None = None
-        self.expected: dict[Owner, None] = {}
+        self.expected: dict[Resource, None] = {}
 
-    def expect(self, owner: Owner) -> None:
-        self.expected[owner] = None
-        owner.inboxes.append(self)
+    def expect(self, resource: Resource) -> None:
+        self.expected[resource] = None
+        resource.inboxes += (self,)
 
-    def put(self, owner: Owner) -> None:
-        self._arrived.append(owner)
+    def put(self, resource: Resource) -> None:
+        self._arrived.append(resource)
         if self._signal is not None:
             self._signal.set()
 
-    async def take(self, shield: Shield | None = None) -> list[Owner]:
+    async def take(self, shield: Shield | None = None) -> list[Resource]:
         """Wait until some have reported. Without a shield, the wait can be cancelled."""
         loop = self._loop
         while not self._arrived:
@@ -81,13 +80,13 @@ class Inbox:
             deadline = self._began + self._patience
             await (shield or loop).wait(self._signal, deadline)
             if not self._arrived and loop.now() >= deadline:
-                self._complain(self.expected)
-                self._patience *= 3
+                self._complain(loop.now() - self._began)
         arrived, self._arrived = self._arrived, []
-        for owner in arrived:
-            self.expected.pop(owner, None)
+        for resource in arrived:
+            self.expected.pop(resource, None)
         return arrived
 
-    def _complain(self, owners: Iterable[Owner]) -> None:
-        lines = "".join(f"\n  {owner.node.name}: {owner.whereabouts()}" for owner in owners)
-        logger.warning("still %s after %g s, waiting for:%s", self._verb, self._patience, lines)
+    def _complain(self, waited: float) -> None:
+        lines = "".join(f"\n  {r.node.name}: {r.whereabouts()}" for r in self.expected)
+        logger.warning("still %s after %.0f s, waiting for:%s", self._verb, waited, lines)
+        self._patience = 3 * waited
