@@ -27,7 +27,7 @@ async def arguments_for(
             continue
         optional = parameter.default is not EMPTY
         node = None if parameter.problem else graph.find(parameter.key)
-        if node is not None and optional and node.kind is Kind.LIST and not node.needs:
+        if node is not None and optional and _has_nothing(node, scope):
             node = None
         if node is None and not optional and parameter.key not in scope._values:
             raise graph.not_found(parameter.key, function, parameter)
@@ -42,6 +42,12 @@ async def arguments_for(
         elif found:
             kwargs[parameter.name] = resolve(parameter.key)
     return args, kwargs
+
+
+def _has_nothing(node: Node, scope: Host) -> bool:
+    if node.kind is Kind.SUPPLIED:
+        return node.keys[0].inner not in scope._values
+    return node.kind is Kind.LIST and not node.needs
 
 
 def parameters_of(function: Callable[..., Any]) -> tuple[Parameter, ...]:

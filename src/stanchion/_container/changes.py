@@ -12,7 +12,7 @@ from .._declare.profile import Profile
 from .._declare.scope import FACTORY, SINGLETON
 from .._graph.components import Batch
 from .._graph.graph import Graph
-from .._graph.keys import class_of, describe
+from .._graph.keys import class_of, describe, is_port
 from .._graph.node import Kind, Node, reachable
 from .._graph.ports import check_adapter, check_instance
 from .._graph.problems import combine, problem
@@ -84,6 +84,9 @@ class Changes(Front):
                 else:
                     original = found
             cls = class_of(implementation)
+            # Another port is no implementation: what stands behind it is.
+            if cls is not None and is_port(cls) and original in bindings:
+                cls = class_of(bindings[original].target)
             if cls is not None and (mismatch := check_adapter(key, cls)):
                 batch.problems.append(mismatch)
             if key != original or not batch.nodes:

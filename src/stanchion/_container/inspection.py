@@ -6,7 +6,7 @@ from typing import IO, Annotated, Any, Literal
 
 from .._declare.markers import Named
 from .._declare.profile import Profile
-from .._graph.keys import Key, MemberKey, NamedKey, list_of
+from .._graph.keys import Key, MemberKey, NamedKey, element_of, list_of
 from .._resolve.resolver import read_key
 from .changes import Changes
 
@@ -24,7 +24,7 @@ class Inspection(Changes):
     def is_registered(self, key: object, name: str | None = None) -> bool:
         """Whether the key is bound, or is a port with ``multi=True`` adapters or a list of one."""
         key, graph = read_key(key, name), self._wiring.graph
-        return key in graph.bindings or any(key in (port, list_of(port)) for port in graph.members)
+        return key in graph.bindings or key in graph.members or element_of(key) in graph.members
 
     def list_registered(self) -> list[Any]:
         """The bound keys, each as a hint that `resolve` takes."""

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import importlib
 import pkgutil
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 from .._compat import add_note
 from .._declare import registry
-from .._declare.marks import Marks
+from .._declare.marks import Marks, marks_of
+from .._graph.hints import module_namespace
 
 
 def as_packages(given: str | ModuleType | Iterable[str | ModuleType]) -> list[str]:
@@ -28,14 +28,23 @@ def as_packages(given: str | ModuleType | Iterable[str | ModuleType]) -> list[st
 def scan(packages: Sequence[str] | None, allowed: Sequence[str] | None) -> list[Any]:
     """The declared classes and functions of the packages, or with None of the whole process."""
     if packages is None:
-        return [marks.target for marks in registry.without_twins(registry.declared())]
+        return list(map(_decorated, registry.without_twins(registry.declared())))
     for package in packages:
         if allowed is not None and not _is_within(package, allowed):
             raise ValueError(f"{package!r} is not within allowed_packages={list(allowed)}")
     for package in packages:
         _import_all(package)
     chosen = [m for m in registry.declared() if any(_is_within(n, packages) for n in _modules(m))]
-    return [marks.target for marks in registry.without_twins(chosen)]
+    return list(map(_decorated, registry.without_twins(chosen)))
+
+
+def _decorated(marks: Marks) -> Any:
+    """The target as its module has it, with the decorators written above ``@factory``."""
+    target = marks.target
+    if not isinstance(target, FunctionType):
+        return target
+    outermost = module_namespace(target.__module__).get(target.__name__)
+    return outermost if marks_of(outermost) is marks else target
 
 
 def _is_within(module: str, packages: Iterable[str]) -> bool:
@@ -44,13 +53,11 @@ def _is_within(module: str, packages: Iterable[str]) -> bool:
 
 def _modules(marks: Marks) -> Iterator[str]:
     """The names of the modules in which a component is defined or declared."""
-    for name in (
-        getattr(marks.target, "__module__", ""),
-        *(d.site.module for d in marks.declarations),
-    ):
-        yield name or ""
-        if name == "__main__":  # Under `python -m`, it also has a name within its package.
-            yield getattr(getattr(sys.modules.get(name), "__spec__", None), "name", "")
+    yield getattr(marks.target, "__module__", None) or ""
+    for declaration in marks.declarations:
+        yield declaration.site.module
+        # Under `python -m`, this is the script's name within its package.
+        yield getattr(declaration.site.spec, "name", "")
 
 
 def _import_all(package: str) -> None:

@@ -132,12 +132,18 @@ def factory(
     settings: Lifecycle = read_lifecycle(start_timeout, stop_timeout, inline)
 
     def decorate(function: F) -> F:
+        if isinstance(function, classmethod):
+            raise TypeError(
+                "@factory cannot go on a classmethod, which has no class yet. "
+                "After the class, write factory(TheClass.the_method)."
+            )
         if isinstance(function, type) or not callable(function):
             raise TypeError(
                 f"@factory goes on a function, not on {function!r}. "
                 "For a class use @service, and give options by keyword."
             )
-        declare(function, declaration, frame).lifecycle = settings
+        target = function.__func__ if isinstance(function, staticmethod) else function
+        declare(target, declaration, frame).lifecycle = settings
         return function
 
     return decorate if function is None else decorate(function)

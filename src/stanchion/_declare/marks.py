@@ -24,23 +24,21 @@ class Lifecycle(NamedTuple):
 class Site:
     """The place where a decorator was applied."""
 
-    __slots__ = ("_namespace", "_spec", "filename", "lineno", "module")
+    __slots__ = ("_imported", "filename", "lineno", "module", "spec")
 
     def __init__(self, frame: FrameType) -> None:
         self.filename = frame.f_code.co_filename
         self.lineno = frame.f_lineno
         self.module: str = frame.f_globals.get("__name__", "")
-        imported = getattr(sys.modules.get(self.module), "__dict__", None) is frame.f_globals
-        self._namespace = frame.f_globals if imported else None
-        self._spec = frame.f_globals.get("__spec__")
+        self.spec = frame.f_globals.get("__spec__")
+        self._imported = getattr(sys.modules.get(self.module), "__dict__", None) is frame.f_globals
 
     @property
     def outdated(self) -> bool:
-        """Whether its module has since been reloaded (which gives it a new spec) or dropped."""
-        if self._namespace is None:
-            return False
-        current = getattr(sys.modules.get(self.module), "__dict__", None)
-        return self._namespace.get("__spec__") is not self._spec or current is not self._namespace
+        """Whether its module has since been dropped, or run again, which gives it a new spec."""
+        # Not by the module's identity: multiprocessing copies the script into another module.
+        spec = getattr(sys.modules.get(self.module), "__spec__", False)
+        return self._imported and spec is not self.spec
 
 
 class Declaration(NamedTuple):

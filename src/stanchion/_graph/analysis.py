@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from operator import itemgetter
 
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
 from ..errors import CaptiveDependencyError, CircularDependencyError, ScopeError, StanchionError
@@ -18,6 +19,7 @@ def analyse(
 ) -> list[StanchionError]:
     """Set ``level`` and ``depth`` on linked nodes, and ``after`` on providers."""
     problems: list[StanchionError] = []
+    cycles: set[tuple[Node, Node]] = set()
     if provided:
         _order_providers(provided, ranks)
     for root in nodes:
@@ -29,8 +31,9 @@ def analyse(
                 if need.level == _UNSEEN:
                     path.append((need, iter(need.after)))
                     break
-                if need.level == _ON_PATH:
-                    problems.append(_cycle([step for step, _ in path], need))
+                if need.level == _ON_PATH and (node, need) not in cycles:
+                    cycles.add((node, need))
+                    problems.append(_cycle(path, need))
             else:
                 path.pop()
                 level, depth = 0, node.depth
@@ -150,14 +153,15 @@ def _strongly_connected(
                     lowest[path[-1][0]] = min(lowest[path[-1][0]], lowest[node])
 
 
-def _cycle(path: list[Node], start: Node) -> StanchionError:
-    cycle = [*path[path.index(start) :], start]
+def _cycle(path: list[tuple[Node, Iterator[Node]]], start: Node) -> StanchionError:
+    cycle = list(map(itemgetter(0), path))
+    cycle = [*cycle[cycle.index(start) :], start]
     return problem(
         CircularDependencyError,
         f"{start.name} depends on itself.",
         "Move what they share into a component of its own, or ask for one as a Provider[...].",
         at=start,
-        path=[node.name for node in cycle],
+        path=cycle,
     )
 
 
@@ -171,5 +175,5 @@ def _captive(path: list[Node]) -> StanchionError:
         f"{'' if supplied else f' ({held.scope})'} after its scope has closed.",
         f"Give {holder.name} scope={scope}, or pass {held.name} to its methods instead.",
         at=holder,
-        path=[node.name for node in path],
+        path=path,
     )

@@ -6,7 +6,8 @@ import collections.abc
 import contextlib
 import inspect
 from collections.abc import Collection, Iterable
-from typing import Annotated, Any, get_args, get_origin
+from functools import partial
+from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 from .._declare.lifecycle import accepts
 from .._declare.marks import (
@@ -26,7 +27,7 @@ from .hints import UnreadableHint, key_of
 from .keys import Key, MemberKey, NamedKey, describe, list_of
 from .node import Form, Kind, Node, Recipe
 from .ports import check_implementation
-from .problems import problem
+from .problems import IMPORT_IT, problem
 from .signatures import EMPTY, Neighbours, Parameter, innermost, read_return
 
 _YIELDING = {
@@ -111,7 +112,7 @@ class Batch:
             keys = tuple(key for key in keys if not self._is_taken(key))
             if not keys:
                 return
-        cls = target if type(target) is type else get_origin(target) or target
+        cls = target if type(target) is type else _called(target)
         if not isinstance(cls, type):
             node = Node(target, keys, scope, resource=self._factory_recipe(target))
         else:
@@ -140,15 +141,11 @@ class Batch:
         try:
             return own_key(target, name, self.neighbours)
         except UnreadableHint as error:
-            self.problems.append(
-                problem(
-                    ResolutionError,
-                    f"The factory {describe(target)} has no key: {error}.",
-                    "A factory is keyed by its return hint, such as `-> Pool` or "
-                    "`-> AsyncIterator[Pool]`.",
-                    at=target,
-                )
-            )
+            fix = "Give it a return hint, such as `-> Pool` or `-> AsyncIterator[Pool]`."
+            if isinstance(error.__cause__, NameError):
+                fix = IMPORT_IT
+            what = f"The factory {describe(target)} has no key: {error}."
+            self.problems.append(problem(ResolutionError, what, fix, at=target))
             return None
 
     def _factory_recipe(self, function: Any) -> Recipe | None:
@@ -203,10 +200,21 @@ def own_key(target: Any, name: str | None, neighbours: Neighbours | None = None)
     """
     if isinstance(target, type) or get_origin(target):
         return key_of(target, name)
+    if isinstance(target, partial) and isinstance(_called(target), type):
+        return own_key(target.func, name)
     hint = _product(target, read_return(target, neighbours))
     if hint is None or hint is type(None):
         raise UnreadableHint("its hint says that it gives None")
+    if hint is Any or isinstance(hint, TypeVar):
+        raise UnreadableHint(f"its hint {describe(hint)} does not say what it gives")
     return key_of(hint, name)
+
+
+def _called(target: Any) -> Any:
+    """The class, if the target is ``Repo[User]`` or ``partial(Repo, ...)``."""
+    while isinstance(target, partial):
+        target = target.func
+    return get_origin(target) or target
 
 
 def _product(function: Any, hint: Any) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 from .._declare.marks import Marks
@@ -12,7 +13,7 @@ from ..errors import BindingConflictError, StanchionError
 from .analysis import analyse
 from .catalogue import Catalogue
 from .components import Batch
-from .keys import Key, MemberKey, describe, is_port, list_of
+from .keys import Key, MemberKey, describe, element_of, is_port, list_of
 from .linking import Linker, Staged
 from .node import Kind, Node, new_slot, reachable
 from .problems import combine, problem
@@ -105,7 +106,7 @@ class Graph:
         replaced = [self.bindings[key] for key in staged if key in self.bindings]
         copies = self._copy_dependents(staged, [*staged, *map(list_of, members)])
 
-        linker = Linker(staged, members, self.profile, [*self.inactive, *batch.inactive])
+        linker = Linker(staged, members, self.profile, chain(self.inactive, batch.inactive))
         linker.link([*batch.nodes, *copies], batch.neighbours)
         problems += linker.problems()
         problems += analyse(linker.linked, linker.provided, self.ranks)
@@ -127,6 +128,12 @@ class Graph:
         if self._users is not None:
             _add_users(self._users, change.bindings)
 
+    def drop_members(self, port: Key) -> None:
+        """Unbind a port's multi adapters, once a whole list has taken their place."""
+        for member in self.members.pop(port, ()):
+            if member not in self._index():  # Or bind() has given it another use.
+                del self.bindings[member]
+
     def _linker(self) -> Linker:
         return Linker(Staged(self.bindings), Staged(self.members), self.profile, self.inactive)
 
@@ -144,7 +151,7 @@ class Graph:
         for node in nodes:
             for key in node.keys:
                 if key in staged or (key in bound and not replace):
-                    problems.append(_conflict(key, staged[key], node))
+                    problems.append(_conflict(key, staged[key], node, self.profile))
                     continue
                 staged[key] = node
                 if type(key) is MemberKey and key not in bound:
@@ -155,6 +162,12 @@ class Graph:
             single = staged.find(port)
             if single is not None:
                 problems.append(_single_and_multi(port, single, staged[members[port][0]]))
+        if members or (self.members and not replace):
+            # A list that is bound as a whole would hide the adapters.
+            for port in {*members, *(() if replace else map(element_of, staged))}:
+                whole, keys_now = staged.find(list_of(port)), members.find(port)
+                if whole is not None and keys_now:
+                    problems.append(_list_and_multi(port, whole, staged[keys_now[0]]))
         return problems
 
     def _copy_dependents(self, staged: Staged[Node], changed: list[Key]) -> dict[Node, Node]:
@@ -172,9 +185,9 @@ class Graph:
                 copy = old.unlinked()
                 copies[copy] = old
                 for key in old.keys:
-                    if key not in staged and self.bindings[key] is old:
+                    if key not in staged and self.bindings.get(key) is old:
                         staged[key] = copy
-                        changed.append(list_of(key.port) if type(key) is MemberKey else key)
+                        changed += [key, list_of(key.port)] if type(key) is MemberKey else [key]
         return copies
 
     def _index(self) -> dict[Key, dict[Key, None]]:
@@ -212,17 +225,31 @@ def _ingredients(node: Node) -> tuple[Hashable, ...]:
 def _placed(node: Node) -> str:
     if node.kind is Kind.INSTANCE:
         return "a ready instance"
-    name = describe(node.parameters[0].key) if node.kind is Kind.ALIAS and node.parameters else None
+    aliased = node.parameters[0].key if node.kind is Kind.ALIAS and node.parameters else None
     location = node.location
-    return (name or node.name) + (" ({}:{})".format(*location) if location else "")
+    return describe(aliased or node.target) + (" ({}:{})".format(*location) if location else "")
 
 
-def _conflict(key: Key, first: Node, second: Node) -> StanchionError:
-    fix = "Remove one, give one a name=, or swap them with register(..., replace=True)."
-    if is_port(key) and first.target is not second.target:
+def _conflict(key: Key, first: Node, second: Node, profile: Profile | None) -> StanchionError:
+    fix = "Remove one, give one a name=, or swap with override() or register(..., replace=True)."
+    if first.target == second.target:
+        fix = "It is registered already. Leave it out, or pass replace=True to build it anew."
+    elif is_port(key) and first.kind is second.kind is Kind.COMPONENT:
         fix = "Give them different profiles or a name=, or make both multi=True."
+        if profile is None:
+            fix += " If their profiles differ already, give the container a profile."
     what = f"{describe(key)} is bound twice: to {_placed(first)} and to {_placed(second)}."
     return problem(BindingConflictError, what, fix, at=second)
+
+
+def _list_and_multi(port: Key, whole: Node, multi: Node) -> StanchionError:
+    return problem(
+        BindingConflictError,
+        f"{describe(list_of(port))} is bound as a whole, to {_placed(whole)}, "
+        f"which would hide the multi=True adapter {_placed(multi)}.",
+        "Remove one, or give the list a name=.",
+        at=whole,
+    )
 
 
 def _single_and_multi(port: Key, single: Node, multi: Node) -> StanchionError:

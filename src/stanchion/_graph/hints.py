@@ -75,10 +75,7 @@ class Namespace:
         try:
             return eval(_compile(text), self._module, self)  # type: ignore[arg-type]
         except NameError as error:
-            raise UnreadableHint(
-                f"its hint {text!r} cannot be read: {error}. If that name is imported only under "
-                "TYPE_CHECKING, import it at run time"
-            ) from error
+            raise UnreadableHint(f"its hint {text!r} cannot be read: {error}") from error
         except Exception as error:
             raise UnreadableHint(f"its hint {text!r} cannot be read: {error!r}") from error
 
@@ -113,6 +110,8 @@ def expand(hint: Any, namespace: Namespace | None, within: tuple[Any, ...] = ())
         return expand(_evaluate(hint, namespace), namespace, (*within, hint))
     if isinstance(hint, TypeVar):
         return namespace.arguments.get(hint, hint) if namespace else hint
+    if isinstance(hint, list):  # The parameters of a Callable.
+        return [expand(item, namespace, within) for item in hint]
     if isinstance(hint, InitVar):
         return expand(hint.type, namespace, within)
     origin, arguments = get_origin(hint), get_args(hint)

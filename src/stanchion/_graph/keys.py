@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from abc import ABC
 from collections.abc import Hashable
+from functools import partial
 from types import UnionType
 from typing import Any, Literal, NamedTuple, TypeAlias, Union, get_args, get_origin
 
@@ -80,14 +82,26 @@ def class_of(key: Key) -> type | None:
 
 
 def is_protocol(cls: type) -> bool:
-    # By name, because typing_extensions has a Protocol of its own.
-    return any(base.__name__ == "Protocol" for base in cls.__bases__)
+    # By name, because typing_extensions has a Protocol of its own. So has asyncio, but unrelated.
+    return any(
+        base.__name__ == "Protocol" and base.__module__ in ("typing", "typing_extensions")
+        for base in cls.__bases__
+    )
+
+
+def is_standard(cls: type) -> bool:
+    """Whether the class is from the standard library."""
+    # abc and types are named as the module of classes that are made by calling them.
+    package = cls.__module__.partition(".")[0]
+    return package in sys.stdlib_module_names and package not in ("abc", "types")
 
 
 def is_port(key: Key) -> bool:
-    """Whether the key is a Protocol or an ABC."""
+    """Whether the key is a Protocol or an ABC, but not a kind of data such as ``Mapping``."""
     cls = class_of(key)
-    return cls is not None and (is_protocol(cls) or inspect.isabstract(cls) or ABC in cls.__bases__)
+    if cls is None or not (is_protocol(cls) or inspect.isabstract(cls) or ABC in cls.__bases__):
+        return False
+    return not is_standard(cls)
 
 
 def describe(key: Any) -> str:
@@ -112,5 +126,7 @@ def describe(key: Any) -> str:
         return "..."
     if key is type(None):
         return "None"
+    if isinstance(key, partial):
+        return describe(key.func)
     name = getattr(key, "__name__", None)
     return name if isinstance(name, str) else repr(key)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 from operator import attrgetter, methodcaller
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ from .._declare.scope import FACTORY, SINGLETON
 from ..errors import StanchionError
 from .catalogue import Catalogue
 from .keys import Key, MemberKey, ProviderKey, SuppliedKey, element_of, is_port
-from .missing import not_found
+from .missing import Lookalikes, not_found
 from .node import Kind, Node
 from .signatures import EMPTY, Neighbours, Parameter, plain_hints, read_parameters
 
@@ -112,15 +113,17 @@ class Linker:
                 if user in path:
                     break
                 path[user] = None
-            names = [step.name for step in reversed(path)]
-            found.append(self.not_found(parameter.key, node, parameter, names))
+            found.append(self.not_found(parameter.key, node, parameter, [*reversed(path)]))
         return found
 
     def not_found(
-        self, key: Key, user: object, parameter: Parameter | None, path: list[str]
+        self, key: Key, user: object, parameter: Parameter | None, path: list[Node]
     ) -> StanchionError:
-        bound = [self._bindings, self._bindings.base]
-        return not_found(key, user, parameter, path, self._profile, self._catalogue, bound)
+        return not_found(key, user, parameter, path, self._profile, self._catalogue, self._bound)
+
+    @cached_property
+    def _bound(self) -> Lookalikes:
+        return Lookalikes([*self._bindings.base, *self._bindings])
 
     def _link_parameters(self, node: Node, parameters: tuple[Parameter, ...]) -> None:
         needs, keywords, wants = [], [], []
@@ -132,6 +135,8 @@ class Linker:
                 wants.append(_underlying(parameter.key))
                 self._bind_if_implicit(wants[-1])
                 need = self.find(parameter.key, optional=optional)
+            if optional and need and need.kind is Kind.SUPPLIED and node.scope != SINGLETON:
+                need = self._supplied_or_default(parameter)
             if need is None and optional and not parameter.by_keyword:
                 need = self._default(parameter)
             if need is None:
@@ -155,6 +160,13 @@ class Linker:
 
     def _default(self, parameter: Parameter) -> Node:
         return self._make(lambda: parameter.default, parameter.name, Kind.DEFAULT)
+
+    def _supplied_or_default(self, parameter: Parameter) -> Node:
+        """Not a ``SUPPLIED`` node, since a scope that lacks the value can build its user."""
+        key, default = parameter.key, parameter.default
+        node = self._make(methodcaller("get", key.inner, default), key, Kind.DEFAULT)
+        node.needs = node.after = (self._make(attrgetter("_values"), key, Kind.PROVIDER),)
+        return node
 
     def _make(self, target: Any, key: Key, kind: Kind) -> Node:
         node = Node(target, (key,), FACTORY, kind)

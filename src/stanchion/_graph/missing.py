@@ -2,35 +2,59 @@
 
 from __future__ import annotations
 
-import sys
+import inspect
 from collections.abc import Iterable
-from typing import get_args
+from typing import Any, TypeVar, get_args
 
 from .._declare.marks import marks_of
 from .._declare.profile import Profile
+from .._declare.scope import SINGLETON
 from ..errors import AdapterNotFoundError, ResolutionError, ServiceNotFoundError, StanchionError
 from .catalogue import Catalogue
-from .keys import Key, NamedKey, ProviderKey, class_of, describe, is_port, unnamed
+from .keys import (
+    Key,
+    MemberKey,
+    NamedKey,
+    ProviderKey,
+    class_of,
+    describe,
+    is_port,
+    is_standard,
+    unnamed,
+)
 from .node import Node
-from .problems import problem
+from .problems import IMPORT_IT, problem
 from .signatures import Parameter
+
+
+class Lookalikes:
+    """The bound keys by the name of their class. An index, as there may be many problems."""
+
+    def __init__(self, keys: Iterable[Key]) -> None:
+        self._by_name: dict[str, dict[Key, None]] = {}
+        for key in keys:
+            cls = class_of(key)
+            if cls is not None and not isinstance(key, MemberKey):
+                self._by_name.setdefault(cls.__name__, {})[key] = None
+
+    def of(self, cls: type) -> list[Key]:
+        return list(self._by_name.get(cls.__name__, ()))
 
 
 def not_found(
     key: Key,
     user: object,
     parameter: Parameter | None,
-    path: list[str],
+    path: list[Node],
     profile: Profile | None,
     catalogue: Catalogue,
-    bound: Iterable[Iterable[Key]],
+    bound: Lookalikes,
 ) -> StanchionError:
     """``user`` is the node or function that has the parameter, if one asked."""
     who = user.name if isinstance(user, Node) else describe(user)
     if parameter is not None and parameter.problem is not None:
         what = f"Cannot fill the parameter {parameter.name!r} of {who}: {parameter.problem}."
-        fix = "Give it a hint that names a bound type, or a default."
-        return problem(ResolutionError, what, fix, at=user, path=path)
+        return problem(ResolutionError, what, _unreadable(parameter), at=user, path=path)
 
     while isinstance(key, ProviderKey):
         key = key.inner
@@ -41,9 +65,21 @@ def not_found(
         what = f"{name} has no adapter" + (f" in profile {profile}" if profile else "")
     if parameter is not None:
         what += f", and {who} needs it for its parameter {parameter.name!r}"
-    fix = _declared_elsewhere(key, profile, catalogue) or _near_miss(key, bound) or _advice(key)
+    fix = _declared_elsewhere(key, profile, catalogue) or _near_miss(key, bound)
+    if fix is None:
+        fix = _advice(key)
+        if not port and isinstance(user, Node) and user.scope != SINGLETON:
+            fix += f" If it comes from create_scope(values=...), write Supplied[{name}]."
     error_type = AdapterNotFoundError if port else ServiceNotFoundError
     return problem(error_type, f"{what}.", fix, at=user, path=[*path, name])
+
+
+def _unreadable(parameter: Parameter) -> str:
+    if parameter.name in ("self", "cls"):
+        return "Register the bound method, as in factory(TheClass.the_method), after the class."
+    if "is not defined" in (parameter.problem or ""):
+        return IMPORT_IT
+    return "Give it a hint that names a bound type, or a default."
 
 
 def _declared_elsewhere(key: Key, profile: Profile | None, catalogue: Catalogue) -> str | None:
@@ -68,20 +104,23 @@ def _declared_elsewhere(key: Key, profile: Profile | None, catalogue: Catalogue)
     return None
 
 
-def _near_miss(key: Key, bound: Iterable[Iterable[Key]]) -> str | None:
+def _near_miss(key: Key, bound: Lookalikes) -> str | None:
     cls = class_of(key)
-    if cls is None or cls.__module__ == "builtins":
+    if cls is None:
         return None
-    # Kept cheap: with thousands of keys there may be thousands of problems.
-    similar = [
-        describe(other)
-        for keys in bound
-        for other in keys
-        if (other is cls or type(other) is not type)
-        and (isinstance(other, NamedKey) or not isinstance(other, tuple))
-        and class_of(other) is cls
-    ]
-    return f"Did you mean {' or '.join(similar[:5])}?" if similar else None
+    others = bound.of(cls)
+    if cls.__module__ == "builtins":  # Dsn has nothing to do with another NewType of str.
+        others = [other for other in others if unnamed(other) == unnamed(key)]
+    similar = [describe(other) for other in others if class_of(other) is cls]
+    if similar:
+        return f"Did you mean {' or '.join(similar[:5])}?"
+    twin = next(filter(None, map(class_of, others)), None)
+    if twin is None:
+        return None
+    ours, theirs = (f"{c.__module__}.{c.__qualname__}" for c in (cls, twin))
+    if ours == theirs:
+        return f"Another class that is also {ours} is bound: it was defined or imported twice."
+    return f"That is {ours}. What is bound is {theirs}: check the import."
 
 
 def _advice(key: Key) -> str:
@@ -90,15 +129,26 @@ def _advice(key: Key) -> str:
     cls, arguments = class_of(hint), get_args(hint)
     if hasattr(hint, "__supertype__"):
         return f"Bind a value with instances={{{name}: ...}}, or return one from a @factory."
-    if cls is not None and cls.__module__.partition(".")[0] not in sys.stdlib_module_names:
+    if isinstance(hint, TypeVar):
+        return f"Say what {name} stands for: register TheClass[Something], or a subclass of that."
+    if hint is Any or (cls is None and arguments):
+        return "That hint names no one type: use a class, a Protocol or a NewType, or a default."
+    if inspect.isroutine(hint):
+        return "A factory is keyed by its return hint: ask for that type."
+    if cls is None:
+        return "A key is a type, such as a class, a Protocol or a NewType."
+    if not is_standard(cls):
         if is_port(hint):
             return f"Declare one with @adapter.for_({', '.join(filter(None, [name, naming]))})."
         decorator = f"@service({naming})" if naming else "@service"
         return f"Declare it with {decorator}, return it from a @factory, or give it in instances=."
-    collection = cls is not None and cls is not list and issubclass(cls, Iterable)
-    if collection and arguments and is_port(arguments[0]):
-        return f"For all multi=True adapters, ask for list[{describe(arguments[0])}]."
+    if issubclass(cls, Iterable) and arguments:
+        element = describe(arguments[0])
+        if cls is not list and is_port(arguments[0]):
+            return f"For all multi=True adapters, ask for list[{element}]."
+        if cls is list and (item := class_of(arguments[0])) and not is_standard(item):
+            return f"Declare its members with @adapter.for_({element}, multi=True)."
     return (
-        f"The container never makes up a {name}: give the parameter a default, bind a value with "
-        "instances= or a @factory, or use a NewType that says which one is meant."
+        "The container makes up no values: give the parameter a default, or bind one with "
+        "instances= or a @factory, under a NewType that says which one is meant."
     )

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import inspect
+import re
+from collections.abc import Container
 from typing import Any
 
 from ..errors import PortMismatchError, StanchionError
-from .keys import Key, class_of, describe, is_port, is_protocol, unnamed
+from .keys import Key, class_of, describe, is_protocol, is_standard, unnamed
 from .node import Node
 from .problems import problem
 
 _MACHINERY = {"__init__", "__init_subclass__", "__class_getitem__", "__subclasshook__"}
+_ENDS_IN_DOTS = re.compile(r"(:|\n)\s*\.\.\.\s*(#.*)?\s*\Z")
 
 
 def check_implementation(node: Node, cls: type) -> list[StanchionError]:
@@ -28,15 +31,10 @@ def check_implementation(node: Node, cls: type) -> list[StanchionError]:
 
 
 def check_adapter(key: Key, cls: type) -> StanchionError | None:
+    """The error for a class that lacks methods of the port, if it does."""
     if hasattr(cls, "__getattr__") and not hasattr(cls, "model_fields"):
         return None  # A proxy: only an instance can tell what it has.
-    fields = {name for base in cls.__mro__ for name in _field_names(base)}
-    abstract = getattr(cls, "__abstractmethods__", ())
-    missing = [
-        name
-        for name in _methods_of(key)
-        if name in abstract or not (name in fields or _defines(cls, name))
-    ]
+    missing = [name for name in _methods_of(key) if not _implements(cls, name)]
     if not missing:
         return None
     port = describe(unnamed(key))
@@ -55,24 +53,25 @@ def check_instance(key: Key, instance: object) -> None:
         return
     methods = _methods_of(key)
     missing = [name for name in methods if not hasattr(instance, name)]
-    if is_protocol(cls) or methods:
+    if is_protocol(cls) or (methods and not is_standard(cls)):
         fits = not missing
     else:
         try:
             fits = isinstance(instance, (int, float) if cls is float else cls)
         except TypeError:  # A TypedDict, for one, refuses to be asked.
-            fits = True
+            fits = isinstance(instance, dict) or not issubclass(cls, dict)
     if not fits:
         lacks = f": it lacks {_calls(missing)}" if missing else ""
         raise PortMismatchError(
-            f"The {describe(type(instance))} object is no {describe(unnamed(key))}{lacks}."
+            f"The {describe(type(instance))} object is no {describe(unnamed(key))}{lacks}.\n"
+            "  Give an instance of it. For a class or function, use register_singleton()."
         )
 
 
 def _methods_of(key: Key) -> list[str]:
     """The methods that a port demands. Not its attributes, which ``__init__`` may set."""
     port = class_of(key)
-    if port is None or not is_port(port):
+    if port is None:
         return []
     demanded = set(getattr(port, "__abstractmethods__", ()))
     if is_protocol(port):
@@ -89,9 +88,30 @@ def _is_method(member: Any) -> bool:
     return inspect.isfunction(member) or isinstance(member, staticmethod | classmethod)
 
 
-def _defines(cls: type, name: str) -> bool:
+def _implements(cls: type, name: str) -> bool:
     # hasattr would find the metaclass's own methods, such as __call__.
-    return any(name in vars(base) for base in cls.__mro__)
+    author = next((base for base in cls.__mro__ if name in vars(base)), None)
+    if name in getattr(cls, "__abstractmethods__", ()):
+        return False
+    if author is not None and not (is_protocol(author) and _is_stub(vars(author)[name])):
+        return True
+    return any(name in _field_names(base) or name in _set_by_init(base) for base in cls.__mro__)
+
+
+def _is_stub(method: Any) -> bool:
+    """Whether its body is ``...``. Any other body is a default, even ``pass``."""
+    if not inspect.isfunction(method) or method.__code__.co_names:
+        return False
+    try:
+        return _ENDS_IN_DOTS.search(inspect.getsource(method)) is not None
+    except OSError:
+        return False
+
+
+def _set_by_init(cls: type) -> Container[str]:
+    """The attributes that the constructor touches, and so may set."""
+    code = getattr(vars(cls).get("__init__"), "__code__", None)
+    return () if code is None else code.co_names
 
 
 def _field_names(cls: type) -> Any:

@@ -10,11 +10,13 @@ from .node import Node, location_of
 
 E = TypeVar("E", bound=StanchionError)
 
+IMPORT_IT = "If that name is imported only under TYPE_CHECKING, import it at run time."
+
 _PATH_ENDS = 8
 
 
 def problem(
-    error_type: type[E], what: str, fix: str, *, at: Any = None, path: Sequence[str] = ()
+    error_type: type[E], what: str, fix: str, *, at: Any = None, path: Sequence[Node | str] = ()
 ) -> E:
     """Make an error. ``at`` is the node, class or function whose declaration is at fault."""
     lines = [what]
@@ -29,11 +31,11 @@ def problem(
     return error
 
 
-def draw_path(names: Sequence[str]) -> str:
-    hidden = len(names) - 2 * _PATH_ENDS
+def draw_path(steps: Sequence[Node | str]) -> str:
+    hidden = len(steps) - 2 * _PATH_ENDS
     if hidden > 1:
-        names = [*names[:_PATH_ENDS], f"({hidden} more)", *names[-_PATH_ENDS:]]
-    return " -> ".join(names)
+        steps = [*steps[:_PATH_ENDS], f"({hidden} more)", *steps[-_PATH_ENDS:]]
+    return " -> ".join(step if isinstance(step, str) else step.name for step in steps)
 
 
 def combine(problems: Sequence[StanchionError]) -> StanchionError:

@@ -12,19 +12,17 @@ from typing import Any, NamedTuple, get_args, get_origin
 from .._declare.marks import defining_frames, marks_of
 from .hints import Namespace, UnreadableHint, expand, key_of, module_namespace
 from .keys import Key, class_of, is_protocol
+from .models import (
+    field_author,
+    fields_of,
+    is_complete,
+    settings_base,
+    signature_of,
+    states_signature,
+)
 
 EMPTY: Any = inspect.Parameter.empty
 _VARIADIC = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS
-
-if sys.version_info >= (3, 14):
-    import annotationlib
-
-    _format = annotationlib.Format.FORWARDREF
-    _signature = partial(inspect.signature, annotation_format=_format)
-    _annotations = partial(annotationlib.get_annotations, format=_format)
-else:
-    _signature = inspect.signature
-    _annotations = inspect.get_annotations
 
 
 class Parameter(NamedTuple):
@@ -77,7 +75,9 @@ def plain_hints(cls: Any) -> list[Any] | None:
     init = cls.__init__  # type: ignore[misc]
     if type(init) is not FunctionType:
         new: Any = cls.__new__
-        return [] if init is object.__init__ and new is object.__new__ else None
+        # A metaclass may take arguments of its own, as msgspec's does.
+        bare = init is object.__init__ and new is object.__new__ and type(cls) is type
+        return [] if bare else None
     code = init.__code__
     if code.co_flags & _VARIADIC or code.co_kwonlyargcount:
         return None
@@ -90,26 +90,35 @@ def plain_hints(cls: Any) -> list[Any] | None:
 
 def read_parameters(target: Any, neighbours: Neighbours | None = None) -> tuple[Parameter, ...]:
     """The parameters of a class or function, without ``*args`` and ``**kwargs``."""
+    if isinstance(target, partial):
+        return _left_open(target, read_parameters(target.func, neighbours))
     cls = get_origin(target) or target
     if not isinstance(cls, type):
         namespace = _function_namespace(target, neighbours)
         return _read(target, _parameters(target), lambda _: namespace)
 
+    return _read_class(target, cls, neighbours)
+
+
+def _read_class(target: Any, cls: type, neighbours: Neighbours | None) -> tuple[Parameter, ...]:
     owner, constructor = _constructor(cls)
-    if owner is object or _reads_environment(owner):
+    settings = settings_base()
+    if owner is object or owner is settings:
         return ()
-    # pydantic and msgspec say through the class what their catch-all constructor takes.
-    stated = not isinstance(constructor, FunctionType) or (
-        constructor.__code__.co_flags & _VARIADIC and hasattr(cls, "__signature__")
-    )
-    parameters = _parameters(cls) if stated else _parameters(constructor)[1:]
     frames = _frames(cls)
+    complete = is_complete(cls, frames)
+    stated = not (complete and isinstance(constructor, FunctionType)) or (
+        bool(constructor.__code__.co_flags & _VARIADIC)
+        and settings not in cls.__mro__
+        and states_signature(cls)
+    )
     arguments = _type_arguments(target, frames, neighbours)
 
     def namespace_of(parameter: inspect.Parameter) -> Namespace:
-        author = _field_author(cls if stated else owner, parameter, bool(stated)) or owner
+        of_field = field_author(cls if stated else owner, parameter, stated)
+        author = of_field or owner
         module = module_namespace(author.__module__)
-        if author is owner and not stated:
+        if of_field is None:
             written_in = getattr(inspect.unwrap(constructor), "__globals__", {})
             # A generated constructor has globals of its own making.
             if written_in.get("__name__") == owner.__module__ or "__file__" in written_in:
@@ -117,6 +126,11 @@ def read_parameters(target: Any, neighbours: Neighbours | None = None) -> tuple[
         own_frames = frames if author is cls else _frames(author)
         return Namespace(module, author, own_frames, neighbours, arguments.get(author))
 
+    if not complete:
+        # pydantic will build none until it can read every field, with a default or without.
+        fields = _read(None, fields_of(cls), namespace_of)
+        return tuple(field for field in fields if field.problem)
+    parameters = _parameters(cls) if stated else _parameters(constructor)[1:]
     return _read(constructor, parameters, namespace_of)
 
 
@@ -127,18 +141,22 @@ def read_return(function: Any, neighbours: Neighbours | None = None) -> Any:
         UnreadableHint: It has none, or it cannot be read.
     """
     try:
-        hint = _signature(function).return_annotation
+        hint = signature_of(function).return_annotation
     except (ValueError, TypeError):
         hint = EMPTY
     if hint is EMPTY:
         raise UnreadableHint("it has no return hint")
-    return expand(hint, _function_namespace(function, neighbours))
+    hint = expand(hint, _function_namespace(function, neighbours))
+    if inspect.ismethod(function) and repr(hint) in ("typing.Self", "typing_extensions.Self"):
+        owner = function.__self__
+        return owner if isinstance(owner, type) else type(owner)
+    return hint
 
 
 def innermost(function: Any) -> Any:
     """The function that does the work behind decorators, partials and callable objects."""
     while True:
-        function = inspect.unwrap(function)
+        function = inspect.unwrap(get_origin(function) or function)
         if isinstance(function, partial):
             function = function.func
         elif inspect.ismethod(function):
@@ -151,9 +169,11 @@ def innermost(function: Any) -> Any:
 
 def _parameters(target: Any) -> list[inspect.Parameter]:
     try:
-        return list(_signature(target).parameters.values())
+        return list(signature_of(target).parameters.values())
     except (ValueError, TypeError):  # Written in C, without a signature.
         return []
+    except NameError:  # msgspec evaluates all hints to make one.
+        return fields_of(target)
 
 
 def _read(
@@ -166,13 +186,10 @@ def _read(
         and code is not None
         and code.co_flags & _VARIADIC == inspect.CO_VARKEYWORDS
     )
-    already_given = function.keywords if isinstance(function, partial) else ()
     found = []
     for parameter in parameters:
         kind = parameter.kind
         if kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
-            continue
-        if parameter.name in already_given:
             continue
         key = problem = None
         if parameter.annotation is EMPTY:
@@ -190,6 +207,18 @@ def _read(
     return tuple(found)
 
 
+def _left_open(call: partial[Any], parameters: tuple[Parameter, ...]) -> tuple[Parameter, ...]:
+    """The parameters that a partial has not filled."""
+    left = []
+    by_position = True
+    for index, parameter in enumerate(parameters):
+        if parameter.name in call.keywords:
+            by_position = False
+        elif index >= len(call.args) or not parameter.by_position:
+            left.append(parameter._replace(by_position=by_position and parameter.by_position))
+    return tuple(left)
+
+
 def _constructor(cls: type) -> tuple[type, Any]:
     """The ``__init__``, else the ``__new__``, that takes the arguments, and the class it is in."""
     for method in "__init__", "__new__":
@@ -203,25 +232,9 @@ def _constructor(cls: type) -> tuple[type, Any]:
                 # The placeholder also copies an inherited __init__ into the subclass.
                 author = next(b for b in reversed(cls.__mro__) if vars(b).get(method) is found)
                 return author, getattr(found, "__func__", found)
-    if hasattr(cls, "__signature__"):
+    if states_signature(cls):
         return cls, None
     return object, None
-
-
-def _reads_environment(owner: type) -> bool:
-    return owner is getattr(sys.modules.get("pydantic_settings"), "BaseSettings", None)
-
-
-def _field_author(cls: type, parameter: inspect.Parameter, stated: bool) -> type | None:
-    """The class whose field a generated parameter stands for. It may be in another module."""
-    members = vars(cls)
-    fields = {name: (name, f.type) for name, f in members.get("__dataclass_fields__", {}).items()}
-    for attribute in members.get("__attrs_attrs__", ()):
-        fields[attribute.alias] = attribute.name, attribute.type
-    name, hint = fields.get(parameter.name, (parameter.name, EMPTY))
-    if not stated and hint != parameter.annotation:
-        return None
-    return next((base for base in cls.__mro__[:-1] if name in _annotations(base)), cls)
 
 
 def _type_arguments(

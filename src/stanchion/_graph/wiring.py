@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 
+from ..errors import StanchionError
 from .components import Batch
 from .graph import Graph
+from .keys import element_of
 from .node import Node
 
 Guard = Callable[[list[Node]], None]
@@ -18,12 +20,14 @@ class Override:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._slots: dict[Hashable, int] = {}
+        self.ended = False
 
     def over(self, below: Graph) -> Graph:
         batch = Batch()
         batch.nodes.append(self._node.unlinked())
         graph = below.copy()
         graph.commit(graph.plan(batch, replace=True, slots=self._slots))
+        graph.drop_members(element_of(self._node.keys[0]))
         return graph
 
 
@@ -67,9 +71,15 @@ class Wiring:
         return self._restack(self._graphs[:], [*self._overrides, override], guard)
 
     def pop(self, override: Override) -> list[Node]:
-        index = self._overrides.index(override)
-        others = [other for other in self._overrides if other is not override]
-        return self._restack(self._graphs[: index + 1], others, lambda _: None)
+        override.ended = True
+        index = next(i for i, other in enumerate(self._overrides) if other.ended)
+        others = [other for other in self._overrides if not other.ended]
+        try:
+            return self._restack(self._graphs[: index + 1], others, lambda _: None)
+        except StanchionError:
+            # Ended out of order, under one that is valid only on top of it. They go together.
+            top = max(i for i, other in enumerate(self._overrides) if not other.ended) + 1
+            return self._restack(self._graphs[: top + 1], self._overrides[:top], lambda _: None)
 
     def _restack(self, graphs: list[Graph], overrides: list[Override], guard: Guard) -> list[Node]:
         for override in overrides[len(graphs) - 1 :]:

@@ -1,9 +1,10 @@
-"""Generated code: a flat function for a key that is resolved again and again.
+"""Generated code: one function for a key that is resolved again and again.
 
 For a request-scoped repository on a singleton, its heart reads:
 
-    if 7 not in instances: instances[7] = v2 = c3(c1)  # 'Repository'
-    else: v2 = instances[7]
+    if 7 in instances: v1 = instances[7]
+    else:
+        instances[7] = v1 = c3(c2)  # 'Repository'
 
 Users' objects reach it only as the globals ``c0``, ``c1`` and so on, and their names only as
 escaped comments. Whatever is not routine is handed to the interpreter.
@@ -24,7 +25,7 @@ from .interpreter import Interpreter
 from .notes import note_path
 
 # Bounds the time to compile, and the recursion here. Larger graphs stay with the interpreter.
-_MAX_LINES = 400
+_MAX_LINES = 600
 _MAX_DEPTH = 40
 
 _serial = count(1)
@@ -44,10 +45,10 @@ def compile_builder(
     """
     writer = _Writer(root, interpreter, scoped)
     try:
-        result = writer.call([node], "") if construct else writer.value([node], "")
+        result = writer.call([node]) if construct else writer.value([node])
     except _TooLarge:
         return None
-    return writer.finish(node, result)
+    return writer.finish(node, result, cached=node.scope == REQUEST and not construct)
 
 
 class _Writer:
@@ -57,64 +58,78 @@ class _Writer:
         self._globals: dict[str, Any] = {"interpret": interpreter.build, "home": root}
         # Each line has the path to the constructor that it calls, if it calls one.
         self._lines: list[tuple[str, list[Node] | None]] = []
+        # The variable of each node that has a value wherever the current line runs.
         self._known: dict[Node, str] = {}
+        self._written: set[Node] = set()
+        self._indent = ""
         self._names = count()
-        self._locks = False
 
-    def value(self, path: list[Node], guard: str) -> str:
-        """Write what gets the value of the last node on the path, and return its name.
-
-        ``guard`` is the ``if`` under which the nearest cached node on the path is built. What is
-        new at each use is built only under it.
-        """
+    def value(self, path: list[Node]) -> str:
+        """Write what gets the value of the last node on the path, and return its name."""
         node = path[-1]
         if node in self._known:
             return self._known[node]
         if node.scope == FACTORY and node.kind is not Kind.SUPPLIED:
-            return self.call(path, guard)
+            return self.call(path)
         if node.scope == SINGLETON and node.slot in self._root._instances:
             name = self._constant(self._root._instances[node.slot])
-        elif node.scope == REQUEST and not node.resource:
-            self._locks = True
-            cached = f"instances[{node.slot:d}]"
-            name = self.call(path, f"if {node.slot:d} not in instances: ", f"{cached} = ")
-            self._lines.append((f"else: {name} = {cached}", None))
+        elif node.scope == REQUEST and not node.resource and node not in self._written:
+            name = self._build_unless_cached(path)
         else:
-            name = f"v{next(self._names)}"
-            fetch = f"interpret({self._constant(node)}, home)"
-            if node.kind is Kind.SUPPLIED:
-                key = self._constant(node.keys[0].inner)
-                fetch = f"home._values[{key}] if {key} in home._values else {fetch}"
-            elif node.scope == REQUEST:
-                fetch = f"instances[{node.slot:d}] if {node.slot:d} in instances else {fetch}"
-            self._lines.append((f"{name} = {fetch}", None))
+            name = self._fetch(path)
         self._known[node] = name
         return name
 
-    def call(self, path: list[Node], guard: str, store: str = "") -> str:
+    def call(self, path: list[Node], name: str = "", store: str = "") -> str:
         """Write the call of the last node's target, and return the name of its result."""
         node = path[-1]
-        if len(path) > _MAX_DEPTH or len(self._lines) > _MAX_LINES:
+        if len(path) > _MAX_DEPTH:
             raise _TooLarge
-        arguments = [self.value([*path, need], guard) for need in node.needs]
+        arguments = [self.value([*path, need]) for need in node.needs]
         if node.kind is Kind.PROVIDER:
             arguments = ["home"]
         elif node.keywords:
             split = len(arguments) - len(node.keywords)
             pairs = zip(map(self._constant, node.keywords), arguments[split:], strict=True)
             arguments[split:] = ["**{" + ", ".join(f"{k}: {v}" for k, v in pairs) + "}"]
-        name = f"v{next(self._names)}"
+        name = name or self._variable()
         call = f"{self._constant(node.target)}({', '.join(arguments)})"
-        self._lines.append((f"{guard}{store}{name} = {call}  # {node.name!a}", path))
+        self._write(f"{store}{name} = {call}  # {node.name!a}", path)
         return name
 
-    def finish(self, node: Node, result: str) -> Callable[..., Any]:
+    def _build_unless_cached(self, path: list[Node]) -> str:
+        slot, name = f"{path[-1].slot:d}", self._variable()
+        self._written.add(path[-1])
+        self._write(f"if {slot} in instances: {name} = instances[{slot}]")
+        self._write("else:")
+        outside = self._indent, self._known.copy()
+        self._indent += "    "
+        self.call(path, name, f"instances[{slot}] = ")
+        self._indent, self._known = outside
+        return name
+
+    def _fetch(self, path: list[Node]) -> str:
+        """Write the reading of a value that is nearly always there, or else the interpreter's."""
+        *above, node = path
+        fetch = f"interpret({self._constant(node)}, home, {self._constant(above)})"
+        if node.kind is Kind.SUPPLIED:
+            key = self._constant(node.keys[0].inner)
+            fetch = f"home._values[{key}] if {key} in home._values else {fetch}"
+        elif node.scope == REQUEST:
+            fetch = f"instances[{node.slot:d}] if {node.slot:d} in instances else {fetch}"
+        name = self._variable()
+        self._write(f"{name} = {fetch}  # {node.name!a}")
+        return name
+
+    def finish(self, node: Node, result: str, *, cached: bool) -> Callable[..., Any]:
         head = ["def build(home):", "    instances = home._instances"]
         if not self._scoped:
             head = ["def build():"]
+        elif cached:  # Before the lock, which a read does not need.
+            head.append(f"    if {node.slot:d} in instances: return instances[{node.slot:d}]")
         tail = [f"        return {result}", "    except Exception as error:"]
         tail += ["        explain(error)", "        raise"]
-        if self._locks:
+        if self._written:
             head += ["    lock = home._lock", "    lock.acquire()"]
             tail += ["    finally:", "        lock.release()"]
         head.append("    try:")
@@ -134,6 +149,14 @@ class _Writer:
         linecache.cache[filename] = (0, None, [f"{line}\n" for line in source], filename)
         weakref.finalize(build, linecache.cache.pop, filename, None)
         return build
+
+    def _write(self, line: str, path: list[Node] | None = None) -> None:
+        if len(self._lines) > _MAX_LINES:
+            raise _TooLarge
+        self._lines.append((self._indent + line, path))
+
+    def _variable(self) -> str:
+        return f"v{next(self._names)}"
 
     def _constant(self, value: object) -> str:
         name = f"c{next(self._names)}"

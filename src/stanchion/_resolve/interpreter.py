@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
@@ -21,8 +21,8 @@ _UNBUILT = object()
 # A constructor may ask for its own type a few times over, to build a tree. This often is a cycle.
 _MAX_CALLBACKS = 50
 
-# A node under construction, where it will live, and the arguments gathered so far.
-_Step = tuple[Node, Home, list[Any]]
+# A node under construction, where it will live, the arguments so far, and the needs to come.
+_Step = tuple[Node, Home, list[Any], Iterator[Node]]
 
 
 class _Builds(threading.local):
@@ -44,31 +44,35 @@ class Interpreter:
         self._builds = _Builds()
         self.before_construct: Callable[[Node], None] | None = None
 
-    def build(self, node: Node, home: Home, *, construct: bool = False) -> Any:
+    def build(
+        self, node: Node, home: Home, above: Sequence[Node] = (), *, construct: bool = False
+    ) -> Any:
         """The node's value, as seen from ``home``.
 
-        With ``construct``, the node is a resource that lives in ``home`` and is being started:
-        its target is called, and the result is not cached.
+        Args:
+            above: The path that led generated code here, for errors to show.
+            construct: The node is a resource that lives in ``home`` and is being started. Its
+                target is called, and the result is not cached.
         """
-        stack: list[_Step] = []
+        stack: list[_Step] = [(step, home, [], iter(())) for step in above] if above else []
+        floor = len(stack)
         stacks = self._builds.stacks
         stacks.append(stack)
         try:
             if len(stacks) > _MAX_CALLBACKS:
                 self._refuse_repeats(node)
             value = self._enter(node, home, stack, construct)
-            while stack:
-                node, home, arguments = stack[-1]
+            while len(stack) > floor:
+                node, home, arguments, needs = stack[-1]
                 if value is not _UNBUILT:
                     arguments.append(value)
                 instances = home._instances
-                for need in node.needs[len(arguments) :]:
-                    if need.slot in instances:
-                        arguments.append(instances[need.slot])
-                        continue
-                    value = self._enter(need, home, stack, False)
+                for need in needs:
+                    value = instances.get(need.slot, _UNBUILT)
                     if value is _UNBUILT:
-                        break
+                        value = self._enter(need, home, stack, False)
+                        if value is _UNBUILT:
+                            break
                     arguments.append(value)
                 else:
                     unmanaged = construct and len(stack) == 1
@@ -78,7 +82,7 @@ class Interpreter:
                     self._leave(stack)
             return value
         finally:
-            while stack:
+            while len(stack) > floor:
                 self._leave(stack)
             stacks.pop()
 
@@ -104,7 +108,7 @@ class Interpreter:
                 raise not_supplied(node, _names(stack))
             if node.kind is Kind.PROVIDER or node.kind is Kind.SUPPLIED:
                 return node.target(asker)
-            stack.append((node, asker, []))
+            stack.append((node, asker, [], iter(node.needs)))
             return _UNBUILT
         home = asker._home_of(node)
         if home is None:
@@ -127,10 +131,10 @@ class Interpreter:
             home._lock.acquire()
         elif not self._claims.acquire(node.slot):
             raise self._cycle(node)
-        stack.append((node, home, []))
+        stack.append((node, home, [], iter(node.needs)))
 
     def _leave(self, stack: list[_Step]) -> None:
-        node, home, _ = stack.pop()
+        node, home, _, _ = stack.pop()
         if node.scope == SINGLETON:
             self._claims.release(node.slot)
         elif node.scope != FACTORY:
@@ -150,7 +154,7 @@ class Interpreter:
             raise
 
     def _refuse_repeats(self, node: Node) -> None:
-        if sum(stack[0][0] is node for stack in self._builds.stacks if stack) > 1:
+        if sum(step[0] is node for stack in self._builds.stacks for step in stack) > 1:
             raise self._cycle(node)
 
     def _cycle(self, node: Node) -> StanchionError:
@@ -161,7 +165,7 @@ class Interpreter:
             f"{node.name} is asked for while it is being built.",
             "A constructor or factory on this path resolves it. Ask for it later, in a method.",
             at=node,
-            path=[step.name for step in [*path[start:], node]],
+            path=[*path[start:], node],
         )
 
 
@@ -185,11 +189,11 @@ def _out_of_scope(node: Node, asker: Home, stack: list[_Step]) -> ScopeError:
         path = path_to_scoped(node, 0) or path
     scoped = path[-1]
     unnamed = scoped.scope in (REQUEST, FACTORY)
-    where = "the container" if asker._name == SINGLETON else "a scope outside one"
+    where = "outside any scope" if asker._name == SINGLETON else "where none is open"
     return problem(
         ScopeError,
         f"{scoped.name} lives in a {REQUEST if unnamed else repr(scoped.scope)} scope, "
-        f"but was asked of {where}.",
+        f"but was asked for {where}.",
         f"Resolve it inside `async with create_scope({'' if unnamed else repr(scoped.scope)})`.",
         at=scoped,
         path=[*_names(stack), *(step.name for step in path)],

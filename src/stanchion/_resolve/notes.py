@@ -19,7 +19,7 @@ class _PathNote(str):
 
 def note_path(error: BaseException, path: Sequence[Node]) -> None:
     """Say that the error was raised by the last node on the path."""
-    note = _PathNote(f"while building {draw_path([node.name for node in path])}")
+    note = _PathNote(f"while building {draw_path(path)}")
     note.culprit = path[-1].target
     add_note(error, note)
 

@@ -1,0 +1,434 @@
+"""Every way to write a constructor or a factory."""
+
+import asyncio
+import functools
+import sys
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AbstractContextManager, asynccontextmanager, contextmanager, nullcontext
+from dataclasses import KW_ONLY, InitVar, dataclass, field
+from typing import Annotated, Any, Generic, NamedTuple, Protocol, TypeVar
+
+import attrs
+import pydantic
+import pytest
+from pydantic_settings import BaseSettings
+from typing_extensions import Self
+
+from stanchion import (
+    Container,
+    Named,
+    Profile,
+    ResolutionError,
+    Scope,
+    ServiceNotFoundError,
+    adapter,
+    factory,
+    lifecycle,
+    service,
+)
+from tests.wiring.parts import HOT, Cache, Db, Mail, Resource, Smtp, build, refusal
+
+T = TypeVar("T")
+ANY_TYPE = pydantic.ConfigDict(arbitrary_types_allowed=True)
+
+
+def passes_on(function):
+    @functools.wraps(function)
+    def wrapper(*args, **kwargs):
+        return function(*args, **kwargs)
+
+    return wrapper
+
+
+@pytest.mark.parametrize("scope", list(Scope))
+def test_every_kind_of_parameter_in_every_scope(scope):
+    @service(scope=scope)
+    class Everything:
+        def __init__(
+            self, a: Db, b: int = 1, c: Db = None, /, d=2, e: Db = None, *args, f: Db, g=3, **kwargs
+        ):
+            self.got = a, b, c, d, e, args, f, g, kwargs
+
+    @service(scope=scope)
+    class Debuggable:
+        def __init__(self, debug: bool = False, *args: Db, **kwargs: Db):
+            self.got = debug, args, kwargs
+
+    c = Container(components=[Everything, Debuggable, Db])
+    db = c[Db]
+    for _ in range(HOT):
+        with c.create_scope() as inner:
+            assert inner[Everything].got == (db, 1, db, 2, db, (), db, 3, {})
+            assert inner[Debuggable].got == (False, (), {})
+
+
+@pytest.mark.parametrize("options", [{}, {"slots": True}, {"kw_only": True}, {"frozen": True}])
+@pytest.mark.parametrize("service_first", [True, False])
+def test_dataclass(options, service_first):
+    class Orders:
+        db: Db
+        tags: list[str] = field(default_factory=list)
+        cache: Cache | None = None
+        hidden: Db = field(init=False, default=None)
+
+    shape = dataclass(**options)
+    cls = shape(service(Orders)) if service_first else service(shape(Orders))
+    service(Db), service(Cache)
+    c = Container(Profile.TEST)
+    assert c[cls] == cls(db=c[Db], tags=[], cache=c[Cache])
+
+
+def test_dataclass_with_an_init_var():
+    @dataclass
+    class Orders:
+        db: InitVar[Db]
+        _: KW_ONLY
+        cache: InitVar[Cache]
+
+        def __post_init__(self, db, cache):
+            self.got = type(db), type(cache)
+
+    assert build(Orders, Db, Cache).got == (Db, Cache)
+
+
+@pytest.mark.parametrize("shape", [attrs.define, attrs.frozen, attrs.define(kw_only=True)])
+@pytest.mark.parametrize("service_first", [True, False])
+def test_attrs(shape, service_first):
+    class Orders:
+        _db: Db
+        cache: Cache = attrs.field(alias="store")
+        tags: list[str] = attrs.Factory(list)
+        size: int = attrs.field(default="3", converter=int)
+
+    cls = shape(service(Orders)) if service_first else service(shape(Orders))
+    service(Db), service(Cache)
+    c = Container(Profile.TEST)
+    assert attrs.astuple(c[cls]) == (c[Db], c[Cache], [], 3)
+
+
+def test_pydantic_model():
+    @service
+    class Orders(pydantic.BaseModel):
+        model_config = ANY_TYPE
+        db: Db
+        replica: Annotated[Db, Named("replica")]
+        cache: Cache = pydantic.Field(alias="store")
+        tags: list[str] = pydantic.Field(default_factory=list)
+
+    replica = Db()
+    c = Container(
+        components=[Orders, Db, Cache], instances={Annotated[Db, Named("replica")]: replica}
+    )
+    assert dict(c[Orders]) == {"db": c[Db], "replica": replica, "cache": c[Cache], "tags": []}
+
+
+def test_pydantic_dataclass():
+    @service
+    @pydantic.dataclasses.dataclass(config=ANY_TYPE)
+    class Orders:
+        db: Db
+        size: int = 3
+
+    orders = build(Orders, Db)
+    assert (type(orders.db), orders.size) == (Db, 3)
+
+
+def test_pydantic_model_with_a_required_value_is_refused_by_name():
+    class Options(pydantic.BaseModel):
+        size: int
+
+    assert "parameter 'size'" in str(refusal(ServiceNotFoundError, Options))
+
+
+def test_pydantic_model_with_a_hint_that_cannot_be_read_is_refused_by_name():
+    class Orders(pydantic.BaseModel):
+        tracer: "Tracer"  # noqa: F821
+
+    message = str(refusal(ResolutionError, Orders))
+    assert "parameter 'tracer'" in message
+    assert "'Tracer' is not defined" in message
+
+
+def test_settings_come_from_the_environment(monkeypatch):
+    monkeypatch.setenv("DSN", "from the environment")
+
+    class Config(Protocol):
+        dsn: str
+
+    @service
+    class Settings(BaseSettings):
+        dsn: str
+
+    @adapter.for_(Config)
+    class Adapted(BaseSettings):
+        dsn: str = "the default"
+
+    @service
+    class Customised(BaseSettings):
+        dsn: str
+        origin: str
+
+        def __init__(self, db: Db, **values):
+            super().__init__(origin=type(db).__name__, **values)
+
+    c = Container(Profile.TEST, instances={str: "injected", Db: Db()})
+    assert {c[key].dsn for key in (Settings, Config, Customised)} == {"from the environment"}
+    assert c[Customised].origin == "Db"
+
+
+def test_msgspec_struct():
+    msgspec = pytest.importorskip("msgspec")
+
+    class Orders(msgspec.Struct):
+        db: Db
+        size: int = 3
+
+    assert isinstance(build(Orders, Db).db, Db)
+
+
+def test_named_tuple():
+    @service
+    class Stores(NamedTuple):
+        db: Db
+        cache: "Cache"
+        size: int = 3
+
+    assert list(map(type, build(Stores, Db, Cache))) == [Db, Cache, int]
+
+
+def test_arguments_taken_by_new():
+    class Interned:
+        def __new__(cls, db: Db):
+            self = super().__new__(cls)
+            self.db = db
+            return self
+
+    assert isinstance(build(Interned, Db).db, Db)
+
+
+@pytest.mark.parametrize("base", [dict, list, Exception, asyncio.Protocol])
+def test_subclass_of_a_standard_class(base):
+    @adapter.for_(Mail)
+    class Bare(base, Smtp):
+        pass
+
+    assert Container(Profile.TEST)[Mail].send() == "smtp"
+
+
+def test_protocol_subclass_keeps_its_inherited_constructor():
+    class Base:
+        def __init__(self, db: Db):
+            self.db = db
+
+    class Inherits(Smtp, Mail, Base):
+        pass
+
+    class Plain(Smtp, Mail):
+        pass
+
+    for _ in range(2):  # The first instance makes typing replace the constructor.
+        assert isinstance(build(Inherits, Db).db, Db)
+        assert build(Plain).send() == "smtp"
+
+
+def test_type_variables_follow_the_bases():
+    class Repo(Generic[T]):
+        pass
+
+    class Base(Generic[T]):
+        def __init__(self, repo: Repo[T], item: T):
+            self.got = repo, item
+
+    class Middle(Base[T]):
+        pass
+
+    class DbService(Middle[Db]):
+        pass
+
+    c = Container(
+        components=[DbService, Base[Cache], Db, Cache],
+        instances={Repo[Db]: "dbs", Repo[Cache]: "caches"},
+    )
+    assert c[DbService].got == ("dbs", c[Db])
+    assert c[Base[Cache]].got == ("caches", c[Cache])
+
+
+def test_generic_class_without_its_argument_is_refused():
+    class Box(Generic[T]):
+        def __init__(self, item: T): ...
+
+    assert "Say what T stands for" in str(refusal(ServiceNotFoundError, Box))
+    assert refusal(ServiceNotFoundError, Box[Db]).filename == __file__
+
+
+@pytest.mark.skipif(sys.version_info < (3, 12), reason="needs the type statement")
+@pytest.mark.parametrize("header", ["", "from __future__ import annotations"])
+def test_type_parameter_syntax(project, header):
+    m = project.load(f"""
+        {header}
+        from typing import Annotated
+        from stanchion import Named
+
+        type Replica = Annotated[Db, Named("replica")]
+        type Maybe[X] = X | None
+        type Json = int | list[Json]
+
+        class Db: ...
+        class Repo[X]: ...
+
+        class Base[X]:
+            def __init__(self, repo: Repo[X], db: Maybe[Db], replica: Replica, data: Json = 1):
+                self.got = repo, db, replica, data
+
+        class Orders(Base[Db]): ...
+    """)
+    instances = {m.Repo[m.Db]: "repo", m.Db: "db", m.Replica: "replica"}
+    c = Container(components=[m.Orders], instances=instances)
+    assert c[m.Orders].got == ("repo", "db", "replica", 1)
+    assert c.resolve(m.Db, "replica") == "replica"
+
+
+def test_wrapped_constructors():
+    def keywords_only(init):
+        @functools.wraps(init)
+        def wrapper(self, **kwargs):
+            init(self, **kwargs)
+
+        return wrapper
+
+    for decorator in passes_on, keywords_only, pydantic.validate_call(config=ANY_TYPE):
+
+        class Orders:
+            @decorator
+            def __init__(self, db: Db):
+                self.db = db
+
+        assert isinstance(build(Orders, Db).db, Db)
+
+
+class Maker:
+    def __call__(self, db: Db) -> Cache:
+        return Cache()
+
+    def method(self, db: "Db") -> "Cache":
+        return Cache()
+
+    @classmethod
+    def of_class(cls, db: Db) -> Cache:
+        return Cache()
+
+
+def make(size: int, db: Db, label: str, other: Db) -> Cache:
+    assert (size, type(db), label, other) == (1, Db, "x", db)
+    return Cache()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        Maker(),
+        Maker().method,
+        Maker.of_class,
+        functools.partial(make, 1, label="x"),
+        functools.update_wrapper(functools.partial(make, 1, label="x"), make),
+        functools.partial(Maker.method, Maker()),
+        functools.cache(Maker().method),
+        passes_on(Maker().method),
+    ],
+    ids=lambda function: type(function).__name__,
+)
+def test_any_callable_is_a_factory(function):
+    assert isinstance(Container(components=[function, Db])[Cache], Cache)
+
+
+async def test_partial_of_a_class_is_that_class():
+    @lifecycle
+    class Client(Resource):
+        def __init__(self, url: str, db: Db):
+            self.url = url
+
+    async with Container(components=[functools.partial(Client, url="u"), Db]) as c:
+        assert (c[Client].url, c[Client].calls) == ("u", ("initialize",))
+
+
+def test_alternative_constructors():
+    class Config:
+        @classmethod
+        def load(cls) -> Self:
+            return cls()
+
+        @factory(scope=Scope.FACTORY)
+        @staticmethod
+        def cache() -> Cache:
+            return Cache()
+
+    factory(Config.load)
+    for c in Container(Profile.TEST), Container(components=[Config.load, Config.cache]):
+        assert isinstance(c[Config], Config)
+        assert c[Cache] is not c[Cache]
+
+
+def test_unbound_method_is_refused_with_the_fix():
+    class Config:
+        @classmethod
+        @factory
+        def load(cls) -> Cache: ...
+
+    with pytest.raises(ResolutionError, match="bound method"):
+        Container(Profile.TEST)
+    with pytest.raises(TypeError, match="After the class"):
+        factory(classmethod(make))
+
+
+async def test_every_form_of_factory():
+    @factory(name="plain")
+    def plain() -> str:
+        return "plain"
+
+    @factory(name="coroutine")
+    async def coroutine() -> str:
+        return "coroutine"
+
+    @factory(name="generator")
+    def generator() -> Iterator[str]:
+        yield "generator"
+
+    @factory(name="stream")
+    async def stream() -> AsyncIterator[str]:
+        yield "stream"
+
+    @factory(name="above")
+    @contextmanager
+    def above() -> Iterator[str]:
+        yield "above"
+
+    @asynccontextmanager
+    @factory(name="below")
+    async def below() -> AsyncIterator[str]:
+        yield "below"
+
+    @factory(name="manager")
+    def manager() -> AbstractContextManager[str]:
+        return nullcontext("manager")
+
+    functions = [plain, coroutine, generator, stream, above, below, manager]
+    names = [function.__name__ for function in functions]
+    for container in Container(Profile.TEST), Container(components=functions):
+        async with container as c:
+            assert [c.resolve(str, name) for name in names] == names
+
+
+@pytest.mark.parametrize("hints", [{}, *({"return": h} for h in (None, Any, T, Iterator, "Nope"))])
+def test_factory_must_say_what_it_gives(hints):
+    def vague():
+        yield
+
+    vague.__annotations__ = hints
+    assert "The factory vague has no key" in str(refusal(ResolutionError, vague))
+
+
+def test_parameter_without_a_hint_is_refused_by_name():
+    class Orders:
+        def __init__(self, db): ...
+
+    assert "'db' of Orders: it has no type hint" in str(refusal(ResolutionError, Orders))
