@@ -10,8 +10,6 @@ from pathlib import Path
 
 import pytest
 
-from stanchion.architecture import analyze
-
 EXAMPLE = Path(__file__).parents[2] / "examples" / "identity"
 README = (EXAMPLE / "README.md").read_text(encoding="utf-8")
 ENVIRONMENT = {
@@ -68,8 +66,8 @@ def test_its_own_tests_pass():
 
 
 def test_it_keeps_to_its_layers():
-    report = analyze(EXAMPLE)
-    assert report.ok, report
+    result = python("-c", "from stanchion.cli import main; main()", "arch")
+    assert result.returncode == 0, result.stdout + result.stderr
 
 
 def test_the_readmes_program_runs():

@@ -4,6 +4,8 @@ A grpcio client cannot see its server's certificate. So a call first fetches the
 handshake that carries no data, authorizes it, and then opens a channel that trusts it alone.
 """
 
+from __future__ import annotations
+
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -32,7 +34,7 @@ class Grpc:
 
     @asynccontextmanager
     async def serve(self, handler: Handler) -> AsyncIterator[int]:
-        async def answer(request: bytes, context: grpc.aio.ServicerContext) -> bytes:
+        async def answer(request: bytes, context: grpc.aio.ServicerContext[bytes, bytes]) -> bytes:
             [pem] = context.auth_context()["x509_pem_cert"]
             try:
                 return await handler(identify(x509.load_pem_x509_certificate(pem)), request)
@@ -44,9 +46,9 @@ class Grpc:
             own = self._identity.current()
             return grpc.ssl_server_certificate_configuration([(own.key, own.chain)], own.bundle)
 
-        methods = {METHOD: grpc.unary_unary_rpc_method_handler(answer)}
+        method: grpc.RpcMethodHandler[bytes, bytes] = grpc.unary_unary_rpc_method_handler(answer)
         server = grpc.aio.server(
-            handlers=[grpc.method_handlers_generic_handler(SERVICE, methods)],
+            handlers=[grpc.method_handlers_generic_handler(SERVICE, {METHOD: method})],
             options=SERVER_OPTIONS,
         )
         credentials = grpc.dynamic_ssl_server_credentials(
@@ -105,10 +107,11 @@ async def _connects(channel: grpc.aio.Channel) -> bool:
 
 
 async def _send(port: int, channel: grpc.aio.Channel, request: bytes) -> bytes:
+    send: grpc.aio.UnaryUnaryMultiCallable[bytes, bytes]
+    send = channel.unary_unary(f"/{SERVICE}/{METHOD}")
     try:
-        reply: bytes = await channel.unary_unary(f"/{SERVICE}/{METHOD}")(request)
+        return await send(request)
     except grpc.aio.AioRpcError as error:
         if error.code() is grpc.StatusCode.PERMISSION_DENIED:
             raise Refused(error.details()) from None
         raise tls.no_answer(port, error.details()) from error
-    return reply

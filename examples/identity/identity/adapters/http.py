@@ -7,6 +7,7 @@ from io import BytesIO
 from typing import Any
 
 import aiohttp
+import anyio
 from aiohttp import web
 from aiohttp.connector import Connection
 
@@ -44,7 +45,9 @@ class Http:
         runner = web.AppRunner(app, shutdown_timeout=5)
         await runner.setup()
         try:
-            await web.TCPSite(runner, tls.HOST, 0, ssl_context=listening).start()
+            # If cancelled here, asyncio would keep listening with nobody able to close the socket.
+            with anyio.CancelScope(shield=True):
+                await web.TCPSite(runner, tls.HOST, 0, ssl_context=listening).start()
             yield runner.addresses[0][1]
         finally:
             await runner.cleanup()
