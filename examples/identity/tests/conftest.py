@@ -1,6 +1,7 @@
 import sys
 
 import pytest
+
 from identity.adapters.authority import Authority
 from identity.wiring import TRANSPORTS
 

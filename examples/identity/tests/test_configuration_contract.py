@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 import pytest
+
 from identity.adapters.environment import Environment
 from identity.domain import Invalid, Settings, SpiffeId
 from identity.ports import Configuration
-
 from stanchion.testing import contract
 from tests.support import BILLING, LEDGER, STRANGER
 

@@ -5,12 +5,12 @@ from datetime import datetime, timezone
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
+
 from identity.adapters.authority import Authority
 from identity.adapters.files import save
 from identity.adapters.given import Given
 from identity.domain import Settings
 from identity.ports import Configuration, IdentityProvider
-
 from stanchion.testing import contract
 from tests.support import LEDGER, peer_of
 

@@ -5,6 +5,7 @@ from datetime import timedelta
 
 import anyio
 import pytest
+
 from identity.adapters.authority import Authority, InMemory
 from identity.adapters.files import load, save
 from identity.adapters.given import Given
@@ -13,7 +14,6 @@ from identity.ports import IdentityProvider
 from identity.services.billing import Billing
 from identity.services.ledger import Ledger
 from identity.wiring import wire
-
 from stanchion import Profile
 from tests.support import BILLING, EXPIRED, LEDGER, STRANGER, handmade, until
 

@@ -5,11 +5,11 @@ from datetime import datetime, timezone
 import pytest
 from cryptography import x509
 from cryptography.x509.oid import ExtendedKeyUsageOID
+
 from identity.adapters.authority import key_usage
 from identity.adapters.given import Given
 from identity.domain import Invalid, Peer, Refused, Settings, SpiffeId
 from identity.services.policy import Policy
-
 from tests.support import BILLING, LEDGER, handmade, names, peer_of
 
 

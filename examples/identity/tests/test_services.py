@@ -1,8 +1,8 @@
 """Both services through the Python API, on each transport."""
 
 import pytest
-from identity.api import Invalid, Refused, Settings, open_billing, open_ledger
 
+from identity.api import Invalid, Refused, Settings, open_billing, open_ledger
 from stanchion import Profile
 from tests.support import BILLING, LEDGER, STRANGER
 

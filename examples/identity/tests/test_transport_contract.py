@@ -7,11 +7,11 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 import pytest
+
 from identity.adapters import tls
 from identity.adapters.authority import Authority
 from identity.domain import CallFailed, Refused
 from identity.ports import IdentityProvider, Transport
-
 from stanchion.testing import contract
 from tests.support import BILLING, EXPIRED, LEDGER, STRANGER, Holder, handmade, names, peer_of
 
