@@ -17,7 +17,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from itertools import count
 from statistics import median
 from time import monotonic, process_time
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from fastapi import Depends, FastAPI
 
@@ -30,10 +30,18 @@ Message = MutableMapping[str, Any]
 REQUESTS_PER_ROUND = 25
 WARM_UP = 100
 
-ROWS = {
-    "five plain objects": False,
-    "one of the five has an async tear-down": True,
-}
+
+class Row(NamedTuple):
+    title: str
+    takes_all: bool = False
+    tear_down: bool = False
+
+
+ROWS = [
+    Row("the handler takes all five", takes_all=True),
+    Row("the handler takes one, built on the other four"),
+    Row("as the last, and one has an async tear-down", tear_down=True),
+]
 
 
 class Session:
@@ -63,7 +71,9 @@ class Checkout:
     def __init__(self, users: Users, orders: Orders, prices: Prices) -> None:
         self.parts = users, orders, prices
 
-    def sessions(self) -> list[int]:
+    def sessions(self, *injected: object) -> list[int]:
+        if injected and injected != (self.parts[0].session, *self.parts):
+            raise WrongResult("the handler got other objects than the checkout did")
         return [part.session.number for part in self.parts]
 
 
@@ -74,11 +84,11 @@ async def open_session() -> AsyncIterator[Session]:
         Session.closed += 1
 
 
-def with_depends(tear_down: bool) -> FastAPI:
+def with_depends(row: Row) -> FastAPI:
     async def new_session() -> Session:
         return Session()
 
-    session = Annotated[Session, Depends(open_session if tear_down else new_session)]
+    session = Annotated[Session, Depends(open_session if row.tear_down else new_session)]
 
     async def users(session: session) -> Users:
         return Users(session)
@@ -96,29 +106,47 @@ def with_depends(tear_down: bool) -> FastAPI:
     ) -> Checkout:
         return Checkout(users, orders, prices)
 
-    app = FastAPI()
-
-    @app.get("/")
-    async def endpoint(checkout: Annotated[Checkout, Depends(checkout)]) -> list[int]:
+    async def one(checkout: Annotated[Checkout, Depends(checkout)]) -> list[int]:
         return checkout.sessions()
 
+    async def five(
+        session: session,
+        users: Annotated[Users, Depends(users)],
+        orders: Annotated[Orders, Depends(orders)],
+        prices: Annotated[Prices, Depends(prices)],
+        checkout: Annotated[Checkout, Depends(checkout)],
+    ) -> list[int]:
+        return checkout.sessions(session, users, orders, prices)
+
+    app = FastAPI()
+    app.get("/")(five if row.takes_all else one)
     return app
 
 
-def with_dishka(tear_down: bool) -> FastAPI:
+def with_dishka(row: Row) -> FastAPI:
     import dishka
-    from dishka.integrations.fastapi import inject, setup_dishka
+    from dishka.integrations.fastapi import FromDishka, inject, setup_dishka
 
     provider = dishka.Provider(scope=dishka.Scope.REQUEST)
-    provider.provide_all(open_session if tear_down else Session, Users, Orders, Prices, Checkout)
+    provider.provide_all(
+        open_session if row.tear_down else Session, Users, Orders, Prices, Checkout
+    )
     app = FastAPI()
     setup_dishka(dishka.make_async_container(provider), app)
 
-    @app.get("/")
-    @inject
-    async def endpoint(checkout: dishka.FromDishka[Checkout]) -> list[int]:
+    async def one(checkout: FromDishka[Checkout]) -> list[int]:
         return checkout.sessions()
 
+    async def five(
+        session: FromDishka[Session],
+        users: FromDishka[Users],
+        orders: FromDishka[Orders],
+        prices: FromDishka[Prices],
+        checkout: FromDishka[Checkout],
+    ) -> list[int]:
+        return checkout.sessions(session, users, orders, prices)
+
+    app.get("/")(inject(five if row.takes_all else one))
     return app
 
 
@@ -128,15 +156,24 @@ for _cls in Session, Users, Orders, Prices, Checkout:
     service(scope=Scope.REQUEST)(_cls)
 
 
-def with_stanchion(tear_down: bool) -> FastAPI:
-    components = [open_session if tear_down else Session, Users, Orders, Prices, Checkout]
+def with_stanchion(row: Row) -> FastAPI:
+    components = [open_session if row.tear_down else Session, Users, Orders, Prices, Checkout]
     app = FastAPI()
     setup(app, Container(components=components))
 
-    @app.get("/")
-    async def endpoint(checkout: Inject[Checkout]) -> list[int]:
+    async def one(checkout: Inject[Checkout]) -> list[int]:
         return checkout.sessions()
 
+    async def five(
+        session: Inject[Session],
+        users: Inject[Users],
+        orders: Inject[Orders],
+        prices: Inject[Prices],
+        checkout: Inject[Checkout],
+    ) -> list[int]:
+        return checkout.sessions(session, users, orders, prices)
+
+    app.get("/")(five if row.takes_all else one)
     return app
 
 
@@ -191,11 +228,11 @@ def check(name: str, responses: list[list[Message]], closed: int, tear_down: boo
         )
 
 
-async def measure(tear_down: bool, rounds: int, seconds: float) -> dict[str, float]:
+async def measure(row: Row, rounds: int, seconds: float) -> dict[str, float]:
     """Requests per second of processor time, by contender."""
     async with AsyncExitStack() as stack:
         requests = {
-            name: await stack.enter_async_context(serving(build(tear_down)))
+            name: await stack.enter_async_context(serving(build(row)))
             for name, build in CONTENDERS.items()
         }
 
@@ -204,7 +241,7 @@ async def measure(tear_down: bool, rounds: int, seconds: float) -> dict[str, flo
             began = process_time()
             responses = [await request() for _ in range(size)]
             took = process_time() - began
-            check(name, responses, Session.closed, tear_down)
+            check(name, responses, Session.closed, row.tear_down)
             await asyncio.sleep(0)
             return took / size
 
@@ -238,9 +275,9 @@ def main() -> None:
         parser.error("--rounds is at least 1")
     print(f"| Requests per second | {' | '.join(CONTENDERS)} |")
     print("|---|" + "--:|" * len(CONTENDERS))
-    for row, tear_down in ROWS.items():
-        rates = asyncio.run(measure(tear_down, options.rounds, options.seconds))
-        print(f"| {row} | {' | '.join(f'{rate:,.0f}' for rate in rates.values())} |")
+    for row in ROWS:
+        rates = asyncio.run(measure(row, options.rounds, options.seconds))
+        print(f"| {row.title} | {' | '.join(f'{rate:,.0f}' for rate in rates.values())} |")
 
 
 if __name__ == "__main__":

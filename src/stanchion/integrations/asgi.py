@@ -28,7 +28,13 @@ def setup(app: Callable[..., Awaitable[None]], container: Container) -> App:
     """
     if not callable(app):
         raise TypeError(f"setup() takes an ASGI app and then a Container, not {app!r}")
-    return _PlainMiddleware(app, container)
+    middleware = _PlainMiddleware(app, container)
+
+    # Not the bound method, which uvicorn would take for an app of ASGI 2.
+    async def wrapped(scope: Scope, receive: Receive, send: Send) -> None:
+        await middleware.handle(scope, receive, send)
+
+    return wrapped
 
 
 def inject(handler: Callable[..., Any]) -> Callable[..., Any]:

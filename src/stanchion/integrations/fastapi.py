@@ -33,7 +33,7 @@ def setup(app: FastAPI, container: Container) -> None:
     """
     if not isinstance(app, FastAPI):
         raise TypeError(f"setup() takes a FastAPI app and then a Container, not {app!r}")
-    app.router.middleware_stack = FastAPIMiddleware(app, container)
+    app.router.middleware_stack = FastAPIMiddleware(app, container).handle
 
 
 def inject(handler: Callable[..., Any]) -> Callable[..., Any]:

@@ -19,7 +19,7 @@ from litestar.routes import HTTPRoute
 from .. import Container
 from ._asgi.exchange import Exchange, current, postpone_background
 from ._asgi.handlers import Handler, decorate
-from ._asgi.middleware import Middleware, logger
+from ._asgi.middleware import Middleware, logger, middleware_behind
 from ._asgi.protocol import Message, Receive, Scope, Send
 from ._inject import Inject
 
@@ -35,7 +35,7 @@ def setup(app: Litestar, container: Container) -> None:
         raise TypeError(f"setup() takes a Litestar app and then a Container, not {app!r}")
     middleware: Any = _LitestarMiddleware(app, container)
     router: Any = _Router(middleware)
-    app.asgi_handler, app.asgi_router = middleware, router
+    app.asgi_handler, app.asgi_router = middleware.handle, router
     if _record not in app.after_exception:
         app.after_exception.append(_record)
 
@@ -73,7 +73,7 @@ class _Router:
         await self._middleware.router(scope, receive, send)
 
     async def lifespan(self, receive: Receive, send: Send) -> None:
-        await self._middleware({"type": "lifespan"}, receive, send)
+        await self._middleware.handle({"type": "lifespan"}, receive, send)
 
 
 class _LitestarMiddleware(Middleware):
@@ -84,8 +84,9 @@ class _LitestarMiddleware(Middleware):
         self.host = host
         self.router: Any = host.asgi_router
         self.handler: Any = host.asgi_handler
-        if isinstance(self.handler, _LitestarMiddleware):
-            self.router, self.handler = self.handler.router, self.handler.handler
+        earlier = middleware_behind(self.handler)
+        if isinstance(earlier, _LitestarMiddleware):
+            self.router, self.handler = earlier.router, earlier.handler
 
     def supplied(self, scope: Any, receive: Any, send: Any) -> Mapping[Any, Any]:
         # Litestar keeps the body in the ASGI scope, so this request shares it with the handler's.

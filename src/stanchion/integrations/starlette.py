@@ -22,7 +22,7 @@ def setup(app: Starlette, container: Container) -> None:
     """
     if not isinstance(app, Starlette):
         raise TypeError(f"setup() takes a Starlette app and then a Container, not {app!r}")
-    app.router.middleware_stack = StarletteMiddleware(app, container)
+    app.router.middleware_stack = StarletteMiddleware(app, container).handle
 
 
 def inject(handler: Callable[..., Any]) -> Callable[..., Any]:

@@ -73,7 +73,7 @@ class Uvicorn(Server):
                 outer.settled.set()
                 await asyncio.to_thread(outer.stopping.wait)
 
-        config = uvicorn.Config(app, log_config=None, ws="wsproto", interface="asgi3")
+        config = uvicorn.Config(app, log_config=None, ws="wsproto")
         asyncio.run(Stoppable(config).serve([self.socket]))
 
 
@@ -88,5 +88,5 @@ class Hypercorn(Server):
             await trio.to_thread.run_sync(self.stopping.wait, abandon_on_cancel=True)
 
         trio.run(
-            lambda: hypercorn.trio.serve(app, config, shutdown_trigger=until_stopped, mode="asgi")
+            lambda: hypercorn.trio.serve(app, config, shutdown_trigger=until_stopped)
         )

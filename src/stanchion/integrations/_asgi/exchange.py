@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import sys
 from collections.abc import Awaitable, Callable, Mapping
 from contextvars import ContextVar
@@ -29,39 +28,25 @@ class Exchange:
         postponed: Background tasks to run once the client has the response.
     """
 
-    __slots__ = (
-        "_ambient",
-        "_listeners",
-        "_receive",
-        "_remaining",
-        "_send",
-        "_states_length",
-        "container",
-        "error",
-        "finished",
-        "held",
-        "postponed",
-        "scope",
-        "used",
-        "values",
-    )
-
     scope: ScopedContainer
     values: Mapping[Any, Any]
+    # Defaults on the class, since most requests never set most of them.
+    used = False
+    finished = False
+    error: Exception | None = None
+    held: tuple[Message, ...] = ()
+    postponed: tuple[Callable[[], Awaitable[object]], ...] = ()
+    _listeners: tuple[anyio.CancelScope, ...] = ()
+    _length: bytes | None = None
+    _streamed = 0
 
     def __init__(
         self, container: Container, receive: Receive, send: Send, states_length: bool
     ) -> None:
         self.container = container
-        self.used = self.finished = False
-        self.error: Exception | None = None
-        self.held: list[Message] = []
-        self.postponed: list[Callable[[], Awaitable[object]]] = []
         self._receive = receive
-        self._listeners: list[anyio.CancelScope] = []
         self._send = send
         self._states_length = states_length
-        self._remaining = math.inf
         self._ambient = sys.exc_info()[1]
 
     @property
@@ -73,30 +58,33 @@ class Exchange:
         # A server says this once a response is out, and some apps return only when it has.
         if not (self.finished and self.held):
             with anyio.CancelScope() as listener:
-                self._listeners.append(listener)
+                self._listeners += (listener,)
                 try:
                     return await self._receive()
                 finally:
-                    self._listeners.remove(listener)
+                    self._listeners = tuple(one for one in self._listeners if one is not listener)
         return {"type": "http.disconnect"}
 
     async def send(self, message: Message) -> None:
         kind = message["type"]
-        if kind == "http.response.start":
-            hold = self._begin(message)
-        elif kind == "http.response.body":
-            self._remaining -= len(message.get("body", b""))
-            self.finished = not message.get("more_body")
-            # A client that was told the length does not wait for the closing message.
-            hold = self.finished or self._remaining <= 0
+        if kind == "http.response.body":
+            if message.get("more_body"):
+                hold = self._fills_length(message)
+            else:
+                hold = self.finished = True
+        elif kind == "http.response.start":
+            if message["status"] >= 400:
+                self._note_exception()
+            self._length = length = _length_of(message)
+            hold = length is not None or not self._is_stream(message)
         else:
             hold = self.finished
             if kind in ("http.response.pathsend", "http.response.zerocopysend"):
                 # Not held, since the file may be a resource's.
                 self.finished = not message.get("more_body")
         if hold and self.used:
-            self.held.append(message)
-            if self.finished:
+            self.held += (message,)
+            if self._listeners and self.finished:
                 for listener in self._listeners:
                     listener.cancel()
             return
@@ -105,29 +93,39 @@ class Exchange:
         await self._send(message)
 
     async def release(self) -> None:
-        held, self.held = self.held, []
+        held, self.held = self.held, ()
         for message in held:
             await self._send(message)
 
-    def _begin(self, start: Message) -> bool:
-        """Note how a response begins. Returns False if it is known to be a stream."""
-        status = start["status"]
-        if status >= 400 and self.error is None:
-            # Frameworks answer an exception from inside their `except` block. This finds those
-            # that passed through no injected function, such as a failure to serialize.
-            handling = sys.exc_info()[1]
-            if isinstance(handling, Exception) and handling is not self._ambient:
-                self.error = handling
+    def _note_exception(self) -> None:
+        # Frameworks answer an exception from inside their `except` block. This finds those that
+        # passed through no injected function, such as a failure to serialize.
+        handling = sys.exc_info()[1]
+        if self.error is None and isinstance(handling, Exception) and handling is not self._ambient:
+            self.error = handling
+
+    def _is_stream(self, start: Message) -> bool:
+        """Whether a response of no stated length is sure to be a stream."""
+        if self._states_length:
+            return start["status"] not in (204, 205, 304)
         headers = start.get("headers", ())
-        if not isinstance(headers, list | tuple):
-            headers = start["headers"] = list(headers)
-        for name, value in headers:
-            if name == b"content-length" and value.isdigit():
-                self._remaining = int(value)
-                return True
-            if name == b"content-type" and value.startswith(b"text/event-stream"):
-                return False
-        return not self._states_length or status in (204, 205, 304)
+        return any(n == b"content-type" and v.startswith(b"text/event-stream") for n, v in headers)
+
+    def _fills_length(self, chunk: Message) -> bool:
+        """A client that was told the length does not wait for the closing message."""
+        self._streamed += len(chunk.get("body", b""))
+        length = self._length
+        return length is not None and length.isdigit() and self._streamed >= int(length)
+
+
+def _length_of(start: Message) -> bytes | None:
+    headers = start.get("headers", ())
+    if type(headers) is not list:  # It may be an iterator, which the server has yet to read.
+        headers = start["headers"] = list(headers)
+    for header in headers:
+        if header[0] == b"content-length":
+            return header[1]  # type: ignore[no-any-return]
+    return None
 
 
 current: ContextVar[Exchange] = ContextVar("stanchion exchange")
@@ -158,7 +156,7 @@ class Postponed:
     async def __call__(self) -> None:
         exchange = current.get(None)
         if exchange is not None and exchange.used:
-            exchange.postponed.append(self._task)
+            exchange.postponed += (self._task,)
         else:
             await self._task()
 

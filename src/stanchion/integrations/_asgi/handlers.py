@@ -37,15 +37,19 @@ class Arguments:
         self._keys = tuple(keys.items())
         self._plain = not optional
 
-    async def resolve(self, scope: ScopedContainer) -> dict[str, Any]:
-        """The arguments by name, without optional ones that are not bound."""
+    def fill_now(self, scope: ScopedContainer, kwargs: dict[str, Any]) -> bool:
+        """A much faster `fill`. Returns False once it has found that it cannot do the job."""
         if self._plain:
-            # Several times faster than `call`, until it turns out that something must be awaited.
             try:
-                return {name: scope.resolve(key) for name, key in self._keys}
+                for name, key in self._keys:
+                    kwargs[name] = scope.resolve(key)
             except NotStartedError:
                 self._plain = False
-        return await scope.call(self._collect)
+        return self._plain
+
+    async def fill(self, scope: ScopedContainer, kwargs: dict[str, Any]) -> None:
+        """Add the arguments to ``kwargs``, but for optional ones that are not bound."""
+        kwargs.update(await scope.call(self._collect))
 
 
 def decorate(
@@ -79,7 +83,8 @@ def decorate(
         wanted = arguments
         if not kwargs.keys().isdisjoint(keys):
             wanted = Arguments({n: key for n, key in keys.items() if n not in kwargs}, optional)
-        kwargs.update(await wanted.resolve(exchange.scope))
+        if not wanted.fill_now(exchange.scope, kwargs):
+            await wanted.fill(exchange.scope, kwargs)
 
     async def run(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if is_async:

@@ -57,7 +57,8 @@ class Middleware:
         """Hand the framework an exception that takes the place of the held response."""
         raise error
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """The ASGI app. A bound method is called faster than an object with ``__call__``."""
         kind, container = scope["type"], self.container
         if kind == "lifespan":
             return await run_lifespan(self.app, self._running(), scope, receive, send)
@@ -89,14 +90,14 @@ class Middleware:
             except Exception as error:
                 if error is not outcome:
                     return await self._failed(error, exchange, scope, send)
-            if exchange.held:
-                await exchange.release()
+            for message in exchange.held:
+                await send(message)
             if exchange.postponed:
                 await _run_postponed(exchange)
         finally:
             current.reset(token)
             scope.pop(_OPEN_FOR, None)
-            outcome = exchange.error = None  # Its traceback leads back to this frame.
+            outcome = None  # Its traceback leads back to this frame.
 
     async def _failed(self, error: Exception, exchange: Exchange, scope: Scope, send: Send) -> None:
         if isinstance(error, LifecycleError):
@@ -137,6 +138,12 @@ class Middleware:
                 "Turn on the server's lifespan, or use the test client in a `with` block.",
                 self.container,
             )
+
+
+def middleware_behind(app: object) -> Middleware | None:
+    """The middleware whose `handle` this is."""
+    owner = getattr(app, "__self__", None)
+    return owner if isinstance(owner, Middleware) else None
 
 
 async def _run_postponed(exchange: Exchange) -> None:

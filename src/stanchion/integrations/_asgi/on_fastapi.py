@@ -34,7 +34,7 @@ async def _watch(connection: HTTPConnection, tasks: BackgroundTasks) -> AsyncIte
     adopt(exchange, connection)
 
     async def postpone_the_rest() -> None:
-        exchange.postponed += tasks.tasks[1:]
+        exchange.postponed += tuple(tasks.tasks[1:])
         del tasks.tasks[1:]
 
     tasks.tasks.insert(0, BackgroundTask(postpone_the_rest))
@@ -152,8 +152,10 @@ def _async_wrapper(
         exchange = use_exchange()
         adopt(exchange, kwargs[connection] if connection else kwargs.pop(_CONNECTION))
         try:
-            injected = await arguments.resolve(exchange.scope)
-            result = await endpoint(**kwargs, **(absent | injected if absent else injected))
+            if not arguments.fill_now(exchange.scope, kwargs):
+                kwargs.update(absent)
+                await arguments.fill(exchange.scope, kwargs)
+            result = await endpoint(**kwargs)
         except Exception as error:
             exchange.error = error
             raise

@@ -17,7 +17,7 @@ from starlette.websockets import WebSocket
 from ... import Container
 from .exchange import Exchange, postpone_background
 from .handlers import Handler, decorate
-from .middleware import Middleware
+from .middleware import Middleware, middleware_behind
 from .protocol import Receive, Scope, Send
 
 
@@ -26,7 +26,8 @@ class StarletteMiddleware(Middleware):
 
     def __init__(self, host: Starlette, container: Container) -> None:
         inner = host.router.middleware_stack
-        super().__init__(inner.app if isinstance(inner, Middleware) else inner, container)
+        earlier = middleware_behind(inner)
+        super().__init__(inner if earlier is None else earlier.app, container)
         self.host = host
 
     def supplied(self, scope: Scope, receive: Receive, send: Send) -> Mapping[Any, Any]:
@@ -50,8 +51,9 @@ class StarletteMiddleware(Middleware):
             mounted = getattr(route, "app", None)
             while not hasattr(mounted, "routes") and hasattr(mounted, "app"):
                 mounted = mounted.app  # type: ignore[union-attr]
-            own = getattr(getattr(mounted, "router", None), "middleware_stack", None)
-            if not isinstance(own, Middleware) or own.container is self.container:
+            router = getattr(mounted, "router", None)
+            own = middleware_behind(getattr(router, "middleware_stack", None))
+            if own is None or own.container is self.container:
                 yield from self.routes(getattr(mounted, "routes", ()))
 
     def flatten(self, routes: Iterable[BaseRoute]) -> Iterable[Any]:
