@@ -246,7 +246,7 @@ def test_names_stay_text_in_mermaid():
     diagram = Container(components=[needing(f"{HOSTILE}\n")]).graph()
     [(_, name, _)] = mermaid_boxes(diagram).values()
     assert name.replace("\N{WORD JOINER}", "") == f"{HOSTILE}\\n"
-    assert "$$" not in name
+    assert not any(trigger in name for trigger in ("$$", "fa:fa-", "\\n"))
     assert re.fullmatch(r"(#\d+;|[A-Za-z0-9 ]|<br>|,)*", diagram.split('"')[1])
 
 

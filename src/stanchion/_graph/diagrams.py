@@ -50,6 +50,8 @@ _DOT_LINKS = {
 
 # An underscore at the edge of a word would be read as Markdown: `__main__` would turn bold.
 _MERMAID_SPECIAL = re.compile(r"[^A-Za-z0-9._, ]|(?<![A-Za-z0-9])_|_(?![A-Za-z0-9])")
+# A formula, an icon and a line break are found even when escaped, so these are invisibly parted.
+_MERMAID_TRIGGER = re.compile(r"(?<=\$)(?=\$)|(?<=:)(?=fa-)|(?<=\\)(?=n)")
 _DOT_SPECIAL = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;"})
 
 
@@ -64,8 +66,7 @@ def draw_diagram(graph: Graph, format: str) -> str:
 
 def mermaid_text(text: str) -> str:
     """Text that Mermaid shows as it is, when put between double quotes."""
-    # `$$` opens a formula even when it is escaped, so an invisible character has to part the two.
-    text = printable(text).replace("$", "$\N{WORD JOINER}")
+    text = _MERMAID_TRIGGER.sub("\N{WORD JOINER}", printable(text))
     return _MERMAID_SPECIAL.sub(lambda match: f"#{ord(match[0])};", text)
 
 
