@@ -83,6 +83,15 @@ def test_a_closed_pipe_is_quiet_and_keeps_the_status(call, status):
     assert (done.returncode, done.stderr) == (status, b"")
 
 
+def test_a_thread_that_the_target_leaves_does_not_keep_the_command_from_ending():
+    thread = (
+        "    import threading; threading.Thread(target=threading.Event().wait, name='T').start()"
+    )
+    write("shop.py", SHOP + thread)
+    result = run_process("check", "shop", "-p", "ci")
+    assert (result.returncode, result.stderr) == (1, "Not waiting for these threads: ['T']\n")
+
+
 @pytest.mark.parametrize("missing", ["click", "rich"])
 def test_without_the_extra_it_says_how_to_install_it(missing):
     Path("sitecustomize.py").write_text(f"import sys; sys.modules[{missing!r}] = None")

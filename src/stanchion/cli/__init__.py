@@ -1,10 +1,12 @@
 """The ``stanchion`` command."""
 
-import atexit
+import os
 import sys
+import threading
 
 __all__ = ["main"]
 
+_PATIENCE = 2.0
 _INSTALL = """\
 The stanchion command needs {missing}, which comes with the "cli" extra. Install that with
   pip install "<path to a checkout of stanchion>[cli]"
@@ -25,6 +27,26 @@ def main() -> None:
         sys.exit(2)
     try:
         group(prog_name="stanchion")
-    finally:
-        # This runs before the target's own exit handlers, whose prints are no part of the result.
-        atexit.register(setattr, sys, "stdout", sys.stderr)
+    except SystemExit as ending:
+        # What the target's threads and exit handlers print is no part of the result.
+        sys.stdout = sys.stderr
+        _leave_despite_threads(ending.code if isinstance(ending.code, int) else 1)
+        raise
+
+
+def _leave_despite_threads(status: int) -> None:
+    """Python waits forever for a thread that the target has left running. Wait only a little."""
+
+    def running() -> list[str]:
+        main = threading.main_thread()
+        return [t.name for t in threading.enumerate() if not t.daemon and t is not main]
+
+    def leave() -> None:
+        if names := running():
+            print(f"Not waiting for these threads: {names!a}", file=sys.stderr, flush=True)
+            os._exit(status)
+
+    if running():
+        timer = threading.Timer(_PATIENCE, leave)
+        timer.daemon = True
+        timer.start()

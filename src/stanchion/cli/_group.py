@@ -7,6 +7,7 @@ import click
 
 from ._output import INTERRUPTED
 from .arch import arch
+from .chaos import chaos
 from .check import check
 from .explain import explain
 from .graph import graph
@@ -26,7 +27,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[check, explain, graph, timeline, arch],
+    commands=[check, explain, graph, timeline, chaos, arch],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="stanchion")

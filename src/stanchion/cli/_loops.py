@@ -1,28 +1,36 @@
 """The options of the commands that run a container, and the event loop that they run it on."""
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable
 from importlib.util import find_spec
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import anyio
 import click
 
 from .._compat import BaseExceptionGroup
 
+F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 
-class Seconds(click.ParamType):
-    name = "seconds"
+def timeout_option(default: float, help: str) -> Callable[[F], F]:
+    return click.option(
+        "--timeout",
+        metavar="SECONDS",
+        type=float,
+        default=default,
+        show_default=True,
+        callback=_require_seconds,
+        help=help,
+    )
 
-    def convert(
-        self, value: object, param: click.Parameter | None, ctx: click.Context | None
-    ) -> float:
-        seconds: float = click.FLOAT.convert(value, param, ctx)
-        if not seconds > 0:  # Unlike click.FloatRange, this also refuses "nan".
-            self.fail(f"{value} is not more than 0.", param, ctx)
-        return seconds
+
+def _require_seconds(context: click.Context, _: click.Parameter, seconds: float) -> float:
+    if not 0 < seconds < math.inf:  # Unlike click.FloatRange, this also refuses "nan".
+        raise click.BadParameter(f"{seconds:g} is not a positive, finite number.")
+    return seconds
 
 
 def _require_backend(context: click.Context, _: click.Parameter, backend: str) -> str:

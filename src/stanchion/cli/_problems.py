@@ -117,10 +117,14 @@ def _problems(error: BaseException, prefix: str) -> Iterator[Problem]:
         yield Problem(name, prefix + shorten_paths("\n  ".join(lines)), place)
 
 
-def _raised_at(error: BaseException) -> Place | None:
-    # The container's TimeoutError has no frames of the user's, but its cause has.
-    raised = filter(None, [error, error.__cause__])
-    return next(filter(None, (own_line(traceback.walk_tb(e.__traceback__)) for e in raised)), None)
+def _raised_at(error: BaseException | None) -> Place | None:
+    """An error of the container's own, such as a timeout, has the user's frames in its cause."""
+    place, seen = None, set()
+    while place is None and error is not None and id(error) not in seen:
+        seen.add(id(error))
+        place = own_line(traceback.walk_tb(error.__traceback__))
+        error = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
+    return place
 
 
 def _place(filename: str, line: int) -> Place:

@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from ._bars import draw_bars
-from ._loops import Seconds, backend_option
+from ._loops import backend_option, timeout_option
 from ._output import CLEAN, FINDINGS, INTERRUPTED, WrongCall, prints_to_stderr, say, write
 from ._problems import problems_in
 from ._recording import Recording, whereabouts
@@ -30,13 +30,7 @@ __all__ = ["timeline"]
     type=click.Choice(["levels", "ready"]),
     help="The schedule to start a package with.  [default: levels]",
 )
-@click.option(
-    "--timeout",
-    type=Seconds(),
-    default=60,
-    show_default=True,
-    help="Cancel a start that takes longer.",
-)
+@timeout_option(60, "Cancel a start that takes longer.")
 @click.option(
     "--output",
     "-o",
