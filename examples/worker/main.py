@@ -92,6 +92,8 @@ if __name__ == "__main__":
     except (IndexerError, LifecycleError) as error:
         say(f"error: {reason(error)}")
         sys.exit(2)
+    except KeyboardInterrupt:  # Before run() had taken over the signals.
+        sys.exit(130)
     except BrokenPipeError:
         # The reader has gone, as `head` does. Python would complain again as it flushes at exit.
         for stream in (sys.stdout, sys.stderr):

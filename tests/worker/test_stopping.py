@@ -188,6 +188,24 @@ async def test_task_cancel_at_every_step(repeatedly, anyio_backend):
     await interrupt_at_every_step(interrupted)
 
 
+def test_jobs_are_cut_off_when_asyncio_run_ends_under_them(caplog):
+    container, record = make()
+    record.hooks["work"] = forever
+    tasks = []
+
+    async def work():
+        async with container:
+            await run_jobs(container, range(99), handle, on_done=record.on_done_later)
+
+    async def main():
+        tasks.append(asyncio.create_task(work()))
+        await anyio.wait_all_tasks_blocked()
+
+    asyncio.run(main())
+    assert record.endings == dict.fromkeys(range(10), Aborted)
+    assert caplog.records == []
+
+
 async def test_an_error_of_on_done_is_not_lost_to_a_cancellation(caplog):
     container, record = make()
 

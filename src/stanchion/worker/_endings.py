@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import Literal
 
 import anyio
-from anyio.lowlevel import checkpoint_if_cancelled
+from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
 from .._runtime.lines import describe_lines, interrupted_at
 from .._runtime.loop import current_loop
@@ -37,7 +38,7 @@ async def attempt(
         except BaseException as caught:
             if returned and without_cancellation(caught, current_loop()) is None:
                 return "succeeded", None
-            error = error_in(caught, handler.name)
+            error = await error_in(caught, handler.name)
             if isinstance(error, Aborted) and not takes_jobs(handler.host):
                 return "cancelled", error
             if error is not None:
@@ -48,10 +49,14 @@ async def attempt(
     return "succeeded", None
 
 
-def error_in(caught: BaseException, culprit: str) -> BaseException | None:
+async def error_in(caught: BaseException, culprit: str) -> BaseException | None:
     """What was caught, less its cancellations. One that no scope asked for is an error too."""
     error = without_cancellation(caught, current_loop())
-    if error is None and anyio.current_effective_deadline() != -math.inf:
+    if error is None and not _in_cancelled_scope():
+        # asyncio.run ends by cancelling every task, in no order. The scope's turn may be next.
+        with suppress(current_loop().Cancelled):
+            await checkpoint()
+    if error is None and not _in_cancelled_scope():
         where = describe_lines(interrupted_at(caught))
         error = RuntimeError(f"{culprit} was cancelled {where}, and not by stanchion")
         error.__cause__ = caught
@@ -61,3 +66,7 @@ def error_in(caught: BaseException, culprit: str) -> BaseException | None:
 def overrun(cancellation: BaseException, culprit: str, limit: float) -> TimeoutError:
     where = describe_lines(interrupted_at(cancellation))
     return TimeoutError(f"{culprit} did not finish within {limit:g} s: it was waiting {where}")
+
+
+def _in_cancelled_scope() -> bool:
+    return anyio.current_effective_deadline() == -math.inf

@@ -162,7 +162,7 @@ class _JobLoop:
                     self._running += 1
                     self._tasks.start_soon(self._run_job, job, name=self._call.name)
             except BaseException as caught:
-                self._fail(error_in(caught, _SOURCE))
+                self._fail(await error_in(caught, _SOURCE))
             closing.shield = True
             # The jobs go first: their acknowledgements may need what the generator has open.
             with anyio.CancelScope(shield=True):
@@ -176,7 +176,7 @@ class _JobLoop:
         try:
             await jobs.aclose()
         except BaseException as caught:
-            error = error_in(caught, _SOURCE) or overrun(caught, _SOURCE, self._patience)
+            error = await error_in(caught, _SOURCE) or overrun(caught, _SOURCE, self._patience)
             # A task group in the generator wraps the very request to close.
             self._fail(without(error, lambda leaf: isinstance(leaf, GeneratorExit)))
 
@@ -218,7 +218,7 @@ class _JobLoop:
             report = self._on_done(job, error)
         except BaseException as caught:
             with anyio.CancelScope(shield=True):  # It cannot have been cancelled by a scope.
-                self._fail(error_in(caught, "on_done"))
+                self._fail(await error_in(caught, "on_done"))
             return
         if not inspect.isawaitable(report):
             return
@@ -228,7 +228,7 @@ class _JobLoop:
                 await report
             except BaseException as caught:
                 self._fail(
-                    error_in(caught, "on_done") or overrun(caught, "on_done", self._patience)
+                    await error_in(caught, "on_done") or overrun(caught, "on_done", self._patience)
                 )
             self._reports.remove(scope)
 

@@ -79,7 +79,7 @@ class _Program:
                 await self._start_and_call(tasks.cancel_scope)
             except BaseException as caught:
                 # Kept from the task group, which would wrap it.
-                self._error = error_in(caught, self._main.name)
+                self._error = await error_in(caught, self._main.name)
             tasks.cancel_scope.cancel()
 
     def ending(self) -> BaseException:
