@@ -113,7 +113,9 @@ class World:
 
     def plain(self, name, *needs, scope=None, **methods):
         fields = [(f"need{index}", need) for index, need in enumerate(needs)]
-        cls = make_dataclass(name, fields, namespace=methods, eq=False, repr=False)
+        cls = make_dataclass(
+            name, fields, namespace={"__module__": __name__, **methods}, eq=False, repr=False
+        )
         return self.add(service(scope=scope or self.scope)(cls))
 
     def add(self, component):

@@ -122,6 +122,13 @@ class Front(Host):
         scope._needs = None if needs is None else _as_needs(needs)
         return scope
 
+    def needs_awaiting(self, *keys: object) -> bool:
+        """Whether one of the keys needs a resource that is not up and has to be awaited."""
+        nodes = map(self._runtime.resolver.graph.find, map(read_key, keys))
+        wanted = [node for node in nodes if node is not None and node.level]
+        pending = self._not_up(wanted) if wanted else ()
+        return any(node.resource and node.resource.form is not Form.CONTEXT for node in pending)
+
     async def prepare(self, *keys: object) -> None:
         """Start the resources that the keys need, as `aresolve` does, and resolve nothing."""
         self._require_open()
@@ -169,7 +176,7 @@ class Front(Host):
     def _inner_values(self, values: Mapping[Any, object]) -> Mapping[Key, Any]:
         merged = {**self._values} if self._values else {}
         for hint, value in values.items():
-            key = hint if type(hint) is type and not twins_of_main else read_key(hint)
+            key = hint if issubclass(type(hint), type) and not twins_of_main else read_key(hint)
             merged[key.inner if type(key) is SuppliedKey else key] = value
         return merged
 
