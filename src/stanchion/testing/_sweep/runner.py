@@ -1,0 +1,207 @@
+"""Making one run, and repeating it if it left something behind."""
+
+from __future__ import annotations
+
+import asyncio
+import gc
+import inspect
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import anyio
+import anyio.lowlevel
+
+from ..._container.container import Container
+from ..._runtime.lines import interrupted_at
+from ..._runtime.verdict import leaves
+from ...errors import LifecycleError
+from .census import Census, Descriptor, describe_leak, is_bare_task, kind_of, watching_finalizers
+from .faults import Fault, Survey
+from .origins import Origin, Origins
+from .report import Finding, SweepError
+from .trial import TICK, Scenario, Trial
+from .watchdog import Watchdog
+
+MakeContainer = Callable[[], Container | Awaitable[Container]]
+
+
+@dataclass
+class Result:
+    """What is kept of a run.
+
+    Attributes:
+        resources: The labels of the container's resources.
+        leftovers: What it left behind. Unless it was traced, some may be innocent.
+        obstacle: A finding, to be completed, at the line where a start failed by itself.
+    """
+
+    survey: Survey
+    resources: list[str]
+    struck: bool
+    findings: list[Finding]
+    leftovers: set[Any]
+    obstacle: Finding | None
+
+
+class Runner:
+    """Makes the runs of one sweep. The first must be the one without a fault."""
+
+    def __init__(self, make: MakeContainer, scenario: Scenario, timeout: float) -> None:
+        self.census = Census()
+        self.watchdog = Watchdog(timeout)
+        self._make = make
+        self._scenario = scenario
+        self._timeout = timeout
+        self._usual: Survey | None = None
+        self._known: set[tuple[str, str, str, int]] = set()
+
+    async def run(self, fault: Fault) -> Result:
+        """A leak counts if it happens twice: what is set up on first use and kept is none."""
+        first = await self._run(fault, traced=False)
+        if not first.leftovers:
+            return first
+        collect_garbage()
+        second = await self._run(fault, traced=True)
+        if first.struck and not first.obstacle and second.obstacle and not second.leftovers:
+            # What the first run left holds a port or a lock, and the one who wants it took it.
+            for thing in first.leftovers:
+                message = f"{describe_leak(thing)}, and could not start again"
+                second.findings += [replace(second.obstacle, kind=kind_of(thing), message=message)]
+        first.findings += second.findings
+        await _cancel_tasks(second.leftovers, first.leftovers)
+        first.leftovers.clear()
+        second.leftovers.clear()
+        collect_garbage()
+        return first
+
+    async def _run(self, fault: Fault, *, traced: bool) -> Result:
+        container = await self._new_container()
+        trial = Trial(container, self._scenario, fault, self._usual or Survey(), in_turns=traced)
+        before = self.census.take()
+        origins = Origins(self.census, trial.code, trial.foreground) if traced else None
+        collected: dict[Any, Origin | None] = {}
+
+        def on_collected(descriptor: Descriptor) -> None:
+            if descriptor not in before:
+                collected[descriptor] = origins.of(descriptor) if origins else None
+
+        with watching_finalizers(on_collected):
+            with origins.recording() if origins else nullcontext():
+                ended = await self.watchdog.see_through(trial)
+            if isinstance(trial.error, KeyboardInterrupt):
+                raise trial.error
+            if self._usual is None:
+                self._usual = trial.survey
+                _require_success(trial, self.watchdog.late)
+            leftovers: set[Any] = set()
+            if ended and origins is None:
+                leftovers = await self._settle(before, 2 * TICK, bool) | collected.keys()
+            elif ended and origins is not None:
+                leftovers = await self._blame(trial, before, origins, collected)
+            resources = [label for node, label in trial.labels.items() if node.resource]
+            result = Result(
+                trial.survey, resources, trial.struck, trial.findings, leftovers, _obstacle(trial)
+            )
+            trial.let_go()
+            del container
+        return result
+
+    async def _blame(
+        self, trial: Trial, before: set[Any], origins: Origins, collected: dict[Any, Origin | None]
+    ) -> set[Any]:
+        """Add a finding for each thing that the run made and left, and return those things."""
+
+        def findings(things: Iterable[Any]) -> dict[Any, Finding]:
+            made = {thing: collected.get(thing) or origins.of(thing) for thing in things}
+            return {
+                thing: trial.finding(kind_of(thing), origin.node, describe_leak(thing), origin.site)
+                for thing, origin in made.items()
+                if origin is not None and not (origin.node and origin.node.target in trial.broken)
+            }
+
+        def has_news(things: set[Any]) -> bool:
+            return not self._known.issuperset(map(identity, findings(things).values()))
+
+        leaks = findings([*await self._settle(before, self._timeout / 2, has_news), *collected])
+        self._known.update(map(identity, leaks.values()))
+        trial.findings += sorted(leaks.values(), key=lambda f: (f.filename, f.lineno, f.kind))
+        return set(leaks)
+
+    async def _settle(
+        self, before: set[Any], seconds: float, worth_waiting: Callable[[set[Any]], bool]
+    ) -> set[Any]:
+        """What is left after threads and tasks that are on their way out have had a moment."""
+        await anyio.lowlevel.checkpoint()
+        pause, waited = TICK / 10, 0.0
+        while worth_waiting(left := self.census.added_to(before)) and waited < seconds:
+            await anyio.sleep(pause)
+            waited += pause
+            pause = min(2 * pause, 2 * TICK)
+        return left
+
+    async def _new_container(self) -> Container:
+        container = self._make()
+        if inspect.isawaitable(container):
+            with anyio.move_on_after(30 * self._timeout) as scope:
+                container = await container
+            if scope.cancelled_caught:
+                raise SweepError(f"make_container took over {30 * self._timeout:g} s.")
+        if not isinstance(container, Container):
+            raise TypeError(f"make_container must give a Container, and gave {container!r}")
+        if container.running or _already_swept in container._runtime.listeners:
+            raise ValueError("make_container must give a new container each time, not yet started")
+        container._runtime.listeners += (_already_swept,)
+        return container
+
+
+def _already_swept(event: object) -> None:
+    """Marks a container. Remembering the container instead would keep what it leaked alive."""
+
+
+def identity(finding: Finding) -> tuple[str, str, str, int]:
+    """Findings that have this in common are one."""
+    return finding.kind, finding.name, finding.filename, finding.lineno
+
+
+def collect_garbage() -> None:
+    """Close what earlier runs dropped, so that it neither holds a port nor warns later."""
+    with watching_finalizers(lambda descriptor: None):
+        gc.collect()
+
+
+async def _cancel_tasks(leaked: set[Any], suspected: set[Any]) -> None:
+    """Stop leaked asyncio tasks, and their twins of the first run."""
+    tasks = [thing for thing in leaked | suspected if is_bare_task(thing)]
+    codes = {task: getattr(task.get_coro(), "cr_code", task) for task in tasks}
+    guilty = {codes[task] for task in tasks if task in leaked}
+    with watching_finalizers(lambda descriptor: None):
+        if cancelled := [task for task in tasks if codes[task] in guilty and task.cancel()]:
+            await asyncio.wait(cancelled, timeout=5 * TICK)
+
+
+def _obstacle(trial: Trial) -> Finding | None:
+    for event in trial.failures:
+        site = trial.site_of(interrupted_at(event.error))
+        return trial.finding("file-descriptor", trial.node_of(event.component), "", site)
+    return None
+
+
+def _require_success(trial: Trial, late: str | None) -> None:
+    """Raise unless the run without a fault worked, or failed in a way that is a finding."""
+    error = trial.error
+    if late is not None:
+        raise SweepError(
+            f"Even without a fault, {late}.\n  If it needs that long, pass a larger timeout=."
+        )
+    if error is None or (trial.started and trial.findings):
+        return
+    what = "the scenario fails" if trial.started else "the container does not start"
+    cause = next(leaves(error))
+    site = trial.site_of(interrupted_at(cause))
+    names = f"{error.message}: " if isinstance(error, LifecycleError) else ""
+    raise SweepError(
+        f"Even without a fault, {what}: {names}{cause!r}{f' at {site}' if site else ''}.\n"
+        "  Fix that first. A sweep needs a run that works to compare with."
+    ) from error

@@ -1,0 +1,150 @@
+"""Running users' code one await at a time, and getting out of it when it will not end."""
+
+from __future__ import annotations
+
+import sys
+import types
+from collections.abc import Awaitable, Callable, Generator
+from contextvars import ContextVar
+from typing import Any, NoReturn
+
+from ..._graph.node import Node
+from ..._runtime.lines import Line, suspended_at
+from ..._runtime.loop import current_loop
+from ..._runtime.owner import Owner
+from ..._runtime.resource import current_resource
+from .._chaos import InjectedFault
+from .sites import Site, UserCode
+
+current_step: ContextVar[Step | None] = ContextVar("current_step", default=None)
+"""Also seen by the tasks and callbacks that a step starts."""
+
+
+class Abandoned(BaseException):
+    """Thrown into a step that has had its time. It is not for ``except Exception`` to catch."""
+
+
+class Step:
+    """One phase of one resource, or with no node, the scenario.
+
+    Attributes:
+        code: The users' code of the run that it belongs to.
+        owner: The resource's own task, if it has one.
+        age: The seconds that have been counted against it.
+        cancellation: The last that was raised in it.
+        abandoned: How many times it has been told to end.
+        on_await: Called in its task each time that it is about to be suspended.
+    """
+
+    executing: Step | None = None
+
+    def __init__(self, node: Node | None, phase: str, code: UserCode) -> None:
+        self.node = node
+        self.phase = phase
+        self.code = code
+        resource = current_resource.get()
+        self.owner = resource if isinstance(resource, Owner) and resource.node is node else None
+        self.age = 0.0
+        self.cancellation: BaseException | None = None
+        self.abandoned = 0
+        self.on_await: Callable[[Step], None] | None = None
+        self._loop = current_loop()
+        self._task = self._loop.current_task()
+        self._coroutine: Any = None
+        self._waiting_for: Any = None
+        self._must_end = False
+        self._thrown: Abandoned | None = None
+
+    def lines(self) -> list[Line]:
+        """Where it is suspended, outermost first."""
+        return suspended_at(self._coroutine)
+
+    def sites(self) -> tuple[Site, ...]:
+        return self.code.sites(self.lines())
+
+    async def run(self, function: Callable[[], Awaitable[object]]) -> None:
+        async def call() -> None:
+            await function()
+
+        self._coroutine = call()
+        token = current_step.set(self)
+        try:
+            await self._drive()
+        except BaseException as error:
+            if not self.abandoned:
+                raise
+            raise InjectedFault("the sweep stopped waiting") from error
+        finally:
+            if current_step.get() is self:  # Not so if it is finalized outside its task.
+                current_step.reset(token)
+
+    def let_go(self) -> None:
+        """Drop its objects when it is over. It lives on in every context that was copied in it."""
+        self.owner = self.cancellation = self.on_await = self._thrown = self._waiting_for = None
+
+    def abandon(self) -> None:
+        """Wake it, through any shield, and throw `Abandoned` into it."""
+        self.abandoned += 1
+        self._must_end = True
+        task = self._task
+        if hasattr(task, "cancel"):
+            task.cancel()
+        elif task.custom_sleep_data is not None and hasattr(self._waiting_for, "abort_func"):
+            # What trio does to cancel a wait. It has no call for doing so past a shield.
+            lowlevel = sys.modules["trio"].lowlevel
+            if self._waiting_for.abort_func(_raise_abandoned) is lowlevel.Abort.SUCCEEDED:
+                lowlevel.reschedule(task)
+
+    @types.coroutine
+    def _drive(self) -> Generator[Any, Any, None]:
+        value: Any = None
+        error: BaseException | None = None
+        while True:
+            outer, Step.executing = Step.executing, self
+            try:
+                if self._must_end:
+                    message = self._throw_abandoned()
+                elif error is None:
+                    message = self._coroutine.send(value)
+                else:
+                    message = self._coroutine.throw(error)
+            except StopIteration:
+                return
+            finally:
+                Step.executing = outer
+            self._waiting_for = message
+            if hasattr(message, "abort_func") and self._task.custom_sleep_data is None:
+                self._task.custom_sleep_data = self  # trio clears it when the wait is over.
+            if self.on_await is not None:
+                self.on_await(self)
+            try:
+                value, error = (yield message), None
+            except BaseException as caught:
+                value, error = None, caught
+            delivered = error or getattr(value, "error", None)  # trio sends an outcome.
+            if isinstance(delivered, self._loop.Cancelled):
+                self.cancellation = delivered
+
+    def _throw_abandoned(self) -> Any:
+        earlier = None if self._thrown is None else self._thrown.__traceback__
+        self._must_end, self._thrown = False, Abandoned()
+        if earlier is None or self.abandoned < 3:
+            return self._coroutine.throw(self._thrown)
+
+        # It loops around `except BaseException`. The way out is to raise in the handler itself,
+        # which only a trace function can do.
+        def trace(frame: types.FrameType, event: str, argument: object) -> Any:
+            if event == "line" and frame.f_lineno != earlier.tb_lineno:
+                _raise_abandoned()
+            return trace if frame is earlier.tb_frame else None
+
+        previous = sys.gettrace()
+        sys.settrace(trace)
+        try:
+            return self._coroutine.throw(self._thrown)
+        finally:
+            sys.settrace(previous)
+
+
+def _raise_abandoned() -> NoReturn:
+    raise Abandoned

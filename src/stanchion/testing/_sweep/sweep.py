@@ -1,0 +1,147 @@
+"""`sweep`: every run in turn, and their findings put together."""
+
+from __future__ import annotations
+
+import gc
+import logging
+import math
+import threading
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from difflib import get_close_matches
+
+import anyio
+
+from ..._container.container import Container
+from .blocking import interrupting
+from .faults import Fault
+from .report import Finding, SweepReport
+from .runner import MakeContainer, Result, Runner, collect_garbage, identity
+from .step import current_step
+from .trial import TICK, Scenario, open_every_scope
+
+_sweeping = threading.Lock()
+
+
+async def sweep(
+    make_container: MakeContainer,
+    scenario: Scenario | None = None,
+    *,
+    timeout: float = 1.0,
+    only: str | None = None,
+    on_progress: Callable[[int, int], object] | None = None,
+) -> SweepReport:
+    """Break each resource in every way, a new container each time, and report what goes wrong.
+
+    After one run without a fault, each resource that it started is made to fail and to hang in
+    each phase, is cancelled at each await of its ``initialize``, and is stopped as soon as it is
+    up. All of it runs on the caller's event loop.
+
+    Args:
+        make_container: Gives a new container that has not been started. Sync or async.
+        scenario: Called with the started container in each run, to open scopes and use it. Sync
+            or async. What it raises under a fault is ignored. By default, one scope of each kind
+            is opened.
+        timeout: A step hangs if it takes this many seconds more than twice its usual time.
+        only: A finding's ``replay``. Of the runs with a fault, make just that one.
+        on_progress: Called after each run with the number made and the number planned.
+
+    Raises:
+        SweepError: The container or the scenario fails even without a fault.
+    """
+    if isinstance(make_container, Container) or not callable(make_container):
+        raise TypeError(
+            f"sweep() takes a function that makes a container, not {make_container!r}. "
+            "Write sweep(lambda: Container(...))."
+        )
+    if scenario is not None and not callable(scenario):
+        raise TypeError(f"scenario is a function of the container, not {scenario!r}")
+    if not isinstance(timeout, int | float) or not 0 < timeout < math.inf:
+        raise ValueError(f"timeout= is a positive number of seconds, not {timeout!r}")
+
+    runner = Runner(make_container, scenario or open_every_scope, timeout)
+    watchdog = runner.watchdog
+    async with _alone():
+        with _quietly(), interrupting(watchdog.is_blocked, watchdog.interrupt):
+            await runner.census.meet_executor()
+            gc.freeze()  # A collection then looks only at what the runs have made.
+            try:
+                return await _run_all(runner, only, on_progress or (lambda done, total: None))
+            finally:
+                gc.unfreeze()
+                collect_garbage()
+
+
+async def _run_all(
+    runner: Runner, only: str | None, on_progress: Callable[[int, int], object]
+) -> SweepReport:
+    baseline = await runner.run(Fault())
+    plans = {label: list(baseline.survey.faults_for(label)) for label in baseline.resources}
+    faults = [fault for plan in plans.values() for fault in plan]
+    if only is not None:
+        faults = _choose(faults, only)
+    results: dict[Fault, Result] = {Fault(): baseline}
+    on_progress(1, len(faults) + 1)
+    for fault in faults:
+        results[fault] = await runner.run(fault)
+        on_progress(len(results), len(faults) + 1)
+
+    skipped = [
+        f"{label} was never started. Pass a scenario that opens its scope with the values it needs."
+        for label, plan in plans.items()
+        if not plan and only is None
+    ]
+    blocked = [r.obstacle.name for r in results.values() if r.obstacle and not r.struck]
+    skipped += [
+        f"{name} failed to start by itself, which kept {blocked.count(name)} runs from their fault."
+        for name in dict.fromkeys(blocked)
+    ]
+    return SweepReport(_collapse(results), len(results), skipped)
+
+
+def _choose(faults: list[Fault], recipe: str) -> list[Fault]:
+    recipes = [fault.recipe for fault in [Fault(), *faults]]
+    if recipe not in recipes:
+        nearest = get_close_matches(str(recipe), recipes, 1, 0)[0]
+        raise ValueError(f"This sweep has no run {recipe!r}. The nearest is {nearest!r}.")
+    return [fault for fault in faults if fault.recipe == recipe]
+
+
+def _collapse(results: dict[Fault, Result]) -> list[Finding]:
+    """One of each, from the plainest run: with no fault, or else with one in the culprit."""
+    found = [(fault, finding) for fault, result in results.items() for finding in result.findings]
+    found.sort(key=lambda pair: pair[0].label not in ("", pair[1].name))
+    distinct: dict[object, Finding] = {}
+    for _, finding in found:
+        distinct.setdefault(identity(finding), finding)
+    return list(distinct.values())
+
+
+@asynccontextmanager
+async def _alone() -> AsyncIterator[None]:
+    """Descriptors and threads belong to the process, so two sweeps would blame each other."""
+    if current_step.get() is not None:
+        raise RuntimeError("sweep() cannot be called from inside another sweep")
+    while not _sweeping.acquire(blocking=False):
+        await anyio.sleep(TICK)
+    try:
+        yield
+    finally:
+        _sweeping.release()
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Keep stanchion's own loggers from reporting the failures that the sweep causes."""
+
+    def is_not_from_a_run(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.WARNING or current_step.get() is None
+
+    loggers = [logging.getLogger(name) for name in ("stanchion", "stanchion.worker")]
+    for logger in loggers:
+        logger.addFilter(is_not_from_a_run)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(is_not_from_a_run)
