@@ -173,6 +173,7 @@ class Options(TypedDict):
         (list[str], [], ()),
         (Mapping[str, int], {}, []),
         (float, 1, "1"),
+        (Db | None, None, 1),
         (Options, {"size": 1}, 1),
     ],
 )

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Generic, NamedTuple, Protocol, TypeVar
 import attrs
 import pydantic
 import pytest
+import typing_extensions
 from pydantic_settings import BaseSettings
 from typing_extensions import Self
 
@@ -432,3 +433,68 @@ def test_parameter_without_a_hint_is_refused_by_name():
         def __init__(self, db): ...
 
     assert "'db' of Orders: it has no type hint" in str(refusal(ResolutionError, Orders))
+
+
+def test_keywords_that_are_only_passed_on_are_filled_for_the_base():
+    class Base:
+        def __init__(self, db: Db, cache: Cache | None = None):
+            self.got = db, cache
+
+    class Forwards(Base):
+        def __init__(self, *args, **kwargs):
+            super().__init__(*args, **kwargs)
+
+    class Extends(Forwards):
+        def __init__(self, cache: Cache, **rest):
+            super().__init__(**rest)
+
+    class Gives(Base):
+        def __init__(self, **kwargs):
+            super().__init__("own", **kwargs)
+
+    class Sets(Base):
+        def __init__(self, **kwargs):
+            kwargs.update(db="own")
+            super().__init__(**kwargs)
+
+    c = Container(components=[Forwards, Extends, Gives, Sets, Db, Cache])
+    assert c[Forwards].got == c[Extends].got == (c[Db], None)
+    assert c[Gives].got == c[Sets].got == ("own", None)
+    assert "parameter 'db'" in str(refusal(ServiceNotFoundError, Forwards))
+
+
+def test_type_variable_with_a_default():
+    Item = typing_extensions.TypeVar("Item", default=Db)
+
+    class Box(Generic[Item]):
+        def __init__(self, item: Item):
+            self.item = item
+
+    assert isinstance(build(Box, Db).item, Db)
+    assert isinstance(build(Box[Cache], Cache).item, Cache)
+
+
+def test_local_pydantic_models_after_their_function_has_returned():
+    def define():
+        class Orders(pydantic.BaseModel):
+            options: "Options"
+
+        class Options(pydantic.BaseModel):
+            size: int = 3
+
+        return Orders, Options
+
+    assert build(*define()).options.size == 3
+
+
+def test_callable_object_that_cannot_be_hashed():
+    @dataclass(frozen=True)
+    class Sized:
+        sizes: list[int]
+
+        def __call__(self, db: Db) -> int:
+            return len(self.sizes)
+
+    factory(Maker().method)
+    assert Container(components=[Sized([1, 2]), Db])[int] == 2
+    assert "Sized.__call__ needs it" in str(refusal(ServiceNotFoundError, Sized([])))

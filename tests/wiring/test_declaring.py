@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import permutations
 from typing import Protocol
 
+import anyio
 import pytest
 
 from stanchion import (
@@ -165,6 +166,19 @@ def test_background_task_needs_a_lifecycle():
         async def poll(self): ...
 
     assert "Add @lifecycle" in str(refusal(ResolutionError, Poller))
+
+
+async def test_background_task_may_be_written_in_another_module():
+    ran = anyio.Event()
+
+    @background
+    async def work(self):
+        ran.set()
+
+    cls = type("Borrower", (Resource,), {"__module__": "elsewhere", "borrowed": work})
+    async with Container(components=[lifecycle(cls)]):
+        await anyio.wait_all_tasks_blocked()
+        assert ran.is_set()
 
 
 def test_isolated_registry_restores_the_old_one():

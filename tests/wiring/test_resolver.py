@@ -29,13 +29,13 @@ class Spec(NamedTuple):
 @st.composite
 def graphs(draw):
     specs, depths = [], []
-    for index in range(draw(st.integers(2, 7))):
-        scope = draw(st.sampled_from([*RANKS, "request", "factory", "factory"]))
+    for index in range(draw(st.integers(4, 7))):
+        scope = draw(st.sampled_from(["request", "request", "factory", *RANKS]))
         limit = RANKS.get(scope, 2)
         edges = [("direct", i) for i in range(index) if depths[i] <= limit] * 3
         edges += [("provider", i) for i in range(index) if depths[i] <= limit]
         edges += [("supplied", 0)] * (limit > 0) + [("default", 0)]
-        needs = draw(st.lists(st.sampled_from(edges), max_size=4))
+        needs = draw(st.lists(st.sampled_from(edges), min_size=min(index, 2), max_size=4))
         below = [{"supplied": 1, "default": 0}.get(kind) for kind, _ in needs]
         below = [depths[i] if d is None else d for d, (_, i) in zip(below, needs, strict=True)]
         depths.append(RANKS.get(scope, max(below, default=0)))
@@ -162,9 +162,9 @@ rounds = st.builds(
 )
 
 
-@settings(max_examples=200)
-@given(graphs(), st.lists(rounds, min_size=1, max_size=5), st.booleans())
-def test_agrees_with_the_reference(graph, script, hot):
+@settings(max_examples=60)
+@given(graphs(), st.lists(rounds, min_size=1, max_size=4))
+def test_agrees_with_the_reference(graph, script):
     specs, depths = graph
     workshop, reference = Workshop(), Reference(specs, depths)
     classes = declare(specs, workshop)
@@ -190,10 +190,13 @@ def test_agrees_with_the_reference(graph, script, hot):
                 assert outcome(front.resolve, classes[index]) == expected
                 assert workshop.log == reference.log
 
+    nested = [("batch", True), ("request", True)]
     everything = [(index, outwards) for index in range(len(specs)) for outwards in (0, 2)]
-    for _ in range(HOT * hot):
-        play(Round([("batch", True), ("request", True)], everything, None, None))
-    for step in script:
+    warm_up = [Round(nested, everything, None, None)] * HOT
+    # Each component in turn fails, or is the only one that is cached already.
+    failing = [Round(nested, everything, index, None) for index in range(len(specs))]
+    cached = [Round(nested, [(index, 0), *everything], None, None) for index in range(len(specs))]
+    for step in [*failing, *script, *warm_up, *failing, *cached, *script]:
         play(step)
 
 

@@ -77,6 +77,7 @@ def test_missing_binding_guesses_the_mistake():
     def make() -> Cache: ...
 
     assert "@service" in fix(Db)
+    assert "not injected" in fix(Container)
     assert "add it to components=" in fix(component("LeftOut"))
     assert "keyed by its port: ask for Mail" in fix(Real, Real)
     assert "keyed by its return hint" in fix(make, make)
@@ -124,6 +125,7 @@ def test_singleton_cannot_hold_a_supplied_value_or_a_scoped_list_member():
 def test_scope_must_be_declared_and_open():
     batch = component("Batch", scope="batch")
     assert "scopes=['batch']" in str(refusal(ScopeError, batch))
+    assert "Scope.REQUEST" in str(refusal(ScopeError, component("Loud", scope="REQUEST")))
     user = component("User", batch, scope=Scope.FACTORY)
     with pytest.raises(ScopeError, match=r"(?s)User -> Batch.*create_scope\('batch'\)"):
         Container(components=[batch, user], scopes=["batch"])[user]
@@ -210,7 +212,7 @@ def test_adapter_may_get_its_methods_at_run_time():
 
 @pytest.mark.parametrize("port", [Store, AbstractStore])
 def test_port_itself_cannot_be_built(port):
-    refusal(PortMismatchError, port)
+    assert refusal(PortMismatchError, port).filename == __file__
 
 
 def test_all_problems_are_listed_and_no_constructor_runs():

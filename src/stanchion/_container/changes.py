@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
-from typing import Any
+from typing import Any, get_args
 
 from .._declare.marks import marks_of
 from .._declare.profile import Profile
@@ -99,8 +99,10 @@ class Changes(Front):
         Raises:
             PortMismatchError: The object is not of the key's type. This is a TypeError.
         """
+        admitted = instance is None and type(None) in get_args(key)
         key, batch = read_key(key), Batch()
-        check_instance(key, instance)
+        if not admitted:
+            check_instance(key, instance)
         batch.add_instance(key, instance)
         self._apply(batch)
 

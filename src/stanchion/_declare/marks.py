@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from contextlib import suppress
 from types import FrameType
 from typing import Any, NamedTuple
 
@@ -84,8 +85,9 @@ _kept_aside: dict[Any, Marks] = {}
 
 def marks_of(target: Any) -> Marks | None:
     """The target's own marks: a subclass has none of its parent's."""
-    if not isinstance(target, type) and _kept_aside and target.__hash__ and target in _kept_aside:
-        return _kept_aside[target]
+    if _kept_aside and not isinstance(target, type):
+        with suppress(KeyError, TypeError):
+            return _kept_aside[target]
     marks: Marks | None = getattr(target, "__dict__", {}).get(MARKS)
     return marks
 
@@ -117,7 +119,7 @@ def lifecycle_of(cls: type) -> Lifecycle | None:
     return None
 
 
-# Lets the many classes that have no marked method be passed over without reading their members.
+# Lets the many plain classes be passed over when looking for a misplaced @background.
 modules_with_marked_methods: set[str] = set()
 
 

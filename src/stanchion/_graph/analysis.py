@@ -63,11 +63,14 @@ def _settle_lifetime(
             )
     elif node.scope not in ranks:
         named = [name for name in ranks if name not in (SINGLETON, FACTORY, REQUEST)]
+        fix = f"Declare it with Container(scopes={[*named, node.scope]!r}), outermost first."
+        if node.scope.lower() in (SINGLETON, FACTORY, REQUEST):
+            fix = f"Write scope=Scope.{node.scope.upper()}."
         node.depth = 0
         yield problem(
             ScopeError,
             f"{node.name} has scope={node.scope!r}, which this container does not declare.",
-            f"Declare it with Container(scopes={[*named, node.scope]!r}), outermost first.",
+            fix,
             at=node,
         )
     else:

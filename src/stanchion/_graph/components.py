@@ -165,7 +165,8 @@ class Batch:
 
     def _class_recipe(self, cls: type, settings: Lifecycle | None) -> Recipe | None:
         background: tuple[str, ...] = ()
-        if any(base.__module__ in modules_with_marked_methods for base in cls.__mro__):
+        modules = (base.__module__ for base in cls.__mro__)
+        if settings is not None or not modules_with_marked_methods.isdisjoint(modules):
             background = tuple(marked_methods(cls, BACKGROUND))
         if background and (settings is None or settings.inline):
             fault, fix = (

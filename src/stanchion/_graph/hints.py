@@ -8,7 +8,18 @@ from collections.abc import Iterable, Mapping
 from dataclasses import InitVar
 from functools import lru_cache
 from types import CodeType, FrameType, UnionType
-from typing import Annotated, Any, Final, ForwardRef, Literal, TypeVar, Union, get_args, get_origin
+from typing import (
+    Annotated,
+    Any,
+    Final,
+    ForwardRef,
+    Literal,
+    TypeVar,
+    Union,
+    cast,
+    get_args,
+    get_origin,
+)
 
 from .._declare.markers import FromScope, Named, Provider
 from .._declare.registry import main_version, twins_of_main
@@ -90,7 +101,8 @@ def key_of(hint: Any, name: str | None = None, namespace: Namespace | None = Non
     Raises:
         UnreadableHint: It names something that does not exist, or cannot be a key.
     """
-    if type(hint) is type and name is None and not twins_of_main and hint is not Provider:
+    # Not isinstance, which list[int] passes on Python 3.10.
+    if issubclass(type(hint), type) and name is None and not twins_of_main and hint is not Provider:
         return hint
     if isinstance(hint, KEY_TYPES):
         return hint
@@ -109,7 +121,11 @@ def expand(hint: Any, namespace: Namespace | None, within: tuple[Any, ...] = ())
     if isinstance(hint, str | ForwardRef):
         return expand(_evaluate(hint, namespace), namespace, (*within, hint))
     if isinstance(hint, TypeVar):
-        return namespace.arguments.get(hint, hint) if namespace else hint
+        if namespace and hint in namespace.arguments:
+            return namespace.arguments[hint]
+        if getattr(hint, "has_default", bool)():
+            return expand(cast(Any, hint).__default__, namespace, (*within, hint))
+        return hint
     if isinstance(hint, list):  # The parameters of a Callable.
         return [expand(item, namespace, within) for item in hint]
     if isinstance(hint, InitVar):

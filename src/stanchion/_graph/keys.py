@@ -129,4 +129,6 @@ def describe(key: Any) -> str:
     if isinstance(key, partial):
         return describe(key.func)
     name = getattr(key, "__name__", None)
+    if name == "__call__":
+        name = ".".join(getattr(key, "__qualname__", name).split(".")[-2:])
     return name if isinstance(name, str) else repr(key)

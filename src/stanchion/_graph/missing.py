@@ -137,6 +137,8 @@ def _advice(key: Key) -> str:
         return "A factory is keyed by its return hint: ask for that type."
     if cls is None:
         return "A key is a type, such as a class, a Protocol or a NewType."
+    if cls.__module__.startswith("stanchion._container"):
+        return "A container is not injected. Ask for what is needed, or for a Provider[...] of it."
     if not is_standard(cls):
         if is_port(hint):
             return f"Declare one with @adapter.for_({', '.join(filter(None, [name, naming]))})."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import sys
+from collections.abc import Mapping
 from functools import partial
 from inspect import Parameter
 from types import FrameType
@@ -30,7 +31,7 @@ def states_signature(cls: type) -> bool:
     return hasattr(cls, "__struct_fields__") or hasattr(cls, "__signature__")
 
 
-def is_complete(cls: Any, frames: tuple[FrameType, ...]) -> bool:
+def is_complete(cls: Any, frames: tuple[FrameType, ...], neighbours: Mapping[Any, type]) -> bool:
     """False for a pydantic class that cannot be built, because a hint cannot be read."""
     if getattr(cls, "__pydantic_complete__", True):
         return True
@@ -38,7 +39,13 @@ def is_complete(cls: Any, frames: tuple[FrameType, ...]) -> bool:
     from pydantic import BaseModel
     from pydantic.dataclasses import rebuild_dataclass
 
-    names = {name: value for frame in reversed(frames) for name, value in frame.f_locals.items()}
+    names: dict[str, Any] = {}
+    if place := cls.__qualname__.rpartition(".")[0]:
+        for (module, qualname), other in neighbours.items():
+            if (module, qualname) == (cls.__module__, f"{place}.{other.__name__}"):
+                names[other.__name__] = other
+    for frame in reversed(frames):
+        names.update(frame.f_locals)
     rebuild = cls.model_rebuild if issubclass(cls, BaseModel) else partial(rebuild_dataclass, cls)
     return rebuild(raise_errors=False, _types_namespace=names) is not False
 

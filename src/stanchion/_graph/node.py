@@ -9,6 +9,7 @@ from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
 from .._declare.marks import Lifecycle, marks_of
+from .hints import module_namespace
 from .keys import Key, describe
 from .signatures import Parameter, innermost
 
@@ -136,7 +137,8 @@ def location_of(target: Any) -> tuple[str, int] | None:
     if isinstance(inner, type):
         # Finding the class statement means parsing its file, so settle for its constructor.
         init = getattr(vars(inner).get("__init__"), "__code__", None)
-        if init is not None and not init.co_filename.startswith("<"):
+        file = module_namespace(inner.__module__).get("__file__")
+        if init is not None and init.co_filename == file:  # Not generated, and not a wrapper.
             return init.co_filename, vars(inner).get("__firstlineno__", init.co_firstlineno)
         try:
             return inspect.getfile(inner), inspect.getsourcelines(inner)[1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property, partial
@@ -89,7 +90,7 @@ def plain_hints(cls: Any) -> list[Any] | None:
 
 
 def read_parameters(target: Any, neighbours: Neighbours | None = None) -> tuple[Parameter, ...]:
-    """The parameters of a class or function, without ``*args`` and ``**kwargs``."""
+    """The parameters of a class or function that the container could fill."""
     if isinstance(target, partial):
         return _left_open(target, read_parameters(target.func, neighbours))
     cls = get_origin(target) or target
@@ -100,13 +101,16 @@ def read_parameters(target: Any, neighbours: Neighbours | None = None) -> tuple[
     return _read_class(target, cls, neighbours)
 
 
-def _read_class(target: Any, cls: type, neighbours: Neighbours | None) -> tuple[Parameter, ...]:
-    owner, constructor = _constructor(cls)
+def _read_class(
+    target: Any, cls: type, neighbours: Neighbours | None, start: int = 0
+) -> tuple[Parameter, ...]:
+    """``start`` is the place in the class's MRO from which to look for a constructor."""
+    owner, constructor = _constructor(cls, start)
     settings = settings_base()
     if owner is object or owner is settings:
         return ()
     frames = _frames(cls)
-    complete = is_complete(cls, frames)
+    complete = is_complete(cls, frames, neighbours or {})
     stated = not (complete and isinstance(constructor, FunctionType)) or (
         bool(constructor.__code__.co_flags & _VARIADIC)
         and settings not in cls.__mro__
@@ -130,8 +134,33 @@ def _read_class(target: Any, cls: type, neighbours: Neighbours | None) -> tuple[
         # pydantic will build none until it can read every field, with a default or without.
         fields = _read(None, fields_of(cls), namespace_of)
         return tuple(field for field in fields if field.problem)
-    parameters = _parameters(cls) if stated else _parameters(constructor)[1:]
-    return _read(constructor, parameters, namespace_of)
+    if stated:
+        return _read(constructor, _parameters(cls), namespace_of)
+    own = _read(constructor, _parameters(constructor)[1:], namespace_of)
+    if not _forwards_keywords(constructor):
+        return own
+    # Only what the call would fail without.
+    named = {parameter.name for parameter in own}
+    return own + tuple(
+        parameter._replace(by_position=False)
+        for parameter in _read_class(target, cls, neighbours, cls.__mro__.index(owner) + 1)
+        if parameter.default is EMPTY and parameter.by_keyword and parameter.name not in named
+    )
+
+
+def _forwards_keywords(init: FunctionType) -> bool:
+    """Whether it hands its ``**kwargs`` to ``super().__init__``, untouched and with no others."""
+    code = init.__code__
+    if not code.co_flags & inspect.CO_VARKEYWORDS or "super" not in code.co_names:
+        return False
+    index = code.co_argcount + code.co_kwonlyargcount + bool(code.co_flags & inspect.CO_VARARGS)
+    args, kwargs = code.co_varnames[index - 1], code.co_varnames[index]
+    try:
+        source = inspect.getsource(init)
+    except OSError:
+        return False
+    call = rf"super\([^()]*\)\.__init__\(\s*(\*{args},\s*)?\*\*{kwargs},?\s*\)"
+    return bool(re.search(call, source)) and len(re.findall(rf"\b{kwargs}\b", source)) == 2
 
 
 def read_return(function: Any, neighbours: Neighbours | None = None) -> Any:
@@ -219,10 +248,10 @@ def _left_open(call: partial[Any], parameters: tuple[Parameter, ...]) -> tuple[P
     return tuple(left)
 
 
-def _constructor(cls: type) -> tuple[type, Any]:
+def _constructor(cls: type, start: int) -> tuple[type, Any]:
     """The ``__init__``, else the ``__new__``, that takes the arguments, and the class it is in."""
     for method in "__init__", "__new__":
-        for base in cls.__mro__[:-1]:
+        for base in cls.__mro__[start:-1]:
             found = vars(base).get(method)
             if found is object.__init__:
                 continue

@@ -1,0 +1,152 @@
+"""Checked by mypy and pyright, and never run. Each ignore comment marks a mistake to be caught."""
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator
+from typing import Annotated, Generic, NewType, Protocol, TypeVar
+
+from typing_extensions import assert_type
+
+from stanchion import (
+    Container,
+    Named,
+    Profile,
+    Provider,
+    Scope,
+    ScopedContainer,
+    Supplied,
+    adapter,
+    background,
+    factory,
+    health_check,
+    lifecycle,
+    service,
+)
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+Dsn = NewType("Dsn", str)
+
+
+class Job: ...
+
+
+class Mail(Protocol):
+    def send(self, to: str) -> None: ...
+
+
+class Store(ABC):
+    @abstractmethod
+    def read(self) -> bytes: ...
+
+
+class Repo(Protocol[T_co]):
+    def get(self) -> T_co: ...
+
+
+@service
+class Box(Generic[T]):
+    def __init__(self, item: T) -> None:
+        self.item = item
+
+
+@adapter.for_(Mail, profile=[Profile.TEST, "perf"])
+@lifecycle(stop_timeout=1)
+class Smtp:
+    def __init__(self, dsn: Dsn) -> None: ...
+    def send(self, to: str) -> None: ...
+    async def initialize(self) -> None: ...
+    async def dispose(self) -> None: ...
+
+    @background
+    async def poll(self) -> int:
+        return 1
+
+    @health_check
+    def ping(self) -> bool:
+        return True
+
+    @health_check(timeout=1)
+    async def deep_ping(self) -> bool:
+        return True
+
+
+@adapter.for_(Repo[Job])
+class Jobs:
+    def get(self) -> Job:
+        return Job()
+
+
+@service(scope=Scope.REQUEST)
+class Handler:
+    def __init__(
+        self, job: Supplied[Job], mail: Provider[Mail], store: Annotated[Store, Named("cold")]
+    ) -> None:
+        assert_type(job, Job)
+        assert_type(mail.get(), Mail)
+        assert_type(store, Store)
+
+
+@factory
+def dsn(port: int) -> Dsn:
+    return Dsn(f"db:{port}")
+
+
+@factory(scope="batch")
+async def job() -> AsyncIterator[Job]:
+    yield Job()
+
+
+async def decorators_keep_types() -> None:
+    smtp = Smtp(dsn(1))
+    assert_type(smtp, Smtp)
+    assert_type(await smtp.poll(), int)
+    assert_type(smtp.ping(), bool)
+    assert_type(await smtp.deep_ping(), bool)
+    assert_type(Box(Job()).item, Job)
+    assert_type(dsn(1), Dsn)
+    assert_type(job(), AsyncIterator[Job])
+    Smtp(1)  # type: ignore[arg-type]  # pyright: ignore[reportArgumentType]
+    dsn("1")  # type: ignore[arg-type]  # pyright: ignore[reportArgumentType]
+
+
+async def keys_of_a_container(c: Container) -> None:
+    assert_type(c.resolve(Handler), Handler)
+    assert_type(c.resolve(Mail), Mail)
+    assert_type(c.resolve(Store, name="cold"), Store)
+    assert_type(c.resolve(Dsn), Dsn)
+    assert_type(c.resolve(Repo[Job]), Repo[Job])
+    assert_type(c.resolve(Box[int]), Box[int])
+    assert_type(c.resolve(list[Mail]), list[Mail])
+    assert_type(c[Mail], Mail)
+    assert_type(c[list[Mail]], list[Mail])
+    assert_type(await c.aresolve(Mail), Mail)
+    assert_type(await c.aresolve(Dsn), Dsn)
+    assert_type(c.provider(Mail), Provider[Mail])
+    assert_type(await c.provider(Store).aget(), Store)
+    c[Mail].send(1)  # type: ignore[arg-type]  # pyright: ignore[reportArgumentType]
+
+
+async def keys_of_a_scope() -> None:
+    async def fetch(mail: Mail) -> int:
+        return 1
+
+    async with Container(Profile.TEST) as c, c.create_scope(values={Job: Job()}) as scope:
+        assert_type(c, Container)
+        assert_type(scope, ScopedContainer)
+        assert_type(scope.resolve(Mail), Mail)
+        assert_type(scope.resolve(Repo[Job]), Repo[Job])
+        assert_type(scope[Store], Store)
+        assert_type(await scope.aresolve(list[Mail]), list[Mail])
+        assert_type(await scope.call(fetch), int)
+        assert_type(await scope.call(dsn, 1), Dsn)
+
+
+def changes_take_ports(c: Container, smtp: Smtp) -> Provider[Mail]:
+    Container(components=[Smtp, dsn, job], instances={Mail: smtp, Dsn: "db"})
+    c.register(Smtp, dsn)
+    c.bind(Mail, Smtp)
+    c.register_instance(Mail, smtp)
+    c.register_singleton(Mail, lambda: smtp)
+    c.register_class(Repo[Job], Jobs)
+    with c.override(Mail, smtp), c.override(Repo[Job], use=Jobs):
+        return c.provider(Smtp)
