@@ -1,0 +1,134 @@
+"""One run of a container on an event loop in a thread of its own."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from typing import Any
+
+import anyio
+from anyio.from_thread import BlockingPortal
+
+from .. import Aborted, Container, LifecycleError
+from ._crossing import Link, Step, Waiter
+
+logger = logging.getLogger("stanchion")
+
+
+class LoopThread:
+    """The thread's main task is the body of ``async with container``.
+
+    anyio's ``start_blocking_portal`` would not do. It is a generator, and a forked child that
+    collected it would wait for ever for a loop that only the parent has.
+
+    Attributes:
+        link: Exists once it has started.
+    """
+
+    link: Link
+
+    def __init__(self, container: Container, backend: str, options: dict[str, Any] | None) -> None:
+        self.container = container
+        self._backend, self._options = backend, options
+        self._starter, self._stopper = Waiter(), Waiter(present=False)
+        self._body: anyio.CancelScope | None = None
+        self._stopping = False
+        # A daemon, or the interpreter would wait for it before calling the exit handlers.
+        self._thread = threading.Thread(target=self._main, name="stanchion", daemon=True)
+        self._outcome: BaseException | None = None
+        self._raised: BaseException | None = None
+
+    def start(self) -> None:
+        """Return when the container is up. Otherwise raise, when all has been disposed."""
+        interruption = self._starter.wait(self._launch, self._end_body)
+        if interruption is not None or self._raised is not None:
+            self.stop(interruption)
+        if interruption is not None:
+            raise interruption
+
+    def stop(self, error: BaseException | None) -> None:
+        """End the body with this outcome, and raise whatever else went wrong."""
+        self._outcome, self._stopper.present = error, True
+        interruption = self._stopper.wait(self._end_body, None)
+        self._thread.join()
+        raised, pending = self._raised, interruption or error
+        if raised is error:
+            raised = None
+        if raised is not None and pending is not None and not isinstance(pending, Exception):
+            logger.error("while stopping for %r", pending, exc_info=raised)
+            raised = None
+        if interruption is not None:
+            raise interruption
+        if isinstance(raised, LifecycleError) and isinstance(error, Exception):
+            # After a crash, the container was closed before the body's error was known.
+            mentioned = any(inner is error for inner in raised.exceptions)
+            if not mentioned and not isinstance(error, Aborted):
+                raise LifecycleError([error, *raised.exceptions]) from None
+        if raised is not None:
+            raise raised
+
+    def join(self) -> None:
+        """Wait for the end of a container that has crashed, or that async code has stopped."""
+        self.link.require_other_thread()
+        assert self._body is not None
+        self.link.soon(self._body.cancel)
+        self._thread.join()
+
+    def _launch(self) -> None:
+        if self._thread not in threading.enumerate() and not self._starter.done:
+            self._thread.start()
+
+    def _end_body(self) -> None:
+        self._stopping = True
+        if self._body is not None:
+            self.link.soon(self._body.cancel)
+
+    def _main(self) -> None:
+        try:
+            anyio.run(self._serve, backend=self._backend, backend_options=self._options)
+        except BaseException as error:
+            self._raised = self._raised or error
+        finally:
+            self._starter.finish()
+            self._stopper.finish()
+
+    async def _serve(self) -> None:
+        async with BlockingPortal() as portal:
+            self.link = Link(portal)
+            try:
+                await self._hold()
+            except BaseException as error:
+                self._raised = error
+                if self._starter.done and not self._stopping:
+                    # No thread may ask for a long time.
+                    logger.error("%r has crashed", self.container, exc_info=error)
+            self.link.refuse("The container has stopped.")
+            self.link.ended = True
+            await portal.stop(cancel_remaining=True)
+
+    async def _hold(self) -> None:
+        container = self.container
+        with anyio.CancelScope() as self._body:
+            if self._stopping:
+                return
+            if not container.running:  # Else entering it says what is wrong.
+                container.attach(self._in_thread)
+            await container.__aenter__()
+            outcome: BaseException | None
+            try:
+                with anyio.CancelScope() as body:
+                    self._body = body
+                    self._starter.finish()
+                    if not self._stopping:
+                        await anyio.sleep_forever()
+                outcome = self._outcome
+            except anyio.get_cancelled_exc_class() as cancellation:
+                self.link.refuse("The container is stopping because a component failed.")
+                outcome = cancellation
+            if outcome is None:
+                await container.__aexit__(None, None, None)
+            else:
+                await container.__aexit__(type(outcome), outcome, outcome.__traceback__)
+
+    async def _in_thread(self, step: Step) -> Any:
+        return await (self._stopper if self._starter.done else self._starter).in_thread(step)
