@@ -1,0 +1,158 @@
+"""The middleware that closes each request's scope, before the response or after its stream."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, ClassVar
+
+from asgiref.sync import iscoroutinefunction, markcoroutinefunction
+from django.http import FileResponse, HttpRequest
+from django.http.response import HttpResponseBase
+from django.urls import NoReverseMatch, get_script_prefix, resolve, reverse
+
+from ... import Aborted
+from .._handling import Body, Handling, Home, abandoned
+from .._loop_thread import logger
+from .threads import in_request_thread, on_loop, work_for
+from .views import current
+
+OPEN_SCOPES = "stanchion.handlings"
+
+
+class ScopeMiddleware:
+    """Gives each request a scope. List it last in ``MIDDLEWARE``."""
+
+    sync_capable = async_capable = True
+
+    _home: ClassVar[Home | None] = None  # A process has one Django project.
+
+    def __init__(self, get_response: Callable[[HttpRequest], Any]) -> None:
+        self._get_response = get_response
+        self._is_async = iscoroutinefunction(get_response)
+        if self._is_async:
+            markcoroutinefunction(self)
+
+    def __call__(self, request: HttpRequest) -> Any:
+        if self._home is None:
+            return self._get_response(request)
+        values = dict.fromkeys([HttpRequest, type(request)], request)
+        handling = Handling(self._home, values, work_for)
+        getattr(request, "scope", {}).get(OPEN_SCOPES, []).append(handling)
+        if self._is_async:
+            return self._call_async(request, handling)
+        try:
+            with _within(handling):
+                response = self._get_response(request)
+        except BaseException as error:
+            handling.close(error)
+            raise
+        if _keeps_scope(response, handling):
+            return response
+        return _finish(request, response, handling)
+
+    def process_exception(self, request: HttpRequest, exception: Exception) -> None:
+        if (handling := current.get()) is not None:
+            handling.fail(exception)
+
+    async def _call_async(self, request: HttpRequest, handling: Handling) -> Any:
+        try:
+            with _within(handling):
+                response = await self._get_response(request)
+        except BaseException as error:
+            handling.fail(error if isinstance(error, Exception) else abandoned())
+            await in_request_thread(handling.close)
+            raise
+        if _keeps_scope(response, handling) or not handling.opened:
+            return response
+        return await in_request_thread(_finish, request, response, handling)
+
+
+@contextmanager
+def _within(handling: Handling) -> Iterator[None]:
+    token = current.set(handling)
+    try:
+        yield
+    finally:
+        current.reset(token)
+
+
+def _keeps_scope(response: Any, handling: Handling) -> bool:
+    """Leave the scope to the response's stream, if it has one."""
+    if response.status_code == 500 or getattr(response, "exception", None) is True:
+        # Made of an exception that was raised beside the view: in a DRF permission, say.
+        handling.fail(Aborted(f"the request failed with status {response.status_code}"))
+    if not response.streaming or handling.error is not None:
+        return False
+    if isinstance(response, FileResponse) and not handling.opened:
+        return False  # The server may go on using sendfile.
+    body = _AsyncBody if response.is_async else _Body
+    response.streaming_content = body(response.streaming_content, handling)
+    return True
+
+
+def _finish(request: HttpRequest, response: HttpResponseBase, handling: Handling) -> Any:
+    """Close the scope. If that fails, the failure takes the place of the response."""
+    try:
+        handling.close()
+    except Exception as error:
+        view = (getattr(response, "renderer_context", None) or {}).get("view")
+        if view is not None:  # DRF
+            return view.finalize_response(view.request, view.handle_exception(error)).render()
+        api = _ninja_api(request)
+        if api is not None:
+            return api.on_exception(request, error)
+        raise
+    return response
+
+
+def _ninja_api(request: HttpRequest) -> Any:
+    match = request.resolver_match
+    if match is not None and match.app_names[-1:] == ["ninja"]:
+        with suppress(NoReverseMatch):
+            root = reverse(f"{match.namespace}:api-root").removeprefix(get_script_prefix())
+            return getattr(resolve(f"/{root}").func, "keywords", {}).get("api")
+    return None
+
+
+class _Body(Body):
+    def __next__(self) -> Any:
+        with _within(self._handling):
+            return super().__next__()
+
+    def close(self) -> None:
+        with _logging_failure():
+            super().close()
+
+
+class _AsyncBody:
+    def __init__(self, chunks: AsyncIterator[bytes], handling: Handling) -> None:
+        self._chunks = chunks
+        self._handling = handling
+
+    def __aiter__(self) -> _AsyncBody:
+        return self
+
+    async def __anext__(self) -> bytes:
+        handling = self._handling
+        try:
+            with _within(handling):
+                return await on_loop(handling, self._chunks.__anext__)
+        except BaseException as error:
+            if not isinstance(error, StopAsyncIteration):
+                handling.fail(error if isinstance(error, Exception) else abandoned())
+            await in_request_thread(handling.close)
+            raise
+
+    def close(self) -> None:
+        with _logging_failure():
+            self._handling.close(abandoned())
+
+
+@contextmanager
+def _logging_failure() -> Iterator[None]:
+    """Django discards what a stream's ``close`` raises."""
+    try:
+        yield
+    except Exception:
+        logger.exception("The scope of an abandoned response failed to close")

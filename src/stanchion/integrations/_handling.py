@@ -1,0 +1,221 @@
+"""What the synchronous hosts share: one scope for each request, command or task."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+from .. import Aborted, Container, LifecycleError
+from ._blocking_scope import Arrival, BlockingScope
+from ._crossing import Link
+from ._inject import Injections, lone_exception, signature_of
+from ._loop_thread import logger
+from .blocking import Bridge
+
+T = TypeVar("T")
+
+Source: TypeAlias = Container | Callable[[], Container] | Bridge
+"""What ``setup`` takes."""
+
+
+def as_bridge(source: Source) -> Bridge:
+    return source if isinstance(source, Bridge) else Bridge(source)
+
+
+class Home(Protocol):
+    """A container on an event loop, as threads see it: a `Bridge` or a `HostLoop`."""
+
+    @property
+    def container(self) -> Container: ...
+
+    def start(self) -> None: ...
+
+    def create_scope(self, *, values: Mapping[Any, object]) -> BlockingScope: ...
+
+
+class HostLoop:
+    """A container that runs on its host's own asyncio loop, on which this is made."""
+
+    def __init__(self, container: Container) -> None:
+        self.container = container
+        self.link = Link()
+
+    def start(self) -> None:
+        """The host has done that."""
+
+    def create_scope(self, *, values: Mapping[Any, object]) -> BlockingScope:
+        return BlockingScope(self.container, self.link, values=values)
+
+
+class Handler(Injections):
+    """A function with ``Inject[...]`` parameters, which its callers know nothing of."""
+
+    __slots__ = ("_first", "_later")
+
+    def __init__(self, handler: Callable[..., Any]) -> None:
+        super().__init__(handler)
+        parameters = list(signature_of(handler).parameters.values()) if self else []
+        self._first = next((i for i, p in enumerate(parameters) if p.name in self.keys), 0)
+        self._later = [
+            parameter.name
+            for parameter in parameters[self._first :]
+            if parameter.kind is parameter.POSITIONAL_OR_KEYWORD and parameter.name not in self.keys
+        ]
+        kinds = [parameter.kind for parameter in parameters[self._first :]]
+        if inspect.Parameter.VAR_POSITIONAL in kinds:
+            name = parameters[self._first].name
+            raise TypeError(f"Inject[...] must follow *args, unlike {self.describe(name)}")
+
+    def missing(self, container: Container, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The keys to resolve, by parameter."""
+        return {name: key for name, key in self.keys_in(container).items() if name not in given}
+
+    def bind(
+        self, function: Callable[..., T], args: tuple[Any, ...], kwargs: Mapping[str, Any]
+    ) -> partial[T]:
+        """The call so far. Arguments that would land on an injected parameter skip over it."""
+        surplus = args[self._first :]
+        if not surplus or len(surplus) > len(self._later):
+            return partial(function, *args, **kwargs)
+        moved = dict(zip(self._later, surplus, strict=False))
+        return partial(function, *args[: self._first], **moved, **kwargs)
+
+
+class Handling:
+    """The scope of one request, command or task. It is opened by the first injection, if any.
+
+    Args:
+        on_arrival: Awaited with the thread's id, each time that thread has the loop run something.
+
+    Attributes:
+        error: What a handler raised, even if the host went on to make a response of it.
+    """
+
+    def __init__(
+        self, home: Home, values: Mapping[Any, object], on_arrival: Arrival | None = None
+    ) -> None:
+        self._home = home
+        self._on_arrival = on_arrival
+        self._values = values
+        self._scope: BlockingScope | None = None
+        self.error: BaseException | None = None
+
+    @property
+    def opened(self) -> bool:
+        return self._scope is not None
+
+    @property
+    def scope(self) -> BlockingScope:
+        if self._scope is None:
+            self._home.start()  # In a forked worker, or after a crash.
+            self._scope = self._home.create_scope(values=self._values).__enter__()
+            self._scope._on_arrival = self._on_arrival
+        return self._scope
+
+    def arguments(self, handler: Handler, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Values for the injected parameters that were not given."""
+        keys = handler.missing(self._home.container, given)
+        if not keys:
+            return {}
+        scope = self.scope
+        scope.prepare(*keys.values())
+        return {name: scope.resolve(key) for name, key in keys.items()}
+
+    def call(
+        self, handler: Handler, function: Callable[..., Any], /, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Call the function in this thread. What it leaves to be awaited goes to the loop."""
+        result = handler.bind(function, args, kwargs)(**self.arguments(handler, kwargs))
+        if not inspect.iscoroutine(result):
+            return result
+        try:
+            return self.scope.run(_await, result)
+        finally:
+            if inspect.getcoroutinestate(result) == inspect.CORO_CREATED:
+                result.close()
+
+    def fail(self, error: BaseException) -> None:
+        if self.error is None:
+            self.error = error
+
+    def close(self, error: BaseException | None = None) -> None:
+        """Close the scope, if it is open. A lone failure of a resource is raised as itself."""
+        scope, self._scope = self._scope, None
+        error = error if self.error is None else self.error
+        if scope is None:
+            return
+        try:
+            if error is None:
+                scope.__exit__(None, None, None)
+            else:
+                scope.__exit__(type(error), error, error.__traceback__)
+            return
+        except LifecycleError as failure:
+            lone = lone_exception(failure, Exception)
+            if lone is None:
+                raise
+        raise lone
+
+    def __enter__(self) -> Handling:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self.close(error)
+
+
+class Body:
+    """A streamed response body that closes the scope when it ends, fails or is abandoned."""
+
+    def __init__(self, chunks: Iterable[Any], handling: Handling) -> None:
+        self._chunks = chunks
+        self._iterator: Iterator[Any] | None = None
+        self._handling = handling
+
+    def __iter__(self) -> Body:
+        return self
+
+    def __next__(self) -> Any:
+        try:
+            if self._iterator is None:
+                self._iterator = iter(self._chunks)
+            return next(self._iterator)
+        except StopIteration:
+            pass
+        except BaseException as error:
+            self._handling.fail(error)
+            self._end()
+            raise
+        # Before the last bytes of the response, so that a failed commit breaks it off.
+        self._end()
+        raise StopIteration
+
+    def close(self) -> None:
+        self._handling.fail(abandoned())
+        self._end()
+
+    def _end(self) -> None:
+        chunks, self._chunks = self._chunks, ()
+        with self._handling:
+            if hasattr(chunks, "close"):
+                chunks.close()
+
+
+def abandoned() -> Aborted:
+    return Aborted("the response was not sent to its end")
+
+
+async def _await(awaitable: Awaitable[T]) -> T:
+    return await awaitable
+
+
+async def restart(container: Container) -> None:
+    """Start a container that has crashed, unless another task has. Callers take turns."""
+    if container.running:
+        return
+    try:
+        await container.stop()
+    except LifecycleError:
+        logger.exception("%r has crashed; starting it again", container)
+    await container.start()

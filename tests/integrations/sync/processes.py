@@ -1,0 +1,101 @@
+"""Real servers and workers, each in a process group of its own."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pytest
+
+from tests.integrations.sync import shop
+
+ROOT = Path(__file__).parents[3]
+PATIENCE = 60
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and process groups")
+
+
+def eventually(condition, explain=lambda: ""):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, explain()
+        time.sleep(0.02)
+    return result
+
+
+class Process:
+    def __init__(self, command, folder, env=None, cwd=ROOT, pass_fds=()):
+        self.journal, self._log = folder / "journal", folder / "log"
+        private = dict.fromkeys(["HOME", "XDG_RUNTIME_DIR", "FOLDER"], str(folder))
+        env = {**os.environ, **private, "JOURNAL": str(self.journal), **(env or {})}
+        with self._log.open("w") as log:
+            self.popen = subprocess.Popen(
+                [str(part) for part in command],
+                cwd=cwd,
+                env=env,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                pass_fds=pass_fds,
+                start_new_session=True,
+            )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        with suppress(ProcessLookupError):
+            os.killpg(self.popen.pid, signal.SIGKILL)
+        self.popen.wait()
+
+    def output(self):
+        return self._log.read_text()
+
+    def notes(self, subject):
+        return shop.read(self.journal, subject)
+
+    def until(self, subject, what):
+        """The subject's notes, once one of them is ``what``."""
+        eventually(
+            lambda: what in self.notes(subject), lambda: (self.notes(subject), self.output())
+        )
+        return self.notes(subject)
+
+    def wait(self):
+        return self.popen.wait(PATIENCE)
+
+    def stop(self):
+        self.popen.terminate()
+        return self.wait()
+
+
+def python(*arguments, folder, **options):
+    return Process([sys.executable, *arguments], folder, **options)
+
+
+def assert_each_process_stopped_its_own_pool(process):
+    notes = process.notes("pool")
+    pids = [note.removeprefix("start:") for note in notes if note.startswith("start:")]
+    assert pids
+    stops = [note for note in notes if note.startswith("stop:")]
+    assert sorted(stops) == sorted(f"stop:{pid}:in:{pid}" for pid in pids), process.output()
+
+
+@contextmanager
+def redis_server(folder):
+    """Yields the URL of a Redis that nothing else uses."""
+    binary = shutil.which("redis-server")
+    if binary is None:
+        end = pytest.fail if os.environ.get("STANCHION_REQUIRE_REDIS") else pytest.skip
+        end("redis-server is not installed")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    command = [binary, "--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", folder]
+    with Process(command, folder) as server:
+        eventually(lambda: "eady to accept connections" in server.output(), server.output)
+        yield f"redis://127.0.0.1:{port}/0"
