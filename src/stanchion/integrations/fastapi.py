@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Optional
 
 from fastapi import Depends, FastAPI
 
@@ -23,7 +23,9 @@ else:
         """A parameter of a path operation or dependency that comes from the request's scope."""
 
         def __class_getitem__(cls, hint: Any) -> Any:
-            return Annotated[hint, Injected, Depends(Dependency(hint), use_cache=False)]
+            # To the container it is the same key. Older FastAPIs refuse to depend on a `Request`.
+            same = Optional[hint]  # noqa: UP045
+            return Annotated[same, Injected, Depends(Dependency(hint), use_cache=False)]
 
 
 def setup(app: FastAPI, container: Container) -> None:

@@ -87,6 +87,4 @@ class Hypercorn(Server):
             self.settled.set()
             await trio.to_thread.run_sync(self.stopping.wait, abandon_on_cancel=True)
 
-        trio.run(
-            lambda: hypercorn.trio.serve(app, config, shutdown_trigger=until_stopped)
-        )
+        trio.run(lambda: hypercorn.trio.serve(app, config, shutdown_trigger=until_stopped))

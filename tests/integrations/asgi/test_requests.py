@@ -6,6 +6,11 @@ from websockets.exceptions import ConnectionClosed
 
 from tests.integrations.asgi.shop import on
 
+# Starlette 1.7's BaseHTTPMiddleware leaves this generator open, and trio notices.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Async generator 'starlette.requests.Request.stream'"
+)
+
 FRAMEWORKS = "starlette", "fastapi", "litestar"
 COMMITTED = ["begin", "order", "commit"]
 

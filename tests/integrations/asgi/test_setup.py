@@ -8,7 +8,7 @@ import httpx
 import litestar
 import litestar.testing
 import pytest
-from fastapi import Depends, FastAPI
+from fastapi import Depends, FastAPI, Request
 from fastapi.exceptions import ResponseValidationError
 from starlette.applications import Starlette
 from starlette.endpoints import WebSocketEndpoint
@@ -16,7 +16,15 @@ from starlette.responses import Response
 from starlette.routing import Route, WebSocketRoute
 from starlette.testclient import TestClient
 
-from stanchion import Container, LifecycleError, Provider, ResolutionError, ScopeError, adapter
+from stanchion import (
+    Container,
+    LifecycleError,
+    Provider,
+    ResolutionError,
+    ScopeError,
+    Supplied,
+    adapter,
+)
 from stanchion.integrations import Inject, asgi
 from stanchion.integrations import fastapi as on_fastapi
 from stanchion.integrations import litestar as on_litestar
@@ -130,6 +138,19 @@ def test_a_fastapi_route_added_while_serving_is_injected(container, journal):
         assert client.get("/").json() == ["placed", None]
         assert client.get("/?handler=conflict").status_code == 409
     assert journal.entries[1:-1] == [*COMMITTED, "begin", "order", "rollback HTTPException"]
+
+
+def test_a_needless_decorator_on_a_path_operation_does_no_harm():
+    app = FastAPI()
+    on_fastapi.setup(app, Container())
+
+    @app.post("/")
+    @on_fastapi.inject
+    async def echo(greeting: Greeting, request: on_fastapi.Inject[Supplied[Request]]):
+        return [greeting.text, await request.json()]
+
+    with TestClient(app) as client:
+        assert client.post("/", json={"text": "hi"}).json() == ["hi", {"text": "hi"}]
 
 
 def test_a_handled_failure_to_serialize_rolls_back(container, journal):

@@ -131,6 +131,10 @@ def decorate(
     return wrapper
 
 
+def is_decorated(handler: Handler) -> bool:
+    return hasattr(handler, _INJECTIONS)
+
+
 def check_handler(handler: Handler, container: Container) -> None:
     """Raise if an injected parameter has no binding, or nothing to inject it."""
     inner = handler

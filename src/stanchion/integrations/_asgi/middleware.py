@@ -118,12 +118,12 @@ class Middleware:
     async def _running(self) -> AsyncIterator[None]:
         # Whoever started a running container is the one to stop it.
         container = self.container
+        self._serving = True
         self.check()
         self._adapt()
         async with nullcontext() if container.running else container:
-            self._serving = True
             yield
-        # Not after a crash: uvicorn goes on serving, and the requests must be refused.
+        # Not after a failure: a server may go on listening, and its requests must be refused.
         self._serving = False
 
     def _adapt(self) -> None:

@@ -19,7 +19,7 @@ from starlette.routing import BaseRoute
 from ... import Container, ResolutionError
 from .._inject import Injections, can_resolve, check_key, describe_parameter
 from .exchange import Exchange, use_exchange
-from .handlers import Arguments, Handler, check_handler
+from .handlers import Arguments, Handler, check_handler, is_decorated
 from .on_starlette import StarletteMiddleware, adopt, methods_or_itself, postpone_after
 
 _CONNECTION = "stanchion connection"
@@ -124,7 +124,8 @@ def _adapt(dependant: Dependant) -> None:
     """Wrap the endpoint of a route that injects. A route that is added later works without."""
     endpoint, tree = dependant.call, list(_tree(dependant))
     assert endpoint is not None
-    if not inspect.isroutine(endpoint) or endpoint in _wrapped or not any(map(_injected, tree)):
+    injects = is_decorated(endpoint) or any(map(_injected, tree))
+    if not injects or not inspect.isroutine(endpoint) or endpoint in _wrapped:
         return
     taken: dict[str, Dependency] = {}
     if inspect.iscoroutinefunction(endpoint):
