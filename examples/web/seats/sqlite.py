@@ -1,0 +1,61 @@
+"""Seats in SQLite, with a transaction for each request."""
+
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import NewType
+
+import aiosqlite
+from stanchion import Profile, Scope, adapter, factory, health_check, lifecycle
+
+from seats.booking import Seats
+
+DatabasePath = NewType("DatabasePath", Path)
+
+
+@lifecycle
+class Database:
+    def __init__(self, path: DatabasePath) -> None:
+        self.path = path
+
+    async def initialize(self) -> None:
+        async with aiosqlite.connect(self.path) as connection:
+            await connection.executescript(
+                "PRAGMA journal_mode = WAL;"
+                "CREATE TABLE IF NOT EXISTS seats (seat TEXT PRIMARY KEY, guest TEXT NOT NULL)"
+            )
+
+    async def dispose(self) -> None:
+        async with self.connect() as connection:
+            await connection.executescript("PRAGMA optimize")
+
+    @health_check(timeout=2)
+    async def answers(self) -> None:
+        async with self.connect() as connection:
+            await connection.execute_fetchall("SELECT 1 FROM seats LIMIT 1")
+
+    def connect(self) -> aiosqlite.Connection:
+        # mode=rw: a file that has gone is an error, not a new and empty database.
+        return aiosqlite.connect(f"{self.path.resolve().as_uri()}?mode=rw", uri=True, timeout=30)
+
+
+@factory(profile=Profile.PRODUCTION, scope=Scope.REQUEST)
+async def transaction(database: Database) -> AsyncIterator[aiosqlite.Connection]:
+    # A request's exception arrives at the yield, and closing without a commit rolls back.
+    async with database.connect() as connection:
+        yield connection
+        await connection.commit()
+
+
+@adapter.for_(Seats, profile=Profile.PRODUCTION, scope=Scope.REQUEST)
+class SqliteSeats:
+    def __init__(self, connection: aiosqlite.Connection) -> None:
+        self._connection = connection
+
+    async def holders(self) -> dict[str, str]:
+        rows = await self._connection.execute_fetchall("SELECT seat, guest FROM seats")
+        return {seat: guest for seat, guest in rows}  # noqa: C416
+
+    async def take(self, seat: str, guest: str) -> bool:
+        statement = "INSERT INTO seats VALUES (?, ?) ON CONFLICT DO NOTHING"
+        async with self._connection.execute(statement, (seat, guest)) as cursor:
+            return cursor.rowcount == 1
