@@ -261,3 +261,9 @@ def test_the_test_profile_runs_the_same_main_on_fakes():
     assert code == 1
     assert "failed: b: not text" in output
     assert "The index holds 1 file, 1 line and 3 words.\nCommonest words: two, one." in output
+
+
+def test_its_own_tests_on_fakes_and_under_chaos_pass():
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
+    done = subprocess.run(command, cwd=EXAMPLE, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stdout + done.stderr
