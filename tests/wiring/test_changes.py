@@ -245,3 +245,14 @@ def test_global_container_is_reset_in_place():
     assert (stanchion.container, c.is_empty(), c.active_profile) == (c, True, None)
     with pytest.raises(ServiceNotFoundError):
         c[Db]
+
+
+def test_bind_finds_an_implementation_under_its_port():
+    @adapter.for_(Mail)
+    class Real(Smtp): ...
+
+    c = Container()
+    c.bind(Db, Cache)
+    c.register(Real)
+    c.bind(Smtp, Real)
+    assert c[Smtp] is c[Mail]

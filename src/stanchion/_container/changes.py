@@ -75,8 +75,7 @@ class Changes(Front):
         with self._runtime.resolver.lock:
             bindings = self._wiring.base.bindings
             if original not in bindings:
-                adapter = (k for k, node in bindings.items() if node.target == implementation)
-                found = next(adapter, None)
+                found = self._wiring.base.key_of_target(implementation)
                 if found is None:
                     batch.add(
                         implementation, (original,), _declared_scope(implementation, SINGLETON)

@@ -54,13 +54,15 @@ class Graph:
         # For each key, the keys of the nodes that looked for it. It only grows, so copies can
         # share it, and it is made when a second change first needs it.
         self._users: dict[Key, dict[Key, None]] | None = None
+        # Likewise, the id of every target that has been bound.
+        self._targets: set[int] | None = None
 
     def copy(self) -> Graph:
         copy = Graph(self.scopes, self.profile)
         copy.bindings = self.bindings.copy()
         copy.members = self.members.copy()
         copy.inactive = self.inactive.copy()
-        copy._users = self._index()
+        copy._users, copy._targets = self._index(), self._targets
         return copy
 
     def nodes(self) -> list[Node]:
@@ -70,6 +72,14 @@ class Graph:
         """Whether the same target is already bound to all of the node's keys."""
         bound = self.bindings
         return all(key in bound and bound[key].target == node.target for key in node.keys)
+
+    def key_of_target(self, target: object) -> Key | None:
+        """A key that the class or function is bound to."""
+        if self._targets is None:
+            self._targets = {id(node.target) for node in self.bindings.values()}
+        if isinstance(target, type) and id(target) not in self._targets:
+            return None
+        return next((key for key, node in self.bindings.items() if node.target == target), None)
 
     def catalogue(self) -> Catalogue:
         return Catalogue(self.inactive)
@@ -127,6 +137,8 @@ class Graph:
         self.inactive.update(dict.fromkeys(change.inactive))
         if self._users is not None:
             _add_users(self._users, change.bindings)
+        if self._targets is not None:
+            self._targets.update(id(node.target) for node in change.bindings.values())
 
     def drop_members(self, port: Key) -> None:
         """Unbind a port's multi adapters, once a whole list has taken their place."""

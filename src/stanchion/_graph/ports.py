@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import re
 from collections.abc import Container
+from types import FunctionType
 from typing import Any
 
 from ..errors import PortMismatchError, StanchionError
@@ -76,7 +77,7 @@ def _methods_of(key: Key) -> list[str]:
     demanded = set(getattr(port, "__abstractmethods__", ()))
     if is_protocol(port):
         for base in filter(is_protocol, port.__mro__):
-            demanded.update(vars(base))
+            demanded.update(name for name, member in vars(base).items() if _is_method(member))
     return sorted(
         name
         for name in demanded - _MACHINERY
@@ -85,7 +86,7 @@ def _methods_of(key: Key) -> list[str]:
 
 
 def _is_method(member: Any) -> bool:
-    return inspect.isfunction(member) or isinstance(member, staticmethod | classmethod)
+    return isinstance(member, (FunctionType, staticmethod, classmethod))
 
 
 def _implements(cls: type, name: str) -> bool:
