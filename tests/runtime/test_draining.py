@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
 
 import anyio
 import pytest
@@ -233,3 +234,41 @@ def test_a_container_waits_for_a_scope_in_a_thread(backend, finishes):
     proceed.set()
     thread.join()
     assert log == (["commit", "pool"] if finishes else ["rollback", "pool", "aborted"])
+
+
+@pytest.mark.parametrize("holder", ["finishing thread", "stuck thread", "same thread"])
+def test_a_plain_with_waits_for_other_threads_only(holder):
+    opened, proceed, log = threading.Event(), threading.Event(), []
+
+    @factory(scope="batch")
+    def batch() -> Iterator[str]:
+        yield ""
+        log.append("batch")
+
+    @factory(scope="request")
+    def tx(_: str) -> Iterator[int]:
+        try:
+            yield 1
+            log.append("commit")
+        except Aborted:
+            log.append("rollback")
+
+    def work():
+        with suppress(Aborted), outer.create_scope():
+            opened.set()
+            while not proceed.wait(0.001) and (holder == "stuck thread" or "open" in repr(outer)):
+                pass
+
+    timeout = 0 if holder == "stuck thread" else None
+    container = Container(components=[batch, tx], scopes=["batch"], stop_timeout=timeout)
+    thread = threading.Thread(target=work)
+    with container.create_scope("batch") as outer:
+        if holder == "same thread":
+            outer.create_scope().__enter__()
+        else:
+            thread.start()
+            assert opened.wait(20)
+    proceed.set()
+    if thread.ident is not None:
+        thread.join()
+    assert log == ["commit" if holder == "finishing thread" else "rollback", "batch"]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from threading import RLock
 from types import ModuleType, TracebackType
-from typing import Any, Literal, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 
 from .._declare.lifecycle import check_timeout
 from .._declare.profile import Profile
@@ -28,6 +28,9 @@ from ..events import Event
 from .inspection import Inspection
 from .scanning import as_packages, scan
 from .scope import NOTHING
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeForm
 
 T = TypeVar("T")
 
@@ -102,7 +105,7 @@ class Container(Inspection):
     @overload
     def resolve(self, key: type[T], name: str | None = None) -> T: ...
     @overload
-    def resolve(self, key: Callable[..., T], name: str | None = None) -> T: ...
+    def resolve(self, key: TypeForm[T] | Callable[..., T], name: str | None = None) -> T: ...
     @overload
     def resolve(self, key: object, name: str | None = None) -> Any: ...
     def resolve(self, key: Any, name: str | None = None) -> Any:
@@ -146,6 +149,8 @@ class Container(Inspection):
     @uninterruptible
     async def stop(self) -> None:
         """Stop every resource, whatever cancels the caller. Any task may call it, and twice.
+
+        Called by a resource, which the stop must wait for, it only begins the stop.
 
         Raises:
             LifecycleError: A dispose failed, or a component crashed since `start`.

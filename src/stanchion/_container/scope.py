@@ -24,6 +24,8 @@ from ..errors import ScopeError
 from .calling import arguments_for
 
 if TYPE_CHECKING:
+    from typing_extensions import TypeForm
+
     from .container import Container
 
 T = TypeVar("T")
@@ -44,7 +46,7 @@ class Front(Host):
         @overload
         def resolve(self, key: type[T], name: str | None = None) -> T: ...
         @overload
-        def resolve(self, key: Callable[..., T], name: str | None = None) -> T: ...
+        def resolve(self, key: TypeForm[T] | Callable[..., T], name: str | None = None) -> T: ...
         @overload
         def resolve(self, key: object, name: str | None = None) -> Any: ...
         def resolve(self, key: Any, name: str | None = None) -> Any: ...
@@ -52,7 +54,7 @@ class Front(Host):
     @overload
     def __getitem__(self, key: type[T]) -> T: ...
     @overload
-    def __getitem__(self, key: Callable[..., T]) -> T: ...
+    def __getitem__(self, key: TypeForm[T] | Callable[..., T]) -> T: ...
     @overload
     def __getitem__(self, key: object) -> Any: ...
     def __getitem__(self, key: Any) -> Any:
@@ -65,7 +67,7 @@ class Front(Host):
     @overload
     async def aresolve(self, key: type[T], name: str | None = None) -> T: ...
     @overload
-    async def aresolve(self, key: Callable[..., T], name: str | None = None) -> T: ...
+    async def aresolve(self, key: TypeForm[T] | Callable[..., T], name: str | None = None) -> T: ...
     @overload
     async def aresolve(self, key: object, name: str | None = None) -> Any: ...
     async def aresolve(self, key: Any, name: str | None = None) -> Any:
@@ -83,7 +85,9 @@ class Front(Host):
     @overload
     def provider(self, key: type[T], name: str | None = None) -> Provider[T]: ...
     @overload
-    def provider(self, key: Callable[..., T], name: str | None = None) -> Provider[T]: ...
+    def provider(
+        self, key: TypeForm[T] | Callable[..., T], name: str | None = None
+    ) -> Provider[T]: ...
     @overload
     def provider(self, key: object, name: str | None = None) -> Provider[Any]: ...
     def provider(self, key: Any, name: str | None = None) -> Provider[Any]:
@@ -212,7 +216,7 @@ class ScopedContainer(Front):
     @overload
     def resolve(self, key: type[T], name: str | None = None) -> T: ...
     @overload
-    def resolve(self, key: Callable[..., T], name: str | None = None) -> T: ...
+    def resolve(self, key: TypeForm[T] | Callable[..., T], name: str | None = None) -> T: ...
     @overload
     def resolve(self, key: object, name: str | None = None) -> Any: ...
     def resolve(self, key: Any, name: str | None = None) -> Any:
@@ -261,7 +265,7 @@ class ScopedContainer(Front):
         self._state = OPEN
         if self._name is REQUEST:
             self._builders = runtime.resolver.scoped
-            if runtime.idle and self._needs is None:
+            if runtime.idle and not self._needs:
                 return self
         try:
             plan = plan_for(self, self._needs)
@@ -300,7 +304,7 @@ class ScopedContainer(Front):
         self._state = OPEN
         if self._name is REQUEST:
             self._builders = runtime.resolver.scoped
-            if runtime.idle and self._needs is None:
+            if runtime.idle and not self._needs:
                 return self
         try:
             plan = plan_for(self, self._needs)

@@ -253,8 +253,8 @@ class Resource:
             inbox.put(self)
 
     def _begin_stop(self) -> None:
-        if not self.up and self._reporter is not None and self._reporter.last is Starting:
-            self.report(Started)
+        if self._reporter is not None and self._reporter.last is Starting:
+            self.report(Started)  # It was never handed out, but it did start.
         self.phase = "dispose"
         self.report(Stopping)
 

@@ -34,7 +34,7 @@ class Runtime:
 
     Attributes:
         running: The container has been started, and its stop has not been collected.
-        idle: A request scope with no ``needs=`` is known to have nothing to start or supervise.
+        idle: A request scope that needs no key is known to have nothing to start or supervise.
         loop: The library last seen running, which is nearly always the one that is running now.
     """
 
