@@ -89,6 +89,17 @@ async def test_generators_that_skip_their_clean_up_when_a_job_fails():
     ]
 
 
+async def test_a_database_that_is_closed_only_by_being_dropped(tmp_path):
+    @factory(scope=Scope.REQUEST)
+    async def database() -> AsyncIterator[int]:
+        connection = sqlite3.connect(tmp_path / "db")  # connected
+        yield 1
+        connection.close()
+
+    report = await sweep_of(database, timeout=QUICK)
+    assert blamed(report) == [("file-descriptor", "database", "connected")]
+
+
 async def test_descriptors_from_a_constructor_a_worker_thread_and_a_method(tmp_path):
     class Eager(Idle):
         def __init__(self):
@@ -263,6 +274,18 @@ async def test_swallowed_cancellation(scope, inline):
         ("swallowed-cancellation", "Careless", "early"),
         ("swallowed-cancellation", "careless", "last"),
     ]
+
+
+@pytest.mark.parametrize("anyio_backend", ["asyncio"])
+async def test_a_wait_that_is_over_at_once_is_cancelled_all_the_same(anyio_backend):
+    class Hasty(Idle):
+        async def initialize(self):
+            answer = asyncio.Event()
+            asyncio.get_running_loop().call_soon(answer.set)
+            with suppress(asyncio.CancelledError):
+                await answer.wait()  # brief
+
+    assert blamed(await sweep_of(Hasty)) == [("swallowed-cancellation", "Hasty", "brief")]
 
 
 async def test_clean_up_that_fails_after_half_an_initialize():

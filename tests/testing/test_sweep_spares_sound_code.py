@@ -2,6 +2,7 @@ import asyncio
 import itertools
 import os
 import socket
+import sqlite3
 import threading
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, suppress
@@ -173,3 +174,15 @@ async def test_a_scenario_that_waits_in_vain_under_a_fault():
             self.fed.set()
 
     await assert_clean(Feed, scenario=lambda c: c[Feed].fed.wait(), timeout=0.2)
+
+
+async def test_a_closed_database_whose_cursor_is_still_referred_to(tmp_path):
+    class Database(Idle):
+        async def initialize(self):
+            self.connection = sqlite3.connect(tmp_path / "db")
+            self.cursor = self.connection.execute("select 1 union select 2")
+
+        async def dispose(self):
+            self.connection.close()
+
+    await assert_clean(Database, timeout=0.2)

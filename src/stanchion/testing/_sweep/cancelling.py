@@ -30,7 +30,7 @@ class Canceller:
         self._pending = False
         self._delivered: BaseException | None = None
 
-    def __call__(self, step: Step) -> None:
+    def __call__(self, step: Step) -> bool:
         if self._pending:
             self._collect(step)
             self._pending = self._pending and _is_cancelled()
@@ -41,6 +41,8 @@ class Canceller:
                 already = _is_cancelled()
                 self._pending = self._cancel(step) and not already and _is_cancelled()
                 step.cancellation = None
+                return self._pending
+        return False
 
     def offence(self, step: Step, error: BaseException | None) -> tuple[str, list[Line]] | None:
         """What the step, which has ended with ``error``, did wrong, and where."""

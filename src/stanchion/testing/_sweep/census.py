@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import gc
 import os
 import re
 import socket
@@ -67,7 +68,7 @@ class Census:
         return {
             thing
             for thing in self.take() - before
-            if not (isinstance(thing, threading.Thread) and self._is_pooled(thing))
+            if not (isinstance(thing, threading.Thread) and self._is_innocent(thing))
             and not (isinstance(thing, Descriptor) and _was_accepted(thing, before))
         }
 
@@ -79,14 +80,17 @@ class Census:
             tasks += [child for nursery in task.child_nurseries for child in nursery.child_tasks]
         return tasks
 
-    def _is_pooled(self, thread: threading.Thread) -> bool:
+    def _is_innocent(self, thread: threading.Thread) -> bool:
         if thread.name.rpartition("_")[0] == self._executor:
             return True
         frame = sys._current_frames().get(thread.ident or 0)
         if frame is None or type(thread).__name__ == "_DummyThread":
             return True  # It has ended, or Python did not start it and cannot tell when it does.
-        packages = [package_of(outer) for outer, _ in walk_stack(frame)]
-        return next((p for p in reversed(packages) if p != "threading"), "") in ("anyio", "trio")
+        stack = [outer for outer, _ in walk_stack(frame) if package_of(outer) != "threading"]
+        return bool(stack) and (
+            package_of(stack[-1]) in ("anyio", "trio")
+            or stack[-1].f_code.co_name == "process_request_thread"  # socketserver's.
+        )
 
 
 def kind_of(thing: Any) -> FindingKind:
@@ -133,6 +137,16 @@ def watching_finalizers(dropped: Callable[[Descriptor], object]) -> Iterator[Non
         warnings.simplefilter("always", ResourceWarning)
         show_others, warnings.showwarning = warnings.showwarning, show
         yield
+
+
+def has_open_database() -> bool:
+    """Whether an SQLite connection that has not been closed is among the unfrozen objects."""
+    sqlite3 = sys.modules.get("sqlite3")
+    for candidate in gc.get_objects() if sqlite3 else ():
+        if sqlite3 and issubclass(type(candidate), sqlite3.Connection):
+            with suppress(sqlite3.Error):
+                return bool(candidate.total_changes >= 0)
+    return False
 
 
 def _was_accepted(descriptor: Descriptor, before: set[Any]) -> bool:

@@ -30,15 +30,15 @@ class Origins:
     That is slow, so it is used only to repeat a run that left something behind.
 
     Args:
-        foreground: Gives the step that is starting or stopping a resource, if one is.
+        awaiting_thread: Gives the step to blame for what appears between the steps' own turns.
     """
 
     def __init__(
-        self, census: Census, code: UserCode, foreground: Callable[[], Step | None]
+        self, census: Census, code: UserCode, awaiting_thread: Callable[[], Step | None]
     ) -> None:
         self._census = census
         self._code = code
-        self._foreground = foreground
+        self._awaiting_thread = awaiting_thread
         self._origins: dict[Any, Origin | None] = dict.fromkeys(census.take())
         self._looks: Counter[object] = Counter()
         self._step: Step | None = None
@@ -79,7 +79,7 @@ class Origins:
             maker = step
             if frame is None and kind_of(thing) != "task" and not self._is_foreign(step):
                 # Worker threads and the loop's own callbacks act for whoever is waiting.
-                maker = self._foreground() or step
+                maker = self._awaiting_thread() or step
             self._origins[thing] = self._origin(maker, frame)
 
     def _is_foreign(self, step: Step | None) -> bool:
@@ -92,4 +92,5 @@ class Origins:
         node = step.node
         if node is None or step.phase == "construct":
             node = self._code.component_in(lines) or node
-        return Origin(node, next(reversed(self._code.sites(lines)), None))
+        site = next(reversed(self._code.sites(lines)), None)
+        return Origin(node, site) if node or site else None

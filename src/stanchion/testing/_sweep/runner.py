@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import gc
 import inspect
+import stat
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -17,7 +18,15 @@ from ..._container.container import Container
 from ..._runtime.lines import interrupted_at
 from ..._runtime.verdict import leaves
 from ...errors import LifecycleError
-from .census import Census, Descriptor, describe_leak, is_bare_task, kind_of, watching_finalizers
+from .census import (
+    Census,
+    Descriptor,
+    describe_leak,
+    has_open_database,
+    is_bare_task,
+    kind_of,
+    watching_finalizers,
+)
 from .faults import Fault, Survey
 from .origins import Origin, Origins
 from .report import Finding, SweepError
@@ -77,10 +86,10 @@ class Runner:
         return first
 
     async def _run(self, fault: Fault, *, traced: bool) -> Result:
-        container = await self._new_container()
-        trial = Trial(container, self._scenario, fault, self._usual or Survey(), in_turns=traced)
+        usual = self._usual or Survey()
+        trial = Trial(await self._new_container(), self._scenario, fault, usual, in_turns=traced)
         before = self.census.take()
-        origins = Origins(self.census, trial.code, trial.foreground) if traced else None
+        origins = Origins(self.census, trial.code, trial.awaiting_thread) if traced else None
         collected: dict[Any, Origin | None] = {}
 
         def on_collected(descriptor: Descriptor) -> None:
@@ -95,18 +104,15 @@ class Runner:
             if self._usual is None:
                 self._usual = trial.survey
                 _require_success(trial, self.watchdog.late)
+            obstacle = _obstacle(trial)
             leftovers: set[Any] = set()
             if ended and origins is None:
                 leftovers = await self._settle(before, 2 * TICK, bool) | collected.keys()
             elif ended and origins is not None:
                 leftovers = await self._blame(trial, before, origins, collected)
-            resources = [label for node, label in trial.labels.items() if node.resource]
-            result = Result(
-                trial.survey, resources, trial.struck, trial.findings, leftovers, _obstacle(trial)
-            )
             trial.let_go()
-            del container
-        return result
+        resources = [label for node, label in trial.labels.items() if node.resource]
+        return Result(trial.survey, resources, trial.struck, trial.findings, leftovers, obstacle)
 
     async def _blame(
         self, trial: Trial, before: set[Any], origins: Origins, collected: dict[Any, Origin | None]
@@ -126,6 +132,13 @@ class Runner:
 
         leaks = findings([*await self._settle(before, self._timeout / 2, has_news), *collected])
         self._known.update(map(identity, leaks.values()))
+        if not has_open_database():
+            # SQLite puts off a close() while a cursor exists, and the trial keeps those alive.
+            trial.let_go()
+            gc.collect()
+            for thing in leaks.keys() - self.census.take() - collected.keys():
+                if isinstance(thing, Descriptor) and thing.format == stat.S_IFREG:
+                    del leaks[thing]
         trial.findings += sorted(leaks.values(), key=lambda f: (f.filename, f.lineno, f.kind))
         return set(leaks)
 

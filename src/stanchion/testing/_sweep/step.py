@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import sys
 import types
 from collections.abc import Awaitable, Callable, Generator
@@ -9,7 +10,7 @@ from contextvars import ContextVar
 from typing import Any, NoReturn
 
 from ..._graph.node import Node
-from ..._runtime.lines import Line, suspended_at
+from ..._runtime.lines import Line, interrupted_at, suspended_at
 from ..._runtime.loop import current_loop
 from ..._runtime.owner import Owner
 from ..._runtime.resource import current_resource
@@ -33,7 +34,8 @@ class Step:
         age: The seconds that have been counted against it.
         cancellation: The last that was raised in it.
         abandoned: How many times it has been told to end.
-        on_await: Called in its task each time that it is about to be suspended.
+        on_await: Called in its task each time that it is about to be suspended. Returns True
+            if it has cancelled that very wait.
     """
 
     executing: Step | None = None
@@ -47,7 +49,7 @@ class Step:
         self.age = 0.0
         self.cancellation: BaseException | None = None
         self.abandoned = 0
-        self.on_await: Callable[[Step], None] | None = None
+        self.on_await: Callable[[Step], bool | None] | None = None
         self._loop = current_loop()
         self._task = self._loop.current_task()
         self._coroutine: Any = None
@@ -56,8 +58,8 @@ class Step:
         self._thrown: Abandoned | None = None
 
     def lines(self) -> list[Line]:
-        """Where it is suspended, outermost first."""
-        return suspended_at(self._coroutine)
+        """Where it is suspended, or if it is over, where it was cancelled. Outermost first."""
+        return suspended_at(self._coroutine) or interrupted_at(self.cancellation)
 
     def sites(self) -> tuple[Site, ...]:
         return self.code.sites(self.lines())
@@ -80,7 +82,7 @@ class Step:
 
     def let_go(self) -> None:
         """Drop its objects when it is over. It lives on in every context that was copied in it."""
-        self.owner = self.cancellation = self.on_await = self._thrown = self._waiting_for = None
+        self.owner = self.cancellation = self.on_await = self._thrown = self._task = None
 
     def abandon(self) -> None:
         """Wake it, through any shield, and throw `Abandoned` into it."""
@@ -115,12 +117,14 @@ class Step:
             self._waiting_for = message
             if hasattr(message, "abort_func") and self._task.custom_sleep_data is None:
                 self._task.custom_sleep_data = self  # trio clears it when the wait is over.
-            if self.on_await is not None:
-                self.on_await(self)
+            if self.on_await and self.on_await(self) and type(message) is asyncio.Future:
+                # anyio cancels a turn of the loop later, and spares a wait that is over by then.
+                message = None if message.cancel() else message
             try:
                 value, error = (yield message), None
             except BaseException as caught:
                 value, error = None, caught
+            self._waiting_for = message = None  # A future keeps its result alive.
             delivered = error or getattr(value, "error", None)  # trio sends an outcome.
             if isinstance(delivered, self._loop.Cancelled):
                 self.cancellation = delivered

@@ -79,13 +79,14 @@ class Trial:
         self._scenario = scenario
         self._usual = usual
         self._in_turns = in_turns
+        self._cancelled: Step | None = None
         # Some objects close their descriptor without a warning when they are collected.
         self._kept: list[object] = []
 
     async def run(self) -> None:
         """Run the scenario in the container. It needs a task of its own, and raises nothing."""
         container = self._container
-        current_step.set(Step(None, "scenario", self.code))
+        current_step.set(Step(None, "container", self.code))
         add_layer(container._runtime, self)
         try:
             with self.scope, container.listen(self._on_event):
@@ -108,6 +109,12 @@ class Trial:
     def foreground(self) -> Step | None:
         return next((step for step in reversed(self.steps) if step.phase != "run"), None)
 
+    def awaiting_thread(self) -> Step | None:
+        """The step that work outside the event loop's tasks is most likely being done for."""
+        step = self.foreground()
+        # A thread goes on with what it was asked for after the asker has been cancelled.
+        return step if step and step.phase == "initialize" else self._cancelled or step
+
     def node_of(self, component: Any) -> Node | None:
         return next((node for node in self.labels if node.target is component), None)
 
@@ -126,7 +133,7 @@ class Trial:
     def let_go(self) -> None:
         """Drop all that could keep the run's objects alive. Leaked tasks may refer to the trial."""
         if self.ended.is_set():
-            del self._container
+            vars(self).pop("_container", None)
         for kept in self._kept:
             if isinstance(kept, Step):
                 kept.let_go()
@@ -172,7 +179,7 @@ class Trial:
             self._kept.append(step)
             seconds[key] = max(seconds.get(key, 0.0), step.age, time.monotonic() - began)
             if (resource := current_resource.get()) is not None:
-                self._kept += [resource.handle, resource._value]
+                self._kept += [resource.handle, resource._value, _frame_of(resource.handle)]
 
     async def _initialize(self, node: Node, function: Callable[[], Awaitable[object]]) -> None:
         if self._in_turns:
@@ -188,6 +195,7 @@ class Trial:
             await self._run_step(step, function)
         except BaseException as caught:
             error = caught
+            self._cancelled = step if step.cancellation is not None else self._cancelled
             raise
         finally:
             step.on_await = None
@@ -277,6 +285,12 @@ class Trial:
         elif isinstance(error, BaseExceptionGroup):
             for inner in error.exceptions:
                 self._find_open_groups(inner)
+
+
+def _frame_of(manager: object) -> object:
+    """A generator factory's frame. While that is referred to, its variables outlive it."""
+    generator = getattr(manager, "gen", None) if type(manager).__module__ == "contextlib" else None
+    return getattr(generator, "ag_frame", None) or getattr(generator, "gi_frame", None)
 
 
 def _is_ours(error: BaseException) -> bool:

@@ -1,0 +1,93 @@
+"""pytest fixtures for a started container and a scope. Installing stanchion registers them."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator, Generator
+from types import FunctionType
+from typing import Any
+
+import pytest
+
+from .._container.container import Container
+from .._container.scope import ScopedContainer
+from ._fresh import fresh_container, innermost_scope
+
+__all__ = ["stanchion_container", "stanchion_options", "stanchion_scope"]
+
+
+@pytest.fixture
+def stanchion_options() -> dict[str, Any]:
+    """Arguments for the container, as the marker takes them. Override it to use other fixtures."""
+    return {}
+
+
+@pytest.fixture
+async def stanchion_container(_stanchion_settings: dict[str, Any]) -> AsyncIterator[Container]:
+    """A new container that is running for the length of the test."""
+    arguments = {name: value for name, value in _stanchion_settings.items() if name != "values"}
+    async with fresh_container(**arguments) as container:
+        yield container
+
+
+@pytest.fixture
+async def stanchion_scope(
+    stanchion_container: Container, _stanchion_settings: dict[str, Any]
+) -> AsyncIterator[ScopedContainer]:
+    """An open request scope of stanchion_container, inside one of each named scope."""
+    async with innermost_scope(stanchion_container, _stanchion_settings.get("values")) as scope:
+        yield scope
+
+
+@pytest.fixture
+def _stanchion_settings(request: pytest.FixtureRequest, stanchion_options: Any) -> dict[str, Any]:
+    """The ini file, then the fixture, then each marker from the module's to the test's own."""
+    settings = {"profile": request.config.getini("stanchion_profile"), **stanchion_options}
+    for marker in reversed(list(request.node.iter_markers("stanchion"))):
+        if len(marker.args) > 1:
+            raise TypeError("@pytest.mark.stanchion takes only the profile by position")
+        settings |= dict(zip(["profile"], marker.args, strict=False)) | dict(marker.kwargs)
+    if settings.keys().isdisjoint(["package", "packages", "components"]):
+        settings["packages"] = request.config.getini("stanchion_packages") or None
+    return settings
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addini("stanchion_profile", "the profile of stanchion_container", default="test")
+    parser.addini("stanchion_packages", "the packages that stanchion_container scans", type="args")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    config.addinivalue_line(
+        "markers",
+        "stanchion(profile, *, values=None, **options): the arguments of Container for "
+        "stanchion_container, and the supplied values of stanchion_scope.",
+    )
+
+
+@pytest.hookimpl(hookwrapper=True, tryfirst=True)
+def pytest_fixture_setup(fixturedef: Any, request: pytest.FixtureRequest) -> Generator[None]:
+    """Hand our async fixtures to pytest-asyncio, for those tests that it runs.
+
+    In strict mode it takes only fixtures that are marked as its own. Marking them for good would
+    take them from trio's and anyio's tests, and would fix the loop that they run on.
+    """
+    function = fixturedef.func
+    if (
+        fixturedef.argname in ("stanchion_container", "stanchion_scope")
+        and getattr(function, "__module__", None) == __name__
+        and (loop_scope := _asyncio_loop_scope(request)) is not None
+    ):
+        import pytest_asyncio
+
+        fixturedef.func = FunctionType(function.__code__, function.__globals__)
+        pytest_asyncio.fixture(fixturedef.func, loop_scope=loop_scope)
+        request.addfinalizer(lambda: setattr(fixturedef, "func", function))
+    yield
+
+
+def _asyncio_loop_scope(request: pytest.FixtureRequest) -> Any:
+    marker = request.node.get_closest_marker("asyncio")
+    if marker is None or not request.config.pluginmanager.has_plugin("asyncio"):
+        return None
+    default = request.config.getini("asyncio_default_test_loop_scope")
+    return marker.kwargs.get("loop_scope") or default
