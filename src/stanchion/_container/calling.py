@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 from .._graph.node import Kind, Node
 from .._graph.signatures import EMPTY, Parameter, read_parameters
 from .._runtime.host import Host
+from .._runtime.plans import plan_for
 
 # By function, and for a bound method by the function behind it.
 _plain: WeakKeyDictionary[Any, tuple[Parameter, ...]] = WeakKeyDictionary()
@@ -33,7 +34,7 @@ async def arguments_for(
             raise graph.not_found(parameter.key, function, parameter)
         wanted.append((parameter, node))
 
-    await scope._start_for([node for _, node in wanted if node is not None])
+    await scope._start_for(plan_for(scope, tuple([p.key for p, node in wanted if node])))
     resolve = scope.resolve  # type: ignore[attr-defined]
     for parameter, node in wanted:
         found = node is not None or parameter.key in scope._values

@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from threading import RLock
 from types import ModuleType, TracebackType
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 
@@ -21,7 +20,7 @@ from .._runtime.health import Health, check_health
 from .._runtime.host import OPEN
 from .._runtime.lifetime import Lifetime
 from .._runtime.loop import Signal, uninterruptible
-from .._runtime.plans import Plan
+from .._runtime.plans import Plan, is_inline
 from .._runtime.runtime import Runtime
 from ..errors import ScopeError
 from ..events import Event
@@ -79,7 +78,8 @@ class Container(Inspection):
             raise ValueError(f"schedule= is 'levels' or 'ready', not {schedule!r}")
         graph = Graph(_as_scopes(scopes), None if profile is None else Profile(profile))
         self._name, self._parent, self._state, self._values = SINGLETON, None, OPEN, NOTHING
-        self._instances, self._children, self._lock = {}, {}, RLock()
+        self._instances, self._children = {}, {}
+        self._unlock()
         self._lifetime = None
         self._runtime = Runtime(self, graph, start_timeout, stop_timeout, schedule == "ready")
         self._runtime.listeners = tuple(map(_as_listener, listeners))
@@ -158,7 +158,7 @@ class Container(Inspection):
         if self._lifetime is None and not self._children:
             return
         lifetime, loop = self._own_lifetime(), self._runtime.find_loop()
-        if lifetime.tasks is not None and lifetime.closed is None and not lifetime.is_here():
+        if lifetime.tasks is not None and not lifetime.closing and not lifetime.is_here():
             raise ScopeError("Stop the container on the event loop that it was started on.")
         if self._is_own_code():
             # The stop waits for this very task, so this task cannot wait for the stop.
@@ -235,7 +235,8 @@ class Container(Inspection):
         # Never freed, even at exit: that would run the `finally` of the parent's generators.
         inherited = (old, self._instances, self._children, self._lifetime, self._blocks)
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(inherited))
-        self._instances, self._children, self._lock = {}, {}, RLock()
+        self._instances, self._children = {}, {}
+        self._unlock()
         self._state, self._lifetime, self._blocks, self._starting = OPEN, None, [], None
         self._runtime = runtime = Runtime(
             self, old.resolver.graph, old.start_timeout, old.stop_timeout, old.when_ready
@@ -265,6 +266,8 @@ class Container(Inspection):
         runtime.running = True
         runtime.forget()
         try:
+            if loop.SHARES_TASKS and not all(map(is_inline, runtime.resources_of(REQUEST))):
+                lifetime.open_tasks()  # Once here, instead of once for each job.
             await lifetime.enter(Plan(runtime.resources_of(SINGLETON), supervised=True), loop)
         finally:
             self._starting = None

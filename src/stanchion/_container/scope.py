@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Awaitable, Callable, Iterable, Mapping
-from threading import RLock, get_ident
+from threading import get_ident
 from types import MappingProxyType, TracebackType
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
@@ -77,9 +77,9 @@ class Front(Host):
         and it can be tried again.
         """
         self._require_open()
-        node = self._runtime.resolver.graph.find(read_key(key, name))
-        if node is not None and node.level:
-            await self._start_for([node])
+        plan = plan_for(self, (key if name is None else read_key(key, name),))
+        if plan.nodes or current_resource.get() is not None:
+            await self._start_for(plan)
         return self.resolve(key, name)
 
     @overload
@@ -112,7 +112,7 @@ class Front(Host):
             values: What ``Supplied[...]`` parameters get, here and in inner scopes.
             needs: Start only the resources that these keys need. By default, all of its own.
         """
-        scope = _allocate(ScopedContainer)
+        scope = ScopedContainer()
         scope._parent = self
         scope._runtime = self._runtime
         scope._state = NEW
@@ -120,7 +120,8 @@ class Front(Host):
         scope._lifetime = None
         scope._instances = {}
         scope._children = {}
-        scope._lock = RLock()
+        scope._free = True
+        scope._builder = None
         scope._name = REQUEST if name is None else self._inner_name(name)
         scope._values = self._values if values is None else self._inner_values(values)
         scope._needs = None if needs is None else _as_needs(needs)
@@ -128,16 +129,13 @@ class Front(Host):
 
     def needs_awaiting(self, *keys: object) -> bool:
         """Whether one of the keys needs a resource that is not up and has to be awaited."""
-        nodes = map(self._runtime.resolver.graph.find, map(read_key, keys))
-        wanted = [node for node in nodes if node is not None and node.level]
-        pending = self._not_up(wanted) if wanted else ()
+        pending = self._not_up(plan_for(self, keys))
         return any(node.resource and node.resource.form is not Form.CONTEXT for node in pending)
 
     async def prepare(self, *keys: object) -> None:
         """Start the resources that the keys need, as `aresolve` does, and resolve nothing."""
         self._require_open()
-        nodes = map(self._runtime.resolver.graph.find, map(read_key, keys))
-        await self._start_for([node for node in nodes if node is not None])
+        await self._start_for(plan_for(self, keys))
 
     def attach(self, in_thread: Callable[[Callable[[], Any]], Awaitable[Any]]) -> None:
         """Lend the running event loop to a container or scope that another thread holds.
@@ -195,9 +193,6 @@ class ScopedContainer(Front):
     _needs: tuple[object, ...] | None
     _id: str
 
-    def __init__(self) -> None:
-        raise TypeError("a ScopedContainer is made by create_scope()")
-
     @property
     def parent(self) -> Container | ScopedContainer:
         """The container or scope that it was made from."""
@@ -206,7 +201,7 @@ class ScopedContainer(Front):
     @property
     def scope_id(self) -> str:
         """A string that no other scope has, in any process."""
-        with self._lock:
+        with self._runtime.adopting:
             if not hasattr(self, "_id"):
                 import uuid
 
@@ -274,7 +269,7 @@ class ScopedContainer(Front):
             raise
         if plan.nodes or plan.supervised:
             loop = runtime.find_loop()
-            self._lifetime = lifetime = Lifetime(self, loop, loop.current_task())
+            self._lifetime = lifetime = Lifetime(self, loop, task or loop.current_task())
             await lifetime.enter(plan, loop)
         elif not runtime.resources_of(REQUEST):
             runtime.idle = True
@@ -288,9 +283,15 @@ class ScopedContainer(Front):
         traceback: TracebackType | None,
     ) -> None:
         if self._lifetime is None and not self._children:
-            self._finish_closing()
+            # _finish_closing, written out: the call would be a twentieth of a job.
+            self._state, self._builders, self._instances = CLOSED, NOTHING, {}
+            parent = self._parent
+            parent._children.pop(self, None)
+            if parent._state != OPEN:
+                _tell_closing_parent(parent)
             return
-        raised = await self._own_lifetime().exit(error, self._runtime.find_loop())
+        lifetime = self._lifetime or self._own_lifetime()
+        raised = await lifetime.exit(error, self._runtime.find_loop())
         if raised is not None and raised is not error:
             raise raised
 
@@ -310,7 +311,7 @@ class ScopedContainer(Front):
             plan = plan_for(self, self._needs)
             for node in plan.nodes:
                 awaits = node.resource and node.resource.form is not Form.CONTEXT
-                if awaits and self._is_pending(node):
+                if awaits and self._is_down(node):
                     raise needs_awaiting(node)
             if plan.nodes:
                 self._own_lifetime().enter_now(plan)
@@ -348,6 +349,10 @@ class ScopedContainer(Front):
         if parent._state != OPEN:
             _tell_closing_parent(parent)
 
+    def _forget_lifetime(self, lifetime: Lifetime) -> None:
+        if lifetime.abort_reason is None:  # Else its own exit has yet to learn of that.
+            self._lifetime = None  # No cycle is left for the garbage collector.
+
     def _require_open(self) -> None:
         if self._state == NEW:
             raise ScopeError(
@@ -377,9 +382,6 @@ class ScopedContainer(Front):
         self._check_admission(task)
         if task not in self._parent._children.values():
             await wait_for_release(self._parent._lifetime)
-
-
-_allocate = object.__new__
 
 
 def _tell_closing_parent(parent: Host) -> None:

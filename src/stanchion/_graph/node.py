@@ -115,6 +115,8 @@ class Node:
     def name(self) -> str:
         if self.kind is not Kind.COMPONENT:
             return describe(self.keys[0])
+        if type(self.target) is type:
+            return self.target.__name__
         named = hasattr(self.target, "__name__")
         name = describe(self.target if named else innermost(self.target))
         return describe(self.keys[0]) if name == "<lambda>" else name

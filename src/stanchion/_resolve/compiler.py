@@ -15,7 +15,9 @@ from __future__ import annotations
 import linecache
 import weakref
 from collections.abc import Callable
+from functools import partial
 from itertools import count
+from threading import get_ident
 from typing import Any
 
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
@@ -48,14 +50,16 @@ def compile_builder(
         result = writer.call([node]) if construct else writer.value([node])
     except _TooLarge:
         return None
-    return writer.finish(node, result, cached=node.scope == REQUEST and not construct)
+    return writer.finish(node, result, construct=construct)
 
 
 class _Writer:
     def __init__(self, root: Home, interpreter: Interpreter, scoped: bool) -> None:
         self._root = root
         self._scoped = scoped
+        self._interpreter = interpreter
         self._globals: dict[str, Any] = {"interpret": interpreter.build, "home": root}
+        self._globals["get_ident"] = get_ident
         # Each line has the path to the constructor that it calls, if it calls one.
         self._lines: list[tuple[str, list[Node] | None]] = []
         # The variable of each node that has a value wherever the current line runs.
@@ -121,18 +125,26 @@ class _Writer:
         self._write(f"{name} = {fetch}  # {node.name!a}")
         return name
 
-    def finish(self, node: Node, result: str, *, cached: bool) -> Callable[..., Any]:
+    def finish(self, node: Node, result: str, *, construct: bool) -> Callable[..., Any]:
         head = ["def build(home):", "    instances = home._instances"]
         if not self._scoped:
             head = ["def build():"]
-        elif cached:  # Before the lock, which a read does not need.
+        elif (
+            node.scope == REQUEST and not construct
+        ):  # Before the lock, which a read does not need.
             head.append(f"    if {node.slot:d} in instances: return instances[{node.slot:d}]")
         tail = [f"        return {result}", "    except Exception as error:"]
         tail += ["        explain(error)", "        raise"]
         if self._written:
-            head += ["    lock = home._lock", "    lock.acquire()"]
-            tail += ["    finally:", "        lock.release()"]
-        head.append("    try:")
+            # Home._lock and _unlock, written out for when the lock is free.
+            self._globals["contended"] = partial(self._interpreter.build, node, construct=construct)
+            head += [
+                "    try: del home._free",
+                "    except AttributeError: instances = None",
+                "    if instances is None: return contended(home)",
+            ]
+            tail += ["    finally:", "        home._builder = None", "        home._free = True"]
+        head += ["    try:", *["        home._builder = get_ident()"] * bool(self._written)]
         source = [*head, *(f"        {line}" for line, _ in self._lines), *tail]
         paths = {number: path for number, (_, path) in enumerate(self._lines, len(head) + 1)}
 

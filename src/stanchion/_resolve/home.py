@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
-from threading import RLock
+import time
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from threading import get_ident
 from typing import Any
 
 from .._declare.scope import FACTORY, REQUEST
@@ -21,16 +23,47 @@ class Home:
         _name: The scope whose components live here: ``"singleton"``, ``"request"`` or a name.
         _instances: What has been built, by slot.
         _values: What was supplied to this scope and to those around it.
-        _lock: Held by the thread that is building in this scope.
+        _free: Exists while no thread is building in this scope. Deleting an attribute is atomic
+            and fails the second time, which makes it a lock at a tenth of an RLock's cost.
+        _builder: The id of the thread that has deleted it.
     """
 
-    __slots__ = ("__weakref__", "_instances", "_lock", "_name", "_parent", "_values")
+    __slots__ = ("__weakref__", "_builder", "_free", "_instances", "_name", "_parent", "_values")
 
     _name: str
     _parent: Home | None
     _instances: dict[Hashable, Any]
     _values: Mapping[Key, Any]
-    _lock: RLock
+    _free: bool
+    _builder: int | None
+
+    def _lock(self) -> bool:
+        """Wait until no other thread builds here. If this returns True, `_unlock` must follow."""
+        me, pause = get_ident(), 1e-5
+        while self._builder != me:
+            try:
+                del self._free
+            except AttributeError:
+                # Two threads seldom build in one scope at once, so polling will do.
+                time.sleep(pause)
+                pause = min(2 * pause, 2e-3)
+            else:
+                self._builder = me
+                return True
+        return False
+
+    def _unlock(self) -> None:
+        self._builder = None
+        self._free = True
+
+    @contextmanager
+    def _exclusively(self) -> Iterator[None]:
+        locked = self._lock()
+        try:
+            yield
+        finally:
+            if locked:
+                self._unlock()
 
     def _home_of(self, node: Node) -> Home | None:
         """Where the node's instance lives, seen from here. None if that scope is not open."""

@@ -21,8 +21,9 @@ _UNBUILT = object()
 # A constructor may ask for its own type a few times over, to build a tree. This often is a cycle.
 _MAX_CALLBACKS = 50
 
-# A node under construction, where it will live, the arguments so far, and the needs to come.
-_Step = tuple[Node, Home, list[Any], Iterator[Node]]
+# A node under construction, where it will live, the arguments so far, the needs to come, and
+# whether this step took a lock.
+_Step = tuple[Node, Home, list[Any], Iterator[Node], bool]
 
 
 class _Builds(threading.local):
@@ -54,7 +55,7 @@ class Interpreter:
             construct: The node is a resource that lives in ``home`` and is being started. Its
                 target is called, and the result is not cached.
         """
-        stack: list[_Step] = [(step, home, [], iter(())) for step in above] if above else []
+        stack: list[_Step] = [(step, home, [], iter(()), False) for step in above] if above else []
         floor = len(stack)
         stacks = self._builds.stacks
         stacks.append(stack)
@@ -63,7 +64,7 @@ class Interpreter:
                 self._refuse_repeats(node)
             value = self._enter(node, home, stack, construct)
             while len(stack) > floor:
-                node, home, arguments, needs = stack[-1]
+                node, home, arguments, needs, _ = stack[-1]
                 if value is not _UNBUILT:
                     arguments.append(value)
                 instances = home._instances
@@ -89,8 +90,12 @@ class Interpreter:
     def exclusively(self, node: Node, home: Home, start: Callable[[], None]) -> None:
         """Call ``start`` to fill the node's slot, unless another thread gets there first."""
         if node.scope != SINGLETON:
-            with home._lock:
+            locked = home._lock()
+            try:
                 return None if node.slot in home._instances else start()
+            finally:
+                if locked:
+                    home._unlock()
         claim = (node.slot,)  # Not the slot itself, which building the node will claim.
         if not self._claims.acquire(claim):
             raise self._cycle(node)
@@ -103,16 +108,16 @@ class Interpreter:
         """Give the node's value if there is one. Else lock it, push it and give ``_UNBUILT``."""
         if node.scope == FACTORY:
             if node.depth and asker._name == SINGLETON and node.kind is not Kind.PROVIDER:
-                raise _out_of_scope(node, asker, stack)
+                raise out_of_scope(node, asker, _names(stack))
             if node.kind is Kind.SUPPLIED and node.keys[0].inner not in asker._values:
                 raise not_supplied(node, _names(stack))
             if node.kind is Kind.PROVIDER or node.kind is Kind.SUPPLIED:
                 return node.target(asker)
-            stack.append((node, asker, [], iter(node.needs)))
+            stack.append((node, asker, [], iter(node.needs), False))
             return _UNBUILT
         home = asker._home_of(node)
         if home is None:
-            raise _out_of_scope(node, asker, stack)
+            raise out_of_scope(node, asker, _names(stack))
         instances = home._instances
         if node.resource and not construct and node.slot not in instances:
             value = home._unstarted(node, lambda: _names(stack))
@@ -127,18 +132,16 @@ class Interpreter:
         return value
 
     def _lock(self, node: Node, home: Home, stack: list[_Step]) -> None:
-        if node.scope != SINGLETON:
-            home._lock.acquire()
-        elif not self._claims.acquire(node.slot):
+        if node.scope == SINGLETON and not self._claims.acquire(node.slot):
             raise self._cycle(node)
-        stack.append((node, home, [], iter(node.needs)))
+        stack.append((node, home, [], iter(node.needs), node.scope == SINGLETON or home._lock()))
 
     def _leave(self, stack: list[_Step]) -> None:
-        node, home, _, _ = stack.pop()
-        if node.scope == SINGLETON:
+        node, home, _, _, locked = stack.pop()
+        if locked and node.scope == SINGLETON:
             self._claims.release(node.slot)
-        elif node.scope != FACTORY:
-            home._lock.release()
+        elif locked:
+            home._unlock()
 
     def _call(self, node: Node, arguments: list[Any], stack: list[_Step], unmanaged: bool) -> Any:
         try:
@@ -183,7 +186,7 @@ def not_supplied(node: Node, path: list[str]) -> ScopeError:
     )
 
 
-def _out_of_scope(node: Node, asker: Home, stack: list[_Step]) -> ScopeError:
+def out_of_scope(node: Node, asker: Home, above: list[str]) -> ScopeError:
     path = [node]
     if node.scope == FACTORY and node.kind is not Kind.SUPPLIED:
         path = path_to_scoped(node, 0) or path
@@ -196,5 +199,5 @@ def _out_of_scope(node: Node, asker: Home, stack: list[_Step]) -> ScopeError:
         f"but was asked for {where}.",
         f"Resolve it inside `async with create_scope({'' if unnamed else repr(scoped.scope)})`.",
         at=scoped,
-        path=[*_names(stack), *(step.name for step in path)],
+        path=[*above, *(step.name for step in path)],
     )

@@ -55,8 +55,8 @@ async def drain(lifetime: Lifetime, loop: Loop, shield: Shield, grace: Grace | N
             await drain(child, loop, shield, grace)
         child.abort(_REASON, grace)
     for child in left:
-        if child.closed is not None:
-            await shield.wait(child.closed)
+        if child.closing:
+            await child.wait_closed(shield)
     _adopt_failures(lifetime, left)
 
 

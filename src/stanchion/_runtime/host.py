@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from operator import attrgetter
+from collections.abc import Callable, Iterator
 from typing import Any, Final
 
-from .._declare.scope import FACTORY, SINGLETON
+from .._declare.scope import SINGLETON
 from .._graph.node import Form, Kind, Node, reachable
 from .._graph.problems import problem
 from .._resolve.home import CONSTRUCT, Home
-from .._resolve.interpreter import not_supplied
+from .._resolve.interpreter import not_supplied, out_of_scope
 from ..errors import NotStartedError, ScopeError
+from .inline import start_now
 from .lifetime import Lifetime
 from .loop import uninterruptible
-from .resource import as_itself, current_resource, enclosing, note_use
+from .plans import Plan
+from .resource import as_itself, current_resource, enclosing, note_uses
 from .runtime import Runtime
 from .starting import start_all
+from .straight import start_straight
 from .verdict import Failure, verdict
 from .waiting import Shield
 
@@ -56,9 +58,9 @@ class Host(Home):
     def _own_lifetime(self) -> Lifetime:
         if self._lifetime is None:
             holder = None if self._parent is None else self._parent._children.get(self)
-            in_task = holder is not None and not isinstance(holder, int)
+            in_task = holder is not None and type(holder) is not int
             lifetime = Lifetime(self, self._runtime.loop if in_task else None, holder)
-            with self._runtime.resolver.lock:
+            with self._runtime.adopting:
                 self._lifetime = self._lifetime or lifetime
         return self._lifetime
 
@@ -78,58 +80,54 @@ class Host(Home):
         """Itself and all scopes open from it."""
         return reachable([self], lambda host: list(host._children))
 
-    async def _start_for(self, wanted: Iterable[Node]) -> None:
-        """Start the resources that the nodes need and that are not up."""
-        wanted = [node for node in wanted if node.level]
-        nodes = self._not_up(wanted) if wanted else ()
-        if nodes:
-            await self._start_on_demand(nodes)
-        for node in wanted:
-            note_use(node)
-
     @uninterruptible
-    async def _start_on_demand(self, nodes: Sequence[Node]) -> None:
+    async def _start_for(self, plan: Plan) -> None:
+        """Start those of the plan's resources that are not up."""
+        instances = self._instances
+        for node in plan.nodes:
+            if node.scope == SINGLETON or node.slot not in instances:
+                break
+        else:
+            note_uses(plan.roots)
+            return
         loop = self._runtime.find_loop()
         failures: list[Failure] = []
         shield = Shield(loop)
         error = None
         try:
-            await start_all(nodes, self, loop, failures, shield)
+            lifetime = self._own_lifetime() if plan.straight else None
+            here = lifetime is not None and lifetime.opener is loop.current_task()
+            if not (lifetime and here and await start_straight(plan, lifetime, loop, failures)):
+                await start_all(plan, self, failures, shield)
         except BaseException as caught:
             error = caught
-        if len(failures) == 1 and error is None and shield.held is None:
-            raise as_itself(failures[0])
+        if error is None and shield.held is None:
+            if not failures:
+                note_uses(plan.roots)
+                return
+            if len(failures) == 1:
+                raise as_itself(failures[0])
         raised = verdict(error, shield.held, failures, loop)
         if raised is not None:
             raise raised
 
-    def _not_up(self, wanted: list[Node]) -> list[Node]:
-        """The resources to start for these nodes, lowest level first."""
-        pending: dict[Node, bool] = {}
-
-        def edges(node: Node) -> Iterable[Node]:
-            pending[node] = self._is_pending(node)
-            return node.needs if pending[node] else ()
-
-        nodes = [node for node in reachable(wanted, edges) if node.resource and pending[node]]
+    def _not_up(self, plan: Plan) -> list[Node]:
+        """Those of the plan's resources that the caller would have to start, or wait for."""
+        nodes = [node for node in plan.nodes if self._is_down(node)]
+        if current_resource.get() is None:
+            return nodes
         # An initialize may be given its own instance, but no resource can start on top of that.
-        own = [n for n in nodes if _own_instance(n, self._home_of(n)) is not None]
-        if own:
-            others = [node for node in nodes if node not in own]
-            if own[0] not in reachable(others, edges):
-                nodes = others
-        return sorted(nodes, key=attrgetter("level"))
+        own = [node for node in nodes if _own_instance(node, self._home_of(node)) is not None]
+        others = [node for node in nodes if node not in own]
+        if own and own[0] not in reachable(others, lambda n: n.needs if n.level else ()):
+            return others
+        return nodes
 
-    def _is_pending(self, node: Node) -> bool:
-        """Whether the node is, or may yet be built on, a resource that can start and is not up."""
-        if not node.level or node.scope == FACTORY:
-            return bool(node.level)
-        home = self._home_of(node)
-        if home is None:
-            return False
-        if node.scope == SINGLETON and node.resource:
-            return self._runtime.has_yet_to_start(node)
-        return node.slot not in home._instances or node.scope == SINGLETON
+    def _is_down(self, resource: Node) -> bool:
+        if resource.scope == SINGLETON:
+            return self._runtime.has_yet_to_start(resource)
+        home = self._home_of(resource)
+        return home is not None and resource.slot not in home._instances
 
     def _unstarted(self, node: Node, path: Callable[[], list[str]]) -> Any:
         assert node.resource is not None
@@ -142,6 +140,8 @@ class Host(Home):
         for need in reachable([node], lambda n: n.needs if n.depth else ()):
             if need.kind is Kind.SUPPLIED and need.keys[0].inner not in self._values:
                 raise not_supplied(need, [*path(), node.name])
+            if self._home_of(need) is None:
+                raise out_of_scope(need, self, [*path(), node.name])
         if node.resource.form is not Form.CONTEXT:
             raise _not_started(node, dormant, path())
 
@@ -152,10 +152,10 @@ class Host(Home):
         # From the bottom up, or a long chain of generators would recurse.
         for need in reachable([node], lambda n: n.needs if unbuilt(n) else ()):
             if need.resource and need.resource.form is Form.CONTEXT and unbuilt(need):
-                failure = self._lifetime_of(need).start_now(need)
+                failure = start_now(need, self._lifetime_of(need))
                 if failure is not None:
                     raise as_itself(failure)
-        note_use(node)
+        note_uses([node])
         return self._instances[node.slot]
 
 

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Collection, Hashable
 from contextvars import Context, copy_context
-from functools import partial
-from threading import RLock
+from logging import DEBUG
 from typing import TYPE_CHECKING, Any
 
 from .._declare.scope import SINGLETON
@@ -13,13 +12,15 @@ from .._graph.node import Form, Node
 from .._graph.problems import problem
 from ..errors import Aborted, ScopeError
 from .draining import Grace, drain, drain_now
+from .inline import start_now
 from .loop import CancelScope, Loop, Routine, Signal, Tasks, running_loop, uninterruptible
 from .owner import Owner, wait_for_release
 from .plans import Plan
 from .reporting import logger
-from .resource import Resource, asked_for_while_starting, starting
+from .resource import Resource
 from .starting import start_all
-from .stopping import stop_all, stop_all_now
+from .stopping import in_stopping_order, stop_all
+from .straight import exit_straight, start_straight
 from .verdict import Failure, outcome_of, verdict
 from .waiting import Shield
 
@@ -36,22 +37,22 @@ class Lifetime:
         in_thread: Runs a step of a plain generator in the thread that holds the host.
         has_body: A block encloses it, rather than a start and a stop.
         resources: Those that are starting or up, by slot.
-        guard: Held by a thread while it adds a resource, so that a close sees it or it the close.
         entering: The nodes that the entry is starting. If one fails, so does the entry.
         failures: What the exit has yet to raise.
         abort_reason: Why the body can no longer count as a success.
-        closed: Exists once closing has begun on a loop, and is set when it is over.
+        closing: Closing has begun on a loop.
+        disposing: Inner scopes have closed, and no resource may start any more.
     """
 
     __slots__ = (
         "_body",
+        "_closed",
         "_context",
-        "_disposing",
         "abort_reason",
-        "closed",
+        "closing",
+        "disposing",
         "entering",
         "failures",
-        "guard",
         "has_body",
         "host",
         "in_thread",
@@ -65,7 +66,6 @@ class Lifetime:
 
     def __init__(self, host: Host, loop: Loop | None, opener: Any) -> None:
         self.host = host
-        self.guard = RLock()
         self.runtime = host._runtime
         self.loop = loop
         self.opener = opener
@@ -75,31 +75,38 @@ class Lifetime:
         self.entering: Collection[Node] = ()
         self.failures: list[Failure] = []
         self.abort_reason: str | None = None
-        self.closed: Signal | None = None
+        self.closing = False
+        self._closed: Signal | bool = False  # A signal only while somebody waits for it.
         self.tasks: Tasks | None = None
         self.on_child_closed: Callable[[], None] | None = None
         self._body: CancelScope | None = None
         self._context: Context | None = None
-        self._disposing = False
+        self.disposing = False
 
     async def enter(self, plan: Plan, loop: Loop) -> None:
         """Start the plan's resources. If that fails, close and raise."""
-        shield = Shield(loop)
         error = None
         if plan.supervised:
             self._context = copy_context()
             self._body = loop.cancel_scope().__enter__()
-        if plan.nodes:
-            self.entering = plan.nodes
-            try:
-                await start_all(plan.nodes, self.host, loop, self.failures, shield)
-            except BaseException as caught:
-                error = caught
-            self.entering = ()
+        self.entering = plan.nodes
+        try:
+            if plan.straight and await start_straight(plan, self, loop, self.failures):
+                self.entering = ()
+                return
+        except BaseException as caught:
+            error = caught
+        shield = Shield(loop)
+        try:
+            if error is None:
+                await start_all(plan, self.host, self.failures, shield)
+        except BaseException as caught:
+            error = caught
+        self.entering = ()
         if self.failures or self.abort_reason or error is not None or shield.held is not None:
             self.abort_reason = self.abort_reason or "the start failed or was cancelled"
             error = self._leave_body(error, loop)
-            await self.close(None, loop, shield)
+            await self.close(None, shield)
             raised = self._verdict(error, shield.held)
             raise Aborted(self.abort_reason) if raised is None else raised
         if not self.has_body:
@@ -108,65 +115,77 @@ class Lifetime:
     def enter_now(self, plan: Plan) -> None:
         """As `enter`, for resources that need no awaiting."""
         for node in plan.nodes:
-            if not self.host._is_pending(node):
+            if not self.host._is_down(node):
                 continue
-            failure = self.host._lifetime_of(node).start_now(node)
+            failure = start_now(node, self.host._lifetime_of(node))
             if failure is not None:
                 self.failures.append(failure)
                 self.abort_reason = "the start failed"
                 raise self.exit_now(None)  # type: ignore[misc]
 
-    async def exit(self, error: BaseException | None, loop: Loop) -> BaseException | None:
-        """End the block: close, or wait for whoever is closing. Returns what it must raise."""
+    def exit(self, error: BaseException | None, loop: Loop) -> Awaitable[BaseException | None]:
+        """End the block: close, or wait for whoever is closing. Gives what it must raise."""
         if self._body is not None:
             error = self._leave_body(error, loop)
-        shield = Shield(loop)
-        await self.close(error, loop, shield)
-        return self._never_success(self._verdict(error, shield.held))
+        runtime = self.runtime
+        succeeded = error is None and self.abort_reason is None and not self.closing
+        alone = self.tasks is None and not self.host._children and self.host is not runtime.root
+        watched = runtime.listeners or runtime.faults is not None or logger.isEnabledFor(DEBUG)
+        if succeeded and alone and not watched:
+            return exit_straight(self, loop)
+        return self._exit(error, Shield(loop))
+
+    async def _exit(self, error: BaseException | None, shield: Shield) -> BaseException | None:
+        await self.close(error, shield)
+        return self.conclude(error, shield.held)
 
     def exit_now(self, error: BaseException | None) -> BaseException | None:
         """As `exit`, for resources that need no awaiting."""
         self._close_now(error, wait=True)
-        return self._never_success(self._verdict(error, None))
+        return self.conclude(error, None)
 
     async def stop(self, loop: Loop) -> BaseException | None:
         """As `exit`, for a caller that is not ending the block, if there is one."""
         shield = Shield(loop)
-        await self.close(None, loop, shield)
+        await self.close(None, shield)
         return self._verdict(None, shield.held)
 
-    @uninterruptible
-    async def close(self, error: BaseException | None, loop: Loop, shield: Shield) -> None:
+    def close(self, error: BaseException | None, shield: Shield) -> Awaitable[None]:
         """Wait for inner scopes, then stop every resource. Only the first caller does the work."""
-        if self.closed is not None:
-            await shield.wait(self.closed)
-            return
-        self._begin_closing(loop)
-        await self._close(error, loop, shield, None)
+        if self.closing:
+            return self.wait_closed(shield)
+        self._begin_closing()
+        return self._close(error, shield, None)
+
+    async def wait_closed(self, shield: Shield) -> None:
+        if self._closed is False:
+            self._closed = shield.loop.signal()
+        if self._closed is not True:
+            await shield.wait(self._closed)
 
     def close_soon(self, loop: Loop, grace: Grace | None = None) -> None:
         """Close in a task of its own. The failures wait for `exit`.
 
         A parent that gives its ``grace`` collects them. Otherwise nobody may, so they are logged.
         """
-        if self.closed is not None:
+        if self.closing:
             return
 
         async def close() -> None:
             known = len(self.failures)
-            await self._close(None, loop, Shield(loop), grace)
+            await self._close(None, Shield(loop), grace)
             if grace is None:
                 for failure in self.failures[known:]:
                     self._log(failure)
 
-        self._begin_closing(loop)
+        self._begin_closing()
         loop.spawn_alone(close, "stanchion stop")
 
     def crash(self, failure: Failure | None = None) -> None:
         """Cancel the body and the starts under way, or with no body to cancel, begin to close."""
         if failure is not None:
             self.failures.append(failure)
-        if self._disposing or self.loop is None:
+        if self.disposing or self.loop is None:
             return
         if self.abort_reason is None:
             self.abort_reason = "a component failed"
@@ -175,7 +194,7 @@ class Lifetime:
             self._body.cancel()
         elif self.in_thread is not None and self.has_body:
             return  # A thread cannot be cancelled. It learns of this when it leaves the block.
-        elif self.closed is None:
+        elif not self.closing:
             logger.error("%r is stopping because a component failed", self.host)
             for known in self.failures:
                 self._log(known)
@@ -185,11 +204,11 @@ class Lifetime:
         """Close on behalf of a parent. It must run on this loop, or on none."""
         in_use = self.resources or self.entering or self.host._children
         if self.loop is None:
-            with self.host._lock:
-                if not self._disposing:  # Its own thread may have got there first.
+            with self.host._exclusively():
+                if not self.disposing:  # Its own thread may have got there first.
                     self.abort_reason = reason if in_use else None
                     self._close_now(None, wait=False)
-        elif self.closed is None:
+        elif not self.closing:
             self.abort_reason = reason if in_use else None
             self.in_thread = None  # It is that thread that has not come back.
             self.close_soon(self.loop, grace)
@@ -216,9 +235,9 @@ class Lifetime:
             # The caller is probably being cancelled for the same reason, which is no new error.
             await self.loop.wait(self.loop.signal(), self.loop.now())
             raise Aborted(f"{node.name} was not started: {self.abort_reason}")
-        if self._disposing:
+        if self.disposing:
             await wait_for_release(self)
-        self._refuse_if_disposing(node)
+            raise self.refusal(node)
         assert node.resource is not None
         if node.resource.form is Form.CONTEXT:
             return
@@ -236,99 +255,56 @@ class Lifetime:
         return owner
 
     def spawn(self, routine: Routine, name: str, context: Context | None = None) -> None:
-        if self.tasks is None:
-            assert self.loop is not None
-            root = self.runtime.root._lifetime
-            outer = None if root is None or root._disposing else root.tasks
-            self.tasks = self.loop.tasks(self.opener, self._loop_is_ending, outer)
-        self.tasks.spawn(routine, name, context)
+        (self.tasks or self.open_tasks()).spawn(routine, name, context)
 
-    async def start_inline(self, node: Node, shield: Shield) -> Failure | None:
-        """Start a resource in the current task."""
-        assert node.resource is not None
-        loop = self.loop
-        if loop is None or (node.resource.form is Form.CONTEXT and self.runtime.faults is None):
-            if self.in_thread is None:
-                return self.start_now(node)
-            return await self.in_thread(partial(self.start_now, node))  # type: ignore[no-any-return]
-        self._refuse_if_disposing(node)
-        resource = self.resources[node.slot] = Resource(node, self)
-        try:
-            failure = await resource.start_inline(loop)
-            if failure is None and not self._adopt(resource):
-                await self.admit(node)
-            return failure
-        finally:
-            if not resource.up:
-                outcome, late = Aborted("its start was given up"), None
-                if resource.started:
-                    late = await resource.stop_inline(outcome, loop, shield)
-                self.retire(resource, late)
+    def open_tasks(self) -> Tasks:
+        assert self.loop is not None
+        root = self.runtime.root._lifetime
+        outer = None if root is None or root.disposing else root.tasks
+        self.tasks = self.loop.tasks(self.opener, self._loop_is_ending, outer)
+        return self.tasks
 
-    def start_now(self, node: Node) -> Failure | None:
-        """Start a resource that needs no awaiting, from any thread."""
-        failure = None
+    def refusal(self, node: Node) -> ScopeError:
+        return ScopeError(f"Cannot start {node.name}: {self.host!r} is closing.")
 
-        def start() -> None:
-            nonlocal failure
-            self._refuse_if_disposing(node)
-            for caller in starting():
-                if caller.node.slot == node.slot and caller.lifetime is self:
-                    raise asked_for_while_starting(caller)
-            resource = Resource(node, self)
-            failure = resource.start_now()
-            if failure is None and not self._adopt(resource):
-                failure = resource.stop_now(Aborted("its start was given up"))
-            if not resource.up:
-                resource.retire()
-                if failure is None:
-                    self._refuse_if_disposing(node)
-
-        self.runtime.resolver.interpreter.exclusively(node, self.host, start)
-        return failure
-
-    def retire(self, resource: Resource, failure: Failure | None) -> None:
-        """Note the end of an inline resource."""
-        resource.retire()
-        if failure is not None:
-            self.failures.append(failure)
-
-    def _adopt(self, resource: Resource) -> bool:
-        """Hand out an inline resource that has started, unless the stop has begun without it."""
-        with self.guard:
-            if self._disposing:
-                return False
-            # Last in the order, after any that it started itself.
-            self.resources.pop(resource.node.slot, None)
-            self.resources[resource.node.slot] = resource
-            resource.publish()
-        return True
-
-    def _begin_closing(self, loop: Loop) -> None:
-        self.closed = loop.signal()
+    def _begin_closing(self) -> None:
+        self.closing = True
         self.host._begin_closing()
         if self.entering:
             self.abort_reason = self.abort_reason or "it was stopped while it was starting"
             self._abort_starts()
 
+    @uninterruptible
     async def _close(
-        self, error: BaseException | None, loop: Loop, shield: Shield, grace: Grace | None
+        self, error: BaseException | None, shield: Shield, grace: Grace | None
     ) -> None:
-        assert self.closed is not None
         traceback = error.__traceback__ if error is not None else None
         try:
             if self.host._children:
-                await drain(self, loop, shield, grace)
-            self._disposing = True
-            await stop_all(self, outcome_of(error, loop, self.abort_reason), loop, shield)
-            ending = None if self.tasks is None else self.tasks.close()
-            if ending is not None:
-                await shield.wait(ending)
+                await drain(self, shield.loop, shield, grace)
+            self.disposing = True
+            outcome = None
+            if error is not None or self.abort_reason is not None:
+                outcome = outcome_of(error, shield.loop, self.abort_reason)
+            if self.tasks is None:
+                for resource in in_stopping_order(self):
+                    await resource.stop(outcome, shield)
+            else:
+                await stop_all(self, outcome, shield)
+                if (ending := self.tasks.close()) is not None:
+                    await shield.wait(ending)
         finally:
             if error is not None:
                 error.__traceback__ = traceback  # It has been thrown into generators.
-            self.host._finish_closing()
-            self.closed.set()
+            self.finish()
+
+    def finish(self) -> None:
+        """Note that the last resource has stopped."""
+        self.host._finish_closing()
+        self.tasks = None
+        waited_for, self._closed = self._closed, True
+        if waited_for is not True and waited_for is not False:
+            waited_for.set()
 
     def _close_now(self, error: BaseException | None, wait: bool) -> None:
         traceback = error.__traceback__ if error is not None else None
@@ -337,9 +313,14 @@ class Lifetime:
             if self.host._children:
                 drain_now(self, wait)
         finally:
-            with self.host._lock:  # Its own thread and an aborting parent may both get here.
-                self._disposing = True
-                stop_all_now(self, outcome_of(error, running_loop(), self.abort_reason))
+            with (
+                self.host._exclusively()
+            ):  # Its own thread and an aborting parent may both get here.
+                self.disposing = True
+                loop = None if error is None else running_loop()
+                outcome = outcome_of(error, loop, self.abort_reason)
+                for resource in in_stopping_order(self):
+                    resource.stop_now(outcome)
                 self.host._finish_closing()
             if error is not None:
                 error.__traceback__ = traceback
@@ -353,11 +334,16 @@ class Lifetime:
         loop = self.loop or (running_loop() if failures or held else None)
         return verdict(error, held, failures, loop)
 
-    def _never_success(self, raised: BaseException | None) -> BaseException | None:
-        """A block whose resources were rolled back under it must not end quietly."""
-        if raised is None and self.abort_reason is not None:
+    def conclude(
+        self, error: BaseException | None, held: BaseException | None
+    ) -> BaseException | None:
+        """What the block raises. One that was rolled back under its body must not end quietly."""
+        if self.failures or held is not None:
+            error = self._verdict(error, held)
+        self.host._forget_lifetime(self)
+        if error is None and self.abort_reason is not None:
             return Aborted(f"The block was aborted: {self.abort_reason}.")
-        return raised
+        return error
 
     def _leave_body(self, error: BaseException | None, loop: Loop) -> BaseException | None:
         """Close the body's cancel scope. Returns the error, less a cancellation of our own."""
@@ -380,16 +366,12 @@ class Lifetime:
             if isinstance(resource, Owner):
                 resource.abort()
 
-    def _refuse_if_disposing(self, node: Node) -> None:
-        if self._disposing:
-            raise ScopeError(f"Cannot start {node.name}: {self.host!r} is closing.")
-
     def _log(self, failure: Failure) -> None:
         name = getattr(failure.component, "__name__", failure.component)
         logger.error("%s failed to %s", name, failure.phase, exc_info=failure.error)
 
     def _loop_is_ending(self) -> None:
-        if self.closed is None and self.loop is not None:
+        if not self.closing and self.loop is not None:
             logger.warning("%r was never stopped; stopping it as the event loop ends", self.host)
             self.abort_reason = "the event loop is ending"
             self.close_soon(self.loop)

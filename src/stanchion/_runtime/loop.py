@@ -64,6 +64,10 @@ class Loop(Protocol):
     @property
     def Cancelled(self) -> type[BaseException]: ...
 
+    @property
+    def SHARES_TASKS(self) -> bool:
+        """Whether a scope's `Tasks` are cheaper if its container has some."""
+
     def current_task(self) -> Any:
         """Raises RuntimeError if this library is not running."""
 
@@ -75,6 +79,9 @@ class Loop(Protocol):
 
     async def wait(self, signal: Signal, deadline: float) -> None:
         """Wait for the signal or the deadline, which may set it."""
+
+    async def wait_shielded(self, signal: Signal, deadline: float) -> None:
+        """As `wait`, inside a cancel scope's shield."""
 
     def waker(self, signal: Signal) -> Callable[[], None]:
         """A function that sets the signal from any thread."""

@@ -5,7 +5,8 @@ from __future__ import annotations
 import asyncio
 import math
 import sys
-from collections.abc import Callable
+import types
+from collections.abc import Callable, Generator
 from contextlib import suppress
 from contextvars import Context
 from typing import Any
@@ -14,6 +15,7 @@ import anyio
 
 from .loop import CancelScope, Routine, Signal, Tasks
 
+SHARES_TASKS = False
 Cancelled = asyncio.CancelledError
 current_task = asyncio.current_task
 signal = asyncio.Event
@@ -113,7 +115,17 @@ def now() -> float:
     return asyncio.get_running_loop().time()
 
 
+@types.coroutine
+def _next_turn() -> Generator[None, None, None]:
+    yield
+
+
 async def wait(signal: Signal, deadline: float) -> None:
+    # A task that was just started or woken runs before this one does again. If that is all that
+    # it needs, a future, a timer and a turn of the loop are saved.
+    await _next_turn()
+    if signal.is_set():
+        return
     if deadline == math.inf:
         await signal.wait()
         return
@@ -122,6 +134,11 @@ async def wait(signal: Signal, deadline: float) -> None:
         await signal.wait()
     finally:
         timer.cancel()
+
+
+async def wait_shielded(signal: Signal, deadline: float) -> None:
+    with cancel_scope(shield=True):
+        await wait(signal, deadline)
 
 
 def waker(signal: Signal) -> Callable[[], None]:

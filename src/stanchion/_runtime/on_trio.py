@@ -11,6 +11,7 @@ import trio
 
 from .loop import CancelScope, Routine, Signal, Tasks, uninterruptible_functions
 
+SHARES_TASKS = True
 Cancelled = trio.Cancelled
 current_task = trio.lowlevel.current_task
 now = trio.current_time
@@ -99,6 +100,11 @@ def spawn_alone(routine: Routine, name: str) -> None:
 
 async def wait(signal: Signal, deadline: float) -> None:
     with trio.move_on_at(deadline):
+        await signal.wait()
+
+
+async def wait_shielded(signal: Signal, deadline: float) -> None:
+    with trio.CancelScope(shield=True, deadline=deadline):
         await signal.wait()
 
 

@@ -152,7 +152,7 @@ class Owner(Resource):
         timeout = self.recipe.settings.stop_timeout
         if timeout is None:
             timeout = self.lifetime.runtime.stop_timeout
-        if timeout is not None:
+        if timeout is not None and self._stop_may_suspend():
             scope.deadline = self._loop.now() + timeout
         self._begin_stop()
         error = None
@@ -222,7 +222,7 @@ class _Background:
             name = f"{owner.node.name}.{self._method}"
             error = RuntimeError(f"{name} was cancelled {where}, and not by the container")
             error.__cause__ = caught
-        elif lifetime.abort_reason is not None or lifetime.closed is not None:
+        elif lifetime.abort_reason is not None or lifetime.closing:
             # That its work was aborted follows from the stop, and is no failure of its own.
             error = without(error, lambda leaf: isinstance(leaf, Aborted))
         if error is not None:

@@ -1,10 +1,11 @@
-"""Which resources a scope starts on entry, worked out once for each shape of scope."""
+"""Which resources to start, on entry or on demand, worked out once for each shape of request."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Sequence
+from itertools import chain
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from .._declare.scope import FACTORY, SINGLETON
 from .._graph.keys import Key
@@ -15,26 +16,36 @@ if TYPE_CHECKING:
     from .host import Host
 
 
-class Plan(NamedTuple):
+class Plan:
     """What to start.
 
     Attributes:
         nodes: Resources, lowest level first. Some may live in scopes further out.
         supervised: A resource here may have a task, whose crash must cancel the body.
+        straight: All of them live here, and are inline with no timeout to start.
+        roots: The nodes of the keys that were asked for.
         values: The supplied keys that the plan counts on.
         scopes: A node for each other scope that it counts on being open.
     """
 
-    nodes: Sequence[Node]
-    supervised: bool
-    values: Sequence[Key] = ()
-    scopes: Sequence[Node] = ()
+    __slots__ = ("nodes", "roots", "scopes", "straight", "supervised", "values")
+
+    def __init__(self, nodes: Sequence[Node], *, supervised: bool) -> None:
+        self.nodes = nodes
+        self.supervised = supervised
+        self.straight = False
+        self.roots: Sequence[Node] = ()
+        self.values: frozenset[Key] = frozenset()
+        self.scopes: Sequence[Node] = ()
 
 
 def plan_for(scope: Host, needs: tuple[Any, ...] | None) -> Plan:
-    """The plan for a scope that is being entered."""
-    plan = _cached(scope, needs, ())
-    if plan.values or plan.scopes:
+    """What these keys need, or with None all of the scope's own, less what cannot start there."""
+    try:
+        plan = scope._runtime.plans[scope._name, needs, ()]
+    except (KeyError, TypeError):
+        plan = _cached(scope, needs, ())
+    if plan.scopes or (plan.values and not plan.values.issubset(scope._values)):
         absent = (
             *(key for key in plan.values if key not in scope._values),
             *(node.scope for node in plan.scopes if scope._home_of(node) is None),
@@ -93,8 +104,21 @@ def _make(scope: Host, needs: tuple[Any, ...] | None, absent: Collection[Hashabl
     below = reachable(roots, lambda n: n.needs if pending(n) else ())
     nodes = [node for node in below if node.resource and pending(node) and node not in blocked]
     nodes.sort(key=attrgetter("level"))
-    supervised = not all(map(is_inline, [*own, *nodes]))
-    return Plan(nodes, supervised, tuple(values), tuple(scopes.values()))
+    supervised = not all(map(is_inline, chain(own, nodes)))
+    plan = Plan(nodes, supervised=supervised)
+    plan.straight = all(
+        node.scope == scope._name != SINGLETON and _is_straight(node) for node in nodes
+    )
+    plan.roots, plan.values, plan.scopes = roots, frozenset(values), tuple(scopes.values())
+    return plan
+
+
+def _is_straight(node: Node) -> bool:
+    return (
+        is_inline(node)
+        and node.resource is not None
+        and node.resource.settings.start_timeout is None
+    )
 
 
 def is_inline(node: Node) -> bool:

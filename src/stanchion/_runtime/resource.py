@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Awaitable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import Awaitable, Iterable, Iterator
 from contextvars import ContextVar
 from functools import partial
 from itertools import takewhile
@@ -19,28 +17,29 @@ from .._graph.problems import problem
 from .._resolve.notes import culprit_of
 from ..errors import Aborted, CircularDependencyError, Phase
 from ..events import Event, Failed, Started, Starting, Stopped, Stopping
+from .generators import ENDED, NO_YIELD, finish, finish_async
 from .lines import describe_lines, interrupted_at
-from .loop import Loop
 from .reporting import Reporter, logger
+from .suspension import may_suspend
 from .verdict import Failure, leaves, without, without_cancellation
-from .waiting import Inbox, Shield
+from .waiting import Inbox
 
 if TYPE_CHECKING:
     from .lifetime import Lifetime
+    from .runtime import Faults
 
-_manager = contextmanager(lambda generator: generator)
-_async_manager = asynccontextmanager(lambda generator: generator)
-
+# Reading a member from its Enum is slow enough to show in the cost of a job.
+_CLASS, _COROUTINE, _CONTEXT = Form.CLASS, Form.COROUTINE, Form.CONTEXT
 
 current_resource: ContextVar[Resource | None] = ContextVar("current_resource", default=None)
 """Whose code is running: in its own steps, in its background tasks, and in tasks they start."""
 
 
 class Resource:
-    """Used as it is, it runs inline. `Owner` gives it a task.
+    """The base of `Inline` and `Owner`, which differ in the task that takes the steps.
 
     Attributes:
-        handle: What calling the target gave: an instance, a coroutine or a context manager.
+        handle: What calling the target gave: an instance, coroutine, generator or context manager.
         started: Its set-up has returned, so it must be stopped.
         up: It has been handed out. One whose start was given up is stopped without ever being up.
         gone: It has stopped, or has failed to start.
@@ -83,118 +82,40 @@ class Resource:
 
     def publish(self) -> None:
         """Hand it out."""
+        lifetime, slot = self.lifetime, self.node.slot
         self.up = True
         self.phase = "run"
-        self.lifetime.host._instances[self.node.slot] = self._value
-        self._tell()
-        self.report(Started)
+        if len(lifetime.resources) > 1:  # Last in the order, after any that it started itself.
+            lifetime.resources.pop(slot, None)
+        lifetime.resources[slot] = self
+        lifetime.host._instances[slot] = self._value
+        if self.inboxes:
+            self._tell()
+        if self._reporter is not None:
+            self.report(Started)
 
-    def retire(self) -> None:
+    def retire(self, failure: Failure | None = None) -> None:
         """Take it off the books, and let go of what it held."""
         self.gone = True
         self.handle = self._value = self.outer = None
         self.lifetime.resources.pop(self.node.slot, None)
-        self._tell()
+        if failure is not None:
+            self.lifetime.failures.append(failure)
+        if self.inboxes:
+            self._tell()
 
     def whereabouts(self) -> str:
-        return f"{self.phase}, inline in the task that opened its scope"
+        """Its phase, and where it is waiting."""
+        raise NotImplementedError
 
-    def start_now(self) -> Failure | None:
-        """Start a resource that needs no awaiting."""
+    def _start(self) -> Awaitable[None]:
         faults = self.lifetime.runtime.faults
-        self.outer = current_resource.get()
-        token = current_resource.set(self)
-        self.report(Starting)
-        try:
-            if faults is not None:
-                faults.before(self.node, "construct")
-            self._construct()
-            if faults is not None:
-                faults.before(self.node, "initialize")
-            self._value = self.handle.__enter__()
-        except BaseException as error:
-            return self._failed(error)
-        finally:
-            current_resource.reset(token)
-        self.started = True
-        return None
+        if faults is not None:
+            return self._start_through(faults)
+        self._construct()
+        return self._initialize()
 
-    def stop_now(self, outcome: BaseException | None) -> Failure | None:
-        """Stop a resource that needs no awaiting."""
-        faults = self.lifetime.runtime.faults
-        self._begin_stop()
-        try:
-            try:
-                self.handle.__exit__(*self._exc_info(outcome))
-            finally:
-                if faults is not None:
-                    faults.before(self.node, "dispose")
-        except BaseException as error:
-            return self._judge_stop(error, outcome)
-        self.report(Stopped)
-        return None
-
-    async def start_inline(self, loop: Loop) -> Failure | None:
-        """Start it in this task. A cancellation of the task comes out."""
-        timeout = self.recipe.settings.start_timeout
-        error: BaseException | None = None
-        self.outer = current_resource.get()
-        token = current_resource.set(self)
-        self.report(Starting)
-        try:
-            if timeout is None:
-                await self._start()
-            else:
-                with loop.cancel_scope(deadline=loop.now() + timeout) as scope:
-                    try:
-                        await self._start()
-                    except BaseException as caught:
-                        error = caught
-                        raise
-                timeout = timeout if scope.cancel_called else None
-        except BaseException as caught:
-            if without_cancellation(caught, loop) is None and loop.is_being_cancelled():
-                self._judge_start(caught, None, aborted=True)
-                raise
-            error, timeout = caught, None
-        finally:
-            current_resource.reset(token)
-        return self._judge_start(error, timeout)
-
-    async def stop_inline(
-        self, outcome: BaseException | None, loop: Loop, shield: Shield
-    ) -> Failure | None:
-        """Stop it in this task. A cancellation that gets through is left with the shield."""
-        timeout = self.recipe.settings.stop_timeout
-        deadline = math.inf if timeout is None else loop.now() + timeout
-        error: BaseException | None = None
-        token = current_resource.set(self)
-        self._begin_stop()
-        try:
-            with loop.cancel_scope(shield=True, deadline=deadline) as scope:
-                try:
-                    await self._stop(outcome)
-                except BaseException as caught:
-                    error = caught
-                    raise
-        except BaseException as caught:
-            error = caught
-            if isinstance(caught, loop.Cancelled) and loop.is_being_cancelled():
-                logger.warning("Task.cancel() interrupted the inline dispose of %s", self.node.name)
-                shield.hold(caught)
-                self.report(Failed, Aborted("its dispose was cancelled"))
-                return None
-        finally:
-            current_resource.reset(token)
-        return self._judge_stop(error, outcome, timeout if scope.cancel_called else None)
-
-    async def _start(self) -> None:
-        faults = self.lifetime.runtime.faults
-        if faults is None:
-            self._construct()
-            await self._initialize()
-            return
-
+    async def _start_through(self, faults: Faults) -> None:
         async def construct() -> None:
             self._construct()
 
@@ -211,36 +132,68 @@ class Resource:
             return self._dispose(outcome)
         return faults.around(self.node, "dispose", partial(self._dispose, outcome))
 
+    def _stop_may_suspend(self) -> bool:
+        handle = self.handle
+        if self.lifetime.runtime.faults is not None:
+            return True
+        if self.recipe.form is not _CLASS:
+            return type(handle) is not AsyncGeneratorType or may_suspend(handle.ag_code)
+        code = getattr(handle.dispose, "__code__", None)
+        return code is None or may_suspend(code)
+
     def _construct(self) -> None:
         lifetime = self.lifetime
-        made = lifetime.runtime.resolver.construct(self.node, lifetime.host)
-        if self.recipe.form is not Form.CLASS:
-            if type(made) is AsyncGeneratorType:
-                made = _async_manager(made)
-            elif type(made) is GeneratorType:
-                made = _manager(made)
-        self.handle = made
+        self.handle = lifetime.runtime.resolver.construct(self.node, lifetime.host)
         self.phase = "initialize"
 
     async def _initialize(self) -> None:
-        form, handle = self.recipe.form, self.handle
-        if form is Form.CLASS:
-            await handle.initialize()
-            self._value = handle
-        elif form is Form.ASYNC_CONTEXT:
-            self._value = await handle.__aenter__()
+        form, value = self.recipe.form, self.handle
+        if form is _CLASS:
+            await value.initialize()
+        elif form is _COROUTINE:
+            value = await value
+        elif form is _CONTEXT:
+            self._initialize_now()
+            return
+        elif type(value) is AsyncGeneratorType:
+            try:
+                value = await value.asend(None)
+            except StopAsyncIteration:
+                raise RuntimeError(NO_YIELD) from None
         else:
-            self._value = await handle if form is Form.COROUTINE else handle.__enter__()
+            value = await value.__aenter__()
+        self._value = value
         self.started = True
 
-    async def _dispose(self, outcome: BaseException | None) -> None:
-        form, handle = self.recipe.form, self.handle
-        if form is Form.CLASS:
-            await (handle.dispose(outcome) if self.recipe.takes_outcome else handle.dispose())
-        elif form is Form.ASYNC_CONTEXT:
-            await handle.__aexit__(*self._exc_info(outcome))
-        elif form is Form.CONTEXT:
-            handle.__exit__(*self._exc_info(outcome))
+    def _initialize_now(self) -> None:
+        handle = self.handle
+        self._value = next(handle, ENDED) if type(handle) is GeneratorType else handle.__enter__()
+        if self._value is ENDED:
+            raise RuntimeError(NO_YIELD)
+        self.started = True
+
+    def _dispose(self, outcome: BaseException | None) -> Awaitable[object]:
+        recipe, handle = self.recipe, self.handle
+        step: Awaitable[object]
+        if recipe.form is _CLASS:
+            step = handle.dispose(outcome) if recipe.takes_outcome else handle.dispose()
+        elif recipe.form is _CONTEXT or recipe.form is _COROUTINE:
+            step = self._dispose_without_awaiting(outcome)
+        elif type(handle) is AsyncGeneratorType:
+            step = finish_async(handle, None if self.node.scope == SINGLETON else outcome)
+        else:
+            step = handle.__aexit__(*self._exc_info(outcome))
+        return step
+
+    async def _dispose_without_awaiting(self, outcome: BaseException | None) -> None:
+        if self.recipe.form is _CONTEXT:
+            self._dispose_now(outcome)
+
+    def _dispose_now(self, outcome: BaseException | None) -> None:
+        if type(self.handle) is GeneratorType:
+            finish(self.handle, None if self.node.scope == SINGLETON else outcome)
+        else:
+            self.handle.__exit__(*self._exc_info(outcome))
 
     def _exc_info(self, outcome: BaseException | None) -> tuple[Any, Any, Any]:
         if outcome is None or self.node.scope == SINGLETON:
@@ -279,7 +232,8 @@ class Resource:
             passed_on = {id(leaf) for leaf in leaves(outcome)}
             error = without(error, lambda leaf: id(leaf) in passed_on)
         if error is None and timeout is None:
-            self.report(Stopped)
+            if self._reporter is not None:
+                self.report(Stopped)
             return None
         return self._failed(error, timeout)
 
@@ -325,11 +279,12 @@ def starting() -> list[Resource]:
     return list(takewhile(lambda resource: not resource.up, enclosing()))
 
 
-def note_use(node: Node) -> None:
-    """Have the resource that is starting, if one is, stop before what this node is built on."""
+def note_uses(nodes: Iterable[Node]) -> None:
+    """Have the resource that is starting, if one is, stop before what these are built on."""
     user = current_resource.get()
     if user is not None and not user.up:
-        user.uses += (node,) if node.resource else tuple(nearest_resources(node))
+        for node in nodes:
+            user.uses += (node,) if node.resource else tuple(nearest_resources(node))
 
 
 def asked_for_while_starting(wanted: Resource) -> CircularDependencyError:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Hashable
 from functools import partial
+from threading import RLock
 from typing import TYPE_CHECKING, Any, Protocol
 
 from .._graph.graph import Graph
@@ -33,6 +34,7 @@ class Runtime:
     """Settings, and what is remembered until the graph or the set of running singletons changes.
 
     Attributes:
+        adopting: Held to add a resource from any thread, so that a close sees it or it the close.
         running: The container has been started, and its stop has not been collected.
         idle: A request scope that needs no key is known to have nothing to start or supervise.
         loop: The library last seen running, which is nearly always the one that is running now.
@@ -40,6 +42,7 @@ class Runtime:
 
     __slots__ = (
         "_resources",
+        "adopting",
         "current_task",
         "faults",
         "idle",
@@ -69,6 +72,7 @@ class Runtime:
         self.when_ready = when_ready
         self.listeners: tuple[Listener, ...] = ()
         self.faults: Faults | None = None
+        self.adopting = RLock()
         self.running = False
         self.idle = False
         self.loop: Loop | None = None

@@ -19,6 +19,16 @@ class Schedule(Protocol[T]):
         """What can go now that this one is done."""
 
 
+class _Alone(list[T]):
+    """One item, which is the usual case in a scope."""
+
+    def first(self) -> list[T]:
+        return self[:]
+
+    def after(self, done: T) -> list[T]:
+        return []
+
+
 class _InLevels(Generic[T]):
     def __init__(self, levels: Mapping[T, int], descending: bool) -> None:
         waves: dict[int, list[T]] = {}
@@ -58,6 +68,8 @@ class _WhenReady(Generic[T]):
 
 
 def start_schedule(nodes: Sequence[Node], when_ready: bool) -> Schedule[Node]:
+    if len(nodes) == 1:
+        return _Alone(nodes)
     if not when_ready:
         return _InLevels({node: node.level for node in nodes}, descending=False)
     wanted = set(nodes)
@@ -67,6 +79,8 @@ def start_schedule(nodes: Sequence[Node], when_ready: bool) -> Schedule[Node]:
 
 def stop_schedule(resources: Sequence[Resource], when_ready: bool) -> Schedule[Resource]:
     """``resources`` are in the order of their start. Within a level, inline ones reverse it."""
+    if len(resources) == 1:
+        return _Alone(resources)
     resources = resources[::-1]
     if not when_ready and not any(resource.uses for resource in resources):
         return _InLevels({r: r.node.level for r in resources}, descending=True)

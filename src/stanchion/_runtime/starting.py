@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from .._graph.node import Node, reachable
-from .loop import Loop
+from .inline import Inline
 from .owner import Owner
-from .resource import Resource, asked_for_while_starting, starting
+from .plans import Plan
+from .resource import Resource, asked_for_while_starting, current_resource, starting
 from .schedule import start_schedule
 from .verdict import Failure
 from .waiting import Inbox, Shield
@@ -17,22 +18,21 @@ if TYPE_CHECKING:
     from .host import Host
 
 
-async def start_all(
-    nodes: Sequence[Node], asker: Host, loop: Loop, failures: list[Failure], shield: Shield
-) -> None:
+async def start_all(plan: Plan, asker: Host, failures: list[Failure], shield: Shield) -> None:
     """Start each node in the container or scope where it lives, unless it is up.
 
     Where another caller is already starting one, this waits, and takes over if that caller gives
     up. At the first failure or cancellation it cancels those that it began itself, waits for
     them, and adds all that went wrong to ``failures``. What is up by then stays up.
     """
+    nodes = asker._not_up(plan)
     # Looked up once: a host that closes meanwhile must refuse, not begin another lifetime.
     lifetimes = {node: asker._lifetime_of(node) for node in nodes}
     schedule = start_schedule(nodes, asker._runtime.when_ready)
-    inbox = Inbox(loop, "starting")
+    inbox = Inbox(shield.loop, "starting")
     watched: dict[Resource, Node] = {}
     mine: dict[Resource, Owner] = {}
-    callers = starting()
+    callers = starting() if current_resource.get() else ()
     for caller in callers:
         caller.waits_for += (inbox,)
     try:
@@ -60,7 +60,7 @@ async def start_all(
                 if node.slot in lifetimes[node].resources:  # Another task has begun it since.
                     ready.append(node)
                     continue
-                failure = await lifetimes[node].start_inline(node, shield)
+                failure = await Inline(node, lifetimes[node]).start(shield)
                 if failure is not None:
                     failures.append(failure)
                     return
@@ -83,7 +83,7 @@ async def start_all(
             failures += filter(None, (owner.failure for owner in mine.values()))
 
 
-def _waits_for_any(resource: Resource, others: list[Resource]) -> bool:
+def _waits_for_any(resource: Resource, others: Sequence[Resource]) -> bool:
     """Whether a resource that is starting is one of the others, or cannot finish before them."""
 
     def awaited(waiter: Resource) -> list[Resource]:

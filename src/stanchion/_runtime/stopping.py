@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import TYPE_CHECKING
 
-from .._graph.node import Form
-from .loop import Loop
+from .inline import Inline
 from .owner import Owner
 from .resource import Resource
 from .schedule import stop_schedule
@@ -16,11 +14,9 @@ if TYPE_CHECKING:
     from .lifetime import Lifetime
 
 
-async def stop_all(
-    lifetime: Lifetime, outcome: BaseException | None, loop: Loop, shield: Shield
-) -> None:
+async def stop_all(lifetime: Lifetime, outcome: BaseException | None, shield: Shield) -> None:
     """Cancel the starts that are under way, then stop all that is up, dependents first."""
-    inbox = Inbox(loop, "stopping")
+    inbox = Inbox(shield.loop, "stopping")
     for resource in list(lifetime.resources.values()):
         if isinstance(resource, Owner) and not resource.up:
             resource.abort()
@@ -36,32 +32,31 @@ async def stop_all(
             if isinstance(resource, Owner):
                 inbox.expect(resource)
                 resource.release(outcome)
-            else:
+            elif isinstance(resource, Inline):
                 inline.append(resource)
         for resource in inline:
-            if resource.recipe.form is Form.CONTEXT and lifetime.runtime.faults is None:
-                if lifetime.in_thread is None:
-                    failure = resource.stop_now(outcome)
-                else:
-                    failure = await lifetime.in_thread(partial(resource.stop_now, outcome))
-            else:
-                failure = await resource.stop_inline(outcome, loop, shield)
-            lifetime.retire(resource, failure)
+            await resource.stop(outcome, shield)
             ready += schedule.after(resource)
         if inbox.expected and not ready:
             for owner in await inbox.take(shield):
                 ready += schedule.after(owner)
 
 
-def stop_all_now(lifetime: Lifetime, outcome: BaseException | None) -> None:
-    """Stop resources of which none needs awaiting."""
-    schedule = stop_schedule(_running(lifetime), when_ready=False)
-    ready = schedule.first()
-    for resource in ready:
-        lifetime.retire(resource, resource.stop_now(outcome))
-        ready += schedule.after(resource)
+def in_stopping_order(lifetime: Lifetime) -> list[Inline]:
+    """The resources that are up, one after another, of a lifetime that has only inline ones."""
+    order = _running(lifetime)
+    if len(order) > 1:
+        schedule = stop_schedule(order, when_ready=False)
+        order = schedule.first()
+        for resource in order:
+            order += schedule.after(resource)
+    return order  # type: ignore[return-value]
 
 
 def _running(lifetime: Lifetime) -> list[Resource]:
-    with lifetime.guard:
-        return [resource for resource in list(lifetime.resources.values()) if resource.up]
+    with lifetime.runtime.adopting:
+        resources = [*lifetime.resources.values()]
+    for resource in resources:
+        if not resource.up:
+            return [resource for resource in resources if resource.up]
+    return resources

@@ -24,22 +24,21 @@ class Shield:
         held: What was caught, to be raised when the waiting is over.
     """
 
-    __slots__ = ("_loop", "held")
+    __slots__ = ("held", "loop")
 
     def __init__(self, loop: Loop) -> None:
-        self._loop = loop
+        self.loop = loop
         self.held: BaseException | None = None
 
     def hold(self, interruption: BaseException) -> None:
-        if self.held is None or isinstance(self.held, self._loop.Cancelled):
+        if self.held is None or isinstance(self.held, self.loop.Cancelled):
             self.held = interruption
 
     async def wait(self, signal: Signal, deadline: float = math.inf) -> None:
-        loop = self._loop
+        loop = self.loop
         while not signal.is_set():
             try:
-                with loop.cancel_scope(shield=True):
-                    await loop.wait(signal, deadline)
+                await loop.wait_shielded(signal, deadline)
                 return
             except (loop.Cancelled, KeyboardInterrupt) as interruption:
                 self.hold(interruption)

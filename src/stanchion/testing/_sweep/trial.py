@@ -6,6 +6,7 @@ import inspect
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable
+from types import AsyncGeneratorType, GeneratorType
 from typing import Any
 
 import anyio
@@ -287,9 +288,12 @@ class Trial:
                 self._find_open_groups(inner)
 
 
-def _frame_of(manager: object) -> object:
+def _frame_of(handle: object) -> object:
     """A generator factory's frame. While that is referred to, its variables outlive it."""
-    generator = getattr(manager, "gen", None) if type(manager).__module__ == "contextlib" else None
+    wrapped = type(handle).__module__ == "contextlib"
+    generator = getattr(handle, "gen", None) if wrapped else handle
+    if not isinstance(generator, GeneratorType | AsyncGeneratorType):
+        return None
     return getattr(generator, "ag_frame", None) or getattr(generator, "gi_frame", None)
 
 
