@@ -128,7 +128,7 @@ ROWS = [
         "Import, with asyncio loaded",
         "import",
         None,
-        IMPORTS,
+        IMPORTS | {"stanchion, with Container": "from stanchion import Container"},
         (Target("dependency-injector", 1, ("dependency-injector",)),),
     ),
     Row("memory", "Memory per open scope", "memory", workloads.job, JOBS),

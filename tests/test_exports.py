@@ -18,7 +18,7 @@ EXPORTS = {
 
 def test_export_list():
     assert stanchion.__all__ == sorted(EXPORTS)
-    public = {name: value for name, value in vars(stanchion).items() if not name.startswith("_")}
+    public = {name: getattr(stanchion, name) for name in dir(stanchion) if name[0] != "_"}
     assert {name for name, value in public.items() if not isinstance(value, type(sys))} == EXPORTS
 
 

@@ -22,7 +22,7 @@ Application = AbstractAsyncContextManager[Any]
 
 # The least that a program imports to make a container.
 IMPORTS = {
-    "stanchion": "from stanchion import Container",
+    "stanchion": "import stanchion",
     "dishka": "from dishka import make_container",
     "wireup": "from wireup import create_sync_container",
     "diwire": "from diwire import Container",

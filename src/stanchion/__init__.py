@@ -1,13 +1,13 @@
 """A dependency-injection container that is also a structured-concurrency runtime."""
 
-from ._container.container import Container, container, reset_global_container
-from ._container.scope import ScopedContainer
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
 from ._declare.decorators import adapter, factory, service
 from ._declare.lifecycle import background, health_check, lifecycle
 from ._declare.markers import Named, Provider, Supplied
 from ._declare.profile import Profile
 from ._declare.scope import Scope
-from ._runtime.health import Health
 from .errors import (
     Aborted,
     AdapterNotFoundError,
@@ -23,6 +23,32 @@ from .errors import (
     ServiceNotFoundError,
     StanchionError,
 )
+
+if TYPE_CHECKING:
+    from ._container.container import Container, container, reset_global_container
+    from ._container.scope import ScopedContainer
+    from ._runtime.health import Health
+else:
+    # Most modules of an application only declare. They need not wait for the runtime to load.
+    _DEFERRED = {
+        "Container": "._container.container",
+        "Health": "._runtime.health",
+        "ScopedContainer": "._container.scope",
+        "container": "._container.container",
+        "reset_global_container": "._container.container",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _DEFERRED:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        value = globals()[name] = getattr(_import_module(_DEFERRED[name], __name__), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_DEFERRED})
+
+
+del TYPE_CHECKING
 
 __all__ = [
     "Aborted",

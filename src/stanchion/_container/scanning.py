@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import importlib
-import pkgutil
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -75,6 +73,10 @@ def _import_all(package: str) -> None:
 
 
 def _children(path: Iterable[str]) -> set[str]:
+    # Slow to import, and only a scan needs them.
+    import pkgutil
+    from pathlib import Path
+
     names = {module.name for module in pkgutil.iter_modules(list(path))}
     # pkgutil passes over folders without an __init__.py, which Python imports all the same.
     for folder in filter(Path.is_dir, map(Path, path)):

@@ -124,7 +124,7 @@ class Front(Host):
         scope._builder = None
         scope._name = REQUEST if name is None else self._inner_name(name)
         scope._values = self._values if values is None else self._inner_values(values)
-        scope._needs = None if needs is None else _as_needs(needs)
+        scope._needs = needs if needs is None or type(needs) is tuple else _as_needs(needs)
         return scope
 
     def needs_awaiting(self, *keys: object) -> bool:
@@ -231,6 +231,15 @@ class ScopedContainer(Front):
         self._require_open()
         return self._runtime.resolver.resolve(self, key, name)
 
+    def supply(self, values: Mapping[Any, object]) -> None:
+        """Add values that were not known when the scope was made.
+
+        What has been built, and inner scopes that have been made, keep the values that they had.
+        """
+        if self._state != OPEN:
+            self._require_open()
+        self._values = self._inner_values(values)
+
     @overload
     async def call(
         self, function: Callable[..., Awaitable[T]], /, *args: Any, **kwargs: Any
@@ -271,7 +280,7 @@ class ScopedContainer(Front):
             loop = runtime.find_loop()
             self._lifetime = lifetime = Lifetime(self, loop, task or loop.current_task())
             await lifetime.enter(plan, loop)
-        elif not runtime.resources_of(REQUEST):
+        elif plan.idle:
             runtime.idle = True
         return self
 
@@ -283,12 +292,7 @@ class ScopedContainer(Front):
         traceback: TracebackType | None,
     ) -> None:
         if self._lifetime is None and not self._children:
-            # _finish_closing, written out: the call would be a twentieth of a job.
-            self._state, self._builders, self._instances = CLOSED, NOTHING, {}
-            parent = self._parent
-            parent._children.pop(self, None)
-            if parent._state != OPEN:
-                _tell_closing_parent(parent)
+            self._finish_closing()
             return
         lifetime = self._lifetime or self._own_lifetime()
         raised = await lifetime.exit(error, self._runtime.find_loop())
@@ -315,7 +319,7 @@ class ScopedContainer(Front):
                     raise needs_awaiting(node)
             if plan.nodes:
                 self._own_lifetime().enter_now(plan)
-            elif not runtime.resources_of(REQUEST):
+            elif plan.idle:
                 runtime.idle = True
         except BaseException as error:
             if self._state != CLOSED:
@@ -342,7 +346,7 @@ class ScopedContainer(Front):
 
     def _finish_closing(self) -> None:
         self._state = CLOSED
-        self._builders = NOTHING
+        self._builders = self._values = NOTHING
         self._instances = {}
         parent = self._parent
         parent._children.pop(self, None)

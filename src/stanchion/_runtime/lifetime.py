@@ -125,9 +125,12 @@ class Lifetime:
 
     def exit(self, error: BaseException | None, loop: Loop) -> Awaitable[BaseException | None]:
         """End the block: close, or wait for whoever is closing. Gives what it must raise."""
-        if self._body is not None:
+        body, runtime = self._body, self.runtime
+        if body is not None:
+            intact = error is None and not body.cancel_called and loop.current_task() is self.opener
+            if intact and self.tasks is not None:
+                return self._exit_within(body, loop)
             error = self._leave_body(error, loop)
-        runtime = self.runtime
         succeeded = error is None and self.abort_reason is None and not self.closing
         alone = self.tasks is None and not self.host._children and self.host is not runtime.root
         watched = runtime.listeners or runtime.faults is not None or logger.isEnabledFor(DEBUG)
@@ -137,6 +140,17 @@ class Lifetime:
 
     async def _exit(self, error: BaseException | None, shield: Shield) -> BaseException | None:
         await self.close(error, shield)
+        return self.conclude(error, shield.held)
+
+    async def _exit_within(self, body: CancelScope, loop: Loop) -> BaseException | None:
+        """Make a shield of the body's cancel scope, which saves opening another."""
+        self._body, body.shield = None, True
+        shield = Shield(loop, in_cancel_shield=True)
+        try:
+            await self.close(None, shield)
+        finally:
+            self._body = body
+            error = self._leave_body(None, loop)
         return self.conclude(error, shield.held)
 
     def exit_now(self, error: BaseException | None) -> BaseException | None:
@@ -228,6 +242,12 @@ class Lifetime:
             and self.loop is not None
             and self.loop.current_task() is self.opener
         )
+
+    def admits_all(self) -> bool:
+        """True if `admit` has nothing to object to, which is quicker to find out."""
+        if self.abort_reason is not None or self.disposing:
+            return False
+        return self.loop is not None and self.tasks is None
 
     async def admit(self, node: Node) -> None:
         """Raise unless the resource may be started. Does not yield if it may."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from contextvars import Context
 from types import TracebackType
 from typing import Any, Protocol, TypeVar
@@ -67,6 +67,10 @@ class Loop(Protocol):
     @property
     def SHARES_TASKS(self) -> bool:
         """Whether a scope's `Tasks` are cheaper if its container has some."""
+
+    @property
+    def next_turn(self) -> Callable[[], Awaitable[None]] | None:
+        """Lets the tasks that have just been started or woken take a step, if that can be done."""
 
     def current_task(self) -> Any:
         """Raises RuntimeError if this library is not running."""

@@ -116,16 +116,11 @@ def now() -> float:
 
 
 @types.coroutine
-def _next_turn() -> Generator[None, None, None]:
+def next_turn() -> Generator[None, None, None]:
     yield
 
 
 async def wait(signal: Signal, deadline: float) -> None:
-    # A task that was just started or woken runs before this one does again. If that is all that
-    # it needs, a future, a timer and a turn of the loop are saved.
-    await _next_turn()
-    if signal.is_set():
-        return
     if deadline == math.inf:
         await signal.wait()
         return

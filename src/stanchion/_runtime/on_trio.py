@@ -98,6 +98,9 @@ def spawn_alone(routine: Routine, name: str) -> None:
     trio.lowlevel.spawn_system_task(routine, name=name, context=copy_context())
 
 
+next_turn = None  # Trio runs the tasks of a batch in no set order.
+
+
 async def wait(signal: Signal, deadline: float) -> None:
     with trio.move_on_at(deadline):
         await signal.wait()

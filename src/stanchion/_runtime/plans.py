@@ -7,7 +7,7 @@ from itertools import chain
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
-from .._declare.scope import FACTORY, SINGLETON
+from .._declare.scope import FACTORY, REQUEST, SINGLETON
 from .._graph.keys import Key
 from .._graph.node import Form, Kind, Node, reachable
 from .._resolve.resolver import read_key
@@ -23,17 +23,18 @@ class Plan:
         nodes: Resources, lowest level first. Some may live in scopes further out.
         supervised: A resource here may have a task, whose crash must cancel the body.
         straight: All of them live here, and are inline with no timeout to start.
+        idle: The graph has no request-scoped resource at all.
         roots: The nodes of the keys that were asked for.
         values: The supplied keys that the plan counts on.
         scopes: A node for each other scope that it counts on being open.
     """
 
-    __slots__ = ("nodes", "roots", "scopes", "straight", "supervised", "values")
+    __slots__ = ("idle", "nodes", "roots", "scopes", "straight", "supervised", "values")
 
     def __init__(self, nodes: Sequence[Node], *, supervised: bool) -> None:
         self.nodes = nodes
         self.supervised = supervised
-        self.straight = False
+        self.straight = self.idle = False
         self.roots: Sequence[Node] = ()
         self.values: frozenset[Key] = frozenset()
         self.scopes: Sequence[Node] = ()
@@ -109,6 +110,7 @@ def _make(scope: Host, needs: tuple[Any, ...] | None, absent: Collection[Hashabl
     plan.straight = all(
         node.scope == scope._name != SINGLETON and _is_straight(node) for node in nodes
     )
+    plan.idle = not runtime.resources_of(REQUEST)
     plan.roots, plan.values, plan.scopes = roots, frozenset(values), tuple(scopes.values())
     return plan
 

@@ -43,7 +43,8 @@ async def start_all(plan: Plan, asker: Host, failures: list[Failure], shield: Sh
                 lifetime = lifetimes[node]
                 resource = lifetime.resources.get(node.slot)
                 if resource is None:
-                    await lifetime.admit(node)
+                    if not lifetime.admits_all():
+                        await lifetime.admit(node)
                     if lifetime.runs_inline(node):
                         inline.append(node)
                         continue

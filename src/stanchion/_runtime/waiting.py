@@ -21,13 +21,15 @@ class Shield:
     Those are caught, and the wait goes on.
 
     Attributes:
+        in_cancel_shield: The task is inside a shielded cancel scope already.
         held: What was caught, to be raised when the waiting is over.
     """
 
-    __slots__ = ("held", "loop")
+    __slots__ = ("held", "in_cancel_shield", "loop")
 
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: Loop, *, in_cancel_shield: bool = False) -> None:
         self.loop = loop
+        self.in_cancel_shield = in_cancel_shield
         self.held: BaseException | None = None
 
     def hold(self, interruption: BaseException) -> None:
@@ -38,7 +40,7 @@ class Shield:
         loop = self.loop
         while not signal.is_set():
             try:
-                await loop.wait_shielded(signal, deadline)
+                await (loop.wait if self.in_cancel_shield else loop.wait_shielded)(signal, deadline)
                 return
             except (loop.Cancelled, KeyboardInterrupt) as interruption:
                 self.hold(interruption)
@@ -56,7 +58,7 @@ class Inbox:
     def __init__(self, loop: Loop, verb: str) -> None:
         self._loop = loop
         self._verb = verb
-        self._began = loop.now()
+        self._began: float | None = None
         self._patience = SLOW_AFTER
         self._arrived: list[Resource] = []
         self._signal: Signal | None = None
@@ -74,7 +76,17 @@ class Inbox:
     async def take(self, shield: Shield | None = None) -> list[Resource]:
         """Wait until some have reported. Without a shield, the wait can be cancelled."""
         loop = self._loop
+        if loop.next_turn and not self._arrived and (shield is None or shield.in_cancel_shield):
+            # If one step is all that they need, this saves a future, a timer and a turn.
+            try:
+                await loop.next_turn()
+            except loop.Cancelled as cancellation:
+                if shield is None:
+                    raise
+                shield.hold(cancellation)
         while not self._arrived:
+            if self._began is None:
+                self._began = loop.now()
             self._signal = loop.signal()
             deadline = self._began + self._patience
             await (shield or loop).wait(self._signal, deadline)

@@ -7,10 +7,13 @@ from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from threading import get_ident
 from types import TracebackType
-from typing import Annotated, Any, ParamSpec, TypeVar, overload
+from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar, overload
 
 from .. import Container, Named, ScopedContainer, ScopeError
 from ._crossing import Link, in_waiting_thread
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeForm
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -45,7 +48,7 @@ class BlockingScope:
     @overload
     def resolve(self, key: type[T], name: str | None = None) -> T: ...
     @overload
-    def resolve(self, key: Callable[..., T], name: str | None = None) -> T: ...
+    def resolve(self, key: TypeForm[T] | Callable[..., T], name: str | None = None) -> T: ...
     @overload
     def resolve(self, key: object, name: str | None = None) -> Any: ...
     def resolve(self, key: Any, name: str | None = None) -> Any:

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from threading import RLock
 from types import TracebackType
-from typing import Any, Literal, ParamSpec, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar, overload
 from weakref import WeakSet
 
 from .. import Aborted, Container, NotStartedError, ScopeError
@@ -16,6 +16,9 @@ from ._blocking_scope import BlockingScope, named
 from ._loop_thread import LoopThread
 
 __all__ = ["BlockingScope", "Bridge"]
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeForm
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -120,7 +123,7 @@ class Bridge:
     @overload
     def resolve(self, key: type[T], name: str | None = None) -> T: ...
     @overload
-    def resolve(self, key: Callable[..., T], name: str | None = None) -> T: ...
+    def resolve(self, key: TypeForm[T] | Callable[..., T], name: str | None = None) -> T: ...
     @overload
     def resolve(self, key: object, name: str | None = None) -> Any: ...
     def resolve(self, key: Any, name: str | None = None) -> Any:

@@ -35,7 +35,7 @@ def setup(app: Celery, container: Source) -> None:
     Args:
         container: A container, a function that makes one, or a `Bridge`.
     """
-    app.stanchion_bridge = as_bridge(container)
+    app.stanchion_bridge = as_bridge(container)  # type: ignore[attr-defined]
     app.steps["worker"].add(_Start)
     signals.worker_process_init.connect(_start_in_child)
     signals.worker_process_shutdown.connect(_stop_in_child)
@@ -75,7 +75,7 @@ def inject(function: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-class _Start(bootsteps.Step):  # type: ignore[misc]
+class _Start(bootsteps.Step):
     """A step rather than a signal, whose errors Celery would only log."""
 
     name = "stanchion"

@@ -123,7 +123,7 @@ class _LitestarMiddleware(Middleware):
             default = create_debug_response
         for hook in self.host.after_exception:
             await hook(error, scope)
-        request = exchange.values[Request]
+        request = _supplied(exchange, Request)
         response = next(iter(found), default)(request, error)
         if (response.status_code or 0) >= 500:
             logger.error("The scope of %s failed to close", request.url.path, exc_info=error)
@@ -144,7 +144,7 @@ class _LitestarMiddleware(Middleware):
         if scope["type"] == "lifespan":
             await self.router.lifespan(receive=receive, send=send)
         elif scope["type"] == "websocket":
-            await self.handler(scope, receive, _telling(current.get().values[WebSocket], send))
+            await self.handler(scope, receive, _telling(_supplied(current.get(), WebSocket), send))
         else:
             await self.handler(scope, receive, send)
 
@@ -157,6 +157,11 @@ class _LitestarMiddleware(Middleware):
             yield from (
                 route.route_handlers if isinstance(route, HTTPRoute) else [route.route_handler]
             )
+
+
+def _supplied(exchange: Exchange, key: object) -> Any:
+    assert exchange.values is not None
+    return exchange.values[key]
 
 
 def _telling(socket: WebSocket[Any, Any, Any], send: Send) -> Send:

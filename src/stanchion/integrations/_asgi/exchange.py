@@ -10,7 +10,7 @@ from typing import Any
 import anyio
 
 from ... import Container, ScopedContainer, ScopeError
-from .protocol import Message, Receive, Send
+from .protocol import Message, Receive, Scope, Send
 
 
 class Exchange:
@@ -20,7 +20,7 @@ class Exchange:
     app may have opened others since, or be in another task.
 
     Attributes:
-        values: What the scope supplies.
+        values: What the scope supplies, once that is known.
         used: Something was injected. Until then, nothing is held.
         error: An exception of the handler's, which the framework may yet turn into a response.
         held: Messages that the client has not been sent.
@@ -28,22 +28,45 @@ class Exchange:
         postponed: Background tasks to run once the client has the response.
     """
 
+    __slots__ = (
+        "_ambient",
+        "_length",
+        "_listeners",
+        "_receive",
+        "_send",
+        "_states_length",
+        "_streamed",
+        "asgi_scope",
+        "container",
+        "error",
+        "finished",
+        "held",
+        "postponed",
+        "scope",
+        "used",
+        "values",
+    )
+
     scope: ScopedContainer
-    values: Mapping[Any, Any]
-    # Defaults on the class, since most requests never set most of them.
-    used = False
-    finished = False
-    error: Exception | None = None
-    held: tuple[Message, ...] = ()
-    postponed: tuple[Callable[[], Awaitable[object]], ...] = ()
-    _listeners: tuple[anyio.CancelScope, ...] = ()
-    _length: bytes | None = None
-    _streamed = 0
+    values: Mapping[Any, Any] | None
 
     def __init__(
-        self, container: Container, receive: Receive, send: Send, states_length: bool
+        self,
+        container: Container,
+        asgi_scope: Scope,
+        receive: Receive,
+        send: Send,
+        states_length: bool,
     ) -> None:
+        self.used = self.finished = False
+        self.error: Exception | None = None
+        self.held: tuple[Message, ...] = ()
+        self.postponed: tuple[Callable[[], Awaitable[object]], ...] = ()
+        self._listeners: tuple[anyio.CancelScope, ...] = ()
+        self._length: bytes | None = None
+        self._streamed = 0
         self.container = container
+        self.asgi_scope = asgi_scope
         self._receive = receive
         self._send = send
         self._states_length = states_length

@@ -35,6 +35,7 @@ class Arguments:
         )
         self._collect = handler
         self._keys = tuple(keys.items())
+        self._wanted = None if optional else tuple(keys.values())
         self._plain = not optional
 
     def fill_now(self, scope: ScopedContainer, kwargs: dict[str, Any]) -> bool:
@@ -49,7 +50,12 @@ class Arguments:
 
     async def fill(self, scope: ScopedContainer, kwargs: dict[str, Any]) -> None:
         """Add the arguments to ``kwargs``, but for optional ones that are not bound."""
-        kwargs.update(await scope.call(self._collect))
+        if self._wanted is None:
+            kwargs.update(await scope.call(self._collect))
+            return
+        await scope.prepare(*self._wanted)
+        for name, key in self._keys:
+            kwargs[name] = scope.resolve(key)
 
 
 def decorate(

@@ -33,9 +33,9 @@ class Middleware:
         self.container = container
         self._adapted = self._serving = self._warned = False
 
-    def supplied(self, scope: Scope, receive: Receive, send: Send) -> Mapping[Any, Any]:
-        """The values of a request's scope."""
-        raise NotImplementedError
+    def supplied(self, scope: Scope, receive: Receive, send: Send) -> Mapping[Any, Any] | None:
+        """The values of a request's scope, or None to supply them at the first injection."""
+        return None
 
     def handlers(self) -> Iterable[Callable[..., Any]]:
         """The functions that may have injected parameters, as far as they can be listed."""
@@ -71,7 +71,7 @@ class Middleware:
         if not self._adapted:
             self._adapt()
 
-        exchange = Exchange(container, receive, send, self.states_length)
+        exchange = Exchange(container, scope, receive, send, self.states_length)
         if kind == "http":
             receive = exchange.receive
         values = exchange.values = self.supplied(scope, receive, send)
@@ -97,7 +97,8 @@ class Middleware:
         finally:
             current.reset(token)
             scope.pop(_OPEN_FOR, None)
-            outcome = None  # Its traceback leads back to this frame.
+            # Each of these leads back here, and would leave the request to the garbage collector.
+            outcome = exchange.values = None
 
     async def _failed(self, error: Exception, exchange: Exchange, scope: Scope, send: Send) -> None:
         if isinstance(error, LifecycleError):

@@ -18,7 +18,7 @@ from ... import Container
 from .exchange import Exchange, postpone_background
 from .handlers import Handler, decorate
 from .middleware import Middleware, middleware_behind
-from .protocol import Receive, Scope, Send
+from .protocol import Scope
 
 
 class StarletteMiddleware(Middleware):
@@ -29,11 +29,6 @@ class StarletteMiddleware(Middleware):
         earlier = middleware_behind(inner)
         super().__init__(inner if earlier is None else earlier.app, container)
         self.host = host
-
-    def supplied(self, scope: Scope, receive: Receive, send: Send) -> Mapping[Any, Any]:
-        kind = Request if scope["type"] == "http" else WebSocket
-        connection = kind(scope, receive, send)
-        return {kind: connection, HTTPConnection: connection}
 
     def answerable(self, scope: Scope) -> Iterable[object]:
         return HTTPException, WebSocketException, *self.host.exception_handlers
@@ -67,11 +62,14 @@ def methods_or_itself(endpoint: Handler) -> list[Handler]:
 
 
 def adopt(exchange: Exchange, connection: HTTPConnection) -> None:
-    """Make the supplied connection share the state of the one that the handler got.
-
-    The scope has to open before the route makes its own. Apart, the second of the two to read the
-    body would wait for ever, and only one would know that a websocket has been accepted.
-    """
+    """Supply the handler's own connection to the scope, which opened before the route made it."""
+    if exchange.values is None:
+        kind = Request if connection.scope["type"] == "http" else WebSocket
+        exchange.values = values = {kind: connection, HTTPConnection: connection}
+        exchange.scope.supply(values)
+        return
+    # Something was injected earlier. Unless the two share their state, the second to read the
+    # body waits for ever, and only one knows that a websocket has been accepted.
     supplied = exchange.values.get(HTTPConnection)
     if supplied is not None and supplied is not connection:
         supplied.__dict__ = connection.__dict__
@@ -91,5 +89,8 @@ def decorate_endpoint(handler: Handler, local_names: Mapping[str, Any]) -> Handl
 def _adopt_argument(exchange: Exchange, args: tuple[Any, ...]) -> None:
     for argument in args:
         if isinstance(argument, HTTPConnection):
-            return adopt(exchange, argument)
-    return None
+            adopt(exchange, argument)
+            return
+    if exchange.values is None:
+        kind = Request if exchange.asgi_scope["type"] == "http" else WebSocket
+        adopt(exchange, kind(exchange.asgi_scope, exchange.receive, exchange.send))
