@@ -20,12 +20,12 @@ from .._graph.wiring import Override, Wiring
 from .._resolve.resolver import read_key
 from ..errors import BindingConflictError, ScopeError
 from .scanning import as_packages, scan
-from .scope import Front
+from .scope import Parent
 
 _NO_INSTANCE: Any = object()
 
 
-class Changes(Front):
+class Changes(Parent):
     """Each change is checked without running a constructor. A refused one changes nothing."""
 
     __slots__ = ("_allowed", "_wiring")

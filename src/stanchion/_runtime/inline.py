@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from .._graph.node import Form, Node
 from ..errors import Aborted
 from ..events import Failed, Starting, Stopped
+from .admission import admit, refusal
 from .loop import Loop
 from .reporting import logger
 from .resource import Resource, asked_for_while_starting, current_resource, starting
@@ -41,7 +42,7 @@ class Inline(Resource):
             failure: Failure | None = await lifetime.in_thread(partial(start_now, node, lifetime))
             return failure
         if lifetime.disposing:
-            raise lifetime.refusal(node)
+            raise refusal(lifetime, node)
         lifetime.resources[node.slot] = self
         timeout = self.recipe.settings.start_timeout
         self.outer = current_resource.get()
@@ -64,7 +65,7 @@ class Inline(Resource):
                 await self.give_up(shield)
             elif not self.up:
                 self.retire()
-        await lifetime.admit(node)  # Raises, since the stop has begun without it.
+        await admit(lifetime, node)  # Raises, since the stop has begun without it.
         return None
 
     def start_raised(self, error: BaseException, loop: Loop) -> Failure | None:
@@ -173,7 +174,7 @@ def start_now(node: Node, lifetime: Lifetime) -> Failure | None:
     def start() -> None:
         nonlocal failure
         if lifetime.disposing:
-            raise lifetime.refusal(node)
+            raise refusal(lifetime, node)
         for caller in starting():
             if caller.node.slot == node.slot and caller.lifetime is lifetime:
                 raise asked_for_while_starting(caller)
@@ -187,7 +188,7 @@ def start_now(node: Node, lifetime: Lifetime) -> Failure | None:
             failure = resource._exit(Aborted(_GIVEN_UP))
         resource.retire()
         if failure is None:
-            raise lifetime.refusal(node)
+            raise refusal(lifetime, node)
 
     lifetime.runtime.resolver.interpreter.exclusively(node, lifetime.host, start)
     return failure

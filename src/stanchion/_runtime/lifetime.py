@@ -7,14 +7,12 @@ from contextvars import Context, copy_context
 from logging import DEBUG
 from typing import TYPE_CHECKING, Any
 
-from .._declare.scope import SINGLETON
-from .._graph.node import Form, Node
-from .._graph.problems import problem
-from ..errors import Aborted, ScopeError
+from .._graph.node import Node
+from ..errors import Aborted
 from .draining import Grace, drain, drain_now
 from .inline import start_now
 from .loop import CancelScope, Loop, Routine, Signal, Tasks, running_loop, uninterruptible
-from .owner import Owner, wait_for_release
+from .owner import Owner
 from .plans import Plan
 from .reporting import logger
 from .resource import Resource
@@ -233,39 +231,6 @@ class Lifetime:
             return True
         return self.loop is running_loop() and (self.tasks is None or self.tasks.is_here())
 
-    def runs_inline(self, node: Node) -> bool:
-        """Whether the resource would run in the current task."""
-        assert node.resource is not None
-        return node.resource.form is Form.CONTEXT or (
-            node.resource.settings.inline
-            and node.scope != SINGLETON
-            and self.loop is not None
-            and self.loop.current_task() is self.opener
-        )
-
-    def admits_all(self) -> bool:
-        """True if `admit` has nothing to object to, which is quicker to find out."""
-        if self.abort_reason is not None or self.disposing:
-            return False
-        return self.loop is not None and self.tasks is None
-
-    async def admit(self, node: Node) -> None:
-        """Raise unless the resource may be started. Does not yield if it may."""
-        if self.abort_reason is not None and self.loop is not None:
-            # The caller is probably being cancelled for the same reason, which is no new error.
-            await self.loop.wait(self.loop.signal(), self.loop.now())
-            raise Aborted(f"{node.name} was not started: {self.abort_reason}")
-        if self.disposing:
-            await wait_for_release(self)
-            raise self.refusal(node)
-        assert node.resource is not None
-        if node.resource.form is Form.CONTEXT:
-            return
-        if self.loop is None:
-            raise needs_awaiting(node)
-        if self.tasks is not None and not self.tasks.is_here():
-            raise ScopeError(f"Cannot start {node.name}: {self.host!r} runs on another event loop.")
-
     def launch(self, node: Node) -> Owner:
         """Begin to start a resource in a task of its own."""
         assert self.loop is not None
@@ -283,9 +248,6 @@ class Lifetime:
         outer = None if root is None or root.disposing else root.tasks
         self.tasks = self.loop.tasks(self.opener, self._loop_is_ending, outer)
         return self.tasks
-
-    def refusal(self, node: Node) -> ScopeError:
-        return ScopeError(f"Cannot start {node.name}: {self.host!r} is closing.")
 
     def _begin_closing(self) -> None:
         self.closing = True
@@ -333,9 +295,8 @@ class Lifetime:
             if self.host._children:
                 drain_now(self, wait)
         finally:
-            with (
-                self.host._exclusively()
-            ):  # Its own thread and an aborting parent may both get here.
+            # Its own thread and an aborting parent may both get here.
+            with self.host._exclusively():
                 self.disposing = True
                 loop = None if error is None else running_loop()
                 outcome = outcome_of(error, loop, self.abort_reason)
@@ -395,12 +356,3 @@ class Lifetime:
             logger.warning("%r was never stopped; stopping it as the event loop ends", self.host)
             self.abort_reason = "the event loop is ending"
             self.close_soon(self.loop)
-
-
-def needs_awaiting(node: Node) -> ScopeError:
-    return problem(
-        ScopeError,
-        f"{node.name} has to be awaited, but its scope was opened by a plain `with`.",
-        "Use `async with`, or name what the scope is for with create_scope(needs=[...]).",
-        at=node,
-    )

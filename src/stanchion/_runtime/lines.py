@@ -17,7 +17,7 @@ _MACHINERY = {"anyio", "asyncio", "contextlib", "outcome", "stanchion", "trio"}
 
 def suspended_at(awaitable: Any) -> list[Line]:
     """The users' lines in a suspended coroutine and in all that it awaits, outermost first."""
-    return _users(_awaiting(awaitable))
+    return _users((frame, frame.f_lineno) for _, frame in await_chain(awaitable))
 
 
 def interrupted_at(error: BaseException | None) -> list[Line]:
@@ -48,9 +48,10 @@ def _users(lines: Iterable[Line]) -> list[Line]:
     ]
 
 
-def _awaiting(awaitable: Any) -> Iterator[Line]:
+def await_chain(awaitable: Any) -> Iterator[tuple[Any, FrameType]]:
+    """A suspended coroutine and those that it awaits, each with its frame, outermost first."""
     while awaitable is not None:
-        frame = None
+        frame, waiter = None, awaitable
         if isinstance(awaitable, CoroutineType):
             frame, awaitable = awaitable.cr_frame, awaitable.cr_await
         elif isinstance(awaitable, AsyncGeneratorType):
@@ -62,4 +63,4 @@ def _awaiting(awaitable: Any) -> Iterator[Line]:
             inner = (AsyncGeneratorType, CoroutineType)
             awaitable = next((r for r in gc.get_referents(awaitable) if isinstance(r, inner)), None)
         if frame is not None:
-            yield frame, frame.f_lineno
+            yield waiter, frame

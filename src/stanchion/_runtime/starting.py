@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from .._graph.node import Node, reachable
+from .admission import admit, admits_all, runs_inline
 from .inline import Inline
 from .owner import Owner
 from .plans import Plan
@@ -43,9 +44,9 @@ async def start_all(plan: Plan, asker: Host, failures: list[Failure], shield: Sh
                 lifetime = lifetimes[node]
                 resource = lifetime.resources.get(node.slot)
                 if resource is None:
-                    if not lifetime.admits_all():
-                        await lifetime.admit(node)
-                    if lifetime.runs_inline(node):
+                    if not admits_all(lifetime):
+                        await admit(lifetime, node)
+                    if runs_inline(lifetime, node):
                         inline.append(node)
                         continue
                     resource = lifetime.launch(node)

@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from .._container.container import Container
-from .._container.scope import Front, ScopedContainer
+from .._container.scope import Parent, ScopedContainer
 
 
 @asynccontextmanager
@@ -39,7 +39,7 @@ async def innermost_scope(
 ) -> AsyncIterator[ScopedContainer]:
     """A request scope inside one of each named scope, so that any component can be resolved."""
     async with AsyncExitStack() as stack:
-        parent: Front = container
+        parent: Parent = container
         for name in container._runtime.resolver.graph.scopes:
             parent = await stack.enter_async_context(parent.create_scope(name, values=values))
         yield await stack.enter_async_context(parent.create_scope(values=values))

@@ -14,11 +14,12 @@ from fastapi import BackgroundTasks, Depends
 from fastapi.dependencies.models import Dependant
 from fastapi.requests import HTTPConnection
 from starlette.background import BackgroundTask
+from starlette.responses import Response
 from starlette.routing import BaseRoute
 
 from ... import Container, ResolutionError
 from .._inject import Injections, can_resolve, check_key, describe_parameter
-from .exchange import Exchange, use_exchange
+from .exchange import Exchange, postpone_background, use_exchange
 from .handlers import Arguments, Handler, check_handler, is_decorated
 from .on_starlette import StarletteMiddleware, adopt, methods_or_itself, postpone_after
 
@@ -160,7 +161,8 @@ def _async_wrapper(
         except Exception as error:
             exchange.error = error
             raise
-        postpone_after(result)
+        if isinstance(result, Response):
+            postpone_background(result)
         return result
 
     return wrapper

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import asyncio
+import gc
 import sys
 import types
 from collections.abc import Awaitable, Callable, Generator
 from contextvars import ContextVar
 from typing import Any, NoReturn
 
+import anyio
+
 from ..._graph.node import Node
-from ..._runtime.lines import Line, interrupted_at, suspended_at
+from ..._runtime.lines import Line, await_chain, interrupted_at, suspended_at
 from ..._runtime.loop import current_loop
 from ..._runtime.owner import Owner
 from ..._runtime.resource import current_resource
@@ -53,7 +56,6 @@ class Step:
         self._loop = current_loop()
         self._task = self._loop.current_task()
         self._coroutine: Any = None
-        self._waiting_for: Any = None
         self._must_end = False
         self._thrown: Abandoned | None = None
 
@@ -91,11 +93,11 @@ class Step:
         task = self._task
         if hasattr(task, "cancel"):
             task.cancel()
-        elif task.custom_sleep_data is not None and hasattr(self._waiting_for, "abort_func"):
-            # What trio does to cancel a wait. It has no call for doing so past a shield.
-            lowlevel = sys.modules["trio"].lowlevel
-            if self._waiting_for.abort_func(_raise_abandoned) is lowlevel.Abort.SUCCEEDED:
-                lowlevel.reschedule(task)
+            return
+        # Trio has no call that wakes a task, so cancel the scope around the step, and its shields.
+        shields = [scope for scope in _cancel_scopes(self._coroutine) if scope.shield]
+        for scope in [*_cancel_scopes(task.coro)[-1:], *shields]:
+            scope.cancel()
 
     @types.coroutine
     def _drive(self) -> Generator[Any, Any, None]:
@@ -114,9 +116,6 @@ class Step:
                 return
             finally:
                 Step.executing = outer
-            self._waiting_for = message
-            if hasattr(message, "abort_func") and self._task.custom_sleep_data is None:
-                self._task.custom_sleep_data = self  # trio clears it when the wait is over.
             if self.on_await and self.on_await(self) and type(message) is asyncio.Future:
                 # anyio cancels a turn of the loop later, and spares a wait that is over by then.
                 message = None if message.cancel() else message
@@ -124,7 +123,7 @@ class Step:
                 value, error = (yield message), None
             except BaseException as caught:
                 value, error = None, caught
-            self._waiting_for = message = None  # A future keeps its result alive.
+            message = None  # A future keeps its result alive.
             delivered = error or getattr(value, "error", None)  # trio sends an outcome.
             if isinstance(delivered, self._loop.Cancelled):
                 self.cancellation = delivered
@@ -148,6 +147,15 @@ class Step:
             return self._coroutine.throw(self._thrown)
         finally:
             sys.settrace(previous)
+
+
+def _cancel_scopes(coroutine: Any) -> list[Any]:
+    """The cancel scopes of the ``with`` blocks that it is suspended in, outermost first."""
+    kinds = sys.modules["trio"].CancelScope, anyio.CancelScope
+    held = gc.get_referents(*(part for link in await_chain(coroutine) for part in link))
+    # A with block holds the bound __exit__ of its context manager.
+    managers = [item.__self__ for item in held if type(item) is types.MethodType]
+    return [manager for manager in managers if isinstance(manager, kinds)]
 
 
 def _raise_abandoned() -> NoReturn:
