@@ -1,0 +1,77 @@
+site_name: stanchion
+site_description: A dependency-injection container that is also a structured-concurrency runtime
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+
+nav:
+  - index.md
+  - tutorial.md
+  - Guides:
+      - wiring.md
+      - lifecycle.md
+      - scopes.md
+      - workers.md
+      - testing.md
+      - chaos.md
+      - observability.md
+      - architecture.md
+  - Integrations:
+      - web.md
+      - Synchronous code: sync.md
+      - Task queues: queues.md
+  - Reference:
+      - guarantees.md
+      - api.md
+      - cli.md
+      - errors.md
+  - About:
+      - design.md
+      - performance.md
+      - comparison.md
+      - dioxide.md
+      - contributing.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+  - pymdownx.highlight
+  - pymdownx.superfences:
+      custom_fences:
+        - name: mermaid
+          class: mermaid
+          format: !!python/name:pymdownx.superfences.fence_code_format
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            heading_level: 3
+            inherited_members: true
+            filters: ["!^_", "^__getitem__$"]
+            merge_init_into_class: true
+            overloads_only: false
+            show_overloads: false
+            show_bases: false
+            show_source: false
+            show_root_toc_entry: false
+            show_signature_annotations: true
+            separate_signature: true
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
