@@ -1,6 +1,6 @@
 """Whose awaiting clean-up finishes when a job is cancelled: ``python -m benchmarks.cancellation``.
 
-Each contender runs the job of the speed table, with a scoped resource whose ``dispose`` awaits once,
+Each contender runs the job of the speed table, with a scoped resource whose ``dispose`` awaits,
 inside an anyio cancel scope that the job's body cancels.
 """
 

@@ -192,8 +192,8 @@ class ScopedContainer(Parent):
             loop = runtime.find_loop()
             self._lifetime = lifetime = Lifetime(self, loop, task or loop.current_task())
             await lifetime.enter(plan, loop)
-        elif plan.idle:
-            runtime.idle = True
+        elif plan.idle and not runtime.idle:
+            runtime.check_idle()
         return self
 
     @uninterruptible
@@ -231,8 +231,8 @@ class ScopedContainer(Parent):
                     raise needs_awaiting(node)
             if plan.nodes:
                 self._own_lifetime().enter_now(plan)
-            elif plan.idle:
-                runtime.idle = True
+            elif plan.idle and not runtime.idle:
+                runtime.check_idle()
         except BaseException as error:
             if self._state != CLOSED:
                 self.__exit__(type(error), error, error.__traceback__)

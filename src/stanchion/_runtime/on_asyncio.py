@@ -36,9 +36,11 @@ class _Task(asyncio.Task[None]):
     order. Before Python 3.11 it is also what Ctrl-C does.
     """
 
-    on_shutdown: Callable[[], None] | None = None
-    begun = False
-    spared = False
+    __slots__ = ("begun", "on_shutdown", "spared")
+
+    on_shutdown: Callable[[], None] | None
+    begun: bool
+    spared: bool
 
     def cancel(self, msg: Any = None) -> bool:
         if self.get_loop().is_running():
@@ -70,6 +72,7 @@ def _stops_on(loop: asyncio.AbstractEventLoop) -> list[_Task]:
 
 def _start(routine: Routine, name: str, loop: asyncio.AbstractEventLoop) -> _Task:
     task = _Task(_run(routine), loop=loop, name=name)
+    task.on_shutdown, task.begun, task.spared = None, False, False
     _running.add(task)
     return task
 

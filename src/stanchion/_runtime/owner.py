@@ -120,6 +120,8 @@ class Owner(Resource):
         timed_out = scope.cancel_called and not self._aborted
         if timeout is not None:
             scope.deadline = math.inf
+        if error is None and not timed_out:
+            return not self._aborted
         failure = self._judge_start(error, timeout if timed_out else None, aborted=self._aborted)
         if failure is not None and self.node in self.lifetime.entering:
             self.lifetime.crash(failure)

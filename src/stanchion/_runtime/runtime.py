@@ -7,6 +7,7 @@ from functools import partial
 from threading import RLock
 from typing import TYPE_CHECKING, Any, Protocol
 
+from .._declare.scope import REQUEST
 from .._graph.graph import Graph
 from .._graph.node import Node
 from .._resolve.resolver import Resolver
@@ -114,6 +115,10 @@ class Runtime:
                     if node.resource:
                         self._resources.setdefault(node.scope, []).append(node)
             return self._resources.get(scope, [])
+
+    def check_idle(self) -> None:
+        with self.resolver.lock:  # A change in another thread must not be overwritten.
+            self.idle = not self.resources_of(REQUEST)
 
     def has_yet_to_start(self, node: Node) -> bool:
         """Whether a singleton is, or may be built on, a resource that should be up and is not."""

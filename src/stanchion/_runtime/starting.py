@@ -26,14 +26,14 @@ async def start_all(plan: Plan, asker: Host, failures: list[Failure], shield: Sh
     up. At the first failure or cancellation it cancels those that it began itself, waits for
     them, and adds all that went wrong to ``failures``. What is up by then stays up.
     """
-    nodes = asker._not_up(plan)
+    callers = starting() if current_resource.get() else ()
+    nodes = asker._not_up(plan) if callers else plan.nodes
     # Looked up once: a host that closes meanwhile must refuse, not begin another lifetime.
     lifetimes = {node: asker._lifetime_of(node) for node in nodes}
     schedule = start_schedule(nodes, asker._runtime.when_ready)
     inbox = Inbox(shield.loop, "starting")
     watched: dict[Resource, Node] = {}
     mine: dict[Resource, Owner] = {}
-    callers = starting() if current_resource.get() else ()
     for caller in callers:
         caller.waits_for += (inbox,)
     try:

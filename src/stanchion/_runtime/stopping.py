@@ -17,14 +17,17 @@ if TYPE_CHECKING:
 async def stop_all(lifetime: Lifetime, outcome: BaseException | None, shield: Shield) -> None:
     """Cancel the starts that are under way, then stop all that is up, dependents first."""
     inbox = Inbox(shield.loop, "stopping")
-    for resource in list(lifetime.resources.values()):
-        if isinstance(resource, Owner) and not resource.up:
-            resource.abort()
-            inbox.expect(resource)
-    while inbox.expected:
-        await inbox.take(shield)
+    running = _running(lifetime)
+    if len(running) < len(lifetime.resources):
+        for resource in list(lifetime.resources.values()):
+            if isinstance(resource, Owner) and not resource.up:
+                resource.abort()
+                inbox.expect(resource)
+        while inbox.expected:
+            await inbox.take(shield)
+        running = _running(lifetime)
 
-    schedule = stop_schedule(_running(lifetime), lifetime.runtime.when_ready)
+    schedule = stop_schedule(running, lifetime.runtime.when_ready)
     ready = schedule.first()
     while ready or inbox.expected:
         due, ready, inline = ready, [], []
