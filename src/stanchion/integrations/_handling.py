@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from typing import Any, Protocol, TypeAlias, TypeVar
 
-from .. import Aborted, Container, LifecycleError
+from .. import Container, LifecycleError
 from ._blocking_scope import Arrival, BlockingScope
 from ._crossing import Link
-from ._inject import Injections, lone_exception, signature_of
+from ._hints import signature_of
+from ._inject import Injections, lone_exception
 from ._loop_thread import logger
 from .blocking import Bridge
 
@@ -163,47 +164,6 @@ class Handling:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self.close(error)
-
-
-class Body:
-    """A streamed response body that closes the scope when it ends, fails or is abandoned."""
-
-    def __init__(self, chunks: Iterable[Any], handling: Handling) -> None:
-        self._chunks = chunks
-        self._iterator: Iterator[Any] | None = None
-        self._handling = handling
-
-    def __iter__(self) -> Body:
-        return self
-
-    def __next__(self) -> Any:
-        try:
-            if self._iterator is None:
-                self._iterator = iter(self._chunks)
-            return next(self._iterator)
-        except StopIteration:
-            pass
-        except BaseException as error:
-            self._handling.fail(error)
-            self._end()
-            raise
-        # Before the last bytes of the response, so that a failed commit breaks it off.
-        self._end()
-        raise StopIteration
-
-    def close(self) -> None:
-        self._handling.fail(abandoned())
-        self._end()
-
-    def _end(self) -> None:
-        chunks, self._chunks = self._chunks, ()
-        with self._handling:
-            if hasattr(chunks, "close"):
-                chunks.close()
-
-
-def abandoned() -> Aborted:
-    return Aborted("the response was not sent to its end")
 
 
 async def _await(awaitable: Awaitable[T]) -> T:

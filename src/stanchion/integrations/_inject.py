@@ -3,26 +3,17 @@
 from __future__ import annotations
 
 import ast
-import inspect
-import sys
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from functools import partial
-from types import SimpleNamespace, UnionType
-from typing import Annotated, Any, TypeAlias, TypeVar, Union, get_args, get_origin, get_type_hints
+from types import UnionType
+from typing import Annotated, Any, TypeAlias, TypeVar, Union, get_args, get_origin
 
 from .. import ComponentError, Container, LifecycleError, ResolutionError, StanchionError
 from .._compat import BaseExceptionGroup, add_note
+from ._hints import evaluate, innermost, names_seen_by, signature_of
 
 T = TypeVar("T")
 E = TypeVar("E", bound=BaseException)
-
-if sys.version_info >= (3, 14):
-    from annotationlib import Format
-
-    signature_of = partial(inspect.signature, annotation_format=Format.FORWARDREF)
-else:
-    signature_of = inspect.signature
 
 
 class Injected:
@@ -106,7 +97,7 @@ class Injections:
 
 def describe_parameter(handler: Callable[..., Any], name: str) -> str:
     """A parameter and the place of its function, for a message."""
-    function = _innermost(handler)
+    function = innermost(handler)
     code = getattr(function, "__code__", None)
     place = f" ({code.co_filename}:{code.co_firstlineno})" if code else ""
     return f"the parameter {name!r} of {getattr(function, '__qualname__', function)}{place}"
@@ -182,38 +173,6 @@ def lone_exception(error: BaseException, kind: type[E] | tuple[type[E], ...]) ->
     if failure is not None:
         add_note(inner, failure.message)
     return inner
-
-
-def evaluate(hint: Any, names: dict[str, Any]) -> Any:
-    """One hint with no strings left in it. `typing.get_type_hints` reads all or none."""
-    holder = SimpleNamespace(__annotations__={"hint": hint})
-    # Locals that are not the globals keep typing from reusing another module's answer.
-    return get_type_hints(holder, names, {}, include_extras=True)["hint"]
-
-
-def names_seen_by(handler: Callable[..., Any]) -> dict[str, Any]:
-    """The globals of the function behind a handler, and the variables that it closes over."""
-    function = _innermost(handler)
-    names = dict(getattr(function, "__globals__", {}))
-    for index, cell in enumerate(getattr(function, "__closure__", None) or ()):
-        with suppress(ValueError):  # Not assigned yet.
-            names[function.__code__.co_freevars[index]] = cell.cell_contents
-    return names
-
-
-def _innermost(handler: Any) -> Any:
-    while True:
-        handler = inspect.unwrap(handler)
-        if isinstance(handler, partial):
-            handler = handler.func
-        elif inspect.ismethod(handler):
-            handler = handler.__func__
-        elif isinstance(handler, type):
-            return handler.__init__  # type: ignore[misc]
-        elif inspect.isfunction(type(handler).__call__):
-            handler = type(handler).__call__
-        else:
-            return handler
 
 
 def _mentions_inject(hint: Any, names: dict[str, Any]) -> bool:

@@ -11,8 +11,9 @@ import flask
 import werkzeug
 from flask import Flask, Response, request
 
-from ._handling import Body, Handler, Handling, Source, as_bridge
+from ._handling import Handler, Handling, Source, as_bridge
 from ._inject import Inject
+from ._streaming import Body
 from .blocking import Bridge
 
 __all__ = ["Inject", "setup"]

@@ -12,8 +12,9 @@ from django.http.response import HttpResponseBase
 from django.urls import NoReverseMatch, get_script_prefix, resolve, reverse
 
 from ... import Aborted
-from .._handling import Body, Handling, Home, abandoned
+from .._handling import Handling, Home
 from .._loop_thread import logger
+from .._streaming import Body, abandoned
 from .threads import in_request_thread, on_loop, work_for
 from .views import current
 
