@@ -23,18 +23,13 @@ from stanchion import (
 from .._container.scanning import scan
 from .._declare.marks import Declaration, marks_of
 from ._importing import find_attribute, import_module, running_target
-from ._output import WrongCall, say, suggestion
+from ._output import WrongCall
 from ._problems import BrokenTarget, traceback_option
+from ._profiles import most_fitting, profiles_in, read_profile, refuse_unknown
 
 F = TypeVar("F", bound=Callable[..., Any])
 Schedule = Literal["levels", "ready"]
 
-# What to take without --profile. Fakes are not worth timing, and production is not for breaking.
-TO_LOOK_AT = (Profile.PRODUCTION, Profile.DEVELOPMENT, Profile.TEST)
-TO_TIME = (Profile.DEVELOPMENT, Profile.PRODUCTION, Profile.TEST)
-TO_BREAK = (Profile.DEVELOPMENT, Profile.TEST, Profile.CI)
-
-_BUILT_IN = (Profile.PRODUCTION, Profile.STAGING, Profile.DEVELOPMENT, Profile.TEST, Profile.CI)
 _MOST_SCOPE_ORDERS = 720  # All those of six scopes.
 
 
@@ -48,9 +43,6 @@ def target_options(command: F) -> F:
         help="A package's named scope. Repeat it, outermost first. By default they are inferred.",
     )
     return click.argument("target")(scope(traceback_option(command)))
-
-
-profile_option = click.option("--profile", "-p", metavar="NAME", help="The profile to wire.")
 
 
 class Target(ABC):
@@ -73,18 +65,10 @@ class Target(ABC):
         """Raises `BrokenTarget` or `WrongCall` if it cannot."""
 
     def choose(self, given: str | None, preferred: Sequence[Profile]) -> Profile | None:
-        """The profile that was asked for, or else the most fitting one, which is announced."""
+        """The profile that was asked for, or else the most fitting one."""
         if given is not None:
             return read_profile(given)
-        profiles = self.profiles()
-        if len(profiles) <= 1:
-            return next(iter(profiles), None)
-        chosen = next((profile for profile in preferred if profile in profiles), None)
-        if chosen is None:
-            raise WrongCall(f"Choose a profile with --profile: {_listed(profiles)}.")
-        others = _listed([profile for profile in profiles if profile != chosen])
-        say(f"Using the profile {chosen.lower()}. Others, for --profile: {others}.", err=True)
-        return chosen
+        return most_fitting(self.profiles(), preferred)
 
 
 def load(text: str, scopes: Sequence[str] = (), schedule: Schedule | None = None) -> Target:
@@ -99,16 +83,12 @@ def load(text: str, scopes: Sequence[str] = (), schedule: Schedule | None = None
     name, found = f"{module.__name__}:{attribute}", find_attribute(module, attribute)
     if isinstance(found, Container):
         return _Function(name, lambda: found)
-    if not callable(found) or inspect.iscoroutinefunction(found):
-        what = "async" if callable(found) else f"of type {type(found).__name__}"
+    is_async = inspect.iscoroutinefunction(found)
+    # An ASGI application is an object with an async __call__.
+    if is_async or not callable(found) or inspect.iscoroutinefunction(type(found).__call__):
+        what = "async" if is_async else f"of type {type(found).__name__}"
         raise WrongCall(f"{name} is {what}. Name a container, or a plain function that makes one.")
     return _Function(name, found)
-
-
-def read_profile(given: str) -> Profile:
-    if not given.strip():
-        raise WrongCall("--profile needs a name.")
-    return Profile(given)
 
 
 class _Package(Target):
@@ -127,10 +107,10 @@ class _Package(Target):
         self.name, self._scopes, self._schedule = name, scopes, schedule
 
     def profiles(self) -> list[Profile]:
-        return _profiles_in(self._declarations)
+        return profiles_in(self._declarations)
 
     def build(self, profile: Profile | None) -> Container:
-        _refuse_unknown(profile, self.profiles())
+        refuse_unknown(profile, self.profiles())
         named = list(dict.fromkeys(d.scope for d in self._declarations if d.scope not in [*Scope]))
         # Only the program knows how its scopes nest. Look for an order that captures nothing.
         orders = [self._scopes] if self._scopes else permutations(named)
@@ -185,7 +165,7 @@ class _Function(Target):
             with suppress(BrokenTarget):
                 self._call(Profile.TEST if self._needs_profile() else None)
         own = [Profile(default)] if isinstance(default, str) and default.strip() else []
-        return sorted({*own, *_profiles_in(_declarations(None))})
+        return sorted({*own, *profiles_in(_declarations(None))})
 
     def choose(self, given: str | None, preferred: Sequence[Profile]) -> Profile | None:
         if given is None and not self._needs_profile():
@@ -200,12 +180,12 @@ class _Function(Target):
             made = self._call(profile)
         except BrokenTarget as broken:
             if passed and isinstance(broken.__cause__, StanchionError):
-                _refuse_unknown(profile, self.profiles())
+                refuse_unknown(profile, self.profiles())
             raise
         if not isinstance(made, Container):
             raise WrongCall(f"{self.name} returned {type(made).__name__}, not a Container.")
         if passed and made.active_profile == profile:
-            _refuse_unknown(profile, self.profiles())
+            refuse_unknown(profile, self.profiles())
         elif not passed and profile not in (None, made.active_profile):
             own = f"the profile {made.active_profile.lower()}" if made.active_profile else "none"
             raise WrongCall(
@@ -232,22 +212,5 @@ def _declarations(packages: list[str] | None) -> list[Declaration]:
     return [declaration for marks in found for declaration in marks.declarations]
 
 
-def _profiles_in(declarations: list[Declaration]) -> list[Profile]:
-    return sorted({profile for each in declarations for profile in each.profiles} - {Profile.ALL})
-
-
-def _refuse_unknown(profile: Profile | None, declared: list[Profile]) -> None:
-    """A built-in profile is no typo, even if nothing is declared for it."""
-    known = [*declared, *_BUILT_IN]
-    if profile is not None and profile not in known:
-        hint = suggestion(profile.lower(), map(str.lower, known))
-        hint = hint or (f" There are: {_listed(declared)}." if declared else "")
-        raise WrongCall(f"Nothing is declared for the profile {profile.lower()!r}.{hint}")
-
-
 def _has(error: StanchionError, kind: type[StanchionError]) -> bool:
     return any(isinstance(problem, kind) for problem in error.problems)
-
-
-def _listed(profiles: Sequence[Profile]) -> str:
-    return ", ".join(map(str.lower, profiles))

@@ -17,7 +17,8 @@ from ._importing import find_attribute, import_module, running_target
 from ._loops import backend_option, run_loop, timeout_option
 from ._output import CLEAN, FINDINGS, WrongCall, count, json_option, say, say_json
 from ._problems import shorten_paths
-from ._targets import TO_BREAK, load, profile_option, target_options
+from ._profiles import TO_BREAK, profile_option
+from ._targets import load, target_options
 
 if TYPE_CHECKING:
     from stanchion.testing import SweepReport

@@ -13,7 +13,8 @@ from stanchion import Profile
 
 from ._output import CLEAN, FINDINGS, count, json_option, say, say_json
 from ._problems import BrokenTarget, Problem
-from ._targets import Target, load, read_profile, target_options
+from ._profiles import read_profile
+from ._targets import Target, load, target_options
 
 __all__ = ["check"]
 

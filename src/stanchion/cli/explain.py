@@ -12,7 +12,8 @@ from stanchion import Container
 from .._declare import registry
 from .._graph.keys import describe
 from ._output import WrongCall, can_show, say, suggestion
-from ._targets import TO_LOOK_AT, load, profile_option, target_options
+from ._profiles import TO_LOOK_AT, profile_option
+from ._targets import load, target_options
 
 __all__ = ["explain"]
 

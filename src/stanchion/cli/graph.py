@@ -6,7 +6,8 @@ from typing import Literal
 import click
 
 from ._output import write
-from ._targets import TO_LOOK_AT, load, profile_option, target_options
+from ._profiles import TO_LOOK_AT, profile_option
+from ._targets import load, target_options
 
 __all__ = ["graph"]
 

@@ -13,9 +13,10 @@ from ._bars import draw_bars
 from ._loops import backend_option, timeout_option
 from ._output import CLEAN, FINDINGS, INTERRUPTED, WrongCall, prints_to_stderr, say, write
 from ._problems import problems_in
+from ._profiles import TO_TIME, profile_option
 from ._recording import Recording, whereabouts
 from ._svg import draw_svg
-from ._targets import TO_TIME, Schedule, load, profile_option, target_options
+from ._targets import Schedule, load, target_options
 from ._timing import Timeline
 
 __all__ = ["timeline"]
