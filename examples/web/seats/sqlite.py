@@ -1,10 +1,12 @@
 """Seats in SQLite, with a transaction for each request."""
 
 from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import NewType
 
 import aiosqlite
+import anyio
 from stanchion import Profile, Scope, adapter, factory, health_check, lifecycle
 
 from seats.booking import Seats
@@ -18,7 +20,7 @@ class Database:
         self.path = path
 
     async def initialize(self) -> None:
-        async with aiosqlite.connect(self.path) as connection:
+        async with self.connect(create=True) as connection:
             await connection.executescript(
                 "PRAGMA journal_mode = WAL;"
                 "CREATE TABLE IF NOT EXISTS seats (seat TEXT PRIMARY KEY, guest TEXT NOT NULL)"
@@ -33,9 +35,18 @@ class Database:
         async with self.connect() as connection:
             await connection.execute_fetchall("SELECT 1 FROM seats LIMIT 1")
 
-    def connect(self) -> aiosqlite.Connection:
+    @asynccontextmanager
+    async def connect(self, *, create: bool = False) -> AsyncIterator[aiosqlite.Connection]:
         # mode=rw: a file that has gone is an error, not a new and empty database.
-        return aiosqlite.connect(f"{self.path.resolve().as_uri()}?mode=rw", uri=True, timeout=30)
+        uri = f"{self.path.resolve().as_uri()}?mode={'rwc' if create else 'rw'}"
+        # Cancelled half-way, aiosqlite's thread would still open the file, and nobody close it.
+        with anyio.CancelScope(shield=True):
+            connection = await aiosqlite.connect(uri, uri=True, timeout=30)
+        try:
+            yield connection
+        finally:
+            with anyio.CancelScope(shield=True):
+                await connection.close()
 
 
 @factory(profile=Profile.PRODUCTION, scope=Scope.REQUEST)
