@@ -31,12 +31,12 @@ from indexer.services import Plan, Planner
 
 
 async def make_plan(run: Run) -> Plan:
-    async with make_container(run) as container, container.create_scope() as scope:
+    async with make_container(run.settings) as container, container.create_scope() as scope:
         return await scope.resolve(Planner).plan()
 
 
 async def read_totals(run: Run) -> Totals:
-    async with make_container(run) as container:
+    async with make_container(run.settings) as container:
         return await container.resolve(Index).totals()
 
 

@@ -41,6 +41,10 @@ class Run:
     def from_environment(cls) -> "Run":
         return cls(**json.loads(os.environ["INDEXER_RUN"]))
 
+    @property
+    def settings(self) -> Settings:
+        return Settings(None if self.folder is None else Path(self.folder), Path(self.db))
+
 
 @adapter.for_(UnitOfWork, profile=Profile.PRODUCTION, scope=Scope.REQUEST)
 @lifecycle
@@ -65,9 +69,9 @@ async def nudge() -> None:
     """The broker looks for a dead worker's jobs only after it has received a message."""
 
 
-def make_container(run: Run) -> Container:
-    settings = Settings(None if run.folder is None else Path(run.folder), Path(run.db))
-    container = Container(Profile.PRODUCTION, packages="indexer", instances={Settings: settings})
+def make_container(settings: Settings | None = None) -> Container:
+    instances = {Settings: settings or Settings()}
+    container = Container(Profile.PRODUCTION, packages="indexer", instances=instances)
     container.register(OnceOnly, replace=True)
     return container
 
@@ -84,7 +88,7 @@ def make_broker(run: Run) -> AsyncBroker:
     ).with_result_backend(RedisAsyncResultBackend(run.redis, result_ex_time=24 * 60 * 60))
     broker.register_task(index_file, "index_file")
     broker.register_task(nudge, "nudge")
-    setup(broker, make_container(run))
+    setup(broker, make_container(run.settings))
     return broker
 
 

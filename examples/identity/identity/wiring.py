@@ -1,9 +1,9 @@
 """Which adapters a service gets. They are named, not imported, so any layer may ask."""
 
 from identity.domain import Invalid, Settings
-from stanchion import Container
+from stanchion import Container, Profile
 
-__all__ = ["TRANSPORTS", "wire"]
+__all__ = ["TRANSPORTS", "demo_ledger", "wire"]
 
 TRANSPORTS = ("http", "grpc")
 
@@ -26,3 +26,9 @@ def wire(service: str, profile: str, transport: str, settings: Settings | None) 
         ],
         instances=None if settings is None else {Settings: settings},
     )
+
+
+def demo_ledger(profile: str = Profile.DEVELOPMENT) -> Container:
+    """A ledger that needs no environment: ``stanchion check identity.wiring:demo_ledger``."""
+    settings = Settings.of("spiffe://example.org/ledger", "spiffe://example.org/billing")
+    return wire("ledger", profile, TRANSPORTS[0], settings)

@@ -9,9 +9,13 @@ from seats.api import create_app
 from seats.booking import BoxOffice
 from seats.sqlite import Database, DatabasePath, SqliteSeats, transaction
 
-container = Container(
-    Profile.PRODUCTION,
-    components=[BoxOffice, Database, transaction, SqliteSeats],
-    instances={DatabasePath: Path(os.environ.get("SEATS_DATABASE", "seats.db"))},
-)
-app = create_app(container)
+
+def make_container() -> Container:
+    return Container(
+        Profile.PRODUCTION,
+        components=[BoxOffice, Database, transaction, SqliteSeats],
+        instances={DatabasePath: Path(os.environ.get("SEATS_DATABASE", "seats.db"))},
+    )
+
+
+app = create_app(make_container())
