@@ -12,7 +12,7 @@ theme:
       scheme: slate
 
 nav:
-  - index.md
+  - Overview: index.md
   - tutorial.md
   - Guides:
       - wiring.md
@@ -25,8 +25,8 @@ nav:
       - architecture.md
   - Integrations:
       - web.md
-      - Synchronous code: sync.md
-      - Task queues: queues.md
+      - sync.md
+      - queues.md
   - Reference:
       - guarantees.md
       - api.md
