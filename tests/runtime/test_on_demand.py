@@ -294,7 +294,7 @@ def test_a_thread_that_outlasts_its_scope_leaks_nothing(backend, paused_in):
             errors.append(error)
 
     async def main():
-        container = Container(components=[Slow, number, handler])
+        container = Container(components=[Slow, number, handler], stop_timeout=0)
         async with container.create_scope(needs=()) as scope:
             thread = threading.Thread(target=work, args=[scope])
             thread.start()
@@ -305,3 +305,25 @@ def test_a_thread_that_outlasts_its_scope_leaks_nothing(backend, paused_in):
     anyio.run(main, backend=backend)
     assert log == ([] if paused_in == "constructor" else ["up", "down"])
     assert len(errors) == 1
+
+
+async def test_a_failure_cancels_an_inline_sibling():
+    from_inline = []
+
+    async def broken() -> int:
+        raise ConnectionError
+
+    async def waiting() -> str:
+        try:
+            await anyio.sleep_forever()
+        finally:
+            from_inline.append("cancelled")
+
+    factory(broken, scope="request")
+    factory(waiting, scope="request", inline=True)
+    container = Container(components=[broken, waiting])
+
+    async with container.create_scope(needs=()) as scope:
+        with pytest.raises(ConnectionError):
+            await scope.prepare(int, str)
+        assert from_inline == ["cancelled"]

@@ -244,3 +244,18 @@ async def test_a_running_container_keeps_no_closed_scope(scoped):
         await anyio.sleep(20)
         gc.collect()
         assert [scope() for scope in scopes] == [None] * 40
+
+
+def test_values_can_be_supplied_to_an_open_scope():
+    container = Container(components=[])
+    with container.create_scope(values={int: 1}) as scope:
+        earlier = scope.create_scope()
+        scope.supply({str: "late"})
+
+        assert (scope.resolve(int), scope.resolve(Supplied[str])) == (1, "late")
+        with scope.create_scope() as inner:
+            assert inner.resolve(str) == "late"
+        with earlier, pytest.raises(ScopeError, match="str was not supplied"):
+            earlier.resolve(Supplied[str])
+    with pytest.raises(ScopeError, match="closed"):
+        scope.supply({str: "too late"})

@@ -79,7 +79,6 @@ class Container(Inspection):
         graph = Graph(_as_scopes(scopes), None if profile is None else Profile(profile))
         self._name, self._parent, self._state, self._values = SINGLETON, None, OPEN, NOTHING
         self._instances, self._children = {}, {}
-        self._unlock()
         self._lifetime = None
         self._runtime = Runtime(self, graph, start_timeout, stop_timeout, schedule == "ready")
         self._runtime.listeners = tuple(map(_as_listener, listeners))
@@ -236,7 +235,6 @@ class Container(Inspection):
         inherited = (old, self._instances, self._children, self._lifetime, self._blocks)
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(inherited))
         self._instances, self._children = {}, {}
-        self._unlock()
         self._state, self._lifetime, self._blocks, self._starting = OPEN, None, [], None
         self._runtime = runtime = Runtime(
             self, old.resolver.graph, old.start_timeout, old.stop_timeout, old.when_ready

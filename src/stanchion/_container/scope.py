@@ -62,7 +62,8 @@ class Parent(Front):
         scope._instances = {}
         scope._children = {}
         scope._free = True
-        scope._builder = None
+        scope._shared = False
+        scope._building = ()
         scope._name = REQUEST if name is None else self._inner_name(name)
         scope._values = self._values if values is None else self._inner_values(values)
         scope._needs = needs if needs is None or type(needs) is tuple else _as_needs(needs)

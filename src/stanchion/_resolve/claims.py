@@ -1,4 +1,4 @@
-"""Which thread is building which singleton."""
+"""Which thread is building which instance."""
 
 from __future__ import annotations
 

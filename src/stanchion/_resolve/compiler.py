@@ -2,7 +2,9 @@
 
 For a request-scoped repository on a singleton, its heart reads:
 
+    home._building = (7,)
     if 7 in instances: v1 = instances[7]
+    elif home._shared: home._building = (); v1 = interpret(c4, home, c5)
     else:
         instances[7] = v1 = c3(c2)  # 'Repository'
 
@@ -27,7 +29,7 @@ from .interpreter import Interpreter
 from .notes import note_path
 
 # Bounds the time to compile, and the recursion here. Larger graphs stay with the interpreter.
-_MAX_LINES = 600
+_MAX_LINES = 900
 _MAX_DEPTH = 40
 
 _serial = count(1)
@@ -104,7 +106,12 @@ class _Writer:
     def _build_unless_cached(self, path: list[Node]) -> str:
         slot, name = f"{path[-1].slot:d}", self._variable()
         self._written.add(path[-1])
+        *above, node = path
+        outer = "".join(f"{step.slot:d}, " for step in above if step in self._written)
+        interpret = f"interpret({self._constant(node)}, home, {self._constant(above)})"
+        self._write(f"home._building = ({outer}{slot},)")
         self._write(f"if {slot} in instances: {name} = instances[{slot}]")
+        self._write(f"elif home._shared: home._building = ({outer}); {name} = {interpret}")
         self._write("else:")
         outside = self._indent, self._known.copy()
         self._indent += "    "
@@ -136,14 +143,14 @@ class _Writer:
         tail = [f"        return {result}", "    except Exception as error:"]
         tail += ["        explain(error)", "        raise"]
         if self._written:
-            # Home._lock and _unlock, written out for when the lock is free.
+            # See Home for how this shares a scope with other threads.
             self._globals["contended"] = partial(self._interpreter.build, node, construct=construct)
             head += [
                 "    try: del home._free",
                 "    except AttributeError: instances = None",
                 "    if instances is None: return contended(home)",
             ]
-            tail += ["    finally:", "        home._builder = None", "        home._free = True"]
+            tail += ["    finally:", "        home._building = ()", "        home._free = True"]
         head += ["    try:", *["        home._builder = get_ident()"] * bool(self._written)]
         source = [*head, *(f"        {line}" for line, _ in self._lines), *tail]
         paths = {number: path for number, (_, path) in enumerate(self._lines, len(head) + 1)}

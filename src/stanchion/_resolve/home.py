@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Mapping
 from threading import get_ident
 from typing import Any
 
@@ -23,47 +22,48 @@ class Home:
         _name: The scope whose components live here: ``"singleton"``, ``"request"`` or a name.
         _instances: What has been built, by slot.
         _values: What was supplied to this scope and to those around it.
-        _free: Exists while no thread is building in this scope. Deleting an attribute is atomic
-            and fails the second time, which makes it a lock at a tenth of an RLock's cost.
-        _builder: The id of the thread that has deleted it.
+
+    The interpreter claims each slot that it fills. That would double the cost of a scope, so
+    generated code has a cheaper arrangement, for as long as it is alone in one:
+
+        _free: Exists while no generated code is building here. Deleting an attribute is atomic
+            and fails the second time, so whoever deletes it is alone.
+        _builder: The id of that thread.
+        _building: The slots that it is filling. It sets this, and then reads ``_shared``.
+        _shared: The interpreter has been here. It sets this, and then reads ``_building``, so one
+            of the two always sees the other. Generated code then leaves the rest to it.
     """
 
-    __slots__ = ("__weakref__", "_builder", "_free", "_instances", "_name", "_parent", "_values")
+    __slots__ = (
+        "__weakref__",
+        "_builder",
+        "_building",
+        "_free",
+        "_instances",
+        "_name",
+        "_parent",
+        "_shared",
+        "_values",
+    )
 
     _name: str
     _parent: Home | None
     _instances: dict[Hashable, Any]
     _values: Mapping[Key, Any]
     _free: bool
-    _builder: int | None
+    _builder: int
+    _building: tuple[Hashable, ...]
+    _shared: bool
 
-    def _lock(self) -> bool:
-        """Wait until no other thread builds here. If this returns True, `_unlock` must follow."""
-        me, pause = get_ident(), 1e-5
-        while self._builder != me:
-            try:
-                del self._free
-            except AttributeError:
-                # Two threads seldom build in one scope at once, so polling will do.
-                time.sleep(pause)
-                pause = min(2 * pause, 2e-3)
-            else:
-                self._builder = me
-                return True
-        return False
-
-    def _unlock(self) -> None:
-        self._builder = None
-        self._free = True
-
-    @contextmanager
-    def _exclusively(self) -> Iterator[None]:
-        locked = self._lock()
-        try:
-            yield
-        finally:
-            if locked:
-                self._unlock()
+    def _await_generated_code(self, slot: Hashable) -> bool:
+        """Wait until generated code is not filling the slot. False if that code is the caller."""
+        self._shared, pause = True, 1e-5
+        while slot in self._building and slot not in self._instances:
+            if self._builder == get_ident():
+                return False
+            time.sleep(pause)  # Two threads seldom want one scoped instance, so polling will do.
+            pause = min(2 * pause, 2e-3)
+        return True
 
     def _home_of(self, node: Node) -> Home | None:
         """Where the node's instance lives, seen from here. None if that scope is not open."""

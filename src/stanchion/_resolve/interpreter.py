@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
@@ -22,8 +22,8 @@ _UNBUILT = object()
 _MAX_CALLBACKS = 50
 
 # A node under construction, where it will live, the arguments so far, the needs to come, and
-# whether this step took a lock.
-_Step = tuple[Node, Home, list[Any], Iterator[Node], bool]
+# the claim that it holds, if any.
+_Step = tuple[Node, Home, list[Any], Iterator[Node], Hashable]
 
 
 class _Builds(threading.local):
@@ -55,7 +55,7 @@ class Interpreter:
             construct: The node is a resource that lives in ``home`` and is being started. Its
                 target is called, and the result is not cached.
         """
-        stack: list[_Step] = [(step, home, [], iter(()), False) for step in above] if above else []
+        stack: list[_Step] = [(step, home, [], iter(()), None) for step in above] if above else []
         floor = len(stack)
         stacks = self._builds.stacks
         stacks.append(stack)
@@ -89,14 +89,7 @@ class Interpreter:
 
     def exclusively(self, node: Node, home: Home, start: Callable[[], None]) -> None:
         """Call ``start`` to fill the node's slot, unless another thread gets there first."""
-        if node.scope != SINGLETON:
-            locked = home._lock()
-            try:
-                return None if node.slot in home._instances else start()
-            finally:
-                if locked:
-                    home._unlock()
-        claim = (node.slot,)  # Not the slot itself, which building the node will claim.
+        claim = (node.slot, id(home), "start")  # Building the node makes its own claim.
         if not self._claims.acquire(claim):
             raise self._cycle(node)
         try:
@@ -113,7 +106,7 @@ class Interpreter:
                 raise not_supplied(node, _names(stack))
             if node.kind is Kind.PROVIDER or node.kind is Kind.SUPPLIED:
                 return node.target(asker)
-            stack.append((node, asker, [], iter(node.needs), False))
+            stack.append((node, asker, [], iter(node.needs), None))
             return _UNBUILT
         home = asker._home_of(node)
         if home is None:
@@ -132,16 +125,18 @@ class Interpreter:
         return value
 
     def _lock(self, node: Node, home: Home, stack: list[_Step]) -> None:
-        if node.scope == SINGLETON and not self._claims.acquire(node.slot):
+        claim = node.slot if node.scope == SINGLETON else (node.slot, id(home))
+        if not self._claims.acquire(claim):
             raise self._cycle(node)
-        stack.append((node, home, [], iter(node.needs), node.scope == SINGLETON or home._lock()))
+        stack.append((node, home, [], iter(node.needs), claim))
+        generated = node.scope == REQUEST and not node.resource
+        if generated and not home._await_generated_code(node.slot):
+            raise self._cycle(node)
 
     def _leave(self, stack: list[_Step]) -> None:
-        node, home, _, _, locked = stack.pop()
-        if locked and node.scope == SINGLETON:
-            self._claims.release(node.slot)
-        elif locked:
-            home._unlock()
+        claim = stack.pop()[-1]
+        if claim is not None:
+            self._claims.release(claim)
 
     def _call(self, node: Node, arguments: list[Any], stack: list[_Step], unmanaged: bool) -> Any:
         try:

@@ -8,6 +8,7 @@ from .._declare.scope import SINGLETON
 from .._graph.node import Form, Node
 from .._graph.problems import problem
 from ..errors import Aborted, ScopeError
+from .loop import Loop
 from .owner import wait_for_release
 
 if TYPE_CHECKING:
@@ -25,11 +26,13 @@ def runs_inline(lifetime: Lifetime, node: Node) -> bool:
     )
 
 
-def admits_all(lifetime: Lifetime) -> bool:
+def admits_all(lifetime: Lifetime, loop: Loop) -> bool:
     """True if `admit` has nothing to object to, which is quicker to find out."""
     if lifetime.abort_reason is not None or lifetime.disposing:
         return False
-    return lifetime.loop is not None and lifetime.tasks is None
+    return (
+        lifetime.tasks is None and lifetime.loop is loop and lifetime.opener is loop.current_task()
+    )
 
 
 async def admit(lifetime: Lifetime, node: Node) -> None:
@@ -46,7 +49,7 @@ async def admit(lifetime: Lifetime, node: Node) -> None:
         return
     if lifetime.loop is None:
         raise needs_awaiting(node)
-    if lifetime.tasks is not None and not lifetime.tasks.is_here():
+    if not lifetime.is_here():
         raise ScopeError(f"Cannot start {node.name}: {lifetime.host!r} runs on another event loop.")
 
 

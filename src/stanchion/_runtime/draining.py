@@ -1,4 +1,4 @@
-"""Waiting for the scopes that were opened from a closing container or scope."""
+"""What a closing container or scope waits for: its open scopes, and starts in other threads."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from .waiting import SLOW_AFTER, Shield
 if TYPE_CHECKING:
     from .lifetime import Lifetime
 
+_POLL = 0.005
 _REASON = "its parent closed while it was still open"
 
 
@@ -31,9 +32,9 @@ class Grace(NamedTuple):
 
 async def drain(lifetime: Lifetime, loop: Loop, shield: Shield, grace: Grace | None) -> None:
     """Wait for the scopes that other tasks hold, then abort all that are left."""
-    children, timeout = lifetime.host._children, lifetime.runtime.stop_timeout
+    children = lifetime.host._children
     if grace is None:
-        grace = Grace(loop.now() + (math.inf if timeout is None else timeout), loop.current_task())
+        grace = Grace(loop.now() + _patience(lifetime), loop.current_task())
     slow = loop.now() + SLOW_AFTER
     awaited = [child for child, holder in list(children.items()) if holder is not grace.closer]
     while awaited and loop.now() < grace.deadline:
@@ -62,9 +63,9 @@ async def drain(lifetime: Lifetime, loop: Loop, shield: Shield, grace: Grace | N
 
 def drain_now(lifetime: Lifetime, wait: bool) -> None:
     """As `drain`, for a plain ``with``. It waits for other threads, but blocks no event loop."""
-    children, timeout = lifetime.host._children, lifetime.runtime.stop_timeout
+    children = lifetime.host._children
     if wait and running_loop() is None:
-        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        deadline = time.monotonic() + _patience(lifetime)
         closed = threading.Event()
         lifetime.on_child_closed = closed.set
         me = threading.get_ident()
@@ -76,6 +77,29 @@ def drain_now(lifetime: Lifetime, wait: bool) -> None:
     for child in left:
         child.abort(_REASON, Grace(-math.inf, None))
     _adopt_failures(lifetime, left)
+
+
+async def wait_for_threads(lifetime: Lifetime, shield: Shield) -> None:
+    """Let plain generators that are being set up elsewhere finish, and so tear themselves down."""
+    loop = shield.loop
+    deadline = loop.now() + _patience(lifetime)
+    while _other_threads_start(lifetime) and loop.now() < deadline:
+        await shield.wait(loop.signal(), min(loop.now() + _POLL, deadline))
+
+
+def wait_for_threads_now(lifetime: Lifetime) -> None:
+    deadline = time.monotonic() + _patience(lifetime)
+    while _other_threads_start(lifetime) and time.monotonic() < deadline:
+        time.sleep(_POLL)
+
+
+def _other_threads_start(lifetime: Lifetime) -> bool:
+    return bool({*lifetime.threads_starting} - {threading.get_ident()})
+
+
+def _patience(lifetime: Lifetime) -> float:
+    timeout = lifetime.runtime.stop_timeout
+    return math.inf if timeout is None else timeout
 
 
 def _complain(lifetime: Lifetime, loop: Loop) -> None:

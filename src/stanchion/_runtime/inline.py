@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from threading import get_ident
 from typing import TYPE_CHECKING
 
 from .._graph.node import Form, Node
@@ -190,5 +191,11 @@ def start_now(node: Node, lifetime: Lifetime) -> Failure | None:
         if failure is None:
             raise refusal(lifetime, node)
 
-    lifetime.runtime.resolver.interpreter.exclusively(node, lifetime.host, start)
+    # Listed before it looks at `disposing`, so that a close either waits for it or is seen by it.
+    thread = get_ident()
+    lifetime.threads_starting.append(thread)
+    try:
+        lifetime.runtime.resolver.interpreter.exclusively(node, lifetime.host, start)
+    finally:
+        lifetime.threads_starting.remove(thread)
     return failure

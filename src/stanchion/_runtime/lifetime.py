@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable, Collection, Hashable
 from contextvars import Context, copy_context
 from logging import DEBUG
+from threading import RLock
 from typing import TYPE_CHECKING, Any
 
 from .._graph.node import Node
 from ..errors import Aborted
-from .draining import Grace, drain, drain_now
+from .draining import Grace, drain, drain_now, wait_for_threads, wait_for_threads_now
 from .inline import start_now
 from .loop import CancelScope, Loop, Routine, Signal, Tasks, running_loop, uninterruptible
 from .owner import Owner
@@ -35,6 +36,7 @@ class Lifetime:
         in_thread: Runs a step of a plain generator in the thread that holds the host.
         has_body: A block encloses it, rather than a start and a stop.
         resources: Those that are starting or up, by slot.
+        threads_starting: The id of the thread of each plain generator that is being set up.
         entering: The nodes that the entry is starting. If one fails, so does the entry.
         failures: What the exit has yet to raise.
         abort_reason: Why the body can no longer count as a success.
@@ -44,6 +46,7 @@ class Lifetime:
 
     __slots__ = (
         "_body",
+        "_close_lock",
         "_closed",
         "_context",
         "abort_reason",
@@ -60,6 +63,7 @@ class Lifetime:
         "resources",
         "runtime",
         "tasks",
+        "threads_starting",
     )
 
     def __init__(self, host: Host, loop: Loop | None, opener: Any) -> None:
@@ -71,6 +75,7 @@ class Lifetime:
         self.has_body = True
         self.resources: dict[Hashable, Resource] = {}
         self.entering: Collection[Node] = ()
+        self.threads_starting: list[int] = []
         self.failures: list[Failure] = []
         self.abort_reason: str | None = None
         self.closing = False
@@ -79,6 +84,7 @@ class Lifetime:
         self.on_child_closed: Callable[[], None] | None = None
         self._body: CancelScope | None = None
         self._context: Context | None = None
+        self._close_lock: RLock | None = None
         self.disposing = False
 
     async def enter(self, plan: Plan, loop: Loop) -> None:
@@ -216,7 +222,7 @@ class Lifetime:
         """Close on behalf of a parent. It must run on this loop, or on none."""
         in_use = self.resources or self.entering or self.host._children
         if self.loop is None:
-            with self.host._exclusively():
+            with self._closing_alone():
                 if not self.disposing:  # Its own thread may have got there first.
                     self.abort_reason = reason if in_use else None
                     self._close_now(None, wait=False)
@@ -229,7 +235,12 @@ class Lifetime:
         """Whether it runs on the current event loop, or on none."""
         if self.loop is None:
             return True
-        return self.loop is running_loop() and (self.tasks is None or self.tasks.is_here())
+        if self.loop is not running_loop():
+            return False
+        if self.tasks is not None:
+            return self.tasks.is_here()
+        # A container without tasks is tied to no loop, but a scope is to that of its block.
+        return self.opener is None or self.host is self.runtime.root or self.loop.runs(self.opener)
 
     def launch(self, node: Node) -> Owner:
         """Begin to start a resource in a task of its own."""
@@ -265,6 +276,8 @@ class Lifetime:
             if self.host._children:
                 await drain(self, shield.loop, shield, grace)
             self.disposing = True
+            if self.threads_starting and grace is None:
+                await wait_for_threads(self, shield)
             outcome = None
             if error is not None or self.abort_reason is not None:
                 outcome = outcome_of(error, shield.loop, self.abort_reason)
@@ -295,9 +308,10 @@ class Lifetime:
             if self.host._children:
                 drain_now(self, wait)
         finally:
-            # Its own thread and an aborting parent may both get here.
-            with self.host._exclusively():
+            with self._closing_alone():
                 self.disposing = True
+                if self.threads_starting and wait and running_loop() is None:
+                    wait_for_threads_now(self)
                 loop = None if error is None else running_loop()
                 outcome = outcome_of(error, loop, self.abort_reason)
                 for resource in in_stopping_order(self):
@@ -305,6 +319,12 @@ class Lifetime:
                 self.host._finish_closing()
             if error is not None:
                 error.__traceback__ = traceback
+
+    def _closing_alone(self) -> RLock:
+        """The thread that holds a plain ``with`` and an aborting parent may both come to close."""
+        with self.runtime.adopting:
+            self._close_lock = lock = self._close_lock or RLock()
+        return lock
 
     def _verdict(
         self, error: BaseException | None, held: BaseException | None

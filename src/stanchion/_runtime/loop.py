@@ -99,6 +99,9 @@ class Loop(Protocol):
     def coroutine_of(self, task: Any) -> Any:
         """None for what is no task of this library."""
 
+    def runs(self, task: Any) -> bool:
+        """Whether the task is of the event loop that is running in this thread."""
+
     def has_ended(self, task: Any) -> bool: ...
 
     def is_being_cancelled(self) -> bool:

@@ -153,6 +153,10 @@ def coroutine_of(task: Any) -> Any:
     return task.get_coro() if isinstance(task, asyncio.Task) else None
 
 
+def runs(task: Any) -> bool:
+    return asyncio.isfuture(task) and task.get_loop() is asyncio.get_running_loop()
+
+
 def has_ended(task: Any) -> bool:
     return bool(task.done())
 

@@ -125,6 +125,12 @@ def coroutine_of(task: Any) -> Any:
     return task.coro if isinstance(task, trio.lowlevel.Task) else None
 
 
+def runs(task: Any) -> bool:
+    while getattr(task, "parent_nursery", None) is not None:
+        task = task.parent_nursery.parent_task
+    return task is trio.lowlevel.current_root_task()
+
+
 def has_ended(task: Any) -> bool:
     return task.coro.cr_frame is None
 

@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from functools import partial
 from itertools import takewhile
 from logging import DEBUG
-from types import AsyncGeneratorType, CoroutineType, GeneratorType
+from types import AsyncGeneratorType, CoroutineType, FunctionType, GeneratorType, MethodType
 from typing import TYPE_CHECKING, Any
 
 from .._compat import add_note
@@ -138,8 +138,11 @@ class Resource:
             return True
         if self.recipe.form is not _CLASS:
             return type(handle) is not AsyncGeneratorType or may_suspend(handle.ag_code)
-        code = getattr(handle.dispose, "__code__", None)
-        return code is None or may_suspend(code)
+        # Exact types: a mock or a proxy may show code that is not what it runs.
+        method = getattr(handle, "dispose", None)
+        if type(method) is not MethodType or type(method.__func__) is not FunctionType:
+            return True
+        return may_suspend(method.__func__.__code__)
 
     def _construct(self) -> None:
         lifetime = self.lifetime

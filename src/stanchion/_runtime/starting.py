@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from .._graph.node import Node, reachable
 from .admission import admit, admits_all, runs_inline
 from .inline import Inline
+from .loop import Loop
 from .owner import Owner
 from .plans import Plan
 from .resource import Resource, asked_for_while_starting, current_resource, starting
@@ -44,7 +46,7 @@ async def start_all(plan: Plan, asker: Host, failures: list[Failure], shield: Sh
                 lifetime = lifetimes[node]
                 resource = lifetime.resources.get(node.slot)
                 if resource is None:
-                    if not admits_all(lifetime):
+                    if not admits_all(lifetime, shield.loop):
                         await admit(lifetime, node)
                     if runs_inline(lifetime, node):
                         inline.append(node)
@@ -58,15 +60,18 @@ async def start_all(plan: Plan, asker: Host, failures: list[Failure], shield: Sh
                     raise asked_for_while_starting(resource)
                 watched[resource] = node
                 inbox.expect(resource)
-            for node in inline:
-                if node.slot in lifetimes[node].resources:  # Another task has begun it since.
-                    ready.append(node)
-                    continue
-                failure = await Inline(node, lifetimes[node]).start(shield)
-                if failure is not None:
-                    failures.append(failure)
+            if inline:
+                with _until_one_fails(inbox, mine, shield.loop):
+                    for node in inline:
+                        if node.slot in lifetimes[node].resources:  # Another task has begun it.
+                            ready.append(node)
+                        elif failure := await Inline(node, lifetimes[node]).start(shield):
+                            failures.append(failure)
+                            return
+                        else:
+                            ready += schedule.after(node)
+                if any(owner.failure for owner in mine.values()):
                     return
-                ready += schedule.after(node)
             if inbox.expected and not ready:
                 for resource in await inbox.take():
                     owner = mine.pop(resource, None)
@@ -83,6 +88,25 @@ async def start_all(plan: Plan, asker: Host, failures: list[Failure], shield: Sh
             while inbox.expected:
                 await inbox.take(shield)
             failures += filter(None, (owner.failure for owner in mine.values()))
+
+
+@contextmanager
+def _until_one_fails(inbox: Inbox, owners: dict[Resource, Owner], loop: Loop) -> Iterator[None]:
+    """Cancel the block, which is not reading the inbox, if one of the owners fails to start."""
+    if not owners:
+        yield
+        return
+    with loop.cancel_scope() as scope:
+
+        def check(resource: Resource) -> None:
+            if resource in owners and owners[resource].failure is not None:
+                scope.cancel()
+
+        inbox.on_arrival = check
+        try:
+            yield
+        finally:
+            inbox.on_arrival = None
 
 
 def _waits_for_any(resource: Resource, others: Sequence[Resource]) -> bool:

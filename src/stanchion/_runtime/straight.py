@@ -10,6 +10,7 @@ from logging import DEBUG
 from typing import TYPE_CHECKING, Any
 
 from .._graph.node import Form
+from .draining import wait_for_threads
 from .inline import Inline, start_now
 from .loop import Loop
 from .plans import Plan
@@ -78,9 +79,11 @@ async def exit_straight(lifetime: Lifetime, loop: Loop) -> BaseException | None:
     host, shield = lifetime.host, None
     lifetime.closing = lifetime.disposing = True
     host._begin_closing()
-    # With the scope's lock free, no thread is about to add a resource.
-    alone = host._builder is None and len(lifetime.resources) == 1
-    order: Any = [*lifetime.resources.values()] if alone else in_stopping_order(lifetime)
+    if lifetime.threads_starting:
+        await wait_for_threads(lifetime, shield := Shield(loop))
+    order: Any = [*lifetime.resources.values()]
+    if shield is not None or len(order) > 1:
+        order = in_stopping_order(lifetime)
     try:
         for resource in order:
             recipe = resource.recipe

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from .loop import Loop, Signal
@@ -33,6 +34,7 @@ class Shield:
         self.held: BaseException | None = None
 
     def hold(self, interruption: BaseException) -> None:
+        self.in_cancel_shield = False  # The cancelled scope may be inside it, and would recur.
         if self.held is None or isinstance(self.held, self.loop.Cancelled):
             self.held = interruption
 
@@ -53,7 +55,16 @@ class Inbox:
         expected: Those that have yet to be taken.
     """
 
-    __slots__ = ("_arrived", "_began", "_loop", "_patience", "_signal", "_verb", "expected")
+    __slots__ = (
+        "_arrived",
+        "_began",
+        "_loop",
+        "_patience",
+        "_signal",
+        "_verb",
+        "expected",
+        "on_arrival",
+    )
 
     def __init__(self, loop: Loop, verb: str) -> None:
         self._loop = loop
@@ -63,6 +74,7 @@ class Inbox:
         self._arrived: list[Resource] = []
         self._signal: Signal | None = None
         self.expected: dict[Resource, None] = {}
+        self.on_arrival: Callable[[Resource], None] | None = None
 
     def expect(self, resource: Resource) -> None:
         self.expected[resource] = None
@@ -70,6 +82,8 @@ class Inbox:
 
     def put(self, resource: Resource) -> None:
         self._arrived.append(resource)
+        if self.on_arrival is not None:
+            self.on_arrival(resource)
         if self._signal is not None:
             self._signal.set()
 
