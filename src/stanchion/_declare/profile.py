@@ -16,7 +16,16 @@ BUILT_IN = {
 
 
 class Profile(str):
-    """The name of an environment, lower-cased. ``Profile("perf")`` makes one of your own."""
+    """The name of an environment, lower-cased. ``Profile("perf")`` makes one of your own.
+
+    Attributes:
+        PRODUCTION: ``"production"``.
+        TEST: ``"test"``.
+        DEVELOPMENT: ``"development"``.
+        STAGING: ``"staging"``.
+        CI: ``"ci"``.
+        ALL: ``"*"``. A component declared with it is active in every profile.
+    """
 
     __slots__ = ()
 
