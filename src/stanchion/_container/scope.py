@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from threading import get_ident
-from types import MappingProxyType, TracebackType
+from types import GenericAlias, MappingProxyType, TracebackType
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from .._declare.registry import twins_of_main
@@ -89,11 +89,11 @@ class Parent(Front):
         return name
 
     def _inner_values(self, values: Mapping[Any, object]) -> Mapping[Key, Any]:
-        merged = {**self._values} if self._values else {}
-        for hint, value in values.items():
-            key = hint if issubclass(type(hint), type) and not twins_of_main else read_key(hint)
-            merged[key.inner if type(key) is SuppliedKey else key] = value
-        return merged
+        for hint in values:
+            if not isinstance(hint, type) or type(hint) is GenericAlias or twins_of_main:
+                values = {_supplied_key(hint): value for hint, value in values.items()}
+                break
+        return {**values} if self._values is NOTHING else {**self._values, **values}
 
 
 class ScopedContainer(Parent):
@@ -304,6 +304,11 @@ class ScopedContainer(Parent):
 def _tell_closing_parent(parent: Host) -> None:
     if parent._lifetime is not None and parent._lifetime.on_child_closed is not None:
         parent._lifetime.on_child_closed()
+
+
+def _supplied_key(hint: object) -> Key:
+    key = read_key(hint)
+    return key.inner if type(key) is SuppliedKey else key
 
 
 def _as_needs(needs: Iterable[object]) -> tuple[object, ...]:

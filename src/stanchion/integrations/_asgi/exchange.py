@@ -98,8 +98,16 @@ class Exchange:
         elif kind == "http.response.start":
             if message["status"] >= 400:
                 self._note_exception()
-            self._length = length = _length_of(message)
-            hold = length is not None or not self._is_stream(message)
+            headers = message.get("headers", ())
+            if (
+                type(headers) is not list
+            ):  # It may be an iterator, which the server has yet to read.
+                headers = message["headers"] = list(headers)
+            for name, value in headers:
+                if name == b"content-length":
+                    self._length = value
+                    break
+            hold = self._length is not None or not self._is_stream(message)
         else:
             hold = self.finished
             if kind in ("http.response.pathsend", "http.response.zerocopysend"):
@@ -139,16 +147,6 @@ class Exchange:
         self._streamed += len(chunk.get("body", b""))
         length = self._length
         return length is not None and length.isdigit() and self._streamed >= int(length)
-
-
-def _length_of(start: Message) -> bytes | None:
-    headers = start.get("headers", ())
-    if type(headers) is not list:  # It may be an iterator, which the server has yet to read.
-        headers = start["headers"] = list(headers)
-    for header in headers:
-        if header[0] == b"content-length":
-            return header[1]  # type: ignore[no-any-return]
-    return None
 
 
 current: ContextVar[Exchange] = ContextVar("stanchion exchange")
