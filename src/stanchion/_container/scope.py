@@ -90,7 +90,7 @@ class Parent(Front):
 
     def _inner_values(self, values: Mapping[Any, object]) -> Mapping[Key, Any]:
         for hint in values:
-            if not isinstance(hint, type) or type(hint) is GenericAlias or twins_of_main:
+            if type(hint) is GenericAlias or not isinstance(hint, type) or twins_of_main:
                 values = {_supplied_key(hint): value for hint, value in values.items()}
                 break
         return {**values} if self._values is NOTHING else {**self._values, **values}
