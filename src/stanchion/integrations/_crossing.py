@@ -170,9 +170,12 @@ class Link:
             )
 
     def soon(self, function: Step) -> None:
-        """Call a function on the loop, unless that has ended."""
+        """Have the loop call a function, unless it ends first."""
+        # Not from_thread.run_sync, which waits for ever for a call that an ending loop drops.
+        native: Any = self._token.native_token
+        on_asyncio = isinstance(native, asyncio.AbstractEventLoop)
         with suppress(RuntimeError):
-            anyio.from_thread.run_sync(function, token=self._token)
+            (native.call_soon_threadsafe if on_asyncio else native.run_sync_soon)(function)
 
     def refuse(self, reason: str) -> None:
         """On the loop: cancel the calls under way, and all later ones but those that clean up."""
