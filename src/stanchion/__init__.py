@@ -22,6 +22,7 @@ from .errors import (
     ScopeError,
     ServiceNotFoundError,
     StanchionError,
+    StanchionWarning,
 )
 
 if TYPE_CHECKING:
@@ -71,6 +72,7 @@ __all__ = [
     "ScopedContainer",
     "ServiceNotFoundError",
     "StanchionError",
+    "StanchionWarning",
     "Supplied",
     "adapter",
     "background",

@@ -1,4 +1,4 @@
-"""Every exception that stanchion raises. All are also exported from ``stanchion``."""
+"""Every exception and warning that stanchion raises. All are also exported from ``stanchion``."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ __all__ = [
     "ScopeError",
     "ServiceNotFoundError",
     "StanchionError",
+    "StanchionWarning",
 ]
 
 Phase = Literal["construct", "initialize", "run", "dispose"]
@@ -85,6 +86,10 @@ class Aborted(StanchionError):
 
     It was cancelled, its start failed, or its parent gave up waiting for it.
     """
+
+
+class StanchionWarning(UserWarning):
+    """A likely mistake that does not stop the program. The message says the fix."""
 
 
 class ComponentError(ExceptionGroup[Exception]):
