@@ -6,17 +6,16 @@ from contextlib import closing
 import pytest
 from redis import Redis
 
-from tests.integrations.sync.processes import ROOT, eventually, posix_only, python, redis_server
+from tests.integrations.sync.processes import ROOT, eventually, posix_only, python
 
 pytestmark = posix_only
 
 FILES = 200
 
 
-@pytest.fixture(scope="module")
-def url(tmp_path_factory):
-    with redis_server(tmp_path_factory.mktemp("redis")) as url:
-        yield url
+@pytest.fixture
+def url(redis_url):
+    return redis_url
 
 
 def example(name, tmp_path, *options):

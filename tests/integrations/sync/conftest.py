@@ -2,13 +2,11 @@ import uuid
 
 import pytest
 
-from tests.integrations.sync.processes import redis_server
-
 
 @pytest.fixture(scope="package")
-def redis_url(tmp_path_factory):
-    with redis_server(tmp_path_factory.mktemp("redis")) as url:
-        yield url
+def redis_url(shared_redis):
+    """One for the package, because its workers outlive a test."""
+    return shared_redis.new_database()
 
 
 @pytest.fixture

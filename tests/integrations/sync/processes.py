@@ -1,31 +1,21 @@
 """Real servers and workers, each in a process group of its own."""
 
 import os
-import shutil
 import signal
-import socket
 import subprocess
 import sys
-import time
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 from tests.integrations.sync import shop
+from tests.servers import PATIENCE as PATIENCE
+from tests.servers import eventually
 
 ROOT = Path(__file__).parents[3]
-PATIENCE = 60
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and process groups")
-
-
-def eventually(condition, explain=lambda: ""):
-    deadline = time.monotonic() + PATIENCE
-    while not (result := condition()):
-        assert time.monotonic() < deadline, explain()
-        time.sleep(0.02)
-    return result
 
 
 class Process:
@@ -84,18 +74,3 @@ def assert_each_process_stopped_its_own_pool(process):
     assert pids
     stops = [note for note in notes if note.startswith("stop:")]
     assert sorted(stops) == sorted(f"stop:{pid}:in:{pid}" for pid in pids), process.output()
-
-
-@contextmanager
-def redis_server(folder):
-    """Yields the URL of a Redis that nothing else uses."""
-    binary = shutil.which("redis-server")
-    if binary is None:
-        end = pytest.fail if os.environ.get("STANCHION_REQUIRE_REDIS") else pytest.skip
-        end("redis-server is not installed")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    command = [binary, "--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", folder]
-    with Process(command, folder) as server:
-        eventually(lambda: "eady to accept connections" in server.output(), server.output)
-        yield f"redis://127.0.0.1:{port}/0"
