@@ -9,7 +9,7 @@ from stanchion import errors
 EXPORTS = {
     *("Container", "ScopedContainer", "container", "reset_global_container", "Health"),
     *("service", "adapter", "factory", "lifecycle", "background", "health_check"),
-    *("Named", "Provider", "Supplied", "Profile", "Scope"),
+    *("Named", "Provider", "Supplied", "Profile", "Scope", "Retry"),
     *("StanchionError", "ResolutionError", "ServiceNotFoundError", "AdapterNotFoundError"),
     *("NotStartedError", "CircularDependencyError", "CaptiveDependencyError", "ScopeError"),
     *("BindingConflictError", "PortMismatchError", "Aborted", "LifecycleError", "ComponentError"),

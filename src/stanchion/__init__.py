@@ -7,6 +7,7 @@ from ._declare.decorators import adapter, factory, service
 from ._declare.lifecycle import background, health_check, lifecycle
 from ._declare.markers import Named, Provider, Supplied
 from ._declare.profile import Profile
+from ._declare.retry import Retry
 from ._declare.scope import Scope
 from .errors import (
     Aborted,
@@ -67,6 +68,7 @@ __all__ = [
     "Profile",
     "Provider",
     "ResolutionError",
+    "Retry",
     "Scope",
     "ScopeError",
     "ScopedContainer",
