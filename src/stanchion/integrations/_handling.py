@@ -3,51 +3,20 @@
 from __future__ import annotations
 
 import inspect
+import logging
 from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 from .. import Container, LifecycleError
-from ._blocking_scope import Arrival, BlockingScope
-from ._crossing import Link
+from ._bridge.scope import Arrival, HostedScope
+from ._bridge.sharing import Runner
 from ._hints import signature_of
 from ._inject import Injections, lone_exception
-from ._loop_thread import logger
-from .blocking import Bridge
 
 T = TypeVar("T")
 
-Source: TypeAlias = Container | Callable[[], Container] | Bridge
-"""What ``setup`` takes."""
-
-
-def as_bridge(source: Source) -> Bridge:
-    return source if isinstance(source, Bridge) else Bridge(source)
-
-
-class Home(Protocol):
-    """A container on an event loop, as threads see it: a `Bridge` or a `HostLoop`."""
-
-    @property
-    def container(self) -> Container: ...
-
-    def start(self) -> None: ...
-
-    def create_scope(self, *, values: Mapping[Any, object]) -> BlockingScope: ...
-
-
-class HostLoop:
-    """A container that runs on its host's own asyncio loop, on which this is made."""
-
-    def __init__(self, container: Container) -> None:
-        self.container = container
-        self.link = Link()
-
-    def start(self) -> None:
-        """The host has done that."""
-
-    def create_scope(self, *, values: Mapping[Any, object]) -> BlockingScope:
-        return BlockingScope(self.container, self.link, values=values)
+logger = logging.getLogger("stanchion")
 
 
 class Handler(Injections):
@@ -95,12 +64,12 @@ class Handling:
     """
 
     def __init__(
-        self, home: Home, values: Mapping[Any, object], on_arrival: Arrival | None = None
+        self, home: Runner, values: Mapping[Any, object], on_arrival: Arrival | None = None
     ) -> None:
         self._home = home
         self._on_arrival = on_arrival
         self._values = values
-        self._scope: BlockingScope | None = None
+        self._scope: HostedScope | None = None
         self.error: BaseException | None = None
 
     @property
@@ -108,11 +77,9 @@ class Handling:
         return self._scope is not None
 
     @property
-    def scope(self) -> BlockingScope:
+    def scope(self) -> HostedScope:
         if self._scope is None:
-            self._home.start()  # In a forked worker, or after a crash.
-            self._scope = self._home.create_scope(values=self._values).__enter__()
-            self._scope._on_arrival = self._on_arrival
+            self._scope = self._home.open_scope(self._values, self._on_arrival)
         return self._scope
 
     def arguments(self, handler: Handler, given: Mapping[str, Any]) -> dict[str, Any]:

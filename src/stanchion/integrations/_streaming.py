@@ -16,12 +16,16 @@ class Body:
         self._chunks = chunks
         self._iterator: Iterator[Any] | None = None
         self._handling = handling
+        if handling.opened:
+            handling.scope.begin_stream()
 
     def __iter__(self) -> Body:
         return self
 
     def __next__(self) -> Any:
         try:
+            if self._handling.opened:
+                self._handling.scope.check()
             if self._iterator is None:
                 self._iterator = iter(self._chunks)
             return next(self._iterator)

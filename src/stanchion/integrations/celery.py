@@ -14,9 +14,9 @@ from celery.app.task import Context
 from celery.concurrency import prefork
 
 from .. import ScopeError
-from ._handling import Handler, Handling, Source, as_bridge
+from ._bridge.sharing import SharedBridge, Source
+from ._handling import Handler, Handling
 from ._inject import Inject, hide_parameters
-from .blocking import Bridge
 
 __all__ = ["Inject", "inject", "setup"]
 
@@ -35,7 +35,7 @@ def setup(app: Celery, container: Source) -> None:
     Args:
         container: A container, a function that makes one, or a `Bridge`.
     """
-    app.stanchion_bridge = as_bridge(container)  # type: ignore[attr-defined]
+    app.stanchion_bridge = SharedBridge(container)  # type: ignore[attr-defined]
     app.steps["worker"].add(_Start)
     signals.worker_process_init.connect(_start_in_child)
     signals.worker_process_shutdown.connect(_stop_in_child)
@@ -81,7 +81,7 @@ class _Start(bootsteps.Step):
     name = "stanchion"
 
     def create(self, worker: Any) -> None:
-        bridge: Bridge = worker.app.stanchion_bridge
+        bridge: SharedBridge = worker.app.stanchion_bridge
         for task in worker.app.tasks.values():
             if hasattr(task.run, "_stanchion_handler"):
                 task.run._stanchion_handler.check(bridge.container)
@@ -93,7 +93,7 @@ class _Start(bootsteps.Step):
 
 
 def _start_in_child(**_: object) -> None:
-    def start(bridge: Bridge) -> None:
+    def start(bridge: SharedBridge) -> None:
         try:
             bridge.start()
         except Exception:
@@ -115,5 +115,5 @@ def _stop(sender: Any, **_: object) -> None:
         bridge.stop()
 
 
-def _bridge_of(app: Celery) -> Bridge | None:
+def _bridge_of(app: Celery) -> SharedBridge | None:
     return getattr(app, "stanchion_bridge", None)

@@ -9,9 +9,9 @@ from typing import Any
 
 import click
 
-from ._handling import Handler, Handling, Source, as_bridge
+from ._bridge.sharing import SharedBridge, Source
+from ._handling import Handler, Handling
 from ._inject import Inject, lone_exception
-from .blocking import Bridge
 
 __all__ = ["Inject", "setup"]
 
@@ -30,14 +30,16 @@ def setup(app: click.Command, container: Source) -> None:
     """
     earlier = app.invoke
     original = earlier.args[0] if isinstance(earlier, _Override) else earlier
-    app.invoke = _Override(_invoke, original, as_bridge(container))  # type: ignore[method-assign]
+    app.invoke = _Override(_invoke, original, SharedBridge(container))  # type: ignore[method-assign]
 
 
 class _Override(partial[Any]):
     """A method of a command that has been replaced. The first argument is the original."""
 
 
-def _invoke(original: Callable[[click.Context], Any], bridge: Bridge, ctx: click.Context) -> Any:
+def _invoke(
+    original: Callable[[click.Context], Any], bridge: SharedBridge, ctx: click.Context
+) -> Any:
     for handler in _adopt(ctx.command):
         handler.check(bridge.container)
     values: dict[Any, object] = {}
@@ -46,7 +48,7 @@ def _invoke(original: Callable[[click.Context], Any], bridge: Bridge, ctx: click
     try:
         with ExitStack() as stack:
             if not bridge.running:
-                stack.push(bridge.__exit__)
+                stack.push(lambda kind, error, traceback: bridge.stop(error))
             stack.enter_context(handling)
             try:
                 return original(ctx)

@@ -9,10 +9,10 @@ from asgiref.sync import iscoroutinefunction
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 
+from ._bridge.sharing import SharedBridge, Source
 from ._django.asgi import Application
 from ._django.middleware import ScopeMiddleware
 from ._django.views import check_views, inject
-from ._handling import Source, as_bridge
 from ._inject import Inject
 from .blocking import Bridge
 
@@ -40,7 +40,7 @@ def setup(app: Callable[..., Any], container: Source) -> Callable[..., Any]:
     is_asgi = iscoroutinefunction(app) or iscoroutinefunction(type(app).__call__)
     if is_asgi and isinstance(container, Bridge):
         raise TypeError("Under ASGI the container runs on the server's loop: pass it, not a Bridge")
-    bridge = as_bridge(container)
+    bridge = SharedBridge(container)
     check_views(bridge.container)
     if is_asgi:
         return Application(app, bridge.container)

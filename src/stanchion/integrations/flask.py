@@ -11,10 +11,10 @@ import flask
 import werkzeug
 from flask import Flask, Response, request
 
-from ._handling import Handler, Handling, Source, as_bridge
+from ._bridge.sharing import SharedBridge, Source
+from ._handling import Handler, Handling
 from ._inject import Inject
 from ._streaming import Body
-from .blocking import Bridge
 
 __all__ = ["Inject", "setup"]
 
@@ -34,7 +34,7 @@ def setup(app: Flask, container: Source) -> None:
         ResolutionError: A view injects what is not bound. Adding such a view later raises too.
         LifecycleError: A resource failed to start.
     """
-    bridge = as_bridge(container)
+    bridge = SharedBridge(container)
     for view in app.view_functions.values():
         _check(view, bridge)
     bridge.start()
@@ -47,7 +47,7 @@ def setup(app: Flask, container: Source) -> None:
 class _Extension:
     """Overrides methods that Flask documents for subclasses, on an app that already exists."""
 
-    def __init__(self, app: Flask, bridge: Bridge) -> None:
+    def __init__(self, app: Flask, bridge: SharedBridge) -> None:
         self.app, self.bridge = app, bridge
         for name in "add_url_rule", "ensure_sync", "handle_user_exception", "full_dispatch_request":
             setattr(app, name, partial(getattr(self, name), getattr(app, name)))
@@ -118,7 +118,7 @@ def _streams(response: Response) -> bool:
     return response.is_streamed and not never_read
 
 
-def _check(view: Callable[..., Any], bridge: Bridge) -> None:
+def _check(view: Callable[..., Any], bridge: SharedBridge) -> None:
     cls = getattr(view, "view_class", None)
     names = ["dispatch_request", *map(str.lower, getattr(view, "methods", None) or ())]
     for function in [view, *(getattr(cls, name) for name in names if hasattr(cls, name))]:

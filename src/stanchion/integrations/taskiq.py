@@ -12,7 +12,8 @@ from typing import Any
 from taskiq import AsyncBroker, TaskiqEvents, TaskiqMessage, TaskiqMiddleware, TaskiqState
 
 from .. import Container, LifecycleError, NotStartedError
-from ._handling import Handler, Handling, HostLoop, restart
+from ._bridge.sharing import HostLoop
+from ._handling import Handler, Handling, restart
 from ._inject import Inject, hide_parameters, lone_exception
 
 __all__ = ["Inject", "setup"]

@@ -9,7 +9,8 @@ from contextlib import asynccontextmanager
 from ... import Container
 from .._asgi.lifespan import run_lifespan
 from .._asgi.protocol import App, Receive, Scope, Send
-from .._handling import Handling, HostLoop, restart
+from .._bridge.sharing import HostLoop
+from .._handling import Handling, restart
 from .._streaming import abandoned
 from .middleware import OPEN_SCOPES, ScopeMiddleware
 from .threads import in_request_thread, request_thread

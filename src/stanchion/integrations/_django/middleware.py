@@ -12,8 +12,8 @@ from django.http.response import HttpResponseBase
 from django.urls import NoReverseMatch, get_script_prefix, resolve, reverse
 
 from ... import Aborted
-from .._handling import Handling, Home
-from .._loop_thread import logger
+from .._bridge.sharing import Runner
+from .._handling import Handling, logger
 from .._streaming import Body, abandoned
 from .threads import in_request_thread, on_loop, work_for
 from .views import current
@@ -26,7 +26,7 @@ class ScopeMiddleware:
 
     sync_capable = async_capable = True
 
-    _home: ClassVar[Home | None] = None  # A process has one Django project.
+    _home: ClassVar[Runner | None] = None  # A process has one Django project.
 
     def __init__(self, get_response: Callable[[HttpRequest], Any]) -> None:
         self._get_response = get_response

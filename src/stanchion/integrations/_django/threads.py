@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from asgiref.sync import AsyncToSync, SyncToAsync, ThreadSensitiveContext, sync_to_async
 
-from .._crossing import Step, offer_to, step_runner
+from .._bridge.waiter import Step, offer_to, step_runner
 from .._handling import Handling
 
 T = TypeVar("T")
@@ -97,7 +97,7 @@ async def on_loop(handling: Handling | None, routine: Callable[[], Awaitable[T]]
 
     token = step_runner.set(_run_step)
     try:
-        return await handling.scope._arun(arrive)
+        return await handling.scope.arun(arrive)
     finally:
         step_runner.reset(token)
 

@@ -7,10 +7,11 @@ import threading
 from typing import Any
 
 import anyio
-from anyio.from_thread import BlockingPortal
 
-from .. import Aborted, Container, LifecycleError
-from ._crossing import Link, Step, Waiter
+from ... import Aborted, Container, LifecycleError
+from .link import Link
+from .site import CRASHED, Site
+from .waiter import Step, Waiter
 
 logger = logging.getLogger("stanchion")
 
@@ -22,10 +23,10 @@ class LoopThread:
     collected it would wait for ever for a loop that only the parent has.
 
     Attributes:
-        link: Exists once it has started.
+        site: Exists once it has started.
     """
 
-    link: Link
+    site: Site
 
     def __init__(self, container: Container, backend: str, options: dict[str, Any] | None) -> None:
         self.container = container
@@ -69,9 +70,14 @@ class LoopThread:
 
     def join(self) -> None:
         """Wait for the end of a container that has crashed, or that async code has stopped."""
-        self.link.require_other_thread()
+        self.site.link.require_other_thread()
+        if self.site.held_by_this_thread():
+            raise Aborted(
+                "The container has stopped, and cannot start again before this thread has left "
+                "the scope that it holds."
+            )
         assert self._body is not None
-        self.link.soon(self._body.cancel)
+        self.site.link.loop.soon(self._body.cancel)
         self._thread.join()
 
     def _launch(self) -> None:
@@ -81,7 +87,7 @@ class LoopThread:
     def _end_body(self) -> None:
         self._stopping = True
         if self._body is not None:
-            self.link.soon(self._body.cancel)
+            self.site.link.loop.soon(self._body.cancel)
 
     def _main(self) -> None:
         try:
@@ -93,18 +99,15 @@ class LoopThread:
             self._stopper.finish()
 
     async def _serve(self) -> None:
-        async with BlockingPortal() as portal:
-            self.link = Link(portal)
-            try:
-                await self._hold()
-            except BaseException as error:
-                self._raised = error
-                if self._starter.done and not self._stopping:
-                    # No thread may ask for a long time.
-                    logger.error("%r has crashed", self.container, exc_info=error)
-            self.link.refuse("The container has stopped.")
-            self.link.ended = True
-            await portal.stop(cancel_remaining=True)
+        self.site = Site(self.container, Link())
+        try:
+            await self._hold()
+        except BaseException as error:
+            self._raised = error
+            if self._starter.done and not self._stopping:
+                # No thread may ask for a long time.
+                logger.error("%r has crashed", self.container, exc_info=error)
+        await self.site.link.aclose()
 
     async def _hold(self) -> None:
         container = self.container
@@ -123,7 +126,8 @@ class LoopThread:
                         await anyio.sleep_forever()
                 outcome = self._outcome
             except anyio.get_cancelled_exc_class() as cancellation:
-                self.link.refuse("The container is stopping because a component failed.")
+                self.site.link.refuse(CRASHED)
+                self.site.abort_streams()
                 outcome = cancellation
             if outcome is None:
                 await container.__aexit__(None, None, None)

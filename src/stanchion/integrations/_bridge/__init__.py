@@ -1,0 +1,1 @@
+"""How threads use a container that runs on an event loop."""

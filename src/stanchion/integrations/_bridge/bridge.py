@@ -1,0 +1,233 @@
+"""`Bridge`: a container on a loop of its own, through starts, stops, forks and the exit."""
+
+from __future__ import annotations
+
+import atexit
+import os
+from collections.abc import Awaitable, Callable, Mapping
+from functools import partial
+from threading import RLock
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar, overload
+from weakref import ref
+
+from ... import Aborted, Container, NotStartedError, ScopeError
+from .loop_thread import LoopThread
+from .scope import BlockingScope, named
+from .site import Site
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeForm
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+class Bridge:
+    """Keeps a container running on an event loop in a thread of its own. Any thread may use it.
+
+    Use ``with``, or `start` and `stop`. One that is still running stops when the process exits.
+
+    A forked child forgets its parent's instances without disposing them, and starts its own at
+    first use.
+
+    Args:
+        container: A container, or a function that makes one, which is called once in each process.
+        backend: The library that runs the loop.
+        backend_options: As for `anyio.run`.
+    """
+
+    def __init__(
+        self,
+        container: Container | Callable[[], Container],
+        backend: Literal["asyncio", "trio"] = "asyncio",
+        backend_options: dict[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(container, Container) and not callable(container):
+            raise TypeError(f"expected a Container or a function that makes one, not {container!r}")
+        self._source = container
+        self._container = container if isinstance(container, Container) else None
+        self._backend, self._options = backend, backend_options
+        self._thread: LoopThread | None = None
+        self._inherited = False
+        self._in_charge = False
+        self._exiting = False
+        self._lock = RLock()
+        self._pid = os.getpid()
+        _bridges.add(ref(self, _bridges.discard))
+
+    @property
+    def container(self) -> Container:
+        """This process's container."""
+        self._notice_fork()
+        if self._container is None:
+            with self._lock:
+                if self._container is None:
+                    self._container = _make(self._source)
+        return self._container
+
+    @property
+    def running(self) -> bool:
+        """Whether it has started in this process, and has neither begun to stop nor crashed."""
+        self._notice_fork()
+        thread = self._thread
+        return thread is not None and thread.container.running
+
+    def start(self) -> None:
+        """Start the container, unless it is running. After a crash, which is logged, start it anew.
+
+        Raises:
+            LifecycleError: A resource failed. All that had started has been disposed.
+        """
+        if self.running:
+            return
+        with self._lock:
+            if self.running:
+                return
+            if self._exiting:
+                raise NotStartedError("The container cannot start: the process is exiting.")
+            if self._thread is not None:
+                self._thread.join()
+            thread = LoopThread(self.container, self._backend, self._options)
+            self._in_charge = self._in_charge or not self.container.running
+            try:
+                thread.start()
+            except BaseException:
+                self._thread, self._in_charge = None, False
+                raise
+            self._thread, self._inherited = thread, False
+            atexit.unregister(self._stop_at_exit)
+            atexit.register(self._stop_at_exit)
+
+    def stop(self) -> None:
+        """Wait for open scopes, then stop the container and its loop. It may be called twice.
+
+        Raises:
+            LifecycleError: A dispose failed, or a component crashed since the start.
+        """
+        self._stop(None)
+
+    def __enter__(self) -> Bridge:
+        if self.running:
+            raise ScopeError(
+                "This bridge is already running, and leaving this block would stop it.\n"
+                "  Use it as it is, or open a scope with create_scope()."
+            )
+        self.start()
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self._stop(error)
+
+    @overload
+    def resolve(self, key: type[T], name: str | None = None) -> T: ...
+    @overload
+    def resolve(self, key: TypeForm[T] | Callable[..., T], name: str | None = None) -> T: ...
+    @overload
+    def resolve(self, key: object, name: str | None = None) -> Any: ...
+    def resolve(self, key: Any, name: str | None = None) -> Any:
+        """The component for a key, built in this thread if it has not been."""
+        container = self._current().container
+        if container.needs_awaiting(named(key, name)):
+            self.run(container.prepare, named(key, name))
+        return container.resolve(key, name)
+
+    def run(self, function: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        """Await an async function on the container's loop, in a copy of this thread's context.
+
+        Ctrl-C cancels it, and is raised once it has ended.
+
+        Raises:
+            Aborted: The container crashed or stopped first.
+        """
+        return self._current().link.run(partial(function, *args, **kwargs))
+
+    def create_scope(
+        self, name: str | None = None, *, values: Mapping[Any, object] | None = None
+    ) -> BlockingScope:
+        """Make a scope, to be entered with ``with``. The arguments are as on a container."""
+        return BlockingScope(self._current(), None, name, values)
+
+    def _current(self) -> Site:
+        self._notice_fork()
+        if self._inherited:
+            self.start()
+        thread = self._thread
+        if thread is None:
+            raise NotStartedError(
+                "This bridge is not running.\n  Use it inside `with bridge:`, or after start()."
+            )
+        if thread.site.link.refusal is not None:
+            raise Aborted(thread.site.link.refusal)
+        return thread.site
+
+    def _stop(self, error: BaseException | None) -> None:
+        self._notice_fork()
+        if self._thread is not None:
+            self._thread.site.link.require_other_thread()
+        with self._lock:
+            self._inherited = False
+            atexit.unregister(self._stop_at_exit)
+            try:
+                if self._thread is not None:
+                    self._thread.stop(error)
+            finally:
+                self._thread, self._in_charge = None, False
+
+    def _stop_at_exit(self) -> None:
+        self._exiting = True  # Daemon threads may still be serving requests.
+        self.stop()
+
+    def _notice_fork(self) -> None:
+        # Also called at each use, for servers that fork in C and skip Python's hooks.
+        if self._pid != os.getpid():
+            _after_fork()  # All at once, or one would reset a container that another has started.
+
+    def _forget_parent(self) -> None:
+        if self._pid == os.getpid():
+            return
+        self._pid, self._lock = os.getpid(), RLock()
+        self._inherited = self._inherited or self._thread is not None
+        if self._container is not None:
+            self._container.reset_after_fork()
+        self._thread = None
+        if self._container is not self._source:
+            self._container = None
+
+
+def site_of(bridge: Bridge) -> Site:
+    """Where the bridge runs its container now."""
+    return bridge._current()
+
+
+def bridge_in_charge_of(container: Container) -> Bridge | None:
+    """The bridge that has started the container, or is starting it, and has not stopped it."""
+    for reference in _bridges.copy():
+        bridge = reference()
+        if bridge is not None and bridge._in_charge and bridge._container is container:
+            return bridge
+    return None
+
+
+def _make(source: Any) -> Container:
+    made = source()
+    if not isinstance(made, Container):
+        raise TypeError(f"{source!r} was to make a Container, but returned {made!r}")
+    return made
+
+
+def _after_fork() -> None:
+    for reference in _bridges.copy():
+        if (bridge := reference()) is not None:
+            bridge._forget_parent()
+
+
+# Not a WeakSet, which cannot be read while another thread adds to it.
+_bridges: set[ref[Bridge]] = set()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

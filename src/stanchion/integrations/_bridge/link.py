@@ -1,0 +1,204 @@
+"""Calls from other threads to an event loop, each of which is sure to be answered."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from contextvars import Context, copy_context
+from threading import Lock, get_ident
+from typing import Any, Generic, TypeVar
+
+import anyio
+
+from ... import Aborted
+from .event_loop import EventLoop
+from .waiter import Waiter, step_runner
+
+T = TypeVar("T")
+
+_STOPPED = "The container has stopped."
+
+
+class Link:
+    """The way to the event loop on which it was made.
+
+    Attributes:
+        refusal: Why calls are being cancelled, if they are.
+    """
+
+    def __init__(self) -> None:
+        self.loop = EventLoop()
+        self.refusal: str | None = None
+        self._closed = False
+        self._calls: set[_Call[Any]] = set()
+        self._lock = Lock()
+
+    @property
+    def ended(self) -> bool:
+        """Whether the loop takes no more calls of any kind."""
+        return self._closed or self.loop.closed
+
+    def run(self, routine: Callable[[], Awaitable[T]], *, cleans_up: bool = False) -> T:
+        """Await the routine on the loop, and block this thread until it has ended.
+
+        Args:
+            cleans_up: Neither Ctrl-C nor a refusal cancels it.
+
+        Raises:
+            Aborted: It was refused or cancelled, or the loop ended first.
+        """
+        self.require_other_thread()
+        waiter, context = Waiter(), copy_context()
+        context.run(step_runner.set, waiter.in_thread)
+        call = _Call(self.loop, routine, context, cleans_up, waiter.finish)
+        try:
+            interruption = waiter.wait(
+                lambda: self._submit(call), None if cleans_up else call.cancel, call.watch_loop
+            )
+        finally:
+            self._forget(call)
+        if interruption is None:
+            return call.result.result()
+        if not call.was_cancelled and interruption.__cause__ is None:
+            interruption.__cause__ = call.result.exception()
+        raise interruption
+
+    async def arun(self, routine: Callable[[], Awaitable[T]]) -> T:
+        """Await the routine on the loop, from it or from another one."""
+        if get_ident() == self.loop.thread:
+            return await routine()
+        here, ended = EventLoop(), anyio.Event()
+        call = _Call(self.loop, routine, copy_context(), False, lambda: here.soon(ended.set))
+        self._submit(call)
+        try:
+            await ended.wait()
+        except anyio.get_cancelled_exc_class():
+            call.cancel()
+            with anyio.CancelScope(shield=True):
+                await ended.wait()
+            if not call.was_cancelled:
+                call.result.result()  # An error from its clean-up must not be lost.
+            raise
+        finally:
+            self._forget(call)
+        return call.result.result()
+
+    def start_soon(self, routine: Callable[[], Awaitable[None]]) -> None:
+        """Run a routine that nobody waits for, and that logs its own errors, until `close`."""
+        call: _Call[None] = _Call(self.loop, routine, Context(), True, lambda: self._forget(call))
+        self._submit(call)
+
+    def require_other_thread(self) -> None:
+        if get_ident() == self.loop.thread and not self.ended:
+            raise RuntimeError(
+                "This would block the container's own event loop while waiting for it.\n"
+                "  In async code, await the call instead."
+            )
+
+    def refuse(self, reason: str) -> None:
+        """Cancel the calls under way, and all later ones, but for those that clean up."""
+        with self._lock:
+            self.refusal = self.refusal or reason
+            calls = [call for call in self._calls if not call.cleans_up]
+        for call in calls:
+            call.cancel(self.refusal)
+
+    def close(self) -> None:
+        """Take no more calls, and cancel all that are under way."""
+        with self._lock:
+            self.refusal, self._closed = self.refusal or _STOPPED, True
+            calls = list(self._calls)
+        for call in calls:
+            call.cancel(self.refusal)
+
+    async def aclose(self) -> None:
+        """On the loop: `close`, and wait until the calls have ended."""
+        self.close()
+        with self._lock:
+            calls = list(self._calls)
+        for call in calls:
+            await call.wait()
+
+    def _submit(self, call: _Call[Any]) -> None:
+        # Listed first, so that `close` answers it whatever the loop does with it.
+        with self._lock:
+            accepted = not self._closed and (call.cleans_up or self.refusal is None)
+            if accepted:
+                self._calls.add(call)
+        if accepted and self.loop.soon(call.begin):
+            call.watch_loop()
+        else:
+            call.cancel(self.refusal or _STOPPED)
+
+    def _forget(self, call: _Call[Any]) -> None:
+        with self._lock:
+            self._calls.discard(call)
+
+
+class _Call(Generic[T]):
+    """One routine on its way to the loop and back. It is answered exactly once.
+
+    Args:
+        on_answer: Called, in any thread, once `result` is set.
+    """
+
+    def __init__(
+        self,
+        loop: EventLoop,
+        routine: Callable[[], Awaitable[T]],
+        context: Context,
+        cleans_up: bool,
+        on_answer: Callable[[], object],
+    ) -> None:
+        self.cleans_up = cleans_up
+        self.was_cancelled = False
+        self.result: Future[T] = Future()
+        self.result.add_done_callback(lambda _: on_answer())
+        self._loop, self._routine, self._context = loop, routine, context
+        self._reason = "The call was cancelled."
+        self._begun = self._unwanted = False
+        self._scope: anyio.CancelScope | None = None
+        self._lock = Lock()
+
+    def begin(self) -> None:
+        """On the loop. It does nothing the second time, or once the call has been answered."""
+        with self._lock:
+            if self._begun or self.was_cancelled:
+                return
+            self._begun = True
+        self._loop.spawn(self._run, self._context, self._abort)
+
+    def cancel(self, reason: str | None = None) -> None:
+        """From any thread. A call that has not begun is answered at once."""
+        self._reason, self._unwanted = reason or self._reason, True
+        if not self._abort(unless_begun=True) and self._scope is not None:
+            self._loop.soon(self._scope.cancel)
+
+    def watch_loop(self) -> None:
+        """Give up on a loop that its host has left without closing the link."""
+        if self._loop.paused:
+            self._reason = "The container's event loop has ended."
+            self._abort(unless_begun=not self._loop.closed)
+
+    async def wait(self) -> None:
+        answered = anyio.Event()
+        self.result.add_done_callback(lambda _: self._loop.soon(answered.set))
+        await answered.wait()
+
+    async def _run(self) -> None:
+        try:
+            with anyio.CancelScope() as self._scope:
+                if not self._unwanted:
+                    self.result.set_result(await self._routine())
+        except (anyio.get_cancelled_exc_class(), GeneratorExit):
+            raise
+        except BaseException as error:  # SystemExit too: it is the thread's, not the loop's.
+            self.result.set_exception(error)
+
+    def _abort(self, *, unless_begun: bool = False) -> bool:
+        with self._lock:
+            if self.was_cancelled or self.result.done() or (unless_begun and self._begun):
+                return False
+            self.was_cancelled = True
+        self.result.set_exception(Aborted(self._reason))
+        return True

@@ -1,0 +1,196 @@
+"""A scope that a thread holds, with an event loop to fall back on."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Awaitable, Callable, Mapping
+from threading import Lock, get_ident
+from types import TracebackType
+from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar, overload
+
+from ... import Aborted, Named, ScopedContainer, ScopeError
+from .site import CRASHED, Site
+from .waiter import in_waiting_thread
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeForm
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+Arrival = Callable[[int], Awaitable[None]]
+"""Awaited with a thread's id, each time that the thread has the loop run something."""
+
+logger = logging.getLogger("stanchion")
+
+
+class BlockingScope:
+    """A scope for synchronous code, made by ``create_scope`` and entered once with ``with``.
+
+    Resources start when they are first needed. Plain generators and constructors run in the calling
+    thread, and the event loop is left alone until something has to be awaited. A component or
+    handler gets the scope itself as ``Supplied[BlockingScope]``.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        outer: BlockingScope | None,
+        name: str | None,
+        values: Mapping[Any, object] | None,
+        on_arrival: Arrival | None = None,
+    ) -> None:
+        source = site.container if outer is None else outer._own()
+        values = {**(values or {}), BlockingScope: self}
+        self._scope: ScopedContainer = source.create_scope(name, values=values, needs=())
+        self._site, self._outer, self._on_arrival = site, outer, on_arrival
+        self._attached = False
+        self._pid = os.getpid()
+
+    @overload
+    def resolve(self, key: type[T], name: str | None = None) -> T: ...
+    @overload
+    def resolve(self, key: TypeForm[T] | Callable[..., T], name: str | None = None) -> T: ...
+    @overload
+    def resolve(self, key: object, name: str | None = None) -> Any: ...
+    def resolve(self, key: Any, name: str | None = None) -> Any:
+        """Start the resources that the key needs and that are not up, then resolve it."""
+        self.prepare(named(key, name))
+        return self._scope.resolve(key, name)
+
+    def prepare(self, *keys: object) -> None:
+        """Start the async resources that the keys need, independent ones at the same time."""
+        if self._own().needs_awaiting(*keys):
+            self.run(self._scope.prepare, *keys)
+
+    def run(self, function: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        """As `Bridge.run`. The function may also start this scope's resources, by a `Provider`."""
+        self._own()
+        thread = get_ident()
+
+        async def routine() -> T:
+            if self._on_arrival is not None:
+                await self._on_arrival(thread)
+            self._attach()
+            return await function(*args, **kwargs)
+
+        return self._site.link.run(routine)
+
+    def create_scope(
+        self, name: str | None = None, *, values: Mapping[Any, object] | None = None
+    ) -> BlockingScope:
+        """Make a scope inside this one."""
+        return BlockingScope(self._site, self, name, values, self._on_arrival)
+
+    def __enter__(self) -> BlockingScope:
+        scope, site = self._own(), self._site
+        try:
+            scope.__enter__()
+        except ScopeError:
+            if self._outer is not None or site.link.refusal is None:
+                raise
+            raise Aborted(site.link.refusal) from None
+        # A container that has finished stopping admits scopes again, as before its first start.
+        if self._outer is None and (refusal := site.refusal()) is not None:
+            scope.__exit__(None, None, None)
+            raise Aborted(refusal)
+        site.opened(self)
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if os.getpid() != self._pid:
+            return  # A forked child is leaving the block. The resources are its parent's.
+        left = False
+
+        async def leave() -> None:
+            nonlocal left
+            left = True
+            await self._scope.__aexit__(kind, error, traceback)
+
+        try:
+            if self._attached:
+                try:
+                    self._site.link.run(leave, cleans_up=True)
+                except Aborted:
+                    if left:
+                        raise
+            # If the loop has ended, the container gave up on the scope: only its verdict is left.
+            if not left:
+                self._scope.__exit__(kind, error, traceback)
+        finally:
+            self._site.closed(self)
+
+    def _own(self) -> ScopedContainer:
+        if os.getpid() != self._pid:
+            raise ScopeError(
+                "This scope belongs to the parent process.\n  Open one after the fork."
+            )
+        return self._scope
+
+    def _attach(self) -> None:
+        """On the loop: lend it to this scope, and to those around it."""
+        if not self._attached:
+            self._scope.attach(in_waiting_thread)
+            self._attached = True
+            if self._outer is not None:
+                self._outer._attach()
+
+
+class HostedScope(BlockingScope):
+    """The scope of a request, command or task, with what only its host needs."""
+
+    def __init__(
+        self, site: Site, values: Mapping[Any, object], on_arrival: Arrival | None = None
+    ) -> None:
+        super().__init__(site, None, None, values, on_arrival)
+        self._closer = Lock()  # Taken for good by whoever closes it: its thread, or `abort`.
+
+    async def arun(self, routine: Callable[[], Awaitable[T]]) -> T:
+        """As `run`, for a caller on any event loop."""
+
+        async def attached() -> T:
+            self._attach()
+            return await routine()
+
+        return await self._site.link.arun(attached)
+
+    def begin_stream(self) -> None:
+        """Say that it stays open for a stream, which may never end by itself."""
+        self._site.streams_from(self)
+
+    def check(self) -> None:
+        """Raise `Aborted` if this stream is to end because the container has crashed."""
+        if self._site.link.refusal is not None or not self._site.may_stream(self):
+            raise Aborted(self._site.link.refusal or CRASHED)
+
+    async def abort(self) -> None:
+        """On the loop: roll back in the place of a thread that has not come back."""
+        if self._closer.acquire(blocking=False):
+            try:
+                self._attach()
+                await self._scope.__aexit__(Aborted, Aborted(CRASHED), None)
+            except Exception:
+                logger.exception("The scope of a stream failed to close")
+            finally:
+                self._site.closed(self)
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if self._closer.acquire(blocking=False):
+            super().__exit__(kind, error, traceback)
+        elif error is None:
+            raise Aborted(CRASHED)
+
+
+def named(key: Any, name: str | None) -> Any:
+    return key if name is None else Annotated[key, Named(name)]

@@ -1,0 +1,127 @@
+"""How a host gets at a running container, whichever of the process's hosts has started it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol, TypeAlias
+from weakref import WeakValueDictionary, ref
+
+from ... import Container, ScopeError
+from .bridge import Bridge, bridge_in_charge_of, site_of
+from .link import Link
+from .scope import Arrival, HostedScope
+from .site import Site
+
+Source: TypeAlias = Container | Callable[[], Container] | Bridge
+"""What the ``setup`` of a synchronous host takes."""
+
+
+class Runner(Protocol):
+    """A container on an event loop, as a host's threads see it."""
+
+    @property
+    def container(self) -> Container: ...
+
+    def start(self) -> None:
+        """See that it runs, if that is this runner's to do."""
+
+    def open_scope(
+        self, values: Mapping[Any, object], on_arrival: Arrival | None = None
+    ) -> HostedScope:
+        """A scope that has been entered."""
+
+
+class HostLoop:
+    """A container on its host's own loop, on which this is made. Other hosts borrow that loop."""
+
+    def __init__(self, container: Container) -> None:
+        self.container = container
+        self.site = Site(container, Link())
+        self._pid = os.getpid()
+        _host_loops.append(ref(self, _host_loops.remove))
+
+    @property
+    def usable(self) -> bool:
+        return self._pid == os.getpid() and not self.site.link.ended
+
+    def start(self) -> None:
+        """The host does that."""
+
+    def open_scope(
+        self, values: Mapping[Any, object], on_arrival: Arrival | None = None
+    ) -> HostedScope:
+        return _enter(HostedScope(self.site, values, on_arrival))
+
+    def abort_streams(self) -> None:
+        """Call it after a crash, so that no stream holds up the restart."""
+        self.site.abort_streams()
+
+    def close(self) -> None:
+        """Call it when the host has stopped. Threads that wait for the loop get `Aborted`."""
+        self.site.link.close()
+
+
+class SharedBridge:
+    """A synchronous host's bridge, which stands back while another host runs the container."""
+
+    def __init__(self, source: Source) -> None:
+        if isinstance(source, Container):
+            # One bridge, so that two hosts that start the container at once take turns.
+            source = _bridges_made.setdefault(id(source), Bridge(source))
+        self._own = source if isinstance(source, Bridge) else Bridge(source)
+
+    @property
+    def container(self) -> Container:
+        return self._own.container
+
+    @property
+    def running(self) -> bool:
+        """Whether some host has it running, or is to start it again."""
+        owner = self._owner()
+        return owner.running if owner is self._own else True
+
+    def start(self) -> None:
+        self._owner().start()
+
+    def stop(self, error: BaseException | None = None) -> None:
+        """Stop the container, with this outcome, unless it has been borrowed."""
+        self._own.__exit__(None, error, None)
+
+    def open_scope(
+        self, values: Mapping[Any, object], on_arrival: Arrival | None = None
+    ) -> HostedScope:
+        """Start the container if need be, as after a fork or a crash, and enter a scope."""
+        owner = self._owner()
+        owner.start()
+        site = owner.site if isinstance(owner, HostLoop) else site_of(owner)
+        return _enter(HostedScope(site, values, on_arrival))
+
+    def _owner(self) -> Bridge | HostLoop:
+        if self._own.running:
+            return self._own
+        container = self.container
+        running = container.running
+        if (bridge := bridge_in_charge_of(container)) is not None:
+            return bridge
+        for reference in _host_loops.copy():
+            host = reference()
+            if host is not None and host.container is container and host.usable:
+                return host
+        if running and container.running:
+            raise ScopeError(
+                f"{container!r} is already running, on an event loop that no integration knows.\n"
+                "  Leave the start to setup(), or run it with a Bridge and pass that."
+            )
+        return self._own
+
+
+def _enter(scope: HostedScope) -> HostedScope:
+    scope.__enter__()
+    return scope
+
+
+# Earliest first, since that is the host that started the container.
+_host_loops: list[ref[HostLoop]] = []
+# By the id of the container, which lives as long as its bridge.
+_bridges_made: WeakValueDictionary[int, Bridge] = WeakValueDictionary()

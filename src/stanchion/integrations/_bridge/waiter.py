@@ -1,0 +1,124 @@
+"""A thread that waits for an event loop, and runs the loop's plain steps meanwhile."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from contextvars import ContextVar
+from queue import Empty, SimpleQueue
+from threading import Lock, get_ident
+from typing import Any, TypeVar
+
+import anyio
+
+from .event_loop import EventLoop
+
+T = TypeVar("T")
+
+Step = Callable[[], Any]
+
+step_runner: ContextVar[Callable[[Step], Awaitable[Any]]] = ContextVar("step_runner")
+"""Takes a step to the thread that the current task works for."""
+
+_WATCH_EVERY = 1.0
+
+_waiters: dict[int | None, Waiter] = {}
+
+
+async def in_waiting_thread(step: Step) -> Any:
+    runner = step_runner.get(None)
+    return step() if runner is None else await runner(step)
+
+
+def offer_to(thread: int | None, step: Callable[[], T]) -> Future[T] | None:
+    """Queue a step for the thread with this id, if it is waiting for the loop."""
+    waiter = _waiters.get(thread)
+    result: Future[T] = Future()
+    return result if waiter is not None and waiter.offer(step, result) else None
+
+
+class Waiter:
+    """The meeting place of one thread and the work that it waits for.
+
+    Attributes:
+        present: A thread is waiting, or about to. Otherwise steps run on the loop.
+    """
+
+    def __init__(self, *, present: bool = True) -> None:
+        self.present = present
+        self.done = False
+        self._steps: SimpleQueue[Step | None] = SimpleQueue()
+        self._lock = Lock()
+
+    def offer(self, step: Callable[[], T], result: Future[T]) -> bool:
+        """Queue the step for the thread, unless that is not waiting."""
+
+        def run() -> None:
+            if result.set_running_or_notify_cancel():
+                try:
+                    result.set_result(step())
+                except BaseException as error:
+                    result.set_exception(error)
+
+        with self._lock:
+            accepted = self.present and not self.done
+            if accepted:
+                self._steps.put(run)
+        return accepted
+
+    async def in_thread(self, step: Step) -> Any:
+        """Run the step in the waiting thread. Cancellation waits for it."""
+        finished, loop = anyio.Event(), EventLoop()
+        result: Future[Any] = Future()
+        result.add_done_callback(lambda _: loop.soon(finished.set))
+        if not self.offer(step, result):
+            return step()
+        with anyio.CancelScope(shield=True):
+            await finished.wait()
+        return result.result()
+
+    def finish(self) -> None:
+        with self._lock:
+            self.done = True
+            self._steps.put(None)
+
+    def wait(
+        self, begin: Step, cancel: Step | None, watch: Step | None = None
+    ) -> BaseException | None:
+        """Begin the work, and wait until it has finished.
+
+        An exception from a signal handler, such as Ctrl-C, cancels the work if it can be cancelled,
+        and is returned when that is over. A second one is raised at once. ``begin`` must be safe
+        to repeat, since there is no telling how far an interrupted call got. ``watch`` is called
+        now and then while nothing happens.
+        """
+        interruption, outer = None, _waiters.get(get_ident())
+        try:
+            _waiters[get_ident()] = self
+            try:
+                begin()
+                self._serve(watch)
+            except BaseException as caught:
+                interruption = caught
+                if cancel is not None:
+                    cancel()
+                if not self.done:
+                    begin()
+                self._serve(watch)
+        finally:
+            with self._lock:
+                self.present = False
+            _waiters.pop(get_ident(), None)
+            if outer is not None:
+                _waiters[get_ident()] = outer
+            self._serve(None)
+        return interruption
+
+    def _serve(self, watch: Step | None) -> None:
+        while (self.present and not self.done) or not self._steps.empty():
+            try:
+                step = self._steps.get(timeout=None if watch is None else _WATCH_EVERY)
+            except Empty:
+                step = watch
+            if step is not None:
+                step()
