@@ -1,6 +1,6 @@
 """Seats in memory, for tests."""
 
-from stanchion import Profile, Scope, adapter, health_check, lifecycle
+from stanchion import Profile, Scope, adapter, factory, health_check, lifecycle
 
 from seats.booking import Seats
 
@@ -15,6 +15,11 @@ class Hall:
     @health_check
     def is_online(self) -> bool:
         return self.online
+
+
+@factory(profile=Profile.TEST)
+def empty_hall() -> Hall:
+    return Hall()
 
 
 @adapter.for_(Seats, profile=Profile.TEST, scope=Scope.REQUEST)

@@ -1,9 +1,10 @@
 """Seats in SQLite, with a transaction for each request."""
 
+import os
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
-from typing import NewType
+from typing import NewType, Protocol
 
 import aiosqlite
 import anyio
@@ -14,6 +15,16 @@ from seats.booking import Seats
 DatabasePath = NewType("DatabasePath", Path)
 
 
+@factory(profile=Profile.PRODUCTION)
+def database_path() -> DatabasePath:
+    return DatabasePath(Path(os.environ.get("SEATS_DATABASE", "seats.db")))
+
+
+class Connections(Protocol):
+    def connect(self) -> AbstractAsyncContextManager[aiosqlite.Connection]: ...
+
+
+@adapter.for_(Connections, profile=Profile.PRODUCTION)
 @lifecycle
 class Database:
     def __init__(self, path: DatabasePath) -> None:
@@ -50,7 +61,7 @@ class Database:
 
 
 @factory(profile=Profile.PRODUCTION, scope=Scope.REQUEST)
-async def transaction(database: Database) -> AsyncIterator[aiosqlite.Connection]:
+async def transaction(database: Connections) -> AsyncIterator[aiosqlite.Connection]:
     # A request's exception arrives at the yield, and closing without a commit rolls back.
     async with database.connect() as connection:
         yield connection
