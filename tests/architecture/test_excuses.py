@@ -4,6 +4,11 @@ from stanchion.architecture import StaleExcuse, analyze
 from tests.architecture.projects import chains, shop
 
 INDIRECT = {"orders.py": "import shop.util", "util.py": "import shop.db"}
+INIT = {
+    "orders.py": "import shop.util.text",
+    "util/__init__.py": "import shop.db",
+    "util/text.py": "",
+}
 
 
 def test_an_excuse_covers_one_import_only(tmp_path):
@@ -18,6 +23,9 @@ def test_an_excuse_covers_one_import_only(tmp_path):
         (INDIRECT, ["shop.orders -> shop.util"]),
         (INDIRECT, ["shop.util -> shop.db"]),
         (INDIRECT, ["shop.orders -> shop.util", "shop.util -> shop.db"]),
+        (INIT, ["shop.orders -> shop.util"]),
+        (INIT, ["shop.orders -> shop.util.text"]),
+        (INIT, ["shop.util -> shop.db"]),
         ({"ports.py": "from yaml.error import Mark"}, ["shop.ports -> yaml"]),
         ({"a.py": "import shop.b", "b.py": "import shop.a"}, ["shop.b -> shop.a"]),
     ],

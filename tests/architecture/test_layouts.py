@@ -87,8 +87,19 @@ def test_source_files_are_decoded_as_python_does(tmp_path, content):
     ("content", "cause"),
     [
         ("\ndef broken(:\n", r"Syntax error in src/shop/util/x\.py:2: def broken\(:"),
-        (b"\n\n# caf\xe9", r"Cannot decode .*x\.py"),
-        (b"# coding: klingon", r"Cannot decode .*x\.py: unknown encoding"),
+        (
+            b"\n\n# caf\xe9",
+            r"Cannot decode src/shop/util/x\.py:3: The byte 0xe9 is not",
+        ),
+        (b"# caf\xe9", r"x\.py:1: The byte 0xe9"),
+        (b"\xef\xbb\xbf\r\r\xff", r"x\.py:3: The byte 0xff"),
+        (b"# coding: cp1252\n\x81", r"x\.py:2: The byte 0x81 is not valid CP1252"),
+        (b"x = 1\n\0", r"x\.py:2: This line holds a null byte"),
+        ("x = 1".encode("utf-16"), r"x\.py:1: The file is in UTF-16"),
+        ("x = 1".encode("utf-16-be"), r"x\.py:1: The file seems to be in UTF-16"),
+        ("x = 1".encode("utf-32"), r"x\.py:1: The file is in UTF-32"),
+        (b"# coding: hex", r"x\.py:1: hex is no encoding for source"),
+        (b"# coding: klingon", r"Cannot decode .*x\.py:1: unknown encoding"),
     ],
 )
 def test_an_unreadable_file_stops_the_check_unless_excluded(tmp_path, content, cause):
@@ -132,3 +143,41 @@ def test_an_imported_package_of_the_same_name_is_neither_checked_nor_disturbed(t
     project(tmp_path, 'domain = ["json"]', {"json/__init__.py": "import requests"})
     assert chains(tmp_path) == ["json -> requests"]
     assert sys.modules["json"] is json
+
+
+@pytest.mark.parametrize("init", [{}, {"src/__init__.py": ""}], ids=["namespace", "package"])
+@pytest.mark.parametrize(
+    "code", ["from src.shop import db", "import src.shop.db", "from src.shop import (\n db,\n)"]
+)
+def test_an_import_spelled_through_the_source_folder(tmp_path, code, init):
+    write(shop(tmp_path, {"cli.py": code, "api.py": "import src.shop.orders"}), init)
+    [violation] = analyze(tmp_path).violations
+    assert violation.message.endswith("shop.cli -> shop.db")
+    assert violation.chain[0].code == code.splitlines()[0]
+    assert "src.shop.db" not in analyze(tmp_path).to_json().partition('"layers"')[2]
+
+
+def test_a_table_spelled_through_the_source_folder(tmp_path):
+    files = {
+        "src/shop/__init__.py": "",
+        "src/shop/web.py": "from shop import util",
+        "src/shop/util.py": "from . import db",
+        "src/shop/db.py": "",
+    }
+    project(tmp_path, 'primary = ["src.shop.web"]\nsecondary = ["src.shop.db"]', files)
+    assert chains(tmp_path) == ["src.shop.web -> src.shop.util -> src.shop.db"]
+
+
+def test_both_spellings_make_one_cycle_and_share_exclude(tmp_path):
+    files = {"a.py": "import lib.py.shop.b", "b.py": "import shop.a", "old.py": "print 1"}
+    extra = 'source = ["lib/py", "."]\nexclude = ["shop.old"]'
+    assert chains(shop(tmp_path, files, extra, "lib/py/shop")) == ["shop.a -> shop.b -> shop.a"]
+
+
+def test_the_folder_above_the_source_need_not_be_listed(tmp_path):
+    shop(tmp_path, {"cli.py": "from src.shop import db"}, 'source = ["src"]')
+    assert chains(tmp_path) == ["shop.cli -> shop.db"]
+
+
+def test_a_file_that_a_package_hides_is_not_read(tmp_path):
+    assert chains(shop(tmp_path, {"db.py": "import shop.cli", "a.b.py": "import shop.cli"})) == []

@@ -1,9 +1,14 @@
+import json
+from graphlib import CycleError, TopologicalSorter
 from itertools import permutations
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from stanchion.architecture import Import, analyze, assert_architecture
-from tests.architecture.projects import chains, project, shop
+from stanchion.architecture._tangles import find_tangles
+from tests.architecture.projects import chains, project, shop, write
 
 FILES = {
     "domain": "domain/__init__.py",
@@ -30,6 +35,15 @@ def test_every_pair_of_layers(tmp_path, importer, imported):
     shop(tmp_path, {FILES[importer]: f"import shop.{imported}"})
     expected = [] if imported in PERMITTED[importer] else [f"shop.{importer} -> shop.{imported}"]
     assert chains(tmp_path) == expected
+
+
+@pytest.mark.parametrize("other", FILES)
+def test_the_contract_layer(tmp_path, other):
+    extra = 'contract = ["shop.contracts"]'
+    shop(tmp_path, {"contracts.py": f"import pytest, shop.{other}"}, extra)
+    assert analyze(tmp_path).ok == (other in ("domain", "ports"))
+    shop(tmp_path, {"contracts.py": "", FILES[other]: "import shop.contracts"}, extra)
+    assert analyze(tmp_path).ok == (other in ("cli", "api"))
 
 
 @pytest.mark.parametrize("importer", FILES)
@@ -111,17 +125,95 @@ def test_the_innermost_entry_decides_the_layer(tmp_path):
     assert chains(tmp_path) == ["app.model -> app.web.views", "app.webhooks -> flask"]
 
 
-def test_every_import_on_a_cycle_is_shown(tmp_path):
+@pytest.mark.parametrize("importer", ["orders.py", "util2.py"])
+def test_the_init_of_a_helper_package_counts(tmp_path, importer):
+    files = {
+        "util/__init__.py": "import shop.db",
+        "util/text.py": "",
+        "orders.py": "import shop.util2",
+    }
+    shop(tmp_path, files | {importer: "from shop.util.text import slug"})
+    [violation] = analyze(tmp_path).violations
+    assert violation.message.endswith("orders -> shop.db, through the __init__.py of shop.util")
+    assert [(each.imported, each.code) for each in violation.chain[-2:]] == [
+        ("shop.util", "from shop.util.text import slug"),
+        ("shop.db", "import shop.db"),
+    ]
+
+
+@pytest.mark.parametrize("outer", ["", '"app.io", '], ids=["no layer", "a forbidden layer"])
+def test_the_init_of_a_package_around_a_permitted_entry_counts(tmp_path, outer):
+    files = {
+        "app/orders.py": "import app.io.ports",
+        "app/io/__init__.py": "",
+        "app/io/ports.py": "",
+        "app/io/db.py": "",
+    }
+    table = f'services = ["app.orders"]\nports = ["app.io.ports"]\nsecondary = [{outer}"app.io.db"]'
+    assert chains(project(tmp_path, table, files)) == []
+    project(tmp_path, table, {"app/io/__init__.py": "from . import db"})
+    assert chains(tmp_path) == ["app.orders -> app.io -> app.io.db"]
+
+
+def test_an_init_that_ran_on_the_way_to_the_importer_does_not_count_later(tmp_path):
+    files = {"__init__.py": "import shop.db", "orders.py": "import common", "util.py": ""}
+    write(shop(tmp_path, files), {"src/common.py": "import shop.util"})
+    assert chains(tmp_path) == []
+
+
+def test_an_import_is_reported_once_for_each_entry_that_it_brings_in(tmp_path):
+    files = {"db/a.py": "", "db/b.py": "", "util.py": "import shop.db.a, shop.db.b, shop.smtp"}
+    assert chains(shop(tmp_path, files | {"orders.py": "import shop.util"})) == [
+        "shop.orders -> shop.util -> shop.db.a",
+        "shop.orders -> shop.util -> shop.smtp",
+    ]
+
+
+def test_a_tangle_is_one_violation_with_the_import_that_breaks_it(tmp_path):
     files = {
         "a.py": "from . import b",
         "b.py": "from . import a, c",
         "c.py": "def f():\n    from . import a",
     }
-    assert chains(shop(tmp_path, files)) == [
-        "shop.a -> shop.b -> shop.a",
-        "shop.b -> shop.c -> shop.a -> shop.b",
+    report = analyze(shop(tmp_path, files))
+    [violation] = report.violations
+    assert (violation.rule, violation.modules) == ("cycle", ("shop.a", "shop.b", "shop.c"))
+    assert chains(tmp_path) == ["shop.a -> shop.b -> shop.a"]
+    assert str(report).splitlines()[:4] == [
+        "Import tangle of 3 modules: shop.a, shop.b, shop.c",
+        "  Removing 1 import would leave no cycle in it:",
+        "  shop.a -> shop.b",
+        "    src/shop/a.py:1: from . import b",
     ]
-    assert {v.rule for v in analyze(tmp_path).violations} == {"cycle"}
+
+
+def test_a_long_list_of_cuts_is_whole_only_in_json(tmp_path):
+    everything = "from . import " + ", ".join(f"m{n}" for n in range(10))
+    report = analyze(shop(tmp_path, {f"m{n}.py": everything for n in range(10)}))
+    assert "  ... and 25 more. --json lists them all." in str(report).splitlines()
+    [violation] = json.loads(report.to_json())["violations"]
+    assert (len(violation["modules"]), len(violation["cuts"])) == (10, 45)
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(st.sets(st.tuples(*[st.sampled_from("abcdefghi")] * 2).filter(lambda p: p[0] != p[1])))
+def test_the_cuts_leave_no_cycle_and_none_is_needless(pairs):
+    def has_cycle(pairs):
+        sorter = TopologicalSorter()
+        for pair in pairs:
+            sorter.add(*pair)
+        try:
+            sorter.prepare()
+        except CycleError:
+            return True
+        return False
+
+    imports = [Import(importer, 1, imported, "", "") for importer, imported in sorted(pairs)]
+    violations = [tangle.as_violation() for tangle in find_tangles(imports)]
+    cuts = {(each.importer, each.imported) for found in violations for each in found.cuts}
+    assert not has_cycle(pairs - cuts)
+    assert all(has_cycle(pairs - cuts | {cut}) for cut in cuts)
+    assert all(found.chain[0].importer == found.chain[-1].imported for found in violations)
 
 
 def test_reexporting_is_a_cycle_only_if_the_module_imports_the_package_back(tmp_path):

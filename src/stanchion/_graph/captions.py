@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple, get_origin
 
 from .._declare.marks import marks_of
+from .._text import printable
 from .graph import Graph
 from .keys import Key, NamedKey, describe, is_port, unnamed
 from .node import Kind, Node
@@ -93,10 +94,3 @@ def lifetime_of(node: Node) -> list[str]:
 
 def name_of(key: Key) -> str:
     return printable(describe(key))
-
-
-def printable(text: str) -> str:
-    """Spell out line breaks and control characters, which would break a layout or a terminal."""
-    if text.isprintable():
-        return text
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Hashable
 from typing import Literal, NamedTuple
 
+from .._text import printable
 from .captions import (
     Edge,
     edges_of,
@@ -14,7 +15,6 @@ from .captions import (
     lifetime_of,
     maker_of,
     name_of,
-    printable,
     role_of,
 )
 from .graph import Graph

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 
+from .._text import printable
 from .captions import (
     Edge,
     edges_of,
@@ -11,7 +12,6 @@ from .captions import (
     lifetime_of,
     maker_of,
     name_of,
-    printable,
     profiles_of,
     role_of,
 )

@@ -3,8 +3,9 @@
 import os
 from pathlib import Path
 
+from .._text import printable
 from ._config import find_config, read_config
-from ._model import ProjectError, printable
+from ._model import ProjectError
 from ._project import load_project
 from ._report import Report
 

@@ -1,6 +1,7 @@
 """Finding and reading the [tool.stanchion.architecture] table."""
 
 import codecs
+import os
 import re
 import sys
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
-LAYERS = ("primary", "secondary", "services", "ports", "domain")
+LAYERS = ("primary", "secondary", "contract", "services", "ports", "domain")
 _KEYS = (*LAYERS, "allow", "excuses", "exclude", "source", "ignore_type_checking")
 _TABLE = "[tool.stanchion.architecture]"
 
@@ -26,12 +27,12 @@ class Config:
     layers: dict[str, str]  # From each listed module to its layer.
     allow: tuple[str, ...]
     excuses: tuple[tuple[str, str], ...]
-    exclude: tuple[str, ...]
+    exclude: frozenset[str]
     source: tuple[Path, ...]
     ignore_type_checking: bool
 
     def excludes(self, module: str) -> bool:
-        return any(package in self.exclude for package in lineage(module))
+        return bool(self.exclude) and not self.exclude.isdisjoint(lineage(module))
 
 
 def find_config(start: Path) -> Path:
@@ -39,7 +40,7 @@ def find_config(start: Path) -> Path:
     if not start.exists():
         raise ProjectError(f"{start} does not exist.")
     if start.is_file() and start.suffix.lower() == ".toml":
-        return start.absolute()
+        return Path(os.path.abspath(start))
     start = start.resolve()
     for folder in (start, *start.parents):
         if (file := folder / "pyproject.toml").is_file():
@@ -63,7 +64,7 @@ def read_config(file: Path) -> Config:
         layers=_layers(table),
         allow=_module_names(table, "allow"),
         excuses=tuple(dict.fromkeys(map(_excuse, _strings(table, "excuses")))),
-        exclude=_module_names(table, "exclude"),
+        exclude=frozenset(_module_names(table, "exclude")),
         source=_source_folders(table, file.parent),
         ignore_type_checking=ignore_type_checking,
     )
@@ -78,7 +79,8 @@ def _parse(file: Path) -> dict[str, Any]:
         line = error.object.count(b"\n", 0, error.start) + 1
         raise ProjectError(f"Line {line} is not valid UTF-8. Save the file as UTF-8.") from None
     if "\0" in text:
-        raise ProjectError("The file is not UTF-8: it holds null bytes. Save it as UTF-8.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ProjectError(f"Line {line} holds a null byte. Is the file UTF-16? Save it as UTF-8.")
     try:
         return tomllib.loads(re.sub(r"\r\n?", "\n", text))
     except tomllib.TOMLDecodeError as error:
@@ -146,4 +148,4 @@ def _source_folders(table: dict[str, Any], root: Path) -> tuple[Path, ...]:
     for name in names:
         if not (root / name).is_dir():
             raise ProjectError(f"source: {name!r} is not a folder in {root}.")
-    return tuple(root / name for name in names)
+    return tuple(Path(os.path.normpath(root / name)) for name in names)

@@ -4,14 +4,18 @@ from collections.abc import Callable, Iterable, Sequence
 
 from .._graph.diagrams import mermaid_text
 from ._config import LAYERS
+from ._layers import CORE
 from ._model import Violation
 from ._project import Project
-from ._rules import CORE
 
 # Past this a drawing of modules cannot be read, and at 500 Mermaid refuses it.
 _MOST_ARROWS = 80
 
-_TITLES = {"primary": "primary adapters", "secondary": "secondary adapters"}
+_TITLES = {
+    "primary": "primary adapters",
+    "secondary": "secondary adapters",
+    "contract": "port contracts",
+}
 _FINE, _EXCUSED, _BROKEN = range(3)
 _ARROWS = {_FINE: "-->", _EXCUSED: "-. excused .->", _BROKEN: "== violation ==>"}
 
@@ -57,13 +61,19 @@ def _flowchart(nodes: Iterable[str], arrows: _Arrows, layer_of: Callable[[str], 
 
 def _arrows(project: Project, violations: Sequence[Violation]) -> _Arrows:
     """The imports to draw. Of third-party ones, only those that a rule is about."""
-    broken = {(each.importer, each.imported) for found in violations for each in found.chain}
-    arrows = {}
+    broken = {
+        (each.importer, each.imported)
+        for found in violations
+        for each in (found.cuts if found.is_tangle else found.chain)
+    }
+    # A chain may pass through a package's `__init__.py`, which no import statement names.
+    arrows = dict.fromkeys(broken, _BROKEN)
+    excuses = set(project.config.excuses)
     for each in project.imports:
         arrow = (each.importer, each.imported)
         if arrow in broken:
-            arrows[arrow] = _BROKEN
-        elif arrow in project.config.excuses:
+            continue
+        if arrow in excuses:
             arrows[arrow] = _EXCUSED
         elif project.owns(each.imported) or (
             project.is_third_party(each.imported) and project.layer_of(each.importer) in CORE

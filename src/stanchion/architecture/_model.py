@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Literal
 
+Pair = tuple[str, str]  # An importer, and what it imports.
+
 
 class ProjectError(Exception):
     """The project cannot be checked: its table is missing or wrong, or a file is unreadable."""
@@ -23,11 +25,25 @@ class Import:
 
 @dataclass(frozen=True)
 class Violation:
-    """A broken rule, with the imports that break it, in order."""
+    """A broken rule.
+
+    Attributes:
+        chain: The imports that break it, in order. Of a tangle, one of its cycles.
+        modules: For ``"cycle"``, the whole tangle: each of these modules leads to all the others.
+        cuts: For ``"cycle"``, imports whose removal would leave no cycle in the tangle.
+    """
 
     rule: Literal["layer", "third-party", "cycle"]
     message: str
     chain: tuple[Import, ...]
+    modules: tuple[str, ...] = ()
+    cuts: tuple[Import, ...] = ()
+
+    @property
+    def is_tangle(self) -> bool:
+        """Whether there are more cycles than the one in ``chain``."""
+        cut = {(each.importer, each.imported) for each in self.cuts}
+        return len(self.modules) > len(self.chain) or len(cut) > 1
 
 
 @dataclass(frozen=True)
@@ -54,8 +70,3 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A sentence to append to a message, or nothing if no choice is close."""
     matches = get_close_matches(word, list(choices), n=1, cutoff=0.8)
     return f" Did you mean {matches[0]!r}?" if matches else ""
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, so that a project's text cannot drive a terminal."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -1,7 +1,8 @@
 """A project's modules and imports, matched with the layers that its table names."""
 
 import sys
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import replace
 
 from ._config import Config
 from ._model import Import, ProjectError, did_you_mean, lineage, top_level
@@ -11,15 +12,16 @@ from ._sources import Source, list_modules, walk
 _ALWAYS_ALLOWED = sys.stdlib_module_names | {"__main__", "_typeshed", "stanchion"}
 
 
-@dataclass(frozen=True)
 class Project:
-    config: Config
-    modules: dict[str, Source]
-    imports: list[Import]
+    def __init__(self, config: Config, modules: dict[str, Source], imports: list[Import]) -> None:
+        self.config, self.modules, self.imports = config, modules, imports
+        self._entries: dict[str, str | None] = {"": None, **{name: name for name in config.layers}}
 
     def entry_of(self, module: str) -> str | None:
         """The innermost name in the table that covers `module`."""
-        return next((name for name in lineage(module) if name in self.config.layers), None)
+        if module not in self._entries:
+            self._entries[module] = self.entry_of(module.rpartition(".")[0])
+        return self._entries[module]
 
     def layer_of(self, module: str) -> str | None:
         entry = self.entry_of(module)
@@ -39,27 +41,87 @@ class Project:
 
 def load_project(config: Config) -> Project:
     """Read the packages that the layers name, and those beside them that they import."""
-    available = list_modules(config.source)
-    modules: dict[str, Source] = {}
+    available = list_modules(map(str, config.source))
+    # A bare folder does not count: `alembic/` holds scripts, and is not what gets imported.
+    importable = {name for name, source in available.items() if source.file}
+    ways_in = _ways_to_sources(config)
+    available = ways_in | available
+    importable = (importable | ways_in.keys()) - _ALWAYS_ALLOWED
 
-    def add(packages: set[str]) -> None:
-        for name in sorted(packages & available.keys()):
-            modules.update(walk(name, available[name]))
+    def load(packages: Iterable[str]) -> dict[str, Source]:
+        return dict(each for top in sorted(packages) for each in walk(top, available[top]).items())
 
-    add({top_level(name) for name in (*config.layers, *config.exclude)})
+    named = {top_level(name) for name in (*config.layers, *config.exclude)}
+    modules = load(named & available.keys())
     _check_names(config, modules)
-    while True:
-        imports = scan(modules, config)
-        outside = {top_level(each.imported) for each in imports} - modules.keys() - _ALWAYS_ALLOWED
-        # A bare folder does not count: `alembic/` holds scripts, and is not what gets imported.
-        neighbours = {name for name in outside & available.keys() if available[name].file}
-        if not neighbours:
-            return Project(config, modules, imports)
-        add(neighbours)
+    usual = _UsualNames(config)
+    imports = latest = scan(modules, usual.add(modules), config)
+    while neighbours := {top_level(each.imported) for each in latest} & importable - named:
+        named |= neighbours
+        more = load(neighbours)
+        modules |= more
+        latest = scan(more, usual.add(more), config)
+    if latest is not imports:
+        # Only a scan of all at once tells which module of a neighbour an import means.
+        imports = scan(modules, usual.readable(modules), config)
+    own = {name: source for name, source in modules.items() if usual.of(name) == name}
+    return Project(config, own, usual.respell(imports))
+
+
+def _ways_to_sources(config: Config) -> dict[str, Source]:
+    """The folders that lead to a source folder, as `src` does in `from src.shop import db`."""
+    above = {str(folder) for source in config.source for folder in (source, *source.parents)}
+    outermost = list_modules(map(str, dict.fromkeys([*config.source, config.file.parent])))
+    return {name: source for name, source in outermost.items() if above & {*source.folders}}
+
+
+class _UsualNames:
+    """Where source folders nest, one file is both `shop.db` and `src.shop.db`. Each gets one name.
+
+    It is the one that the table uses, or else the first that was seen.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._names: dict[Source, list[str]] = {}
+        self._usual: dict[str, str] = {}
+        self._excluded: set[str] = set()
+
+    def add(self, modules: dict[str, Source]) -> set[str]:
+        """Take note of more modules. Returns those of them that are to be read."""
+        for name, source in modules.items():
+            names = self._names.setdefault(source, [])
+            names.append(name)
+            if len(names) > 1:
+                self._usual |= dict.fromkeys(names, min(names, key=self._distance_from_table))
+            if any(map(self._config.excludes, names)):
+                self._excluded.update(names)
+        return self.readable(modules)
+
+    def readable(self, modules: Iterable[str]) -> set[str]:
+        return {name for name in modules if name not in self._excluded and self.of(name) == name}
+
+    def of(self, module: str) -> str:
+        """The usual name, also of a module that has no file but is in a package that has one."""
+        for package in lineage(module) if self._usual else ():
+            if package in self._usual:
+                return self._usual[package] + module[len(package) :]
+        return module
+
+    def respell(self, imports: list[Import]) -> list[Import]:
+        if not self._usual:
+            return imports
+        respelled = {replace(each, imported=self.of(each.imported)) for each in imports}
+        return sorted(each for each in respelled if each.imported != each.importer)
+
+    def _distance_from_table(self, module: str) -> int:
+        steps = enumerate(lineage(module))
+        return next((n for n, package in steps if package in self._config.layers), sys.maxsize)
 
 
 def _check_names(config: Config, modules: dict[str, Source]) -> None:
-    for name, key in (*config.layers.items(), *((name, "exclude") for name in config.exclude)):
+    excluded = sorted(config.exclude)
+    for name, key in (*config.layers.items(), *((name, "exclude") for name in excluded)):
         if name not in modules:
             hint = did_you_mean(name, modules)
             if top_level(name) not in modules:

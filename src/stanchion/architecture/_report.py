@@ -1,12 +1,16 @@
 """The result of a check, as text, JSON or a diagram."""
 
 import json
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
+from typing import Any
 
-from ._mermaid import draw
-from ._model import StaleExcuse, Violation, printable
+from .._text import count, printable
+from ._model import Import, StaleExcuse, Violation
 from ._project import Project
 from ._rules import find_stale_excuses, find_violations
+
+_MOST_CUTS = 20
 
 
 class Report:
@@ -32,7 +36,7 @@ class Report:
         return json.dumps(
             {
                 "ok": self.ok,
-                "violations": [asdict(violation) for violation in self.violations],
+                "violations": [_as_json(violation) for violation in self.violations],
                 "stale_excuses": [asdict(excuse) for excuse in self.stale_excuses],
                 "layers": layers,
                 "unassigned": unassigned,
@@ -42,16 +46,14 @@ class Report:
 
     def to_mermaid(self) -> str:
         """A flowchart of the imports, grouped by layer, with violations marked."""
+        from ._mermaid import draw  # It loads the graph package, which a check has no use for.
+
         return draw(self._project, self.violations)
 
     def __str__(self) -> str:
         lines = []
         for violation in self.violations:
-            lines.append(violation.message)
-            for each in violation.chain:
-                lines.append(f"  {each.importer} -> {each.imported}")
-                lines.append(f"    {each.file}:{each.line}: {each.code}")
-            lines.append("")
+            lines += [violation.message, *_details(violation), ""]
         for excuse in self.stale_excuses:
             lines.append(f"Stale excuse: {excuse.importer} -> {excuse.imported}")
             lines.append(f"  Remove it from {self._project.config.file.name}: {excuse.reason}.")
@@ -60,12 +62,12 @@ class Report:
 
     def _summary(self) -> str:
         layers, unassigned = self._modules()
-        found = _count(len(self.violations), "violation") if self.violations else "No violations"
+        found = count(len(self.violations), "violation") if self.violations else "No violations"
         if self.stale_excuses:
-            found += f", {_count(len(self.stale_excuses), 'stale excuse')}"
-        layered = _count(sum(map(len, layers.values())), "module")
+            found += f", {count(len(self.stale_excuses), 'stale excuse')}"
+        layered = count(sum(map(len, layers.values())), "module")
         return (
-            f"{found}. Checked {layered} in {_count(len(layers), 'layer')}"
+            f"{found}. Checked {layered} in {count(len(layers), 'layer')}"
             f" and {len(unassigned)} in no layer."
         )
 
@@ -79,5 +81,22 @@ class Report:
         return layers, unassigned
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
+def _as_json(violation: Violation) -> dict[str, Any]:
+    return {key: value for key, value in asdict(violation).items() if value}
+
+
+def _details(violation: Violation) -> Iterator[str]:
+    if not violation.is_tangle:
+        yield from _listed(violation.chain)
+        return
+    cuts = violation.cuts
+    yield f"  Removing {count(len(cuts), 'import')} would leave no cycle in it:"
+    yield from _listed(cuts[:_MOST_CUTS])
+    if len(cuts) > _MOST_CUTS:
+        yield f"  ... and {len(cuts) - _MOST_CUTS} more. --json lists them all."
+
+
+def _listed(imports: Sequence[Import]) -> Iterator[str]:
+    for each in imports:
+        yield f"  {each.importer} -> {each.imported}"
+        yield f"    {each.file}:{each.line}: {each.code}"

@@ -1,25 +1,20 @@
-"""Reading the imports of a project's modules with grimp.
-
-grimp is shown a temporary copy, in which every folder has an `__init__.py` and every file is
-UTF-8. On the real tree it would skip, without a word, a subfolder that has no `__init__.py`.
-"""
+"""Reading the imports of a project's modules with grimp."""
 
 import os
 import re
 import sys
-import tempfile
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Set
 from contextlib import contextmanager, suppress
 from importlib.machinery import ModuleSpec
-from importlib.util import decode_source, resolve_name
-from pathlib import Path
+from importlib.util import resolve_name
 from types import ModuleType
 
 import grimp
 from grimp.exceptions import SourceSyntaxError
 
 from ._config import Config
+from ._copies import fit_for_grimp
 from ._model import Import, ProjectError, lineage
 from ._sources import Source
 
@@ -27,28 +22,34 @@ _NAMED_MODULE = re.compile(r"(?:\bfrom\b|\bimport\b|,)\s*([\w.]+)")
 _sys_modules_lock = threading.Lock()
 
 
-def scan(modules: Mapping[str, Source], config: Config) -> list[Import]:
-    """Every import that `modules` make, sorted. Outside packages go by their top-level name."""
-    files = {
-        name: Path(os.path.relpath(source.file, config.file.parent)).as_posix()
-        for name, source in modules.items()
-        if source.file
-    }
-    with tempfile.TemporaryDirectory(prefix="stanchion-") as temporary:
-        folder = Path(temporary)
-        copies = {_copy(name, source, folder, config): name for name, source in modules.items()}
+def scan(modules: Mapping[str, Source], readable: Set[str], config: Config) -> list[Import]:
+    """Every import that the `readable` ones of `modules` make, sorted.
+
+    Outside packages go by their top-level name.
+    """
+    root = f"{config.file.parent}{os.sep}"
+    files = {name: _relative(each.file, root) for name, each in modules.items() if each.file}
+    if not files:
+        return []
+    with fit_for_grimp(modules, readable, files) as sources:
         try:
-            graph = _build_graph(_roots(modules), folder, config)
+            graph = _build_graph({root: sources[root] for root in _roots(modules)}, config)
         except SourceSyntaxError as error:
-            place = f"{files[copies[Path(error.filename)]]}:{error.lineno}"
+            names = {source.file: name for name, source in sources.items()}
+            place = f"{files[names[os.path.normpath(error.filename)]]}:{error.lineno}"
             code = _trim(error.text or "") or "unexpected end of file"
             raise ProjectError(f"Syntax error in {place}: {code}") from None
-    return sorted(set(_imports(graph, modules, files)))
+    return [Import(*fields) for fields in sorted(set(_imports(graph, modules, files)))]
 
 
-def _build_graph(roots: Sequence[str], folder: Path, config: Config) -> grimp.ImportGraph:
+def _relative(file: str, root: str) -> str:
+    inside = file.startswith(root)
+    return (file[len(root) :] if inside else os.path.relpath(file, root)).replace(os.sep, "/")
+
+
+def _build_graph(roots: Mapping[str, Source], config: Config) -> grimp.ImportGraph:
     try:
-        with _findable(roots, folder):
+        with _findable(roots):
             return grimp.build_graph(
                 *roots,
                 include_external_packages=True,
@@ -67,7 +68,8 @@ def _build_graph(roots: Sequence[str], folder: Path, config: Config) -> grimp.Im
 
 def _imports(
     graph: grimp.ImportGraph, modules: Mapping[str, Source], files: Mapping[str, str]
-) -> Iterator[Import]:
+) -> Iterator[tuple[str, int, str, str, str]]:
+    """The fields of each `Import`. Tuples are much quicker to sort."""
     for importer in files.keys() & graph.modules:
         package = importer if modules[importer].folders else importer.rpartition(".")[0]
         for imported in graph.find_modules_directly_imported_by(importer):
@@ -75,7 +77,7 @@ def _imports(
                 code = _trim(detail["line_contents"])
                 target = _absent_module(code, package, imported, modules) or imported
                 if target and target != importer:
-                    yield Import(importer, detail["line_number"], target, files[importer], code)
+                    yield importer, detail["line_number"], target, files[importer], code
 
 
 def _trim(line: str) -> str:
@@ -95,26 +97,9 @@ def _roots(modules: Mapping[str, Source]) -> list[str]:
     return sorted(name for name in with_code if with_code.intersection(lineage(name)) == {name})
 
 
-def _copy(name: str, source: Source, folder: Path, config: Config) -> Path:
-    path = folder.joinpath(*name.split("."))
-    # A top-level module becomes a package too: older versions of grimp take nothing else.
-    path = path / "__init__.py" if source.folders or "." not in name else path.with_suffix(".py")
-    text = ""
-    if source.file and source.file.suffix == ".py" and not config.excludes(name):
-        try:
-            # A coding comment is only found once the line ends are known.
-            text = decode_source(re.sub(rb"\r\n?", b"\n", source.file.read_bytes()))
-        except (SyntaxError, UnicodeError) as error:
-            raise ProjectError(f"Cannot decode {source.file}: {error}.") from None
-    path.parent.mkdir(parents=True, exist_ok=True)
-    # The byte-order mark overrules a coding comment, which is no longer true of the copy.
-    path.write_text(text, encoding="utf-8-sig")
-    return path
-
-
 @contextmanager
-def _findable(packages: Sequence[str], folder: Path) -> Iterator[None]:
-    """Make `importlib.util.find_spec`, which grimp asks, answer with the copies in `folder`.
+def _findable(packages: Mapping[str, Source]) -> Iterator[None]:
+    """Make `importlib.util.find_spec`, which grimp asks, answer with the folders of `packages`.
 
     Changing `sys.path` would not do: a package that is already imported wins over it, and
     finding a dotted name imports its parent.
@@ -124,7 +109,7 @@ def _findable(packages: Sequence[str], folder: Path) -> Iterator[None]:
         try:
             for name in packages:
                 spec = ModuleSpec(name, loader=None)
-                spec.submodule_search_locations = [str(folder.joinpath(*name.split(".")))]
+                spec.submodule_search_locations = list(packages[name].folders)
                 stand_in = ModuleType(name)
                 # Other threads may be using the real package meanwhile.
                 vars(stand_in).update(getattr(originals.get(name), "__dict__", {}), __spec__=spec)
@@ -143,7 +128,9 @@ def _absent_module(
 
     grimp credits such an import to a package around it, which may be in another layer.
     """
-    if imported not in modules:
+    if imported not in modules or not modules[imported].folders:
+        return None
+    if code.startswith(f"from {imported} import "):
         return None
     names = []
     for written in _NAMED_MODULE.findall(code.partition("#")[0]):

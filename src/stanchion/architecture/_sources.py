@@ -1,53 +1,77 @@
-"""Finding a project's modules on disk, as Python would, without importing any."""
+"""Finding a project's modules on disk, as Python would, without importing any.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+Paths are strings here: a large project has thousands, and pathlib would double the time.
+"""
+
+import os
+from collections.abc import Iterable
+from typing import NamedTuple
 
 _COMPILED = (".so", ".pyd", ".pyx")
+_CODE = (".py", *_COMPILED)
 _NEVER_PACKAGES = ("__pycache__", "node_modules")
 
 
-@dataclass(frozen=True)
-class Source:
+class Source(NamedTuple):
     """Where a module is. A namespace package has no file; only a package has folders."""
 
-    file: Path | None
-    folders: tuple[Path, ...] = ()
+    file: str | None
+    folders: tuple[str, ...] = ()
 
 
-def list_modules(folders: Sequence[Path]) -> dict[str, Source]:
+def list_modules(folders: Iterable[str]) -> dict[str, Source]:
     """The modules directly in `folders`. The first of a name wins; namespace packages merge."""
     found: dict[str, Source] = {}
-    portions: dict[str, list[Path]] = {}
+    portions: dict[str, tuple[str, ...]] = {}
     for folder in folders:
-        # In the order in which they hide each other: packages, source files, compiled modules.
-        for path in sorted(folder.iterdir(), key=lambda p: (p.suffix in _COMPILED, p.name)):
-            name = path.name.partition(".")[0]
-            if path.name.isidentifier() and name not in _NEVER_PACKAGES and path.is_dir():
-                if (path / "__init__.py").is_file():
-                    found.setdefault(name, Source(path / "__init__.py", (path,)))
-                else:
-                    portions.setdefault(name, []).append(path)
-            elif name not in ("", "__init__") and (
-                path.name == f"{name}.py" or path.suffix in _COMPILED
-            ):
-                found.setdefault(name, Source(path))
-    return {name: Source(None, tuple(paths)) for name, paths in portions.items()} | found
+        packages, files, compiled = {}, {}, {}
+        with os.scandir(folder) as entries:
+            for entry in entries:
+                name, dot, suffix = entry.name.partition(".")
+                if dot:
+                    if suffix == "py":
+                        files[name] = Source(entry.path)
+                    elif entry.name.endswith(_COMPILED):
+                        compiled[name] = Source(entry.path)
+                elif _may_be_package(entry, folder):
+                    if os.path.isfile(init := f"{entry.path}{os.sep}__init__.py"):
+                        packages[name] = Source(init, (entry.path,))
+                    else:
+                        portions[name] = (*portions.get(name, ()), entry.path)
+        found = compiled | files | packages | found  # Each hides those before it.
+    found.pop("__init__", None)
+    found.pop("", None)
+    return {name: Source(None, paths) for name, paths in portions.items()} | found
 
 
-def walk(
-    name: str, source: Source, visiting: frozenset[Path] = frozenset()
-) -> Iterator[tuple[str, Source]]:
-    """Yield a module and all below it, leaving out folders that hold no code."""
-    folders = {folder.resolve() for folder in source.folders}
-    if folders & visiting:  # A symbolic link back to an enclosing folder.
-        return
-    below = [
-        found
-        for child, child_source in list_modules(source.folders).items()
-        for found in walk(f"{name}.{child}", child_source, visiting | folders)
-    ]
-    if source.file or below:
-        yield name, source
-        yield from below
+def _may_be_package(entry: os.DirEntry[str], folder: str) -> bool:
+    if not (entry.is_dir() and entry.name.isidentifier()) or entry.name in _NEVER_PACKAGES:
+        return False
+    # A link may lead back to a folder on the way to it.
+    while entry.is_symlink() and not os.path.samefile(entry.path, folder):
+        folder, name = os.path.split(folder)
+        if not name:
+            return True
+    return not entry.is_symlink()
+
+
+def walk(name: str, source: Source) -> dict[str, Source]:
+    """A module and all below it, each package first, leaving out folders that hold no code."""
+    if not source.file and not any(map(_holds_code, source.folders)):
+        return {}
+    found = {name: source}
+    if source.folders:
+        for child, each in sorted(list_modules(source.folders).items()):
+            found |= walk(f"{name}.{child}", each)
+    return found if source.file or len(found) > 1 else {}
+
+
+def _holds_code(folder: str) -> bool:
+    """Whether it may. A quick look, since translations and templates can fill thousands."""
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.name.endswith(_CODE) or entry.is_symlink():
+                return True
+            if entry.is_dir() and entry.name.isidentifier() and _holds_code(entry.path):
+                return True
+    return False

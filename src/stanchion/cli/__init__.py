@@ -1,5 +1,7 @@
 """The ``stanchion`` command."""
 
+import atexit
+import gc
 import os
 import sys
 import threading
@@ -17,7 +19,13 @@ or
 
 def main() -> None:
     """Run the command that ``sys.argv`` names, and exit."""
+    if sys.argv[1:2] == ["arch"]:
+        # It runs none of the project's code and makes little garbage, so collecting only slows it.
+        gc.disable()
+        atexit.register(gc.freeze)
     try:
+        import rich  # noqa: F401  (Commands load it late, and this is the place to miss it.)
+
         from ._group import group
     except ModuleNotFoundError as error:
         missing = (error.name or "").partition(".")[0]

@@ -1,17 +1,14 @@
 """The commands under one name, and the ways in which any of them can end early."""
 
 import sys
+from importlib import import_module
 from typing import Any
 
 import click
 
 from ._output import INTERRUPTED
-from .arch import arch
-from .chaos import chaos
-from .check import check
-from .explain import explain
-from .graph import graph
-from .timeline import timeline
+
+_COMMANDS = ["check", "explain", "graph", "timeline", "chaos", "arch"]
 
 
 class _Group(click.Group):
@@ -22,14 +19,16 @@ class _Group(click.Group):
             sys.exit(INTERRUPTED)  # click would exit with 1, which here means findings.
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)
+        return _COMMANDS
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        """Load only the command that runs: the others would slow its start."""
+        for name in [cmd_name] if cmd_name in _COMMANDS else _COMMANDS:  # All, to suggest one.
+            self.add_command(getattr(import_module(f".{name}", __package__), name))
+        return super().get_command(ctx, cmd_name)
 
 
-@click.group(
-    cls=_Group,
-    commands=[check, explain, graph, timeline, chaos, arch],
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="stanchion")
 def group() -> None:
     """Check, draw, time and stress an application's container.

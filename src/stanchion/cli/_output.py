@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import click
 
-from .._graph.captions import printable
+from .._text import printable
 
 CLEAN, FINDINGS, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
 
@@ -39,10 +39,6 @@ def suggestion(given: str, known: Iterable[str]) -> str:
     by_folded = {name.casefold(): name for name in known}
     near = get_close_matches(given.casefold(), by_folded, n=1)
     return f" Did you mean {by_folded[near[0]]!r}?" if near else ""
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def say(text: str = "", colour: str | None = None, *, err: bool = False) -> None:
@@ -73,8 +69,12 @@ def paint(text: str, colour: str | None, *, bold: bool = False) -> str:
 
 def showable(line: str, *, err: bool = False) -> str:
     """The line with escapes for control characters, and for those that the stream cannot carry."""
+    return encodable(printable(line.expandtabs()), err=err)
+
+
+def encodable(text: str, *, err: bool = False) -> str:
     encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
-    return printable(line.expandtabs()).encode(encoding, "backslashreplace").decode(encoding)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def can_show(characters: str) -> bool:

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 from rich.cells import cell_len, set_cell_size
 
-from .._graph.captions import printable
+from .._text import printable
 from ._timing import Row, Step, Timeline
 
 # The picture brings its own background, so that it reads the same on light and dark pages.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import groupby, pairwise
 from typing import Literal
 
-from ._output import count
+from .._text import count
 from ._problems import Place
 
 

@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from ._output import CLEAN, FINDINGS, WrongCall, json_option, say, write
+from ._output import CLEAN, FINDINGS, WrongCall, encodable, json_option, paint, write
 
 __all__ = ["arch"]
 
@@ -44,6 +44,5 @@ def arch(path: str, graph: bool, as_json: bool) -> None:
 
 
 def _print_report(text: str, colour: str) -> None:
-    for line in text.splitlines():
-        is_heading = line and not line.startswith(" ")
-        say(line, colour if is_heading else None)
+    lines = encodable(text).split("\n")
+    write("\n".join(paint(x, colour, bold=True) if x[:1].strip() else x for x in lines))

@@ -13,9 +13,10 @@ import click
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
+from .._text import count
 from ._importing import find_attribute, import_module, running_target
 from ._loops import backend_option, run_loop, timeout_option
-from ._output import CLEAN, FINDINGS, WrongCall, count, json_option, say, say_json
+from ._output import CLEAN, FINDINGS, WrongCall, json_option, say, say_json
 from ._problems import shorten_paths
 from ._profiles import TO_BREAK, profile_option
 from ._targets import load, target_options

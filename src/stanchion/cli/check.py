@@ -11,7 +11,8 @@ import click
 
 from stanchion import Profile
 
-from ._output import CLEAN, FINDINGS, count, json_option, say, say_json
+from .._text import count
+from ._output import CLEAN, FINDINGS, json_option, say, say_json
 from ._problems import BrokenTarget, Problem
 from ._profiles import read_profile
 from ._targets import Target, load, target_options
