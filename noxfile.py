@@ -44,10 +44,11 @@ def readme_test_command() -> list[str]:
 @nox.session
 @nox.parametrize("python", list(PYTHONS.values()), ids=list(PYTHONS))
 def tests(session: nox.Session) -> None:
-    """Run the tests against the installed package."""
+    """Run the tests against the installed package. The slow ones run on the newest Python only."""
     fresh = ["--reinstall-package", "stanchion"] if session.venv_backend == "uv" else []
     session.install(*fresh, ".[test]")
-    session.run(*readme_test_command(), *session.posargs)
+    selection = [] if session.python == NEWEST else ["-m", "not slow"]
+    session.run(*readme_test_command(), *selection, *session.posargs)
 
 
 @nox.session(python=NEWEST)

@@ -13,6 +13,8 @@ import pytest
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "web"
 
+pytestmark = pytest.mark.slow
+
 posix = pytest.mark.skipif(os.name != "posix", reason="hands the server an open socket")
 
 
