@@ -27,6 +27,10 @@ nav:
       - web.md
       - sync.md
       - queues.md
+  - Recipes:
+      - recipes/databases.md
+      - recipes/clients.md
+      - recipes/context.md
   - Reference:
       - guarantees.md
       - api.md

@@ -1,7 +1,8 @@
 """Runs the examples in the README and in docs/.
 
 A page's Python blocks are joined into one script. A block with a ``title`` is a file beside it,
-and files named ``test_*.py`` are run by pytest.
+and files named ``test_*.py`` are run by pytest. A page that names ``DATABASE_URL`` or ``REDIS_URL``
+finds an empty PostgreSQL or Redis database in that variable.
 """
 
 import re
@@ -17,6 +18,7 @@ import stanchion
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r'^( *)```(\w+)(?: title="([^"]+)")?\n(.*?)^\1```$', re.MULTILINE | re.DOTALL)
+SERVERS = {"DATABASE_URL": "postgres_url", "REDIS_URL": "redis_url"}
 
 
 def blocks(page):
@@ -37,7 +39,12 @@ def python(*arguments, cwd):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if any(b[0] == "python" for b in blocks(p))], ids=page_id
 )
-def test_examples_run(page, tmp_path):
+def test_examples_run(page, tmp_path, request, monkeypatch):
+    code = "".join(text for language, _, text in blocks(page) if language == "python")
+    for variable, fixture in SERVERS.items():
+        if variable in code:
+            monkeypatch.setenv(variable, request.getfixturevalue(fixture))
+
     script, modules = [], []
     for language, title, text in blocks(page):
         if title:
@@ -48,7 +55,8 @@ def test_examples_run(page, tmp_path):
             script.append(text)
     (tmp_path / "page.py").write_text("\n".join(script), encoding="utf-8")
 
-    python("-m", "compileall", "-q", "page.py", *modules, cwd=tmp_path)
+    for module in modules:
+        compile((tmp_path / module).read_bytes(), module, "exec")
     python("page.py", cwd=tmp_path)
     tests = [module for module in modules if Path(module).name.startswith("test_")]
     if tests:
