@@ -45,8 +45,10 @@ def readme_test_command() -> list[str]:
 @nox.parametrize("python", list(PYTHONS.values()), ids=list(PYTHONS))
 def tests(session: nox.Session) -> None:
     """Run the tests against the installed package. The slow ones run on the newest Python only."""
-    fresh = ["--reinstall-package", "stanchion"] if session.venv_backend == "uv" else []
-    session.install(*fresh, ".[test]")
+    # pip compiles what it installs, and uv does not. Under PYTHONDONTWRITEBYTECODE, each of the
+    # tests' subprocesses would then compile all that it imports.
+    like_pip = ["--reinstall-package", "stanchion", "--compile-bytecode"]
+    session.install(*(like_pip if session.venv_backend == "uv" else []), ".[test]")
     selection = [] if session.python == NEWEST else ["-m", "not slow"]
     session.run(*readme_test_command(), *selection, *session.posargs)
 

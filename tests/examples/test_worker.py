@@ -15,6 +15,8 @@ from tests.worker.support import SIGNALS, finish, process, read_until
 EXAMPLE = Path(__file__).parents[2] / "examples" / "worker"
 MAIN = EXAMPLE / "main.py"
 
+pytestmark = pytest.mark.slow
+
 each_backend = pytest.mark.parametrize("backend", ["asyncio", "trio"])
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files, terminals or signals")
 
