@@ -290,3 +290,45 @@ def test_shared_branches_are_drawn_once():
     expanded = re.findall(r"(C\d+) \(singleton\)\n[│ ]*├── ", tree)
     assert tree.count("── ") == 2 * 198
     assert set(expanded) >= {cls.__name__ for cls in classes[2:]}
+
+
+def test_a_focus_keeps_what_a_key_needs_and_what_needs_it():
+    diagram = shop().graph(focus=Mail, depth=1)
+    assert mermaid_links(diagram) == {
+        "Checkout --> Mail",
+        "Checkout --> list[Hook]",
+        "list[Hook] -.-o Audit",
+        "Audit --> Mail",
+        "Mail -.-o Smtp",
+        "Smtp --> Pool",
+    }
+    boxes = {box[1]: box for box in mermaid_boxes(diagram).values()}
+    assert (boxes["Pool"][-1], boxes["Checkout"][-1]) == ("1 link not shown", "3 links not shown")
+    assert "Pool --> Settings" in mermaid_links(shop().graph(focus=Mail))
+    assert len(mermaid_links(shop().graph(focus=Hook, depth=0))) == 2
+
+
+def test_packages_are_framed_or_collapsed():
+    low, other = needing("Low"), needing("Other")
+    classes = [low, other, needing("High", low, other)]
+    for cls, module in zip(classes, ["db.a", "db.b", 'we"b'], strict=True):
+        cls.__module__ = f"acme.shop.{module}"
+    container = Container(components=classes)
+    assert re.findall(r'subgraph.*"(.*)"', container.graph(group=True)) == [
+        "acme.shop.db",
+        "acme.shop.we#34;b",
+    ]
+    assert container.graph("dot", group=4).count("subgraph") == 3
+    assert container.graph(collapse=True).splitlines()[1:4] == [
+        '  p0["acme.shop.db<br>2 components"]:::package',
+        '  p1["acme.shop.we#34;b<br>1 component"]:::package',
+        "  p1 -- 2 --> p0",
+    ]
+
+
+@pytest.mark.parametrize("options", [{"depth": 1}, {"focus": Mail, "depth": -1}, {"group": "a"}])
+def test_a_wrong_view_is_refused(options):
+    with pytest.raises(ValueError, match=list(options)[-1]):
+        shop().graph(**options)
+    with pytest.raises(ServiceNotFoundError, match="Cache"):
+        shop().graph(focus=Cache)

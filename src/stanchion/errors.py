@@ -66,7 +66,13 @@ class CircularDependencyError(StanchionError):
 
 
 class CaptiveDependencyError(StanchionError):
-    """A component would hold one that ends before it does."""
+    """A component would hold one that ends before it does.
+
+    Attributes:
+        scopes: The scope of the holder, and that of what it would hold.
+    """
+
+    scopes: tuple[str, str] | None = None
 
 
 class ScopeError(StanchionError):

@@ -1,5 +1,6 @@
 import json
 
+from stanchion import Container
 from tests.cli.projects import SHOP, run, write
 
 BROKEN = """
@@ -118,3 +119,34 @@ def test_a_package_that_needs_instances_points_to_its_function():
     write("shop.py", code)
     assert run("check", "shop").stdout.endswith("makes its container: module:function.\n")
     assert run("check", "shop:make").stdout == "shop:make: ok, 2 bindings\n"
+
+
+def test_scope_orders_are_learned_and_not_tried_one_by_one(monkeypatch):
+    chain = "".join(
+        f"\n@service(scope='s{n}')\nclass S{n}:\n    def __init__(self, outer: 'S{n + 1}'): ..."
+        for n in range(8)
+    )
+    good = f"{chain}\n@service(scope='s8')\nclass S8: ..."
+    write("shop.py", good)
+    write("app.py", f"{good}\n@service\nclass Captor:\n    def __init__(self, s: S0): ...")
+    orders = []
+
+    def counting(*args, scopes, **options):
+        orders.append(scopes)
+        return Container(*args, scopes=scopes, **options)
+
+    monkeypatch.setattr("stanchion.cli._targets.Container", counting)
+    assert "first: s8, s7, s6, s5, s4, s3, s2, s1, s0\n" in run("check", "shop").stdout
+    orders.clear()
+    assert run("check", "app").stdout.startswith("app: 1 problem\n")
+    assert len(orders) <= 3
+
+
+def test_scopes_that_hold_each_other_are_one_problem():
+    code = """
+    @service(scope="tenant")
+    class Report:
+        def __init__(self, batch: Batch): ...
+    """
+    write("shop.py", SCOPED + code)
+    assert run("check", "shop").stdout.startswith("shop: 1 problem\n")

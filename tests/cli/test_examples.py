@@ -136,9 +136,3 @@ def test_timeline_draws_the_resources_that_the_docs_picture(backend, tmp_path):
     names = set(re.findall(r"^(\w+) +\d+ .*░$", bars, re.MULTILINE))
     assert "DiskFolder" in names
     assert names < texts_of(picture) & texts_of(ROOT / "docs" / "images" / "timeline.svg")
-
-
-def test_a_web_application_is_not_taken_for_a_function():
-    result = run_in("web", "check", "seats.main:app")
-    assert result.returncode == 2
-    assert "seats.main:app is of type FastAPI. Name a container" in result.stderr

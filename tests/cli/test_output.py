@@ -99,3 +99,35 @@ def test_without_the_extra_it_says_how_to_install_it(missing):
     assert result.returncode == 2
     assert f'needs {missing}, which comes with the "cli" extra' in result.stderr
     assert "[cli] @ git+" in result.stderr
+
+
+SPLIT = "one\nfake.py:1: two"
+BROKEN = f"""
+    class Port(Protocol): ...
+    @service(scope={SPLIT!r})
+    class User:
+        def __init__(self, port: Port): ...
+    @factory(profile={SPLIT!r})
+    def number() -> int: ...
+    Port.__name__ = User.__name__ = {SPLIT!r}
+"""
+
+
+@pytest.mark.parametrize(
+    ("source", "call"),
+    [
+        (BROKEN, ["check", "shop"]),
+        (BROKEN, ["graph", "shop"]),
+        (resource("Db"), ["check", "shop", "-p", "ci", "--scope", SPLIT, "--scope", SPLIT]),
+        (resource("Db"), ["explain", "shop", "Db"]),
+        (resource("Db"), ["timeline", "shop"]),
+        (resource("Db", start="1 / 0"), ["timeline", "shop"]),
+        (resource("Db", start="1 / 0"), ["chaos", "shop"]),
+        (resource("Db", stop="1 / 0"), ["chaos", "shop"]),
+    ],
+)
+def test_a_line_break_in_a_name_does_not_split_a_line(source, call):
+    write("shop.py", source + f"    Db.__name__ = {SPLIT!r}" * (source != BROKEN))
+    output = run(*call).output
+    assert "one\\nfake.py:1: two" in output
+    assert not [line for line in output.splitlines() if line.lstrip().startswith("fake.py")]

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from tests.cli.projects import SHOP, refusal, run, write
@@ -122,3 +124,26 @@ def test_a_module_that_does_not_import_is_a_finding(file, code, message):
 def test_ctrl_c_is_not_taken_for_a_finding():
     write("shop.py", "\nraise KeyboardInterrupt")
     assert run("check", "shop").exit_code == 130
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x = 1\r\n".encode("utf-16"), "1: The file is in UTF-16"),
+        ("x = 1\r\n".encode("utf-16-le"), "1: The file seems to be in UTF-16"),
+        (b"x = 1\ny = 2\0", "2: This line holds a null byte"),
+        (b"\n\nx = 'caf\xe9'", "3: The byte 0xe9 is not valid UTF-8"),
+        (b"\n\n\xa0x = 1", "3: The byte 0xa0 is not valid UTF-8"),
+        (b"# coding: klingon", "1: unknown encoding"),
+    ],
+)
+@pytest.mark.parametrize("init", ["", "\nimport json, shop.db.tables"], ids=["scanned", "imported"])
+@pytest.mark.parametrize("call", ["graph shop", "timeline app:make"])
+def test_a_file_that_python_cannot_read_is_named(content, message, init, call):
+    write("shop/__init__.py", init)
+    write("shop/db/__init__.py")
+    write("app.py", "\ndef make(): return Container(packages='shop')")
+    Path("shop/db/tables.py").write_bytes(content)
+    result = run(*call.split())
+    assert result.exit_code == 1
+    assert result.stderr.replace("\\", "/").startswith(f"shop/db/tables.py:{message}")

@@ -62,11 +62,26 @@ class Inspection(Changes):
             print(text, file=file)
         return text
 
-    def graph(self, format: Literal["mermaid", "dot"] = "mermaid") -> str:
-        """The whole graph, as the source of a Mermaid or Graphviz diagram."""
+    def graph(
+        self,
+        format: Literal["mermaid", "dot"] = "mermaid",
+        *,
+        focus: object = None,
+        depth: int | None = None,
+        group: bool | int = False,
+        collapse: bool = False,
+    ) -> str:
+        """The graph, as the source of a Mermaid or Graphviz diagram.
+
+        Args:
+            focus: Draw only this key, what it needs and what needs it, up to ``depth`` steps away.
+            group: Frame each package. A number says how many parts of a module's name make one.
+            collapse: Draw each package as one box.
+        """
         from .._graph.diagrams import draw_diagram
 
-        return draw_diagram(self._wiring.graph, format)
+        key = None if focus is None else read_key(focus)
+        return draw_diagram(self._wiring.graph, format, key, depth, group, collapse)
 
 
 def _as_hint(key: Key) -> Any:

@@ -172,7 +172,7 @@ def _captive(path: list[Node]) -> StanchionError:
     holder, held = path[0], path[-1]
     supplied = held.kind is Kind.SUPPLIED
     scope = "Scope.REQUEST" if supplied or held.scope == REQUEST else repr(held.scope)
-    return problem(
+    error = problem(
         CaptiveDependencyError,
         f"{holder.name} ({holder.scope}) would hold on to {held.name}"
         f"{'' if supplied else f' ({held.scope})'} after its scope has closed.",
@@ -180,3 +180,5 @@ def _captive(path: list[Node]) -> StanchionError:
         at=holder,
         path=path,
     )
+    error.scopes = holder.scope, held.scope
+    return error

@@ -3,25 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from .._text import printable
-from .captions import (
-    Edge,
-    edges_of,
-    is_own_key,
-    is_port_of,
-    lifetime_of,
-    maker_of,
-    name_of,
-    role_of,
-)
 from .graph import Graph
-from .keys import Key, MemberKey, list_of
-from .node import Kind, Node
+from .keys import Key, list_of
+from .views import Box, View, WholeView
 
-_Link = Literal["needs", "lazy", "bound"]
+# Mermaid's own defaults, which a diagram is not allowed to raise.
+_MOST_MERMAID_LINKS, _MOST_MERMAID_TEXT = 500, 50_000
 
 
 class _Look(NamedTuple):
@@ -39,13 +29,16 @@ _LOOKS = {
     "factory": _Look('[["%s"]]', "shape=component", "#fbefff", "#8250df"),
     "instance": _Look('>"%s"]', "shape=note", "#eaeef2", "#57606a"),
     "supplied": _Look('[/"%s"/]', "shape=folder", "#eaeef2", "#57606a"),
+    "package": _Look('["%s"]', "shape=tab", "#ddf4ff", "#0969da"),
 }
-_INK = "#1f2328"
+_INK, _FRAME, _FRAME_EDGE = "#1f2328", "#f6f8fa", "#afb8c1"
 _MERMAID_LINKS = {"needs": "-->", "lazy": "-. provider .->", "bound": "-.-o"}
+_MERMAID_COUNTED = {"needs": "-- %d -->", "bound": "-. %d .-o"}
+_MERMAID_LINK = re.compile(r"^  [np]\d+ -", re.MULTILINE)
 _DOT_LINKS = {
-    "needs": "",
-    "lazy": ' [style=dashed, label="provider"]',
-    "bound": " [style=dashed, arrowhead=odot]",
+    "needs": [],
+    "lazy": ["style=dashed", 'label="provider"'],
+    "bound": ["style=dashed", "arrowhead=odot"],
 }
 
 # An underscore at the edge of a word would be read as Markdown: `__main__` would turn bold.
@@ -55,13 +48,51 @@ _MERMAID_TRIGGER = re.compile(r"(?<=\$)(?=\$)|(?<=:)(?=fa-)|(?<=\\)(?=n)")
 _DOT_SPECIAL = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;"})
 
 
-def draw_diagram(graph: Graph, format: str) -> str:
+def draw_diagram(
+    graph: Graph,
+    format: str,
+    focus: Key | None = None,
+    depth: int | None = None,
+    group: bool | int = False,
+    collapse: bool = False,
+) -> str:
     """Arrows lead from a component to what it needs, and from a port to its adapters."""
-    if format == "mermaid":
-        return _as_mermaid(_Diagram(graph))
-    if format == "dot":
-        return _as_dot(_Diagram(graph))
-    raise ValueError(f"format= is 'mermaid' or 'dot', not {format!r}")
+    if format not in ("mermaid", "dot"):
+        raise ValueError(f"format= is 'mermaid' or 'dot', not {format!r}")
+    if depth is not None and (type(depth) is not int or depth < 0):
+        raise ValueError(f"depth= is a whole number, 0 or more, not {depth!r}")
+    if depth is not None and focus is None:
+        raise ValueError("depth= counts the steps from a key, so it needs focus=")
+    if not isinstance(group, int) or group < 0:
+        raise ValueError(f"group= is True, or how many parts of a name make a package: {group!r}")
+    view: View
+    view = whole = WholeView(graph)
+    centre = None if focus is None else _box_for(focus, graph, whole)
+    if group or collapse:
+        view = view.in_packages(None if isinstance(group, bool) else group)
+    if centre is not None:
+        view = view.around(centre, depth)
+    if collapse:
+        view = view.collapsed()
+    return _as_mermaid(view) if format == "mermaid" else _as_dot(view)
+
+
+def _box_for(key: Key, graph: Graph, whole: WholeView) -> str:
+    key = list_of(key) if key in graph.members else key
+    node = graph.find(key)
+    if node is None:
+        raise graph.not_found(key)
+    return whole.id_of(key, node)
+
+
+def too_much_for_mermaid(diagram: str) -> str | None:
+    """What there is too much of, if Mermaid with its default settings would refuse to draw it."""
+    sizes = {
+        "links": (len(_MERMAID_LINK.findall(diagram)), _MOST_MERMAID_LINKS),
+        "characters": (len(diagram) + 1, _MOST_MERMAID_TEXT),  # A file has a last line break.
+    }
+    excess = (f"{n:,} {noun}, of at most {most:,}" for noun, (n, most) in sizes.items() if n > most)
+    return next(excess, None)
 
 
 def mermaid_text(text: str) -> str:
@@ -70,92 +101,64 @@ def mermaid_text(text: str) -> str:
     return _MERMAID_SPECIAL.sub(lambda match: f"#{ord(match[0])};", text)
 
 
-class _Box(NamedTuple):
-    id: str
-    role: str
-    lines: list[str]
+def _frames(view: View) -> dict[str | None, dict[str, Box]]:
+    frames: dict[str | None, dict[str, Box]] = {}
+    for id, box in view.boxes.items():
+        frames.setdefault(box.package, {})[id] = box
+    return frames
 
 
-class _Diagram:
-    """A box for each component, port and supplied value, and the links between their ids."""
-
-    def __init__(self, graph: Graph) -> None:
-        self._graph = graph
-        self.boxes: dict[Hashable, _Box] = {}
-        self.links: dict[tuple[str, str, _Link], None] = {}
-        for key, node in list(graph.bindings.items()):
-            if node.kind is not Kind.ALIAS and _has_port_box(key, node):
-                port = list_of(key.port) if isinstance(key, MemberKey) else key
-                self.links[self._port(port), self._component(node), "bound"] = None
-        for node in graph.nodes():
-            if node.kind is Kind.ALIAS:
-                self._link(self._port(node.keys[0]), next(edges_of(graph, node)), "bound")
-            else:
-                start = self._component(node)
-                for edge in edges_of(graph, node):
-                    self._link(start, edge, "needs")
-
-    def _link(self, start: str, edge: Edge, link: _Link) -> None:
-        while edge.node is not None and edge.node.kind is Kind.PROVIDER:
-            edge, link = next(edges_of(self._graph, edge.node)), "lazy"
-        key, node, _ = edge
-        if node is None:
-            return
-        if node.kind is Kind.SUPPLIED:
-            end = self._box(key, "supplied", [name_of(key.inner), "supplied"])
-        elif node.kind in (Kind.LIST, Kind.ALIAS) or _has_port_box(key, node):
-            end = self._port(key)
-        else:
-            end = self._component(node)
-        self.links[start, end, link] = None
-
-    def _port(self, key: Key) -> str:
-        return self._box(key, "port", [name_of(key), "port"])
-
-    def _component(self, node: Node) -> str:
-        role, key = role_of(node), node.keys[0]
-        facts = ", ".join([role, *lifetime_of(node)])
-        if role == "instance":
-            lines = [name_of(type(node.target()) if _has_port_box(key, node) else key), facts]
-        elif _has_port_box(key, node):
-            lines = [maker_of(node), facts]
-        elif is_own_key(key, node):
-            lines = [name_of(key), facts]
-        else:
-            lines = [name_of(key), f"from {maker_of(node)}", ", ".join(lifetime_of(node))]
-        return self._box(node, role, lines)
-
-    def _box(self, subject: Hashable, role: str, lines: list[str]) -> str:
-        return self.boxes.setdefault(subject, _Box(f"n{len(self.boxes)}", role, lines)).id
-
-
-def _has_port_box(key: Key, node: Node) -> bool:
-    return isinstance(key, MemberKey) or is_port_of(key, node)
-
-
-def _as_mermaid(diagram: _Diagram) -> str:
-    lines = ["flowchart LR"]
-    for box in diagram.boxes.values():
+def _as_mermaid(view: View) -> str:
+    def declare(id: str, box: Box) -> str:
         label = "<br>".join(map(mermaid_text, box.lines))
-        lines.append(f"  {box.id}{_LOOKS[box.role].mermaid % label}:::{box.role}")
-    lines += [f"  {start} {_MERMAID_LINKS[link]} {end}" for start, end, link in diagram.links]
-    for role in dict.fromkeys(box.role for box in diagram.boxes.values()):
+        return f"  {id}{_LOOKS[box.role].mermaid % label}:::{box.role}"
+
+    lines = ["flowchart LR"]
+    for number, (package, boxes) in enumerate(_frames(view).items()):
+        declared = [declare(id, box) for id, box in boxes.items()]
+        if package is None:
+            lines += declared
+        else:
+            lines += [f'  subgraph g{number}["{mermaid_text(package)}"]']
+            lines += [*(f"  {line}" for line in declared), "  end"]
+            lines += [f"  style g{number} fill:{_FRAME},stroke:{_FRAME_EDGE},color:{_INK}"]
+    for (start, end, kind), weight in view.links.items():
+        arrow = _MERMAID_COUNTED[kind] % weight if weight > 1 else _MERMAID_LINKS[kind]
+        lines.append(f"  {start} {arrow} {end}")
+    for role in dict.fromkeys(box.role for box in view.boxes.values()):
         look = _LOOKS[role]
         lines.append(f"  classDef {role} fill:{look.fill},stroke:{look.stroke},color:{_INK}")
+    lines += [f"  style {id} stroke-width:4px" for id, box in view.boxes.items() if box.focused]
     return "\n".join(lines)
 
 
-def _as_dot(diagram: _Diagram) -> str:
+def _as_dot(view: View) -> str:
+    def declare(id: str, box: Box) -> str:
+        look = _LOOKS[box.role]
+        label = "\\n".join(map(_dot_text, box.lines))
+        colours = f'fillcolor="{look.fill}", color="{look.stroke}"' + ", penwidth=3" * box.focused
+        return f'  {id} [label="{label}", {look.dot}, {colours}]'
+
     lines = [
         "digraph stanchion {",
         "  rankdir=LR",
         f'  node [shape=box, style=filled, fontname=Helvetica, fontsize=11, fontcolor="{_INK}"]',
         '  edge [fontname=Helvetica, fontsize=10, color="#57606a"]',
     ]
-    for box in diagram.boxes.values():
-        look = _LOOKS[box.role]
-        label = "\\n".join(printable(line).translate(_DOT_SPECIAL) for line in box.lines)
-        colours = f'fillcolor="{look.fill}", color="{look.stroke}"'
-        lines.append(f'  {box.id} [label="{label}", {look.dot}, {colours}]')
-    lines += [f"  {start} -> {end}{_DOT_LINKS[link]}" for start, end, link in diagram.links]
+    for number, (package, boxes) in enumerate(_frames(view).items()):
+        declared = [declare(id, box) for id, box in boxes.items()]
+        if package is None:
+            lines += declared
+        else:
+            look = f'fontname=Helvetica, style=filled, fillcolor="{_FRAME}", color="{_FRAME_EDGE}"'
+            lines += [f"  subgraph cluster_{number} {{"]
+            lines += [f'    graph [label="{_dot_text(package)}", {look}]']
+            lines += [*(f"  {line}" for line in declared), "  }"]
+    for (start, end, kind), weight in view.links.items():
+        traits = ", ".join([*_DOT_LINKS[kind], *[f'label="{weight}"'] * (weight > 1)])
+        lines.append(f"  {start} -> {end}" + (f" [{traits}]" if traits else ""))
     return "\n".join([*lines, "}"])
+
+
+def _dot_text(text: str) -> str:
+    return printable(text).translate(_DOT_SPECIAL)

@@ -25,7 +25,8 @@ def problem(
     location = at.location if isinstance(at, Node) else None if at is None else location_of(at)
     if location is not None:
         lines.append("declared at {}:{}".format(*location))
-    error = error_type("\n  ".join([*lines, fix]))
+    # A line break in a name must not pass for one of the message's own.
+    error = error_type("\n  ".join(line.replace("\n", "\\n") for line in [*lines, fix]))
     if location is not None:
         error.filename, error.lineno = location
     return error

@@ -33,8 +33,9 @@ class _Group(click.Group):
 def group() -> None:
     """Check, draw, time and stress an application's container.
 
-    A TARGET is a package, or module:attribute for a container or a function that makes one. It is
-    looked for in the current folder, then in ./src, then among what is installed.
+    A TARGET is a package, or module:attribute for a container, an app that setup() was called on,
+    or a function that makes either. It is looked for in the current folder, then in ./src, then
+    among what is installed.
 
     Exits with 0 if all is well, 1 for findings, and 2 for a wrong call.
     """

@@ -41,10 +41,13 @@ def suggestion(given: str, known: Iterable[str]) -> str:
     return f" Did you mean {by_folded[near[0]]!r}?" if near else ""
 
 
-def say(text: str = "", colour: str | None = None, *, err: bool = False) -> None:
-    """Print lines that may hold users' text, which can neither fail nor steer the terminal."""
-    lines = "\n".join(showable(line, err=err) for line in text.split("\n"))
-    write(paint(lines, colour, bold=True), err=err)
+def say(text: str | Iterable[str] = "", colour: str | None = None, *, err: bool = False) -> None:
+    """Print one line, or each of several.
+
+    Users' text in a line can neither split it, fail to print nor steer the terminal.
+    """
+    lines = [text] if isinstance(text, str) else text
+    write(paint("\n".join(showable(line, err=err) for line in lines), colour, bold=True), err=err)
 
 
 def say_json(document: object) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sysconfig
 import traceback
 from collections.abc import Iterable, Iterator
@@ -15,6 +16,8 @@ import click
 from stanchion import ComponentError, StanchionError
 
 from .._compat import BaseExceptionGroup
+from .._text import printable
+from ._encodings import undecodable_source
 from ._output import FINDINGS, say, say_json
 
 _STANCHION = str(Path(__file__).parent.parent) + os.sep
@@ -46,8 +49,11 @@ class Problem(NamedTuple):
     message: str
     place: Place | None
 
-    def __str__(self) -> str:
-        return self.message if self.place is None else f"{self.place}: {self.message}"
+    def lines(self, indent: str = "") -> list[str]:
+        """The first begins with the place, and the others are indented below it."""
+        first, *others = self.message.split("\n")
+        first = first if self.place is None else f"{self.place}: {first}"
+        return [indent + first, *(f"{indent}  {line.removeprefix('  ')}" for line in others)]
 
     def as_json(self) -> dict[str, Any]:
         file, line = self.place or (None, None)
@@ -68,13 +74,14 @@ class BrokenTarget(click.ClickException):
     def show(self, file: IO[Any] | None = None) -> None:
         if self._as_json:
             say_json({"ok": False, "problems": [problem.as_json() for problem in self.problems]})
-        say("\n".join(filter(None, [*map(str, self.problems), self.advice])), err=True)
+        lines = [line for problem in self.problems for line in problem.lines()]
+        say([*lines, self.advice] if self.advice else lines, err=True)
 
 
 def problems_in(error: BaseException) -> list[Problem]:
     """One problem for each thing that went wrong. Prints the traceback, if that was asked for."""
     if click.get_current_context().meta.get(_TRACEBACK):
-        say("".join(traceback.format_exception(error)), err=True)
+        say("".join(traceback.format_exception(error)).split("\n"), err=True)
     return list(_problems(error, ""))
 
 
@@ -99,7 +106,7 @@ def shorten_paths(text: str) -> str:
 
 def _problems(error: BaseException, prefix: str) -> Iterator[Problem]:
     if isinstance(error, BaseExceptionGroup):
-        prefix = f"{error.message}: " if isinstance(error, ComponentError) else prefix
+        prefix = f"{printable(error.message)}: " if isinstance(error, ComponentError) else prefix
         for inner in error.exceptions:
             yield from _problems(inner, prefix)
     elif isinstance(error, StanchionError):
@@ -107,8 +114,11 @@ def _problems(error: BaseException, prefix: str) -> Iterator[Problem]:
             message, place = str(problem), _raised_at(error)
             if problem.filename and problem.lineno:
                 place = _place(problem.filename, problem.lineno)
-                message = message.replace(f"\n  declared at {problem.filename}:{place.line}", "")
+                message = re.sub(r"\n  declared at .*", "", message, count=1)
             yield Problem(type(problem).__name__, prefix + shorten_paths(message), place)
+    elif found := undecodable_source(error):
+        file, fault = found
+        yield Problem(type(error).__name__, f"{prefix}{fault}", _place(file, fault.line))
     else:
         name, message, place = type(error).__name__, str(error), _raised_at(error)
         if isinstance(error, SyntaxError) and error.filename and error.lineno:

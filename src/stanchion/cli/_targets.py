@@ -6,13 +6,11 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import islice, permutations
 from typing import Any, Literal, TypeVar
 
 import click
 
 from stanchion import (
-    CaptiveDependencyError,
     Container,
     Profile,
     Scope,
@@ -22,15 +20,17 @@ from stanchion import (
 
 from .._container.scanning import scan
 from .._declare.marks import Declaration, marks_of
+from ..integrations._setups import Setup, recording_setups
+from ._apps import setup_of
+from ._encodings import noting_imports
 from ._importing import find_attribute, import_module, running_target
 from ._output import WrongCall
 from ._problems import BrokenTarget, traceback_option
 from ._profiles import most_fitting, profiles_in, read_profile, refuse_unknown
+from ._scopes import infer_order
 
 F = TypeVar("F", bound=Callable[..., Any])
 Schedule = Literal["levels", "ready"]
-
-_MOST_SCOPE_ORDERS = 720  # All those of six scopes.
 
 
 def target_options(command: F) -> F:
@@ -64,6 +64,9 @@ class Target(ABC):
     def build(self, profile: Profile | None) -> Container:
         """Raises `BrokenTarget` or `WrongCall` if it cannot."""
 
+    def check_handlers(self) -> None:  # noqa: B027
+        """Raise `BrokenTarget` if a handler of the last app that was built injects in vain."""
+
     def choose(self, given: str | None, preferred: Sequence[Profile]) -> Profile | None:
         """The profile that was asked for, or else the most fitting one."""
         if given is not None:
@@ -73,22 +76,27 @@ class Target(ABC):
 
 def load(text: str, scopes: Sequence[str] = (), schedule: Schedule | None = None) -> Target:
     """Import the target. ``scopes`` and ``schedule`` are for a package alone."""
+    click.get_current_context().with_resource(noting_imports())
+    setups: list[Setup] = []
     where, colon, attribute = text.rpartition(":")
-    if not colon or attribute.startswith(("\\", "/")):  # The colon of a drive letter.
-        return _Package(import_module(text).__name__, scopes, schedule or "levels")
-    if scopes or schedule:
-        option = "--scope" if scopes else "--schedule"
-        raise WrongCall(f"{option} is for a package. {text} makes its container itself.")
-    module = import_module(where)
-    name, found = f"{module.__name__}:{attribute}", find_attribute(module, attribute)
-    if isinstance(found, Container):
-        return _Function(name, lambda: found)
+    with recording_setups(setups):
+        if not colon or attribute.startswith(("\\", "/")):  # The colon of a drive letter.
+            return _Package(import_module(text).__name__, scopes, schedule or "levels")
+        if scopes or schedule:
+            option = "--scope" if scopes else "--schedule"
+            raise WrongCall(f"{option} is for a package. {text} makes its container itself.")
+        module = import_module(where)
+        name, found = f"{module.__name__}:{attribute}", find_attribute(module, attribute)
+    if isinstance(found, Container) or setup_of(found, setups, name):
+        return _Function(name, lambda: found, setups)
     is_async = inspect.iscoroutinefunction(found)
-    # An ASGI application is an object with an async __call__.
     if is_async or not callable(found) or inspect.iscoroutinefunction(type(found).__call__):
         what = "async" if is_async else f"of type {type(found).__name__}"
-        raise WrongCall(f"{name} is {what}. Name a container, or a plain function that makes one.")
-    return _Function(name, found)
+        raise WrongCall(
+            f"{name} is {what}. Name a container, an app that setup() was called on, "
+            "or a plain function that makes either."
+        )
+    return _Function(name, found, setups)
 
 
 class _Package(Target):
@@ -112,33 +120,34 @@ class _Package(Target):
     def build(self, profile: Profile | None) -> Container:
         refuse_unknown(profile, self.profiles())
         named = list(dict.fromkeys(d.scope for d in self._declarations if d.scope not in [*Scope]))
-        # Only the program knows how its scopes nest. Look for an order that captures nothing.
-        orders = [self._scopes] if self._scopes else permutations(named)
-        failures: list[tuple[StanchionError, Sequence[str]]] = []
-        for order in islice(orders, _MOST_SCOPE_ORDERS):
-            self.inferred_scopes = () if self._scopes else order
-            with running_target():
-                try:
-                    return Container(
-                        profile, packages=self.name, scopes=order, schedule=self._schedule
-                    )
-                except StanchionError as error:
-                    failures.append((error, self.inferred_scopes))
-            if not _has(failures[-1][0], CaptiveDependencyError):
-                break
-        least, self.inferred_scopes = min(failures, key=lambda failure: len(failure[0].problems))
+
+        def make(inferred: Sequence[str]) -> Container:
+            order = self._scopes or inferred
+            return Container(profile, packages=self.name, scopes=order, schedule=self._schedule)
+
+        with running_target():
+            self.inferred_scopes, made = infer_order(() if self._scopes else named, make)
+        if not isinstance(made, StanchionError):
+            return made
         advice = (
             "If your program gives instances=, or takes more packages, name the function that "
             "makes its container: module:function."
         )
-        raise BrokenTarget(least, advice if _has(least, ServiceNotFoundError) else "")
+        lacks = any(isinstance(problem, ServiceNotFoundError) for problem in made.problems)
+        raise BrokenTarget(made, advice if lacks else "")
 
 
 class _Function(Target):
-    """A function is given the profile if it has a parameter of that name."""
+    """A function that makes a container or an app. A parameter named ``profile`` is given that.
 
-    def __init__(self, name: str, function: Callable[..., object]) -> None:
+    Args:
+        setups: The calls of ``setup`` that importing it made.
+    """
+
+    def __init__(self, name: str, function: Callable[..., object], setups: list[Setup]) -> None:
         self.name, self._function, self._called = name, function, False
+        self._imported_setups = setups
+        self._setup: Setup | None = None
         try:
             parameters = dict(inspect.signature(function).parameters)
         except ValueError:
@@ -183,7 +192,10 @@ class _Function(Target):
                 refuse_unknown(profile, self.profiles())
             raise
         if not isinstance(made, Container):
-            raise WrongCall(f"{self.name} returned {type(made).__name__}, not a Container.")
+            raise WrongCall(
+                f"{self.name} returned {type(made).__name__}, not a Container "
+                "or an app that setup() was called on."
+            )
         if passed and made.active_profile == profile:
             refuse_unknown(profile, self.profiles())
         elif not passed and profile not in (None, made.active_profile):
@@ -194,14 +206,24 @@ class _Function(Target):
             )
         return made
 
+    def check_handlers(self) -> None:
+        if self._setup is not None and self._setup.check is not None:
+            with running_target():
+                self._setup.check()
+
     def _call(self, profile: Profile | None) -> object:
+        """What the function makes, or if that is an app, its container."""
         self._called = True
-        with running_target():
+        setups: list[Setup] = []
+        with running_target(), recording_setups(setups):
             if profile is None or self._profile is None:
-                return self._function()
-            if self._profile.kind is self._profile.POSITIONAL_ONLY:
-                return self._function(profile)
-            return self._function(profile=profile)
+                made = self._function()
+            elif self._profile.kind is self._profile.POSITIONAL_ONLY:
+                made = self._function(profile)
+            else:
+                made = self._function(profile=profile)
+            self._setup = setup_of(made, setups or self._imported_setups, f"What {self.name} makes")
+            return made if self._setup is None else self._setup.container
 
     def _needs_profile(self) -> bool:
         return self._profile is not None and self._profile.default is self._profile.empty
@@ -210,7 +232,3 @@ class _Function(Target):
 def _declarations(packages: list[str] | None) -> list[Declaration]:
     found = filter(None, map(marks_of, scan(packages, None)))
     return [declaration for marks in found for declaration in marks.declarations]
-
-
-def _has(error: StanchionError, kind: type[StanchionError]) -> bool:
-    return any(isinstance(problem, kind) for problem in error.problems)

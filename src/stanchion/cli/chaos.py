@@ -61,7 +61,7 @@ def chaos(
     if loaded.build(chosen) is loaded.build(chosen):
         raise WrongCall(
             f"Each run needs a new container, and {loaded.name} is always the same one. "
-            "Name a package, or a function that makes a container."
+            "Name a package, or a function that makes a new container or app."
         )
     use = None if scenario is None else _load_scenario(scenario)
     with running_target(), _progress_bar() as advance:

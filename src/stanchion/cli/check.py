@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
-from textwrap import indent
 from typing import Any, NamedTuple
 
 import click
@@ -42,7 +41,7 @@ class _Verdict(NamedTuple):
 def check(target: str, scopes: Sequence[str], profiles: Sequence[str], as_json: bool) -> None:
     """List every wiring problem, with its file and line.
 
-    TARGET is imported, but no component is constructed.
+    TARGET is imported, but no component is constructed. An app's handlers are checked too.
     """
     try:
         loaded = load(target, scopes)
@@ -61,6 +60,7 @@ def check(target: str, scopes: Sequence[str], profiles: Sequence[str], as_json: 
 def _judge(target: Target, profile: Profile | None) -> _Verdict:
     try:
         container = target.build(profile)
+        target.check_handlers()
     except BrokenTarget as broken:
         return _Verdict(profile, 0, target.inferred_scopes, broken.problems, broken.advice)
     return _Verdict(profile or container.active_profile, len(container), target.inferred_scopes)
@@ -76,9 +76,9 @@ def _print(target: str, verdicts: list[_Verdict]) -> None:
         if verdict.scopes:
             say(f"  Named scopes, inferred, outermost first: {', '.join(verdict.scopes)}")
         for problem in verdict.problems:
-            say(indent(str(problem), "  "))
+            say(problem.lines("  "))
     for advice in dict.fromkeys(verdict.advice for verdict in verdicts if verdict.advice):
-        say(f"\n{advice}")
+        say(["", advice])
 
 
 def _as_json(verdicts: list[_Verdict]) -> dict[str, Any]:

@@ -3,15 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 import click
 
-from stanchion import Container
-
-from .._declare import registry
-from .._graph.keys import describe
-from ._output import WrongCall, can_show, say, suggestion
+from ._keys import find_bindings, name_option
+from ._output import can_show, say
 from ._profiles import TO_LOOK_AT, profile_option
 from ._targets import load, target_options
 
@@ -20,22 +16,11 @@ __all__ = ["explain"]
 _PLAIN_LINES = str.maketrans("├└│─", "|`|-")
 
 
-class _Binding(NamedTuple):
-    hint: Any
-    name: str | None
-
-    def is_called(self, text: str) -> bool:
-        """A key goes by its bare name, or by any ending of its full one. A list, by its port's."""
-        hints = [self.hint, *get_args(self.hint)] if get_origin(self.hint) is list else [self.hint]
-        names = [spell(hint) for hint in hints for spell in (describe, _full_name)]
-        return any(f".{_squeezed(name)}".endswith(f".{_squeezed(text)}") for name in names)
-
-
 @click.command()
 @target_options
 @click.argument("key")
 @profile_option
-@click.option("--name", metavar="NAME", help="The name= of a named binding.")
+@name_option
 def explain(
     target: str, scopes: Sequence[str], key: str, profile: str | None, name: str | None
 ) -> None:
@@ -46,60 +31,5 @@ def explain(
     """
     loaded = load(target, scopes)
     container = loaded.build(loaded.choose(profile, TO_LOOK_AT))
-    tree = "\n\n".join(container.explain(*binding) for binding in _find(container, key, name))
-    say(tree if can_show("├└│─") else tree.translate(_PLAIN_LINES))
-
-
-def _find(container: Container, key: str, name: str | None) -> list[_Binding]:
-    """The bindings that are meant. There are several only if no spelling tells them apart."""
-    bindings = [_as_binding(hint) for hint in container.list_registered()]
-    called = [binding for binding in bindings if binding.is_called(key)]
-    called = [b for b in called if _full_name(b.hint) == key] or called
-    if not called:
-        known = [(_full_name if "." in key else describe)(binding.hint) for binding in bindings]
-        where = (
-            f" in profile {container.active_profile.lower()}" if container.active_profile else ""
-        )
-        raise WrongCall(
-            f"Nothing is bound to {key!r}{where}.{_declared(key) or suggestion(key, known)}"
-        )
-    found = [binding for binding in called if binding.name == name]
-    if not found:
-        names = sorted({binding.name for binding in called if binding.name is not None})
-        listed = f" Its names, for --name: {', '.join(names)}." if names else " Leave out --name."
-        hint = suggestion(name or "", names) or listed
-        raise WrongCall(
-            f"{key} has no binding {f'named {name!r}' if name else 'without a name'}.{hint}"
-        )
-    full_names = sorted({_full_name(binding.hint) for binding in found})
-    if len(full_names) > 1:
-        raise WrongCall(f"{key!r} could be {' or '.join(full_names)}. Write the one you mean.")
-    return found
-
-
-def _declared(key: str) -> str:
-    """What a name that is declared, and is no key here, stands for."""
-    for marks in registry.declared():
-        for port in filter(None, (declaration.port for declaration in marks.declarations)):
-            if describe(marks.target) == key:
-                return f" It is an adapter: ask for its port, {describe(port)}."
-            if describe(port) == key:
-                return " It has an adapter in another profile."
-    return ""
-
-
-def _as_binding(hint: Any) -> _Binding:
-    if get_origin(hint) is Annotated:
-        inner, named = get_args(hint)
-        return _Binding(inner, named.name)
-    return _Binding(hint, None)
-
-
-def _full_name(hint: Any) -> str:
-    if get_origin(hint) or not hasattr(hint, "__qualname__"):
-        return repr(hint)
-    return f"{hint.__module__}.{hint.__qualname__}"
-
-
-def _squeezed(text: str) -> str:
-    return text.replace(" ", "")
+    tree = "\n\n".join(container.explain(*each) for each in find_bindings(container, key, name))
+    say((tree if can_show("├└│─") else tree.translate(_PLAIN_LINES)).split("\n"))

@@ -84,7 +84,7 @@ def _check_output(output: Path) -> None:
 
 def _print(timeline: Timeline) -> None:
     write("\n".join(draw_bars(timeline, shutil.get_terminal_size().columns)))
-    say("\n".join(["", timeline.headline(), *timeline.conclusions("->")]))
+    say(["", timeline.headline(), *timeline.conclusions("->")])
 
 
 def _report_trouble(recording: Recording, timeout: float) -> int:
@@ -96,5 +96,5 @@ def _report_trouble(recording: Recording, timeout: float) -> int:
             if row.start.outcome != "ok":
                 say(f"{row.name} was still starting{whereabouts(row.start)}")
     for problem in problems_in(error) if error else ():
-        say(str(problem), "red")
+        say(problem.lines(), "red")
     return INTERRUPTED if interrupted else FINDINGS if error or recording.timed_out else CLEAN

@@ -17,6 +17,7 @@ import anyio.lowlevel
 from ..._container.container import Container
 from ..._runtime.lines import interrupted_at
 from ..._runtime.verdict import leaves
+from ..._text import printable
 from ...errors import LifecycleError
 from .census import (
     Census,
@@ -213,7 +214,7 @@ def _require_success(trial: Trial, late: str | None) -> None:
     what = "the scenario fails" if trial.started else "the container does not start"
     cause = next(leaves(error))
     site = trial.site_of(interrupted_at(cause))
-    names = f"{error.message}: " if isinstance(error, LifecycleError) else ""
+    names = f"{printable(error.message)}: " if isinstance(error, LifecycleError) else ""
     raise SweepError(
         f"Even without a fault, {what}: {names}{cause!r}{f' at {site}' if site else ''}.\n"
         "  Fix that first. A sweep needs a run that works to compare with."
