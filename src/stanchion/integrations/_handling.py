@@ -1,76 +1,83 @@
-"""What the synchronous hosts share: one scope for each request, command or task."""
+"""The life cycle of one request, task or command, which every integration is built on.
+
+Its scope is opened, handlers get their arguments from it, it learns the outcome, and it is closed
+exactly once. `Handling` is for a host that works in threads, `AsyncHandling` for one on a loop.
+"""
 
 from __future__ import annotations
 
 import inspect
-import logging
 from collections.abc import Awaitable, Callable, Mapping
+from contextvars import ContextVar
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
-from .. import Container, LifecycleError
+from .. import Container, LifecycleError, NotStartedError, ScopedContainer, ScopeError
 from ._bridge.scope import Arrival, HostedScope
 from ._bridge.sharing import Runner
-from ._hints import signature_of
-from ._inject import Injections, lone_exception
+from ._inject import Handler, Needs, lone_exception
+from ._own_thread import OwnThread
 
 T = TypeVar("T")
 
-logger = logging.getLogger("stanchion")
+_within_handler_of: ContextVar[Outcome | None] = ContextVar("stanchion handler", default=None)
+_plain_caller: ContextVar[bool] = ContextVar("stanchion plain caller", default=False)
 
 
-class Handler(Injections):
-    """A function with ``Inject[...]`` parameters, which its callers know nothing of."""
-
-    __slots__ = ("_first", "_later")
-
-    def __init__(self, handler: Callable[..., Any]) -> None:
-        super().__init__(handler)
-        parameters = list(signature_of(handler).parameters.values()) if self else []
-        self._first = next((i for i, p in enumerate(parameters) if p.name in self.keys), 0)
-        self._later = [
-            parameter.name
-            for parameter in parameters[self._first :]
-            if parameter.kind is parameter.POSITIONAL_OR_KEYWORD and parameter.name not in self.keys
-        ]
-        kinds = [parameter.kind for parameter in parameters[self._first :]]
-        if inspect.Parameter.VAR_POSITIONAL in kinds:
-            name = parameters[self._first].name
-            raise TypeError(f"Inject[...] must follow *args, unlike {self.describe(name)}")
-
-    def missing(self, container: Container, given: Mapping[str, Any]) -> dict[str, Any]:
-        """The keys to resolve, by parameter."""
-        return {name: key for name, key in self.keys_in(container).items() if name not in given}
-
-    def bind(
-        self, function: Callable[..., T], args: tuple[Any, ...], kwargs: Mapping[str, Any]
-    ) -> partial[T]:
-        """The call so far. Arguments that would land on an injected parameter skip over it."""
-        surplus = args[self._first :]
-        if not surplus or len(surplus) > len(self._later):
-            return partial(function, *args, **kwargs)
-        moved = dict(zip(self._later, surplus, strict=False))
-        return partial(function, *args[: self._first], **moved, **kwargs)
-
-
-class Handling:
-    """The scope of one request, command or task. It is opened by the first injection, if any.
-
-    Args:
-        on_arrival: Awaited with the thread's id, each time that thread has the loop run something.
+class Outcome:
+    """How a piece of work has gone so far.
 
     Attributes:
         error: What a handler raised, even if the host went on to make a response of it.
+        unwrapped: A lone failure of a resource that is of this kind is raised as itself, so that
+            the host's error handlers and retry policies know it.
+    """
+
+    unwrapped: ClassVar[tuple[type[Exception], ...]] = (Exception,)
+
+    error: BaseException | None = None
+
+    def fail(self, error: BaseException) -> None:
+        """Make this the outcome, unless there is an earlier one."""
+        if self.error is None:
+            self.error = error
+
+    def watch(self) -> _Watch:
+        """A block whose exception is the outcome, unless a block around it may yet catch that."""
+        return _Watch(self)
+
+
+class _Watch:
+    __slots__ = ("_outcome", "_token")
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome = outcome
+
+    def __enter__(self) -> None:
+        self._token = _within_handler_of.set(self._outcome)
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        _within_handler_of.reset(self._token)
+        if isinstance(error, Exception) and self._token.old_value is not self._outcome:
+            self._outcome.fail(error)
+
+
+class Handling(Outcome):
+    """Work that a thread does. Its scope is opened by the first injection, if any.
+
+    Args:
+        on_arrival: Awaited with the thread's id, each time that thread has the loop run something.
     """
 
     def __init__(
-        self, home: Runner, values: Mapping[Any, object], on_arrival: Arrival | None = None
+        self, runner: Runner, values: Mapping[Any, object], on_arrival: Arrival | None = None
     ) -> None:
-        self._home = home
-        self._on_arrival = on_arrival
+        self._runner = runner
         self._values = values
+        self._on_arrival = on_arrival
         self._scope: HostedScope | None = None
-        self.error: BaseException | None = None
+        self._streams = False
+        self.closed = False
 
     @property
     def opened(self) -> bool:
@@ -79,17 +86,21 @@ class Handling:
     @property
     def scope(self) -> HostedScope:
         if self._scope is None:
-            self._scope = self._home.open_scope(self._values, self._on_arrival)
+            if self.closed:
+                raise ScopeError("The request, task or command of this scope has ended.")
+            self._scope = self._runner.open_scope(self._values, self._on_arrival)
+            if self._streams:
+                self._scope.begin_stream()
         return self._scope
 
     def arguments(self, handler: Handler, given: Mapping[str, Any]) -> dict[str, Any]:
         """Values for the injected parameters that were not given."""
-        keys = handler.missing(self._home.container, given)
+        keys = handler.missing(self._runner.container, given)
         if not keys:
             return {}
         scope = self.scope
         scope.prepare(*keys.values())
-        return {name: scope.resolve(key) for name, key in keys.items()}
+        return _resolve(scope, keys)
 
     def call(
         self, handler: Handler, function: Callable[..., Any], /, *args: Any, **kwargs: Any
@@ -104,24 +115,27 @@ class Handling:
             if inspect.getcoroutinestate(result) == inspect.CORO_CREATED:
                 result.close()
 
-    def fail(self, error: BaseException) -> None:
-        if self.error is None:
-            self.error = error
+    def begin_stream(self) -> None:
+        """Say that it may go on for long, so that a restart ends it instead of waiting."""
+        self._streams = True
+        if self._scope is not None:
+            self._scope.begin_stream()
+
+    def check_stream(self) -> None:
+        """Raise `Aborted` if the stream is to end because the container has crashed."""
+        if self._scope is not None:
+            self._scope.check()
 
     def close(self, error: BaseException | None = None) -> None:
-        """Close the scope, if it is open. A lone failure of a resource is raised as itself."""
-        scope, self._scope = self._scope, None
+        """Close the scope, if it is open. Only what goes wrong in doing so is raised."""
+        scope, self._scope, self.closed = self._scope, None, True
         error = error if self.error is None else self.error
-        if scope is None:
-            return
         try:
-            if error is None:
-                scope.__exit__(None, None, None)
-            else:
-                scope.__exit__(type(error), error, error.__traceback__)
+            if scope is not None:
+                scope.__exit__(*_exit_arguments(error))
             return
         except LifecycleError as failure:
-            lone = lone_exception(failure, Exception)
+            lone = lone_exception(failure, self.unwrapped)
             if lone is None:
                 raise
         raise lone
@@ -133,16 +147,143 @@ class Handling:
         self.close(error)
 
 
+class AsyncHandling(Outcome):
+    """Work that a task does, inside ``async with``.
+
+    A plain handler runs in a thread that this work keeps to itself. So do both halves of the plain
+    generators that it needs, which may block, or be tied to their thread as sqlite3 is.
+
+    Attributes:
+        blocking: The work's main handler is plain, so async ones too get their plain generators
+            from its thread.
+    """
+
+    scope: ScopedContainer
+    blocking = False
+
+    _thread: OwnThread | None = None
+    _has_injected = _streams = False
+
+    def __init__(self, container: Container, values: Mapping[Any, object] | None = None) -> None:
+        self.container = container
+        self.values = values
+
+    def arguments(self, handler: Handler, given: Mapping[str, Any]) -> Awaitable[dict[str, Any]]:
+        """Values for the injected parameters that were not given."""
+        return self.provide(handler.needs, given)
+
+    async def provide(self, needs: Needs, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Values for the names that were not given. The resources behind them start together."""
+        keys = needs.required
+        if given and not given.keys().isdisjoint(keys):
+            keys = {name: key for name, key in keys.items() if name not in given}
+        if needs.blocks or self.blocking:
+            return await self._provide_in_thread(needs, keys, given)
+        self._has_injected = True
+        scope = self.scope
+        if needs.awaited:
+            await scope.prepare(*keys.values())
+        try:
+            found = _resolve(scope, keys)
+        except NotStartedError:
+            if needs.awaited:
+                raise
+        else:
+            return found | await self._optional(needs, given) if needs.optional else found
+        needs.awaited = True  # Most need no such resource, and are much faster for not asking.
+        return await self.provide(needs, given)
+
+    async def run(self, handler: Handler, call: Callable[[], Any]) -> Any:
+        """Make a call of the handler: on the loop if that is async, else in the thread."""
+        if handler.is_async:
+            return await call()
+        result = await self.in_thread(call)
+        # A plain decorator may have hidden that the handler is async.
+        return await result if inspect.isawaitable(result) else result
+
+    async def call(
+        self, handler: Handler, function: Callable[..., Any], /, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Call the function, plain or async, with its injected parameters filled in."""
+        kwargs |= await self.arguments(handler, kwargs)
+        return await self.run(handler, handler.bind(function, args, kwargs))
+
+    async def in_thread(self, function: Callable[[], T]) -> T:
+        """Call a function in the thread of this work."""
+        return await (await self._own_thread()).call(function)
+
+    def begin_stream(self) -> None:
+        """Say that it may go on for long, so that it keeps no other work waiting for a thread."""
+        self._streams = True
+        if self._thread is not None:
+            self._thread.leave_place()
+
+    async def __aenter__(self) -> AsyncHandling:
+        self.scope = self.container.create_scope(values=self.values, needs=())
+        await self.scope.__aenter__()
+        return self
+
+    async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        """Close the scope. An outcome that was only reported by `fail` is not raised."""
+        thread = self._thread
+        if thread is not None:
+            self.blocking = True
+        try:
+            return await self.scope.__aexit__(
+                *_exit_arguments(self.error if error is None else error)
+            )
+        except LifecycleError as failure:
+            lone = lone_exception(failure, self.unwrapped)
+            if lone is None:
+                raise
+        finally:
+            if thread is not None:
+                thread.close()
+        raise lone
+
+    async def _own_thread(self) -> OwnThread:
+        if self._thread is None:
+            self.scope.attach(self._run_step)
+            self._thread = OwnThread()
+            # What it has injected may be the very connection that others wait for in their places.
+            if self._has_injected or self._streams:
+                self._thread.leave_place()
+        await self._thread.wait_for_place()
+        return self._thread
+
+    async def _provide_in_thread(
+        self, needs: Needs, keys: Mapping[str, Any], given: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        thread = await self._own_thread()
+        token = _plain_caller.set(True)
+        try:
+            # Unless something listens, a scope takes a short cut that passes the thread by.
+            with self.container.listen(lambda event: None):
+                await self.scope.prepare(*keys.values())
+            resolve = partial(_resolve, self.scope, keys)
+            # A constructor may use what a generator has made.
+            found = await thread.call(resolve) if keys and thread.holds_resources else resolve()
+            return found | await self._optional(needs, given) if needs.optional else found
+        finally:
+            _plain_caller.reset(token)
+
+    async def _optional(self, needs: Needs, given: Mapping[str, Any]) -> dict[str, Any]:
+        already = {name: given[name] for name in needs.optional if name in given}
+        return await self.scope.call(needs.collect_optional, **already)
+
+    async def _run_step(self, step: Callable[[], T]) -> T:
+        if self._thread is not None and (self.blocking or _plain_caller.get()):
+            return await self._thread.step(step)
+        return step()
+
+
+def _resolve(scope: ScopedContainer | HostedScope, keys: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: scope.resolve(key) for name, key in keys.items()}
+
+
+def _exit_arguments(error: BaseException | None) -> tuple[Any, BaseException | None, Any]:
+    return (None, None, None) if error is None else (type(error), error, error.__traceback__)
+
+
 async def _await(awaitable: Awaitable[T]) -> T:
     return await awaitable
-
-
-async def restart(container: Container) -> None:
-    """Start a container that has crashed, unless another task has. Callers take turns."""
-    if container.running:
-        return
-    try:
-        await container.stop()
-    except LifecycleError:
-        logger.exception("%r has crashed; starting it again", container)
-    await container.start()

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import ast
+import inspect
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
+from functools import partial
 from types import UnionType
 from typing import Annotated, Any, TypeAlias, TypeVar, Union, get_args, get_origin
 
@@ -93,6 +95,84 @@ class Injections:
 
     def describe(self, name: str) -> str:
         return describe_parameter(self.handler, name)
+
+
+class Needs:
+    """Keys by name, laid out for a scope on an event loop.
+
+    Attributes:
+        optional: The names that are left out if there is nothing for them.
+        collect_optional: Takes those as parameters, and returns the ones that it is given.
+        blocks: They are for a plain function.
+        awaited: One has been found to need a resource whose start has to be awaited.
+    """
+
+    __slots__ = ("awaited", "blocks", "collect_optional", "optional", "required")
+
+    def __init__(self, keys: Mapping[str, Any], optional: Collection[str], blocks: bool) -> None:
+        def collect(**arguments: Any) -> dict[str, Any]:
+            return arguments
+
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        collect.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+            [inspect.Parameter(n, keyword, annotation=keys[n], default=None) for n in optional]
+        )
+        self.required = {name: key for name, key in keys.items() if name not in optional}
+        self.optional = optional
+        self.collect_optional = collect
+        self.blocks = blocks
+        self.awaited = False
+
+
+class Handler(Injections):
+    """A function to be called with ``Inject[...]`` parameters, which its callers know nothing of.
+
+    Attributes:
+        is_async: It is a coroutine function or an async generator.
+    """
+
+    __slots__ = ("_first", "_later", "is_async", "needs")
+
+    def __init__(
+        self, handler: Callable[..., Any], local_names: Mapping[str, Any] | None = None
+    ) -> None:
+        super().__init__(handler, local_names)
+        self.needs = Needs(self.keys, self.optional, is_plain(handler))
+        self.is_async = _is_async(handler)
+        parameters = list(signature_of(handler).parameters.values()) if self else []
+        self._first = next((i for i, p in enumerate(parameters) if p.name in self.keys), 0)
+        self._later = [
+            parameter.name
+            for parameter in parameters[self._first :]
+            if parameter.kind is parameter.POSITIONAL_OR_KEYWORD and parameter.name not in self.keys
+        ]
+        kinds = [parameter.kind for parameter in parameters[self._first :]]
+        if inspect.Parameter.VAR_POSITIONAL in kinds:
+            name = parameters[self._first].name
+            raise TypeError(f"Inject[...] must follow *args, unlike {self.describe(name)}")
+
+    def missing(self, container: Container, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The keys to resolve, by parameter."""
+        return {name: key for name, key in self.keys_in(container).items() if name not in given}
+
+    def bind(
+        self, function: Callable[..., T], args: tuple[Any, ...], kwargs: Mapping[str, Any]
+    ) -> partial[T]:
+        """The call so far. Arguments that would land on an injected parameter skip over it."""
+        surplus = args[self._first :]
+        if not surplus or len(surplus) > len(self._later):
+            return partial(function, *args, **kwargs)
+        moved = dict(zip(self._later, surplus, strict=False))
+        return partial(function, *args[: self._first], **moved, **kwargs)
+
+
+def is_plain(function: Callable[..., Any]) -> bool:
+    """Whether it is neither async nor a mere wrapper around an async function."""
+    return not (_is_async(function) or _is_async(innermost(function)))
+
+
+def _is_async(function: Callable[..., Any]) -> bool:
+    return inspect.iscoroutinefunction(function) or inspect.isasyncgenfunction(function)
 
 
 def describe_parameter(handler: Callable[..., Any], name: str) -> str:

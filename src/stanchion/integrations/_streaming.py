@@ -1,54 +1,102 @@
-"""Keeping a synchronous host's scope open while its response is streamed."""
+"""The one way in which a streamed response ends: its scope closes before its last byte."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from .. import Aborted
 from ._handling import Handling
 
 
-class Body:
-    """A streamed response body that closes the scope when it ends, fails or is abandoned."""
+class Length:
+    """Counts a body against its stated length. A client that has that much waits for no more."""
 
-    def __init__(self, chunks: Iterable[Any], handling: Handling) -> None:
+    __slots__ = ("_remaining",)
+
+    def __init__(self, stated: str | bytes | None) -> None:
+        self._remaining = int(stated) if stated is not None and stated.isdigit() else None
+
+    def is_filled_by(self, chunk: bytes) -> bool:
+        if self._remaining is None:
+            return False
+        self._remaining -= len(chunk)
+        return self._remaining <= 0
+
+
+def has_no_body(method: str, status: int) -> bool:
+    return method == "HEAD" or status in (204, 205, 304)
+
+
+def abandoned() -> Aborted:
+    return Aborted("the response was not sent to its end")
+
+
+def as_outcome(error: BaseException) -> BaseException:
+    """A cancellation means nothing in the thread that closes the scope."""
+    return error if isinstance(error, Exception) else abandoned()
+
+
+class Body:
+    """A response body that closes the scope when it ends, fails or is abandoned.
+
+    Args:
+        within: Makes a block in which the chunks are read.
+    """
+
+    def __init__(
+        self,
+        chunks: Iterable[Any],
+        handling: Handling,
+        length: Length,
+        within: Callable[[], AbstractContextManager[object]] = nullcontext,
+    ) -> None:
         self._chunks = chunks
         self._iterator: Iterator[Any] | None = None
         self._handling = handling
-        if handling.opened:
-            handling.scope.begin_stream()
+        self._length = length
+        self._within = within
+        handling.begin_stream()
 
     def __iter__(self) -> Body:
         return self
 
     def __next__(self) -> Any:
         try:
-            if self._handling.opened:
-                self._handling.scope.check()
-            if self._iterator is None:
-                self._iterator = iter(self._chunks)
-            return next(self._iterator)
-        except StopIteration:
-            pass
+            with self._within():
+                chunk = self._read()
+                if chunk is not None and self._length.is_filled_by(chunk):
+                    self._read_to_end()
+                elif chunk is not None:
+                    return chunk
         except BaseException as error:
             self._handling.fail(error)
-            self._end()
+            self._abandon()
             raise
-        # Before the last bytes of the response, so that a failed commit breaks it off.
-        self._end()
-        raise StopIteration
+        self._handling.close()  # A failed commit breaks the response off.
+        if chunk is None:
+            raise StopIteration
+        return chunk
 
     def close(self) -> None:
         self._handling.fail(abandoned())
-        self._end()
+        self._abandon()
 
-    def _end(self) -> None:
+    def _read(self) -> Any:
+        self._handling.check_stream()
+        if self._iterator is None:
+            self._iterator = iter(self._chunks)
+        return next(self._iterator, None)
+
+    def _read_to_end(self) -> None:
+        """The code after a generator's last yield is part of the work. More bytes are not."""
+        while self._read() == b"":
+            pass
+        self._iterator = iter(())
+
+    def _abandon(self) -> None:
         chunks, self._chunks = self._chunks, ()
-        with self._handling:
+        with self._handling, self._within():
             if hasattr(chunks, "close"):
                 chunks.close()
-
-
-def abandoned() -> Aborted:
-    return Aborted("the response was not sent to its end")

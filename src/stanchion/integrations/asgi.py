@@ -7,13 +7,13 @@ import sys
 from collections.abc import Awaitable, Callable, Iterable, Mapping, MutableMapping
 from typing import Any, NewType
 
-import anyio.to_thread
-
 from .. import Container
-from ._asgi.handlers import Handler, decorate
+from ._asgi.exchange import WorkFinder
+from ._asgi.handlers import Function, decorate
 from ._asgi.middleware import Middleware
 from ._asgi.protocol import App, Receive, Scope, Send
 from ._inject import Inject
+from ._setups import record_setup
 
 __all__ = ["Connection", "Inject", "inject", "setup"]
 
@@ -34,6 +34,7 @@ def setup(app: Callable[..., Awaitable[None]], container: Container) -> App:
     async def wrapped(scope: Scope, receive: Receive, send: Send) -> None:
         await middleware.handle(scope, receive, send)
 
+    record_setup(wrapped, container, middleware.check)
     return wrapped
 
 
@@ -42,7 +43,7 @@ def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
 
     The result is async: a synchronous function runs in a worker thread.
     """
-    return decorate(handler, sys._getframe(1).f_locals, anyio.to_thread.run_sync)
+    return decorate(handler, sys._getframe(1).f_locals, WorkFinder())
 
 
 class _PlainMiddleware(Middleware):
@@ -51,5 +52,5 @@ class _PlainMiddleware(Middleware):
     def supplied(self, scope: Scope, receive: Receive, send: Send) -> Mapping[Any, Any]:
         return {Connection: scope}
 
-    def handlers(self) -> Iterable[Handler]:
+    def handlers(self) -> Iterable[Function]:
         return [self.app if inspect.isroutine(self.app) else type(self.app).__call__]

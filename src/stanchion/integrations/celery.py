@@ -15,8 +15,8 @@ from celery.concurrency import prefork
 
 from .. import ScopeError
 from ._bridge.sharing import SharedBridge, Source
-from ._handling import Handler, Handling
-from ._inject import Inject, hide_parameters
+from ._handling import Handling
+from ._inject import Handler, Inject, hide_parameters
 
 __all__ = ["Inject", "inject", "setup"]
 

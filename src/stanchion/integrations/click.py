@@ -10,8 +10,8 @@ from typing import Any
 import click
 
 from ._bridge.sharing import SharedBridge, Source
-from ._handling import Handler, Handling
-from ._inject import Inject, lone_exception
+from ._handling import Handling
+from ._inject import Handler, Inject, lone_exception
 
 __all__ = ["Inject", "setup"]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from asgiref.sync import iscoroutinefunction
@@ -12,13 +12,15 @@ from django.core.exceptions import ImproperlyConfigured
 from ._bridge.sharing import SharedBridge, Source
 from ._django.asgi import Application
 from ._django.middleware import ScopeMiddleware
-from ._django.views import check_views, inject
+from ._django.project import install
+from ._django.views import MIDDLEWARE, check_views, inject
 from ._inject import Inject
+from ._keeper import ThreadKeeper
+from ._setups import record_setup
+from ._wsgi import App, Environ, serve
 from .blocking import Bridge
 
 __all__ = ["Inject", "ScopeMiddleware", "inject", "setup"]
-
-_MIDDLEWARE = f"{__name__}.{ScopeMiddleware.__name__}"
 
 
 def setup(app: Callable[..., Any], container: Source) -> Callable[..., Any]:
@@ -35,15 +37,28 @@ def setup(app: Callable[..., Any], container: Source) -> Callable[..., Any]:
         ResolutionError: A view injects what is not bound.
         LifecycleError: A resource failed to start.
     """
-    if _MIDDLEWARE not in settings.MIDDLEWARE:
-        raise ImproperlyConfigured(f"Add {_MIDDLEWARE!r} to the end of MIDDLEWARE.")
+    if MIDDLEWARE not in settings.MIDDLEWARE:
+        raise ImproperlyConfigured(f"Add {MIDDLEWARE!r} to the end of MIDDLEWARE.")
     is_asgi = iscoroutinefunction(app) or iscoroutinefunction(type(app).__call__)
     if is_asgi and isinstance(container, Bridge):
         raise TypeError("Under ASGI the container runs on the server's loop: pass it, not a Bridge")
     bridge = SharedBridge(container)
     check_views(bridge.container)
-    if is_asgi:
-        return Application(app, bridge.container)
-    bridge.start()
-    ScopeMiddleware._home = bridge
-    return app
+    install(bridge)
+    served: Callable[..., Any]
+    served = Application(app, bridge.container) if is_asgi else _WSGIApplication(app, bridge)
+    if not record_setup(served, bridge) and not is_asgi:
+        bridge.start()
+    return served
+
+
+class _WSGIApplication:
+    def __init__(self, app: App, bridge: SharedBridge) -> None:
+        self._app = app
+        self._keeper = ThreadKeeper(bridge)
+
+    def __call__(self, environ: Environ, start_response: Callable[..., Any]) -> Iterable[bytes]:
+        return serve(self._app, self._keeper, environ, start_response)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "_app"), name)

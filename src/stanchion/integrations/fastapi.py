@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Optional
 from fastapi import Depends, FastAPI
 
 from .. import Container
+from ._asgi.handlers import decorate
 from ._asgi.on_fastapi import Dependency, FastAPIMiddleware
-from ._asgi.on_starlette import decorate_endpoint
+from ._asgi.on_starlette import ConnectionFinder
 from ._inject import Injected
 
 __all__ = ["Inject", "inject", "setup"]
@@ -35,12 +36,13 @@ def setup(app: FastAPI, container: Container) -> None:
     """
     if not isinstance(app, FastAPI):
         raise TypeError(f"setup() takes a FastAPI app and then a Container, not {app!r}")
-    app.router.middleware_stack = FastAPIMiddleware(app, container).handle
+    FastAPIMiddleware(app, container).install()
 
 
 def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
-    """Fill the ``Inject[...]`` parameters of a background task or a plain Starlette endpoint.
+    """Fill the ``Inject[...]`` parameters of a function that FastAPI does not inject into.
 
-    Path operations and dependencies do not need it.
+    That is a background task, an exception handler, a lifespan or lifespan dependency, or a plain
+    Starlette endpoint. Path operations and other dependencies do not need it.
     """
-    return decorate_endpoint(handler, sys._getframe(1).f_locals)
+    return decorate(handler, sys._getframe(1).f_locals, ConnectionFinder())

@@ -7,23 +7,28 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from litestar import Litestar, Request, Response, WebSocket
-from litestar.concurrency import sync_to_thread
 from litestar.connection import ASGIConnection
 from litestar.datastructures import MutableScopeHeaders
-from litestar.exceptions import HTTPException
+from litestar.exceptions import HTTPException, LitestarException
 from litestar.exceptions.responses import create_debug_response, create_exception_response
-from litestar.handlers import BaseRouteHandler, HTTPRouteHandler
-from litestar.response.base import ASGIResponse
+from litestar.handlers import BaseRouteHandler
 from litestar.routes import HTTPRoute
+from litestar.utils.sync import AsyncCallable
 
 from .. import Container
-from ._asgi.exchange import Exchange, current, postpone_background
-from ._asgi.handlers import Handler, decorate
+from .._compat import ExceptionGroup
+from ._asgi.exchange import Exchange, Work, WorkFinder, current
+from ._asgi.handlers import Function, decorate, refuse_injection
 from ._asgi.middleware import Middleware, logger, middleware_behind
+from ._asgi.patches import require
 from ._asgi.protocol import Message, Receive, Scope, Send
+from ._decorator import handler_behind
 from ._inject import Inject
+from ._setups import record_setup
 
 __all__ = ["Inject", "inject", "setup"]
+
+_REQUEST_HOOKS = "before_request", "after_request", "after_response"
 
 
 def setup(app: Litestar, container: Container) -> None:
@@ -33,11 +38,14 @@ def setup(app: Litestar, container: Container) -> None:
     """
     if not isinstance(app, Litestar):
         raise TypeError(f"setup() takes a Litestar app and then a Container, not {app!r}")
+    require("Litestar", app, "asgi_handler", "asgi_router")
+    require("Litestar", app.asgi_router, "lifespan")
     middleware: Any = _LitestarMiddleware(app, container)
     router: Any = _Router(middleware)
     app.asgi_handler, app.asgi_router = middleware.handle, router
     if _record not in app.after_exception:
         app.after_exception.append(_record)
+    record_setup(app, container, middleware.check)
 
 
 def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
@@ -46,18 +54,23 @@ def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
     It goes below the route's decorator. The result is async: a synchronous function runs in a
     worker thread, and takes no ``sync_to_thread``.
     """
-    return decorate(handler, sys._getframe(1).f_locals, sync_to_thread, after=_postpone_after)
+    return decorate(handler, sys._getframe(1).f_locals, _Finder())
 
 
-def _postpone_after(result: object) -> None:
-    if isinstance(result, Response | ASGIResponse):
-        postpone_background(result)
+class _Finder(WorkFinder):
+    def meet(self, work: Work, args: tuple[Any, ...]) -> None:
+        # Dependencies inject before the handler does, and must know where it will run.
+        route = work.asgi_scope.get("route_handler") if isinstance(work, Exchange) else None
+        if route is not None:
+            handler = handler_behind(route.fn)
+            plain = handler is not None and handler.needs.blocks
+            work.blocking = plain or getattr(route, "sync_to_thread", None) is True
 
 
 async def _record(error: Exception, scope: Any) -> None:
     exchange = current.get(None)
-    if exchange is not None:
-        exchange.error = error
+    if isinstance(exchange, Exchange):
+        exchange.fail(error)
 
 
 class _Router:
@@ -96,23 +109,36 @@ class _LitestarMiddleware(Middleware):
         socket: Any = self.host.websocket_class(scope, receive, send)
         return {WebSocket: socket, self.host.websocket_class: socket, ASGIConnection: socket}
 
-    def handlers(self) -> Iterator[Handler]:
+    def handlers(self) -> Iterator[Function]:
+        for function in self._functions():
+            yield function.func if isinstance(function, AsyncCallable) else function
+
+    def _functions(self) -> Iterator[Function]:
+        host = self.host
+        yield from (*host.on_startup, *host.on_shutdown, *host.after_exception, *host.before_send)
         for handler in self._route_handlers():
             yield handler.fn
+            yield from handler.resolve_guards()
             for provider in handler.resolve_dependencies().values():
                 yield provider.dependency
+            for layer in handler.ownership_layers:
+                hooks = (getattr(layer, name, None) for name in _REQUEST_HOOKS)
+                yield from filter(None, hooks)
 
-    def adapt(self) -> None:
+    def check(self) -> None:
+        super().check()
         for handler in self._route_handlers():
-            if isinstance(handler, HTTPRouteHandler):
-                postpone_background(handler)
+            for function in handler.resolve_exception_handlers().values():
+                refuse_injection(function, "Litestar's exception handlers cannot await a scope.")
 
     def answerable(self, scope: Scope) -> Iterable[object]:
         return HTTPException, *self._exception_handlers(scope)
 
-    async def fail(self, error: Exception, exchange: Exchange, scope: Any, send: Any) -> None:
+    async def fail(self, error: Exception, exchange: Exchange, send: Any) -> None:
         """Answer as Litestar would have, had it not counted the held response as sent."""
-        if exchange.held_status is None:
+        scope: Any = exchange.asgi_scope
+        held = exchange.channel.held
+        if not held or "status" not in held[0]:
             raise error
         status = error.status_code if isinstance(error, HTTPException) else 500
         handlers = self._exception_handlers(scope)
@@ -131,7 +157,7 @@ class _LitestarMiddleware(Middleware):
         async def send_with_cors(message: Any) -> None:
             if message["type"] == "http.response.start":
                 headers = MutableScopeHeaders(message)
-                for name, value in exchange.held[0]["headers"]:
+                for name, value in held[0]["headers"]:
                     if name.startswith(b"access-control-") or name == b"vary":
                         headers.add(name.decode("latin-1"), value.decode("latin-1"))
             await send(message)
@@ -143,10 +169,20 @@ class _LitestarMiddleware(Middleware):
     async def _call_app(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
             await self.router.lifespan(receive=receive, send=send)
-        elif scope["type"] == "websocket":
-            await self.handler(scope, receive, _telling(_supplied(current.get(), WebSocket), send))
-        else:
+            return
+        if scope["type"] == "websocket":
+            send = _telling(_supplied(current.get(), WebSocket), send)
+        try:
             await self.handler(scope, receive, send)
+            return
+        except LitestarException as wrapper:
+            # Once a response has begun, each of Litestar's layers wraps what was really raised.
+            error: BaseException = wrapper
+            while type(error) is LitestarException and error.__cause__ is not None:
+                error = error.__cause__
+            if type(error) is ExceptionGroup and len(error.exceptions) == 1:
+                error = error.exceptions[0]  # From the task group around a stream.
+        raise error
 
     def _exception_handlers(self, scope: Scope) -> Mapping[Any, Callable[..., Response[Any]]]:
         handler: BaseRouteHandler | None = scope.get("route_handler")
@@ -159,7 +195,7 @@ class _LitestarMiddleware(Middleware):
             )
 
 
-def _supplied(exchange: Exchange, key: object) -> Any:
+def _supplied(exchange: Work, key: object) -> Any:
     assert exchange.values is not None
     return exchange.values[key]
 

@@ -9,7 +9,8 @@ from typing import Any
 from starlette.applications import Starlette
 
 from .. import Container
-from ._asgi.on_starlette import StarletteMiddleware, decorate_endpoint
+from ._asgi.handlers import decorate
+from ._asgi.on_starlette import ConnectionFinder, StarletteMiddleware
 from ._inject import Inject
 
 __all__ = ["Inject", "inject", "setup"]
@@ -22,7 +23,7 @@ def setup(app: Starlette, container: Container) -> None:
     """
     if not isinstance(app, Starlette):
         raise TypeError(f"setup() takes a Starlette app and then a Container, not {app!r}")
-    app.router.middleware_stack = StarletteMiddleware(app, container).handle
+    StarletteMiddleware(app, container).install()
 
 
 def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,4 +31,4 @@ def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
 
     The result is async: a synchronous function runs in a worker thread.
     """
-    return decorate_endpoint(handler, sys._getframe(1).f_locals)
+    return decorate(handler, sys._getframe(1).f_locals, ConnectionFinder())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import inspect
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -12,9 +11,10 @@ from typing import Any
 from taskiq import AsyncBroker, TaskiqEvents, TaskiqMessage, TaskiqMiddleware, TaskiqState
 
 from .. import Container, LifecycleError, NotStartedError
-from ._bridge.sharing import HostLoop
-from ._handling import Handler, Handling, restart
-from ._inject import Inject, hide_parameters, lone_exception
+from ._bridge.sharing import SharedBridge
+from ._handling import Handling
+from ._inject import Handler, Inject, hide_parameters, lone_exception
+from ._keeper import Keeper
 
 __all__ = ["Inject", "setup"]
 
@@ -53,28 +53,22 @@ class _Middleware(TaskiqMiddleware):
     def __init__(self, container: Container) -> None:
         super().__init__()
         self.container = container
-        self._started = False
-        self._home: HostLoop | None = None
-        self._restart = asyncio.Lock()
+        self._keeper: Keeper | None = None
 
     async def start(self, state: TaskiqState) -> None:
         for task in self.broker.get_all_tasks().values():
             self.adopt(task).check(self.container)
-        self._home, self._restart = HostLoop(self.container), asyncio.Lock()
-        if not self.container.running:
-            await self.container.start()
-            self._started = True
+        self._keeper = self._keeper or Keeper(self.container)
+        await self._keeper.start()
 
     async def shutdown(self) -> None:
-        started, self._started = self._started, False
-        if started:
-            await self.container.stop()
+        keeper, self._keeper = self._keeper, None
+        if keeper is not None:
+            await keeper.stop()
 
     async def pre_execute(self, message: TaskiqMessage) -> TaskiqMessage:
-        if self._started and not self.container.running:
-            # If this fails, the message is not acknowledged.
-            async with self._restart:
-                await restart(self.container)
+        if self._keeper is not None:
+            await self._keeper.wait_until_up()
         _message.set(message)
         return message
 
@@ -113,11 +107,11 @@ class _Middleware(TaskiqMiddleware):
 
     def _wrap_plain(self, handler: Handler) -> Callable[..., Any]:
         def run(*args: Any, **kwargs: Any) -> Any:
-            if self._home is None:
+            if self._keeper is None:
                 raise NotStartedError(
                     "The broker has not started as a worker.\n  Call `await broker.startup()`."
                 )
-            with Handling(self._home, _values()) as handling:
+            with Handling(SharedBridge(self.container), _values()) as handling:
                 return handling.call(handler, handler.handler, *args, **kwargs)
 
         return run

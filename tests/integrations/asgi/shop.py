@@ -24,6 +24,7 @@ class Journal:
 
     def clear(self):
         self.entries = []
+        self.broker_is_down = False
         self.gate = threading.Event()
 
     def add(self, entry):
@@ -87,18 +88,23 @@ class Unreachable:
 
 @lifecycle
 class Heartbeat:
+    """Crashes when the broker goes down, and cannot start until that is back."""
+
     def __init__(self, journal: Journal, pool: Pool):
         self.journal = journal
 
     async def initialize(self):
-        pass
+        if self.journal.broker_is_down:
+            self.journal.add("no broker")
+            raise ConnectionError("the broker is down")
 
     async def dispose(self):
         pass
 
     @background
     async def beat(self):
-        await self.journal.pass_gate()
+        while not self.journal.broker_is_down:
+            await anyio.sleep(0.01)
         raise ConnectionError("the heartbeat was lost")
 
 

@@ -2,13 +2,23 @@
 
 import traceback
 
+import anyio
+import httpx
 import pytest
+from websockets.exceptions import ConnectionClosed
 
-from stanchion import Container
+from stanchion import Container, Retry, lifecycle
+from stanchion.integrations import _keeper
 from stanchion.integrations.asgi import setup
 from tests.integrations.asgi.plain_app import respond
-from tests.integrations.asgi.servers import Uvicorn
-from tests.integrations.asgi.shop import Heartbeat, Journal, Pool, Unreachable, make_container
+from tests.integrations.asgi.servers import PATIENCE
+from tests.integrations.asgi.shop import Heartbeat, Journal, Pool, Unreachable, make_container, on
+from tests.servers import eventually
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(_keeper, "PATIENCE", 0)
 
 
 @pytest.fixture
@@ -56,17 +66,96 @@ def test_an_unbound_parameter_stops_the_server_before_anything_starts(
     assert journal.entries == []
 
 
-def test_after_a_background_crash_nothing_is_served(serve, framework, journal, caplog):
+@on("plain", "starlette", "fastapi", "litestar", base_http=False)
+def test_after_a_crash_it_starts_again_and_refuses_only_meanwhile(
+    serve, framework, journal, caplog, impatient
+):
     container = make_container(journal, framework.visit, Heartbeat)
     with serve(framework.make_app(container)) as server:
         assert server.client.get("/nothing").status_code == 200
-        journal.gate.set()
-        assert journal.until("pool down") == ["pool up", "app up", "app down", "pool down"]
-        if serve is Uvicorn:  # It has no way to be told to exit.
-            assert server.client.get("/nothing").status_code == 503
-        else:
-            server.wait_until_ended()
-    assert "Heartbeat failed to run" in said(server, caplog)
+        journal.broker_is_down = True
+        journal.until("no broker", times=2)
+        refusal = server.client.get("/nothing")
+        assert (refusal.status_code, refusal.headers["retry-after"]) == (503, "1")
+        journal.broker_is_down = False
+        eventually(lambda: server.client.get("/order").text == "placed")
+    assert server.error is None
+    assert [entry for entry in journal.entries if entry.startswith("app")] == ["app up", "app down"]
+    assert journal.entries.count("pool up") == journal.entries.count("pool down")
+    assert "Heartbeat failed to run" in caplog.text
+    assert "the broker is down" in caplog.text
+
+
+@on("starlette", base_http=False)
+def test_a_request_waits_for_a_quick_restart(serve, framework, journal, monkeypatch):
+    monkeypatch.setattr(_keeper, "PATIENCE", PATIENCE)
+    container = make_container(journal, framework.visit, Heartbeat)
+    with serve(framework.make_app(container)) as server:
+        journal.broker_is_down = True
+        journal.until("pool down")
+        journal.broker_is_down = False
+        assert server.client.get("/order").text == "placed"
+
+
+@on("starlette", base_http=False)
+def test_a_shutdown_ends_the_wait_for_the_next_attempt(serve, framework, journal, monkeypatch):
+    monkeypatch.setattr(_keeper, "RESTARTS", Retry(None, delay=3600, max_delay=3600))
+    with serve(framework.make_app(make_container(journal, framework.visit, Heartbeat))) as server:
+        journal.broker_is_down = True
+        journal.until("pool down")
+    assert server.error is None
+    assert journal.entries == ["pool up", "app up", "pool down", "app down"]
+
+
+@on("plain", "starlette", "fastapi", "litestar", base_http=False)
+def test_neither_a_stream_nor_a_websocket_holds_up_a_restart(serve, framework, journal, caplog):
+    container = make_container(journal, framework.visit, Heartbeat)
+    with (
+        serve(framework.make_app(container)) as server,
+        server.websocket("/chat") as socket,
+        server.client.stream("GET", "/export") as response,
+    ):
+        lines = response.iter_lines()
+        assert next(lines) == "first"
+        journal.broker_is_down = True
+        with pytest.raises(ConnectionClosed) as closed:
+            socket.recv(PATIENCE)
+        assert closed.value.rcvd.code == 1012
+        journal.gate.set()  # Some servers give a stream no way to listen, so it learns as it sends.
+        with pytest.raises(httpx.RemoteProtocolError):
+            next(lines)
+        journal.until("no broker")
+    assert any(entry.startswith("rollback") for entry in journal.entries)
+
+
+async def test_hosts_on_one_loop_share_the_container_until_the_last_stops(journal):
+    container = Container(components=[Pool], instances={Journal: journal})
+    first, second = _keeper.Keeper(container), _keeper.Keeper(container)
+    async with anyio.create_task_group() as group:
+        group.start_soon(first.start)
+        group.start_soon(second.start)
+    await first.stop()
+    assert journal.entries == ["pool up"]
+    await second.stop()
+    assert journal.entries == ["pool up", "pool down"]
+
+
+async def test_a_cancelled_start_is_rolled_back(journal):
+    @lifecycle
+    class Slow:
+        def __init__(self, pool: Pool): ...
+
+        async def initialize(self):
+            scope.cancel()
+            await anyio.sleep_forever()
+
+        async def dispose(self): ...
+
+    with anyio.CancelScope() as scope:
+        container = Container(components=[Pool, Slow], instances={Journal: journal})
+        await _keeper.Keeper(container).start()
+    assert scope.cancelled_caught
+    assert journal.entries == ["pool up", "pool down"]
 
 
 def test_a_container_that_was_running_is_left_running(serve, framework, journal):

@@ -1,5 +1,7 @@
 """One scope for each request, on every framework and server."""
 
+from contextlib import suppress
+
 import httpx
 import pytest
 from websockets.exceptions import ConnectionClosed
@@ -140,6 +142,14 @@ def test_a_stream_that_fails_is_cut_short(get, journal, query):
         get(f"/export?{query}")
     assert "commit" not in journal.entries
     assert len(journal.entries) == 3
+
+
+@on(*FRAMEWORKS)
+def test_the_exception_of_a_stream_is_the_outcome_as_itself(server, journal):
+    journal.gate.set()
+    with suppress(httpx.RemoteProtocolError):
+        server.client.get("/export?handler=bug")
+    assert journal.until("rollback")[-1] == "rollback ZeroDivisionError"
 
 
 def test_a_websocket_has_one_scope(server, journal):

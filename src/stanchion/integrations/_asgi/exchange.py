@@ -1,188 +1,140 @@
-"""One request or websocket in flight: its scope, its outcome, and the response held for it."""
+"""One request or websocket in flight: a life cycle whose response waits for the commit."""
 
 from __future__ import annotations
 
-import sys
+import inspect
 from collections.abc import Awaitable, Callable, Mapping
-from contextvars import ContextVar
+from contextlib import AbstractAsyncContextManager, nullcontext
+from contextvars import ContextVar, Token
 from typing import Any
 
-import anyio
+from ... import Container, ScopeError
+from .._handling import AsyncHandling
+from .._inject import Handler
+from .channel import Channel
+from .protocol import Scope
 
-from ... import Container, ScopedContainer, ScopeError
-from .protocol import Message, Receive, Scope, Send
+WORK = "stanchion.work"
+"""A key of the ASGI scope, for mounted apps and for what handles the request's errors."""
+
+_ADVICE = "Call setup(app, container), or outside a request pass the arguments by keyword."
 
 
-class Exchange:
-    """Keeps back the message that would complete a response, until the scope has closed.
+class Work(AsyncHandling):
+    """What ``@inject`` finds: a request, its background tasks, or a call outside any request.
 
-    The scope cannot be closed from inside `send` instead: it may hold a cancel scope, and the
+    Attributes:
+        open: Its scope can be injected from. If not, a call gets a scope of its own.
+    """
+
+    unwrapped = ()  # Only what the app has a handler for, which the middleware knows.
+
+    open = False
+
+    _token: Token[Work]
+
+    async def __aenter__(self) -> Work:
+        await super().__aenter__()
+        self.open, self._token = True, current.set(self)
+        return self
+
+    async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        try:
+            await super().__aexit__(kind, error, traceback)
+        finally:
+            self.open = False
+            current.reset(self._token)
+
+
+current: ContextVar[Work] = ContextVar("stanchion work")
+
+
+class Exchange(Work):
+    """A request. The end of its response is held until the scope has closed.
+
+    The scope cannot be closed from inside ``send`` instead: it may hold a cancel scope, and the
     app may have opened others since, or be in another task.
 
     Attributes:
-        values: What the scope supplies, once that is known.
-        used: Something was injected. Until then, nothing is held.
-        error: An exception of the handler's, which the framework may yet turn into a response.
-        held: Messages that the client has not been sent.
-        finished: The app has sent the whole of an HTTP response.
-        postponed: Background tasks to run once the client has the response.
+        deferred: Background tasks to run once the client has the response.
     """
 
-    __slots__ = (
-        "_ambient",
-        "_length",
-        "_listeners",
-        "_receive",
-        "_send",
-        "_states_length",
-        "_streamed",
-        "asgi_scope",
-        "container",
-        "error",
-        "finished",
-        "held",
-        "postponed",
-        "scope",
-        "used",
-        "values",
-    )
+    deferred: tuple[Callable[[], Awaitable[object]], ...] = ()
 
-    scope: ScopedContainer
-    values: Mapping[Any, Any] | None
-
-    def __init__(
-        self,
-        container: Container,
-        asgi_scope: Scope,
-        receive: Receive,
-        send: Send,
-        states_length: bool,
-    ) -> None:
-        self.used = self.finished = False
-        self.error: Exception | None = None
-        self.held: tuple[Message, ...] = ()
-        self.postponed: tuple[Callable[[], Awaitable[object]], ...] = ()
-        self._listeners: tuple[anyio.CancelScope, ...] = ()
-        self._length: bytes | None = None
-        self._streamed = 0
+    def __init__(self, container: Container, asgi_scope: Scope, channel: Channel) -> None:
         self.container = container
+        self.values = None
         self.asgi_scope = asgi_scope
-        self._receive = receive
-        self._send = send
-        self._states_length = states_length
-        self._ambient = sys.exc_info()[1]
+        self.channel = channel
 
-    @property
-    def held_status(self) -> int | None:
-        """The status of the response, if the client has seen none of it."""
-        return self.held[0].get("status") if self.held else None
+    def arguments(self, handler: Handler, given: Mapping[str, Any]) -> Awaitable[dict[str, Any]]:
+        if not given.keys() >= handler.keys.keys():
+            self.channel.holding = True
+        return self.provide(handler.needs, given)
 
-    async def receive(self) -> Message:
-        # A server says this once a response is out, and some apps return only when it has.
-        if not (self.finished and self.held):
-            with anyio.CancelScope() as listener:
-                self._listeners += (listener,)
-                try:
-                    return await self._receive()
-                finally:
-                    self._listeners = tuple(one for one in self._listeners if one is not listener)
-        return {"type": "http.disconnect"}
-
-    async def send(self, message: Message) -> None:
-        kind = message["type"]
-        if kind == "http.response.body":
-            if message.get("more_body"):
-                hold = self._fills_length(message)
-            else:
-                hold = self.finished = True
-        elif kind == "http.response.start":
-            if message["status"] >= 400:
-                self._note_exception()
-            headers = message.get("headers", ())
-            if (
-                type(headers) is not list
-            ):  # It may be an iterator, which the server has yet to read.
-                headers = message["headers"] = list(headers)
-            for name, value in headers:
-                if name == b"content-length":
-                    self._length = value
-                    break
-            hold = self._length is not None or not self._is_stream(message)
-        else:
-            hold = self.finished
-            if kind in ("http.response.pathsend", "http.response.zerocopysend"):
-                # Not held, since the file may be a resource's.
-                self.finished = not message.get("more_body")
-        if hold and self.used:
-            self.held += (message,)
-            if self._listeners and self.finished:
-                for listener in self._listeners:
-                    listener.cancel()
-            return
-        if self.held:
-            await self.release()
-        await self._send(message)
-
-    async def release(self) -> None:
-        held, self.held = self.held, ()
-        for message in held:
-            await self._send(message)
-
-    def _note_exception(self) -> None:
-        # Frameworks answer an exception from inside their `except` block. This finds those that
-        # passed through no injected function, such as a failure to serialize.
-        handling = sys.exc_info()[1]
-        if self.error is None and isinstance(handling, Exception) and handling is not self._ambient:
-            self.error = handling
-
-    def _is_stream(self, start: Message) -> bool:
-        """Whether a response of no stated length is sure to be a stream."""
-        if self._states_length:
-            return start["status"] not in (204, 205, 304)
-        headers = start.get("headers", ())
-        return any(n == b"content-type" and v.startswith(b"text/event-stream") for n, v in headers)
-
-    def _fills_length(self, chunk: Message) -> bool:
-        """A client that was told the length does not wait for the closing message."""
-        self._streamed += len(chunk.get("body", b""))
-        length = self._length
-        return length is not None and length.isdigit() and self._streamed >= int(length)
-
-
-current: ContextVar[Exchange] = ContextVar("stanchion exchange")
+    async def run_deferred(self) -> None:
+        """The tasks share a new scope, since the request's has closed."""
+        async with Work(self.container, self.values):
+            for task in self.deferred:
+                await task()
 
 
 def use_exchange() -> Exchange:
     """The exchange of the running request, for a caller that is about to inject from it."""
-    try:
-        exchange = current.get()
-    except LookupError:
-        raise ScopeError(
-            "There is no request to inject from.\n"
-            "  Call setup(app, container), or outside a request pass the arguments by keyword."
-        ) from None
-    exchange.used = True
+    exchange = current.get(None)
+    if not isinstance(exchange, Exchange):
+        raise ScopeError(f"There is no request to inject from.\n  {_ADVICE}")
+    exchange.channel.holding = True
     return exchange
 
 
-class Postponed:
-    """Stands in for a response's background task, which would keep a held response waiting."""
-
-    def __init__(self, task: Callable[[], Awaitable[object]]) -> None:
-        self._task = task
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(object.__getattribute__(self, "_task"), name)
-
-    async def __call__(self) -> None:
-        exchange = current.get(None)
-        if exchange is not None and exchange.used:
-            exchange.postponed += (self._task,)
-        else:
-            await self._task()
+def defer(task: Callable[[], Awaitable[object]]) -> bool:
+    """Keep a background task for after the commit. False if the request has nothing to commit."""
+    exchange = current.get(None)
+    if isinstance(exchange, Exchange) and exchange.open and exchange.channel.holding:
+        exchange.deferred += (task,)
+        return True
+    return False
 
 
-def postpone_background(holder: Any) -> None:
-    """Make the ``background`` of a response or route wait for the scope to close."""
-    if holder.background is not None and not isinstance(holder.background, Postponed):
-        holder.background = Postponed(holder.background)
+class WorkFinder:
+    """Finds what ``@inject`` injects from. A framework's subclass knows its connection objects."""
+
+    advice = _ADVICE
+
+    def current(self, args: tuple[Any, ...]) -> Work | None:
+        work = current.get(None)
+        if work is None or not work.open:
+            return None
+        self.meet(work, args)
+        return work
+
+    def apart(
+        self, handler: Handler, args: tuple[Any, ...]
+    ) -> AbstractAsyncContextManager[Work] | None:
+        known = current.get(None) or _work_among(args)
+        if known is None:
+            return None
+        work = Work(known.container, self.values_among(args) or known.values)
+        if not inspect.isasyncgenfunction(handler.handler):
+            return work
+        # A lifespan, which gets singletons only. A scope that long would hold up every restart.
+        singletons: Any = known.container
+        work.scope = singletons
+        return nullcontext(work)
+
+    def meet(self, work: Work, args: tuple[Any, ...]) -> None:
+        """Learn from the positional arguments of a call that is about to inject."""
+
+    def values_among(self, args: tuple[Any, ...]) -> Mapping[Any, object] | None:
+        """What to supply to a call outside a request's scope, if it is given a connection."""
+        return None
+
+
+def _work_among(args: tuple[Any, ...]) -> Work | None:
+    """That of the first argument that is an ASGI scope, or a connection with one."""
+    for argument in args:
+        scope = getattr(argument, "scope", argument)
+        if isinstance(scope, dict) and isinstance(work := scope.get(WORK), Work):
+            return work
+    return None

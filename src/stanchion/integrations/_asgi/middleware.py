@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import logging
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
-from contextlib import asynccontextmanager, nullcontext
+from contextlib import asynccontextmanager
+from functools import partial
 from typing import Any, ClassVar
 
-from ... import Aborted, Container, LifecycleError
+from ... import Container, LifecycleError
 from .._inject import lone_exception
-from .exchange import Exchange, current
+from .._keeper import Keeper
+from .._streaming import abandoned
+from .channel import Channel, refuse
+from .exchange import WORK, Exchange, Work, current
 from .handlers import check_handler
 from .lifespan import run_lifespan
+from .patches import defer_background_tasks
 from .protocol import App, Receive, Scope, Send
 
 logger = logging.getLogger("stanchion")
-
-# In the ASGI scope, so that a mounted app that was set up too shares its parent's scope.
-_OPEN_FOR = "stanchion.container"
 
 
 class Middleware:
@@ -29,9 +31,12 @@ class Middleware:
     def __init__(self, app: App, container: Container) -> None:
         if not isinstance(container, Container):
             raise TypeError(f"setup() takes an app and then a Container, not {container!r}")
+        defer_background_tasks()
         self.app = app
         self.container = container
-        self._adapted = self._serving = self._warned = False
+        self._outside = Work(container)
+        self._keepers: list[Keeper] = []  # One for each lifespan under way.
+        self._adapted = self._warned = False
 
     def supplied(self, scope: Scope, receive: Receive, send: Send) -> Mapping[Any, Any] | None:
         """The values of a request's scope, or None to supply them at the first injection."""
@@ -53,83 +58,97 @@ class Middleware:
         """The keys of the framework's exception handlers."""
         return ()
 
-    async def fail(self, error: Exception, exchange: Exchange, scope: Scope, send: Send) -> None:
+    async def fail(self, error: Exception, exchange: Exchange, send: Send) -> None:
         """Hand the framework an exception that takes the place of the held response."""
         raise error
 
     async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
         """The ASGI app. A bound method is called faster than an object with ``__call__``."""
-        kind, container = scope["type"], self.container
+        kind, container, outer = scope["type"], self.container, scope.get(WORK)
         if kind == "lifespan":
             return await run_lifespan(self.app, self._running(), scope, receive, send)
-        if kind not in ("http", "websocket") or scope.get(_OPEN_FOR) is container:
+        if kind not in ("http", "websocket") or (outer is not None and self._shares(outer)):
             return await self.app(scope, receive, send)
         if not container.running:
-            if self._serving:
-                return await _refuse(kind, send)
-            self._warn_not_started()
+            if not self._keepers:
+                self._warn_not_started()
+            elif not await self._keepers[0].admit():
+                return await refuse(kind, send)
         if not self._adapted:
-            self._adapt()
+            self.adapt()
+            self._adapted = True
 
-        exchange = Exchange(container, scope, receive, send, self.states_length)
-        if kind == "http":
-            receive = exchange.receive
-        values = exchange.values = self.supplied(scope, receive, send)
-        scope[_OPEN_FOR] = container
-        token = current.set(exchange)
-        outcome = None
+        channel = Channel(receive, send, self.states_length)
+        exchange = scope[WORK] = Exchange(container, scope, channel)
+        exchange.values = self.supplied(scope, channel.receive, send)
+        channel.on_stream = partial(self._began_stream, exchange)
         try:
             try:
-                async with container.create_scope(values=values, needs=()) as exchange.scope:
-                    await self.app(scope, receive, exchange.send)
-                    outcome = exchange.error
-                    if outcome is None and kind == "http" and not exchange.finished:
-                        outcome = Aborted("the response was not sent to its end")
-                    if outcome is not None:
-                        raise outcome
+                async with exchange:
+                    await self.app(scope, channel.receive, channel.send)
+                    if channel.answered is not None:
+                        exchange.fail(channel.answered)
+                    elif not channel.finished and kind == "http":
+                        exchange.fail(abandoned())
             except Exception as error:
-                if error is not outcome:
-                    return await self._failed(error, exchange, scope, send)
-            for message in exchange.held:
+                return await self._failed(error, exchange, send)
+            for message in channel.held:
                 await send(message)
-            if exchange.postponed:
-                await _run_postponed(exchange)
+            if exchange.deferred:
+                await exchange.run_deferred()
         finally:
-            current.reset(token)
-            scope.pop(_OPEN_FOR, None)
+            if channel.on_stream is None:
+                _streams.pop(channel, None)
+            scope[WORK] = outer or self._outside
             # Each of these leads back here, and would leave the request to the garbage collector.
-            outcome = exchange.values = None
+            channel.on_stream = channel.answered = exchange.error = exchange.values = None
 
-    async def _failed(self, error: Exception, exchange: Exchange, scope: Scope, send: Send) -> None:
+    def _shares(self, outer: Work) -> bool:
+        """A mounted app opens the scope, unless its parent's is in use, and so answers for it."""
+        in_use = isinstance(outer, Exchange) and outer.channel.holding
+        return in_use and outer.container is self.container
+
+    def _began_stream(self, exchange: Exchange) -> None:
+        exchange.begin_stream()
+        _streams[exchange.channel] = self.container
+        if self._keepers and not self.container.running:
+            exchange.channel.break_off()
+
+    async def _failed(self, error: Exception, exchange: Exchange, send: Send) -> None:
+        channel = exchange.channel
         if isinstance(error, LifecycleError):
             # Beside the one failure there may be the handler's exception, which it translates.
             kinds = tuple(
                 kind
-                for kind in self.answerable(scope)
+                for kind in self.answerable(exchange.asgi_scope)
                 if isinstance(kind, type) and kind is not Exception
             )
             if error.failures:
                 error = lone_exception(LifecycleError(error.failures), kinds) or error
-        elif (exchange.held_status or 0) >= 500:
+        elif (channel.status or 0) >= 500:
             # A mounted app has answered this very exception, and passes it on to be logged.
-            await exchange.release()
-        await self.fail(error, exchange, scope, send)
+            await channel.release()
+        await self.fail(error, exchange, send)
 
     @asynccontextmanager
     async def _running(self) -> AsyncIterator[None]:
-        # Whoever started a running container is the one to stop it.
-        container = self.container
-        self._serving = True
+        keeper = Keeper(self.container, self._break_off_streams)
+        self._keepers.append(keeper)
         self.check()
-        self._adapt()
-        async with nullcontext() if container.running else container:
-            yield
+        self._adapted = False  # Left to the first request, since the lifespan may add routes.
+        async with keeper:
+            token = current.set(self._outside)
+            try:
+                yield
+            finally:
+                current.reset(token)
         # Not after a failure: a server may go on listening, and its requests must be refused.
-        self._serving = False
+        self._keepers.remove(keeper)
 
-    def _adapt(self) -> None:
-        self.adapt()
-        self._adapted = True
+    def _break_off_streams(self) -> None:
+        for channel, container in list(_streams.items()):
+            if container is self.container:
+                channel.break_off()
 
     def _warn_not_started(self) -> None:
         if not self._warned:
@@ -141,25 +160,10 @@ class Middleware:
             )
 
 
+_streams: dict[Channel, Container] = {}
+
+
 def middleware_behind(app: object) -> Middleware | None:
     """The middleware whose `handle` this is."""
     owner = getattr(app, "__self__", None)
     return owner if isinstance(owner, Middleware) else None
-
-
-async def _run_postponed(exchange: Exchange) -> None:
-    """Run background tasks in a scope of their own, since the request's has closed."""
-    scope = exchange.container.create_scope(values=exchange.values, needs=())
-    async with scope as exchange.scope:
-        for task in exchange.postponed:
-            await task()
-
-
-async def _refuse(kind: str, send: Send) -> None:
-    if kind == "websocket":
-        await send({"type": "websocket.close", "code": 1013})
-        return
-    body = b"Service Unavailable"
-    headers = [(b"content-type", b"text/plain"), (b"content-length", b"%d" % len(body))]
-    await send({"type": "http.response.start", "status": 503, "headers": headers})
-    await send({"type": "http.response.body", "body": body})

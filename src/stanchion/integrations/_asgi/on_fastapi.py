@@ -3,88 +3,93 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import AsyncIterator, Iterable, Iterator
-from functools import wraps
+from collections.abc import AsyncIterator, Callable, Generator, Iterable, Iterator
+from contextlib import closing
+from functools import partial, update_wrapper, wraps
 from types import UnionType
 from typing import Annotated, Any, Union, get_args, get_origin
 from weakref import WeakKeyDictionary
 
+import anyio.from_thread
 import fastapi.routing
-from fastapi import BackgroundTasks, Depends
+from fastapi import Depends
 from fastapi.dependencies.models import Dependant
 from fastapi.requests import HTTPConnection
-from starlette.background import BackgroundTask
-from starlette.responses import Response
 from starlette.routing import BaseRoute
 
 from ... import Container, ResolutionError
-from .._inject import Injections, can_resolve, check_key, describe_parameter
-from .exchange import Exchange, postpone_background, use_exchange
-from .handlers import Arguments, Handler, check_handler, is_decorated
-from .on_starlette import StarletteMiddleware, adopt, methods_or_itself, postpone_after
+from .._decorator import handler_behind
+from .._hints import innermost
+from .._inject import Injections, Needs, check_key, describe_parameter, is_plain
+from .exchange import Exchange, current, use_exchange
+from .handlers import Function, check_handler, runs_in_thread
+from .on_starlette import StarletteMiddleware, adopt
+from .patches import require
 
 _CONNECTION = "stanchion connection"
 
 # For each endpoint wrapper, the parameters that it fills in place of FastAPI.
-_wrapped: WeakKeyDictionary[Handler, dict[str, Dependency]] = WeakKeyDictionary()
+_wrapped: WeakKeyDictionary[Function, dict[str, Dependency]] = WeakKeyDictionary()
 
 
-async def _watch(connection: HTTPConnection, tasks: BackgroundTasks) -> AsyncIterator[Exchange]:
+async def _watch(connection: HTTPConnection) -> AsyncIterator[Exchange]:
     """The dependency behind every other, which sees an exception before its handler does."""
     exchange = use_exchange()
     adopt(exchange, connection)
-
-    async def postpone_the_rest() -> None:
-        exchange.postponed += tuple(tasks.tasks[1:])
-        del tasks.tasks[1:]
-
-    tasks.tasks.insert(0, BackgroundTask(postpone_the_rest))
+    if (endpoint := connection.scope.get("endpoint")) is not None:
+        exchange.blocking = runs_in_thread(endpoint)
     try:
         yield exchange
     except Exception as error:
-        exchange.error = error
+        exchange.fail(error)
         raise
 
 
 class Dependency:
     """What FastAPI calls for one ``Inject[...]``.
 
+    Args:
+        blocks: The parameter is one of a plain function.
+
     Attributes:
         optional: The hint allows None. A dependency is not told its parameter's default.
     """
 
-    def __init__(self, key: Any) -> None:
+    def __init__(self, key: Any, blocks: bool = False) -> None:
         self.key = key
         hint = get_args(key)[0] if get_origin(key) is Annotated else key
         self.optional = get_origin(hint) in (Union, UnionType) and type(None) in get_args(hint)
+        self._needs = Needs({"value": key}, ["value"] if self.optional else [], blocks)
 
     # A default, not a hint: FastAPI cannot evaluate the string hints of a callable object.
     async def __call__(self, exchange: Any = Depends(_watch)) -> Any:  # noqa: B008
-        if self.optional and not can_resolve(exchange.container, self.key):
-            return None
-        return await exchange.scope.aresolve(self.key)
+        return (await exchange.provide(self._needs, {})).get("value")
 
 
 class FastAPIMiddleware(StarletteMiddleware):
+    def install(self) -> None:
+        require(
+            "FastAPI", Dependant(), "call", "name", "dependencies", "http_connection_param_name"
+        )
+        super().install()
+
     def flatten(self, routes: Iterable[BaseRoute]) -> Iterable[Any]:
         # Older versions copy the routes of an included router, and have no such function.
         contexts = getattr(fastapi.routing, "iter_route_contexts", None)
         return routes if contexts is None else contexts(list(routes))
 
-    def check(self) -> None:
-        overrides = getattr(self.host, "dependency_overrides", {})
-        for route in self.routes(self.host.routes):
-            if hasattr(route, "dependant"):
-                for dependant in _tree(route.dependant, skip=overrides):
-                    _check(dependant, self.container)
-            else:
-                for handler in methods_or_itself(route.endpoint):
-                    check_handler(handler, self.container)
+    def check_route(self, route: Any) -> None:
+        if not hasattr(route, "dependant"):
+            return super().check_route(route)
+        for dependant in _tree(route.dependant, getattr(self.host, "dependency_overrides", {})):
+            _check(dependant, self.container)
+        return None
 
     def adapt(self) -> None:
+        super().adapt()
         for route in self.routes(self.host.routes):
             dependant = getattr(route, "dependant", None)
-            if dependant is not None:
+            if dependant is not None and _injects(dependant):
                 _adapt(dependant)
 
 
@@ -104,6 +109,13 @@ def _injected(dependant: Dependant) -> dict[str, Dependency]:
     }
 
 
+def _injects(dependant: Dependant) -> bool:
+    return any(
+        _injected(each) or (each.call is not None and handler_behind(each.call) is not None)
+        for each in _tree(dependant)
+    )
+
+
 def _check(dependant: Dependant, container: Container) -> None:
     call = dependant.call
     assert call is not None
@@ -121,62 +133,100 @@ def _check(dependant: Dependant, container: Container) -> None:
         check_handler(call, container)
 
 
-def _adapt(dependant: Dependant) -> None:
-    """Wrap the endpoint of a route that injects. A route that is added later works without."""
-    endpoint, tree = dependant.call, list(_tree(dependant))
-    assert endpoint is not None
-    injects = is_decorated(endpoint) or any(map(_injected, tree))
-    if not injects or not inspect.isroutine(endpoint) or endpoint in _wrapped:
-        return
-    taken: dict[str, Dependency] = {}
-    if inspect.iscoroutinefunction(endpoint):
-        # FastAPI spends longer on one dependency than a scope does on all of them.
-        if not any(each.background_tasks_param_name for each in tree):
-            taken = _injected(dependant)
-            dependant.dependencies = [d for d in dependant.dependencies if d.name not in taken]
-        wrapper = _async_wrapper(endpoint, taken, dependant.http_connection_param_name)
-        dependant.http_connection_param_name = dependant.http_connection_param_name or _CONNECTION
-    elif _is_plain(endpoint) and _is_plain(inspect.unwrap(endpoint)):
-        wrapper = _sync_wrapper(endpoint)
-    else:
-        return
-    dependant.call = wraps(endpoint)(wrapper)
-    _wrapped[wrapper] = taken
+def _adapt(route: Dependant) -> None:
+    """Wrap the functions of a route that injects. A route that is added later works without."""
+    for dependant in filter(_injects, list(_tree(route))):
+        call = dependant.call
+        assert call is not None
+        if (in_thread := _InThread.around(call)) is not None:
+            dependant.call = in_thread
+            for below in dependant.dependencies:
+                if isinstance(below.call, Dependency):
+                    below.call = Dependency(below.call.key, blocks=True)
+    endpoint = route.call
+    if inspect.isroutine(endpoint) and inspect.iscoroutinefunction(endpoint):
+        _take_over(route, endpoint)
 
 
-def _async_wrapper(
-    endpoint: Handler, taken: dict[str, Dependency], connection: str | None
-) -> Handler:
+def _take_over(route: Dependant, endpoint: Function) -> None:
+    """FastAPI spends longer on one dependency than a scope does on all of an endpoint's."""
+    if endpoint in _wrapped:
+        return
+    taken, connection = _injected(route), route.http_connection_param_name
     absent = {name: None for name, dependency in taken.items() if dependency.optional}
-    arguments = Arguments({name: dependency.key for name, dependency in taken.items()}, absent)
+    needs = Needs({name: dependency.key for name, dependency in taken.items()}, absent, False)
 
+    @wraps(endpoint)
     async def wrapper(**kwargs: Any) -> Any:
         exchange = use_exchange()
         adopt(exchange, kwargs[connection] if connection else kwargs.pop(_CONNECTION))
-        try:
-            if not arguments.fill_now(exchange.scope, kwargs):
-                kwargs.update(absent)
-                await arguments.fill(exchange.scope, kwargs)
-            result = await endpoint(**kwargs)
-        except Exception as error:
-            exchange.error = error
-            raise
-        if isinstance(result, Response):
-            postpone_background(result)
-        return result
+        with exchange.watch():
+            injected = await exchange.provide(needs, kwargs)
+            return await endpoint(**kwargs, **(absent | injected if absent else injected))
 
-    return wrapper
+    route.call, _wrapped[wrapper] = wrapper, taken
+    route.dependencies = [below for below in route.dependencies if below.name not in taken]
+    route.http_connection_param_name = connection or _CONNECTION
 
 
-def _sync_wrapper(endpoint: Handler) -> Handler:
-    def wrapper(**kwargs: Any) -> Any:
-        result = endpoint(**kwargs)
-        postpone_after(result)
-        return result
+class _InThread:
+    """A plain endpoint or dependency, moved from FastAPI's worker thread to the request's own.
 
-    return wrapper
+    It compares equal to the function, by which FastAPI caches and overrides a dependency.
+    """
+
+    def __init__(self, function: Function) -> None:
+        self._function = function
+        update_wrapper(self, function, updated=())
+
+    @staticmethod
+    def around(function: Function) -> _InThread | None:
+        """None for what is async, is wrapped already, or may return a context manager."""
+        if isinstance(function, _InThread) or not is_plain(function):
+            return None
+        if inspect.isgeneratorfunction(function):
+            return _GeneratorInThread(function)
+        return None if inspect.isgeneratorfunction(innermost(function)) else _InThread(function)
+
+    def __call__(self, /, **kwargs: Any) -> Any:
+        return _in_own_thread(partial(self._function, **kwargs))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "_function"), name)
+
+    def __eq__(self, other: object) -> bool:
+        return bool(self._function == (other._function if isinstance(other, _InThread) else other))
+
+    def __hash__(self) -> int:
+        return hash(self._function)
 
 
-def _is_plain(function: Handler) -> bool:
-    kinds = inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction
-    return not any(is_kind(function) for is_kind in kinds)
+class _GeneratorInThread(_InThread):
+    def __call__(self, /, **kwargs: Any) -> Generator[Any, None, None]:
+        with closing(self._function(**kwargs)) as generator:
+            resume = partial(next, generator)
+            while items := _in_own_thread(partial(_advance, resume)):
+                try:
+                    yield items[0]
+                except GeneratorExit:  # From the garbage collector, in any thread.
+                    raise
+                except BaseException as error:
+                    resume = partial(generator.throw, error)
+                else:
+                    resume = partial(next, generator)
+
+
+def _advance(resume: Callable[[], Any]) -> tuple[Any, ...]:
+    """The next item, or none. StopIteration cannot pass through a coroutine."""
+    try:
+        return (resume(),)
+    except StopIteration:
+        return ()
+
+
+def _in_own_thread(function: Callable[[], Any]) -> Any:
+    exchange = current.get(None)
+    if not isinstance(exchange, Exchange):
+        return function()
+    with exchange.watch():
+        return anyio.from_thread.run(exchange.in_thread, function)

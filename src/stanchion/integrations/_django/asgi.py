@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 
 from ... import Container
+from .._asgi.channel import Channel, refuse
 from .._asgi.lifespan import run_lifespan
-from .._asgi.protocol import App, Receive, Scope, Send
-from .._bridge.sharing import HostLoop
-from .._handling import Handling, restart
+from .._asgi.protocol import App, Message, Receive, Scope, Send
+from .._handling import Handling
+from .._keeper import Keeper
 from .._streaming import abandoned
-from .middleware import OPEN_SCOPES, ScopeMiddleware
+from .middleware import OPEN_SCOPES
 from .threads import in_request_thread, request_thread
 
 
@@ -21,38 +20,50 @@ class Application:
 
     def __init__(self, app: App, container: Container) -> None:
         self._app = app
-        self._container = container
+        self._keeper = Keeper(container)
         self._loop: asyncio.AbstractEventLoop | None = None
         self._starting = asyncio.Lock()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if self._loop is not asyncio.get_running_loop():
             self._loop, self._starting = asyncio.get_running_loop(), asyncio.Lock()
-            ScopeMiddleware._home = HostLoop(self._container)
+            self._keeper = Keeper(self._keeper.container)
+        keeper = self._keeper
         if scope["type"] == "lifespan":
-            return await run_lifespan(self._app, self._running(), scope, receive, send)
-        if not self._container.running:  # It has crashed, or the server has no lifespan.
+            return await run_lifespan(self._app, keeper, scope, receive, send)
+        if not (keeper.started and keeper.available):
             async with self._starting:
-                await restart(self._container)
+                if not (keeper.in_charge or (keeper.started and keeper.available)):
+                    # The server has no lifespan, or whoever ran the container has stopped it.
+                    await keeper.stop()
+                    await keeper.start()
+            if not await keeper.admit():
+                return await refuse(scope["type"], send)
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
+        return await self._serve(scope, receive, send)
+
+    async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """The outermost layer. Middleware may have put another response in a stream's place."""
         handlings: list[Handling] = []
+        channel = Channel(receive, send, states_length=True)
+
+        async def send_after_commit(message: Message) -> None:
+            channel.holding = channel.holding or any(handling.opened for handling in handlings)
+            await channel.send(message)
+            if channel.finished and channel.held:
+                await _close(handlings, failed=channel.status == 500)
+                await channel.release()
+
         async with request_thread():
             try:
-                await self._app({**scope, OPEN_SCOPES: handlings}, receive, send)
+                await self._app({**scope, OPEN_SCOPES: handlings}, receive, send_after_commit)
             finally:
                 # Django does not always close a stream whose client has gone.
-                for handling in handlings:
-                    if handling.opened:
-                        await in_request_thread(handling.close, abandoned())
+                await _close(handlings, failed=True)
 
-    @asynccontextmanager
-    async def _running(self) -> AsyncIterator[None]:
-        if self._container.running:  # Whoever started it is the one to stop it.
-            yield
-            return
-        await self._container.start()
-        try:
-            yield
-        finally:
-            await self._container.stop()
+
+async def _close(handlings: list[Handling], *, failed: bool) -> None:
+    for handling in handlings:
+        if handling.opened:
+            await in_request_thread(handling.close, abandoned() if failed else None)

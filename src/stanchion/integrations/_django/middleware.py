@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, ClassVar
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
 
 from asgiref.sync import iscoroutinefunction, markcoroutinefunction
+from django.core.signals import request_finished
 from django.http import FileResponse, HttpRequest
 from django.http.response import HttpResponseBase
 from django.urls import NoReverseMatch, get_script_prefix, resolve, reverse
 
 from ... import Aborted
-from .._bridge.sharing import Runner
-from .._handling import Handling, logger
-from .._streaming import Body, abandoned
+from .._handling import Handling
+from .._streaming import Body, Length, abandoned, as_outcome
+from .._wsgi import HANDLING
+from .project import current, find_bridge, within
 from .threads import in_request_thread, on_loop, work_for
-from .views import current
+
+logger = logging.getLogger("stanchion")
 
 OPEN_SCOPES = "stanchion.handlings"
+
+# The scope of this thread's latest response, until that closes its stream.
+_streaming: ContextVar[Handling | None] = ContextVar("stanchion stream", default=None)
 
 
 class ScopeMiddleware:
@@ -26,29 +35,32 @@ class ScopeMiddleware:
 
     sync_capable = async_capable = True
 
-    _home: ClassVar[Runner | None] = None  # A process has one Django project.
-
     def __init__(self, get_response: Callable[[HttpRequest], Any]) -> None:
         self._get_response = get_response
         self._is_async = iscoroutinefunction(get_response)
         if self._is_async:
             markcoroutinefunction(self)
+        request_finished.connect(_close_replaced_stream)
 
     def __call__(self, request: HttpRequest) -> Any:
-        if self._home is None:
+        if (bridge := find_bridge()) is None:
             return self._get_response(request)
         values = dict.fromkeys([HttpRequest, type(request)], request)
-        handling = Handling(self._home, values, work_for)
+        handling = Handling(bridge, values, work_for)
+        if hasattr(request, "environ"):
+            request.environ[HANDLING] = handling
         getattr(request, "scope", {}).get(OPEN_SCOPES, []).append(handling)
         if self._is_async:
             return self._call_async(request, handling)
+        _streaming.set(None)
         try:
-            with _within(handling):
+            with within(handling):
                 response = self._get_response(request)
         except BaseException as error:
             handling.close(error)
             raise
         if _keeps_scope(response, handling):
+            _streaming.set(handling)
             return response
         return _finish(request, response, handling)
 
@@ -58,24 +70,25 @@ class ScopeMiddleware:
 
     async def _call_async(self, request: HttpRequest, handling: Handling) -> Any:
         try:
-            with _within(handling):
+            with within(handling):
                 response = await self._get_response(request)
         except BaseException as error:
-            handling.fail(error if isinstance(error, Exception) else abandoned())
+            handling.fail(as_outcome(error))
             await in_request_thread(handling.close)
             raise
-        if _keeps_scope(response, handling) or not handling.opened:
+        if _keeps_scope(response, handling):
             return response
+        if not handling.opened:
+            return _finish(request, response, handling)
         return await in_request_thread(_finish, request, response, handling)
 
 
-@contextmanager
-def _within(handling: Handling) -> Iterator[None]:
-    token = current.set(handling)
-    try:
-        yield
-    finally:
-        current.reset(token)
+def _close_replaced_stream(**_: object) -> None:
+    """For the test client, which does not pass through the layer that ``setup`` returns."""
+    if (handling := _streaming.get()) is not None:
+        _streaming.set(None)
+        with _logging_failure():
+            handling.close(abandoned())
 
 
 def _keeps_scope(response: Any, handling: Handling) -> bool:
@@ -87,8 +100,11 @@ def _keeps_scope(response: Any, handling: Handling) -> bool:
         return False
     if isinstance(response, FileResponse) and not handling.opened:
         return False  # The server may go on using sendfile.
-    body = _AsyncBody if response.is_async else _Body
-    response.streaming_content = body(response.streaming_content, handling)
+    chunks, length = response.streaming_content, Length(response.get("Content-Length"))
+    if response.is_async:
+        response.streaming_content = _AsyncBody(chunks, handling)
+    else:
+        response.streaming_content = _Body(chunks, handling, length, partial(within, handling))
     return True
 
 
@@ -117,19 +133,19 @@ def _ninja_api(request: HttpRequest) -> Any:
 
 
 class _Body(Body):
-    def __next__(self) -> Any:
-        with _within(self._handling):
-            return super().__next__()
-
     def close(self) -> None:
+        _streaming.set(None)
         with _logging_failure():
             super().close()
 
 
 class _AsyncBody:
+    """Needs no `Length`: the ASGI layer holds the last bytes, and WSGI reads all of it first."""
+
     def __init__(self, chunks: AsyncIterator[bytes], handling: Handling) -> None:
         self._chunks = chunks
         self._handling = handling
+        handling.begin_stream()
 
     def __aiter__(self) -> _AsyncBody:
         return self
@@ -137,15 +153,17 @@ class _AsyncBody:
     async def __anext__(self) -> bytes:
         handling = self._handling
         try:
-            with _within(handling):
+            handling.check_stream()
+            with within(handling):
                 return await on_loop(handling, self._chunks.__anext__)
         except BaseException as error:
             if not isinstance(error, StopAsyncIteration):
-                handling.fail(error if isinstance(error, Exception) else abandoned())
+                handling.fail(as_outcome(error))
             await in_request_thread(handling.close)
             raise
 
     def close(self) -> None:
+        _streaming.set(None)
         with _logging_failure():
             self._handling.close(abandoned())
 

@@ -82,9 +82,9 @@ async def work_for(thread: int) -> None:
     await _sending_to(_RequestThread(thread)).__aenter__()
 
 
-async def on_loop(handling: Handling | None, routine: Callable[[], Awaitable[T]]) -> T:
+async def on_loop(handling: Handling, routine: Callable[[], Awaitable[T]]) -> T:
     """Under WSGI, Django gives each async view a new loop, where no async resource would work."""
-    if handling is None or not handling.opened:
+    if not handling.opened:
         return await routine()
     origin = get_ident()
 

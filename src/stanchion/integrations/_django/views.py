@@ -3,67 +3,51 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import partial, wraps
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, asynccontextmanager, contextmanager
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from asgiref.sync import iscoroutinefunction, sync_to_async
+from django.conf import settings
 from django.urls import get_resolver
+from django.utils.module_loading import import_string
 
-from ... import Container, ScopeError
-from .._handling import Handler, Handling
-from .._inject import hide_parameters
-from .threads import on_loop
+from ... import Container
+from .._decorator import async_wrapper, handler_behind, plain_wrapper
+from .._handling import Handling
+from .._inject import Handler
+from .._streaming import as_outcome
+from .project import current, find_bridge, within
+from .threads import in_request_thread, on_loop, work_for
 
 T = TypeVar("T")
 
-current: ContextVar[Handling | None] = ContextVar("current", default=None)
-_nested = ContextVar("nested", default=False)
+MIDDLEWARE = "stanchion.integrations.django.ScopeMiddleware"
+
+_ADVICE = "Pass it by keyword, or call setup() in the module that WSGI_APPLICATION names."
 
 # DRF and Ninja bury views in closures, so the URLconf does not lead to them.
 _marked: WeakKeyDictionary[Callable[..., Any], Handler] = WeakKeyDictionary()
 
 
 def inject(function: Callable[..., T]) -> Callable[..., T]:
-    """Fill the ``Inject[...]`` parameters of a view, or of any function called during a request.
+    """Fill the ``Inject[...]`` parameters of a view, a command's ``handle``, or any function.
 
-    It goes below the other decorators. An exception that leaves it is the scope's outcome, unless
+    It goes below the other decorators. During a request it injects from the request's scope, and
+    otherwise from a scope of its own. An exception that leaves it is the scope's outcome, unless
     it is called by another such function, which may catch that.
     """
     if isinstance(function, type):
         raise TypeError(f"@inject goes on the methods of {function.__name__}, not on the class")
     handler = Handler(function)
-
-    def plain(*args: Any, **kwargs: Any) -> Any:
-        with _recording(handler, kwargs) as handling:
-            if handling is None:
-                return handler.bind(function, args, kwargs)()
-            return handling.call(handler, function, *args, **kwargs)
-
-    async def coroutine(*args: Any, **kwargs: Any) -> Any:
-        with _recording(handler, kwargs) as handling:
-            return await on_loop(handling, await _bind(handling, handler, args, kwargs))
-
-    async def generator(*args: Any, **kwargs: Any) -> AsyncGenerator[Any, None]:
-        with _recording(handler, kwargs) as handling:
-            items = (await _bind(handling, handler, args, kwargs))()
-        try:
-            while (item := await on_loop(handling, partial(anext, items, items))) is not items:
-                yield item
-        finally:
-            await items.aclose()
-
-    wrapper: Any = plain
-    if inspect.isasyncgenfunction(function):
-        wrapper = generator
-    elif iscoroutinefunction(function):
-        wrapper = coroutine
-    hide_parameters(wraps(function)(wrapper), handler.keys)
+    if iscoroutinefunction(function) or inspect.isasyncgenfunction(function):
+        handler.is_async = True  # asgiref knows more kinds than inspect does.
+        wrapper = async_wrapper(handler, _AsyncFinder())
+    else:
+        wrapper = plain_wrapper(handler, _Finder())
     _marked[wrapper] = handler
-    return wrapper  # type: ignore[no-any-return]
+    return wrapper
 
 
 def check_views(container: Container) -> None:
@@ -72,6 +56,14 @@ def check_views(container: Container) -> None:
         unmarked = Handler(view)
         for name in unmarked.keys:
             raise TypeError(f"Nothing fills {unmarked.describe(name)}. Mark the view with @inject.")
+    for path in settings.MIDDLEWARE[: settings.MIDDLEWARE.index(MIDDLEWARE)]:
+        for method in "__call__", "process_request", "process_response":
+            function: Any = getattr(import_string(path), method, None)
+            if outside := handler_behind(function):
+                raise TypeError(
+                    f"{outside.describe(next(iter(outside.keys)))} is outside the request's "
+                    f"scope. List {path} after ScopeMiddleware in MIDDLEWARE."
+                )
     for handler in list(_marked.values()):
         handler.check(container)
 
@@ -87,32 +79,69 @@ def _views(patterns: Iterable[Any]) -> Iterator[Callable[..., Any]]:
         yield from (getattr(cls, name) for name in names if hasattr(cls, name))
 
 
-@contextmanager
-def _recording(handler: Handler, given: dict[str, Any]) -> Iterator[Handling | None]:
-    """DRF and Ninja make a response of an exception before any middleware sees it."""
+class _Finder:
+    advice = _ADVICE
+
+    def current(self, args: tuple[Any, ...]) -> Handling | None:
+        return _under_way()
+
+    def apart(self, handler: Handler, args: tuple[Any, ...]) -> Any:
+        handling = _new_handling()
+        return None if handling is None else _for_one_call(handling)
+
+
+class _AsyncFinder:
+    advice = _ADVICE
+
+    def current(self, args: tuple[Any, ...]) -> _Awaited | None:
+        handling = _under_way()
+        return None if handling is None else _Awaited(handling)
+
+    def apart(self, handler: Handler, args: tuple[Any, ...]) -> Any:
+        handling = _new_handling()
+        return None if handling is None else _for_one_async_call(handling)
+
+
+class _Awaited:
+    """A request as its async functions use it. Its scope stays with its thread."""
+
+    def __init__(self, handling: Handling) -> None:
+        self._handling = handling
+
+    def watch(self) -> AbstractContextManager[None]:
+        return self._handling.watch()
+
+    async def arguments(self, handler: Handler, given: Mapping[str, Any]) -> dict[str, Any]:
+        # In the request's thread, where constructors and plain generators may use the ORM.
+        return await sync_to_async(self._handling.arguments)(handler, given)
+
+    async def run(self, handler: Handler, call: Callable[[], Any]) -> Any:
+        return await on_loop(self._handling, call)
+
+
+def _under_way() -> Handling | None:
     handling = current.get()
-    if handling is None:
-        for name in handler.keys.keys() - given.keys() - handler.optional:
-            raise ScopeError(
-                f"There is no request from which to fill {handler.describe(name)}.\n"
-                "  Pass it by keyword, or check that setup() has been called and that MIDDLEWARE "
-                "has stanchion.integrations.django.ScopeMiddleware."
-            )
-    nested = _nested.get()
-    token = _nested.set(True)
-    try:
+    return None if handling is None or handling.closed else handling
+
+
+def _new_handling() -> Handling | None:
+    bridge = find_bridge()
+    return None if bridge is None else Handling(bridge, {}, work_for)
+
+
+@contextmanager
+def _for_one_call(handling: Handling) -> Iterator[Handling]:
+    with handling, within(handling):
         yield handling
-    except Exception as error:
-        if handling is not None and not nested:
-            handling.fail(error)
+
+
+@asynccontextmanager
+async def _for_one_async_call(handling: Handling) -> AsyncIterator[_Awaited]:
+    try:
+        with within(handling):
+            yield _Awaited(handling)
+    except BaseException as error:
+        handling.fail(as_outcome(error))
         raise
     finally:
-        _nested.reset(token)
-
-
-async def _bind(
-    handling: Handling | None, handler: Handler, args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> Callable[[], Any]:
-    # In the request's thread, where constructors and plain generators may use the ORM.
-    more = {} if handling is None else await sync_to_async(handling.arguments)(handler, kwargs)
-    return handler.bind(handler.handler, args, {**kwargs, **more})
+        await in_request_thread(handling.close)

@@ -1,0 +1,41 @@
+"""The container of the process's one Django project, and the request that is using it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from django.conf import settings
+from django.utils.module_loading import import_string
+
+from .._bridge.sharing import SharedBridge
+from .._handling import Handling
+
+current: ContextVar[Handling | None] = ContextVar("stanchion handling", default=None)
+
+_bridge: SharedBridge | None = None
+
+
+def install(bridge: SharedBridge) -> None:
+    global _bridge
+    _bridge = bridge
+
+
+def find_bridge() -> SharedBridge | None:
+    """Neither ``manage.py`` nor the test client loads the module that calls ``setup``."""
+    for name in "WSGI_APPLICATION", "ASGI_APPLICATION":
+        if _bridge is None and settings.configured and (path := getattr(settings, name, None)):
+            import_string(path)
+    return _bridge
+
+
+@contextmanager
+def within(handling: Handling) -> Iterator[None]:
+    # No token: a generator may leave the block in another context than it entered it in.
+    outer = current.get()
+    current.set(handling)
+    try:
+        yield
+    finally:
+        current.set(outer)

@@ -1,0 +1,61 @@
+"""Finding the functions of a Flask app that inject."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterator, MutableMapping, MutableSequence
+from functools import lru_cache
+from typing import Any
+
+import flask
+from flask import Flask
+
+from ... import Container
+from .._inject import Handler
+
+Function = Callable[..., Any]
+
+
+def handler_of(function: Function) -> Handler:
+    """For a method, that of the function behind it: a class-based view is new for each request."""
+    if inspect.ismethod(function):
+        function = function.__func__
+    return _read(function) if inspect.isfunction(function) else Handler(function)
+
+
+_read = lru_cache(maxsize=1024)(Handler)
+
+
+def check_view(view: Function, container: Container) -> None:
+    cls = getattr(view, "view_class", None)
+    names = ["dispatch_request", *map(str.lower, getattr(view, "methods", None) or ())]
+    for function in [view, *(getattr(cls, name) for name in names if hasattr(cls, name))]:
+        handler_of(function).check(container)
+
+
+def check_app(app: Flask, container: Container) -> None:
+    for view in app.view_functions.values():
+        check_view(view, container)
+
+
+def directly_called(app: Flask) -> Iterator[tuple[Any, Any]]:
+    """The list or dict, and the place in it, of each function that bypasses ``ensure_sync``."""
+    lists: list[MutableSequence[Any]] = [
+        *app.url_value_preprocessors.values(),
+        *app.url_default_functions.values(),
+        app.shell_context_processors,
+    ]
+    tables: list[MutableMapping[str, Any]] = []
+    if "jinja_env" in vars(app):  # Making it now would fix the options of an app not yet set up.
+        tables = [app.jinja_env.filters, app.jinja_env.tests, app.jinja_env.globals]
+    yield from ((functions, index) for functions in lists for index in range(len(functions)))
+    yield from ((table, name) for table in tables for name in list(table))
+
+
+def tear_down_hooks(app: Flask) -> list[Function]:
+    """Those that inject, in the order in which Flask calls them at the end of this request."""
+    groups = [
+        app.teardown_request_funcs.get(name, ()) for name in (*flask.request.blueprints, None)
+    ]
+    hooks = [hook for group in (*groups, app.teardown_appcontext_funcs) for hook in reversed(group)]
+    return [hook for hook in hooks if handler_of(hook)]

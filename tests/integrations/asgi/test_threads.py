@@ -1,0 +1,297 @@
+"""Plain handlers, and the plain generators that they need, run in a thread of the request's own."""
+
+import asyncio
+import queue
+import sqlite3
+import threading
+from collections.abc import AsyncIterator, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from contextvars import ContextVar
+from functools import partial
+from typing import Annotated
+
+import anyio
+import fastapi
+import litestar
+import pytest
+from litestar.di import NamedDependency, Provide
+from starlette.applications import Starlette
+from starlette.responses import PlainTextResponse
+from starlette.routing import Route
+from starlette.testclient import TestClient
+
+from stanchion import Container, Provider, Scope, factory, service
+from stanchion.integrations import Inject, asgi
+from stanchion.integrations import fastapi as on_fastapi
+from stanchion.integrations import litestar as on_litestar
+from stanchion.integrations import starlette as on_starlette
+from stanchion.integrations._handling import AsyncHandling
+from stanchion.integrations._inject import Handler
+from tests.integrations.asgi.plain_app import respond
+from tests.integrations.asgi.servers import PATIENCE
+
+tenant = ContextVar("tenant", default=None)
+
+
+class Pool:
+    """Blocks until a connection is free, as SQLAlchemy's does."""
+
+    def __init__(self, size=2):
+        self.free = queue.Queue()
+        self.asked = threading.Semaphore(0)
+        self.outcomes = []
+        for _ in range(size):
+            self.free.put(None)
+
+
+@factory(scope=Scope.REQUEST)
+def connection(pool: Pool) -> Iterator[sqlite3.Connection]:
+    """sqlite3 raises if it is used or closed in another thread."""
+    pool.asked.release()
+    pool.free.get(timeout=PATIENCE)
+    token = tenant.set("acme")
+    try:
+        with closing(sqlite3.connect(":memory:")) as opened:
+            yield opened
+        pool.outcomes.append("commit")
+    finally:
+        pool.free.put(None)
+        tenant.reset(token)
+
+
+@service(scope=Scope.REQUEST)
+class Orders:
+    def __init__(self, db: sqlite3.Connection):
+        db.execute("create table orders (id)")
+        self.db = db
+
+    def count(self):
+        return f"{self.db.execute('select count(*) from orders').fetchone()[0]} of {tenant.get()}"
+
+
+def make_container(pool, *more):
+    return Container(components=[connection, Orders, *more], instances={Pool: pool})
+
+
+def fastapi_app(container):
+    app = fastapi.FastAPI()
+    on_fastapi.setup(app, container)
+
+    def clerk(orders: on_fastapi.Inject[Orders]):
+        orders.count()
+        yield orders
+        orders.count()
+
+    def counted(orders: Annotated[Orders, fastapi.Depends(clerk)]):
+        return orders.count()
+
+    # FastAPI checks the result in another worker thread, while the connection is held.
+    @app.get("/", response_class=PlainTextResponse)
+    def count(
+        text: Annotated[str, fastapi.Depends(counted)], orders: on_fastapi.Inject[Orders]
+    ) -> str:
+        assert text == orders.count()
+        return text
+
+    return app
+
+
+def starlette_app(container):
+    @on_starlette.inject
+    def count(request, orders: Inject[Orders]):
+        return PlainTextResponse(orders.count())
+
+    app = Starlette(routes=[Route("/", count)])
+    on_starlette.setup(app, container)
+    return app
+
+
+def litestar_app(container):
+    @on_litestar.inject
+    async def clerk(db: Inject[sqlite3.Connection]) -> int:
+        return id(db)
+
+    @litestar.get("/", dependencies={"one": Provide(clerk)})
+    @on_litestar.inject
+    def count(one: NamedDependency[int], orders: Inject[Orders]) -> str:
+        assert one == id(orders.db)
+        return orders.count()
+
+    app = litestar.Litestar([count], logging_config=None)
+    on_litestar.setup(app, container)
+    return app
+
+
+def plain_app(container):
+    @asgi.inject
+    def count(orders: Inject[Provider[Orders]]):
+        return orders.get().count()
+
+    async def app(scope, receive, send):
+        if scope["type"] == "http":
+            await respond(send, await count())
+
+    return asgi.setup(app, container)
+
+
+def with_threads(app, threads):
+    async def limited(scope, receive, send):
+        anyio.to_thread.current_default_thread_limiter().total_tokens = threads
+        await app(scope, receive, send)
+
+    return limited
+
+
+@pytest.mark.parametrize("make_app", [fastapi_app, starlette_app, litestar_app, plain_app])
+def test_waiting_for_a_connection_keeps_no_holder_from_giving_it_back(serve, make_app):
+    pool = Pool(size=0)
+    app = with_threads(make_app(make_container(pool)), 3)
+    with serve(app) as server, ThreadPoolExecutor(8) as clients:
+        responses = clients.map(server.client.get, ["/"] * 8)
+        for _ in range(3):  # Every thread is now waiting.
+            assert pool.asked.acquire(timeout=PATIENCE)
+        assert not pool.asked.acquire(blocking=False)
+        pool.free.put(None)
+        assert [response.text for response in responses] == ["0 of acme"] * 8
+    assert pool.outcomes == ["commit"] * 8
+
+
+def test_a_plain_dependency_of_an_async_endpoint_gets_its_generator_off_the_loop():
+    app = fastapi.FastAPI()
+    on_fastapi.setup(app, make_container(Pool()))
+
+    class Counted:
+        def __init__(self, orders: on_fastapi.Inject[Orders]):
+            self.text = orders.count()
+
+    @app.get("/")
+    async def count(one: Annotated[Counted, fastapi.Depends()], two: Counted = fastapi.Depends()):  # noqa: B008
+        assert one is two
+        return [one.text, tenant.get()]
+
+    with TestClient(app) as client:
+        assert client.get("/").json() == ["0 of acme", "acme"]
+        app.dependency_overrides[Counted] = lambda: type("Fake", (), {"text": "fake"})
+        assert client.get("/").json() == ["fake", None]
+
+
+def test_a_generator_endpoint_runs_beside_its_connection():
+    pool, app = Pool(), fastapi.FastAPI()
+    on_fastapi.setup(app, make_container(pool))
+
+    @app.get("/", response_class=fastapi.responses.StreamingResponse)
+    def export(orders: on_fastapi.Inject[Orders]):
+        yield orders.count()
+        yield orders.count()
+
+    with TestClient(app) as client:
+        assert client.get("/").text == "0 of acme" * 2
+    assert pool.outcomes == ["commit"]
+
+
+async def call(handling, function):
+    return await handling.call(Handler(function), function)
+
+
+def count(orders: Inject[Orders]):
+    return orders.count()
+
+
+async def test_an_async_handler_keeps_its_generator_on_the_loop():
+    async def acount(orders: Inject[Orders]):
+        return orders.count()
+
+    async with AsyncHandling(make_container(Pool())) as handling:
+        assert await call(handling, acount) == "0 of acme"
+    assert tenant.get() is None
+
+
+@pytest.mark.xfail(reason="the runtime sends every tear-down to the attached thread", strict=False)
+async def test_each_generator_ends_where_it_began():
+    async def acount(orders: Inject[Orders]):
+        return orders.count()
+
+    def helper(pool: Inject[Pool]):
+        return threading.get_ident()
+
+    pool = Pool()
+    async with AsyncHandling(make_container(pool)) as handling:
+        await call(handling, acount)
+        assert await call(handling, helper) != threading.get_ident()
+    assert pool.outcomes == ["commit"]
+
+
+async def test_a_generator_between_async_resources_runs_in_the_thread():
+    class Audit: ...
+
+    @factory(scope=Scope.REQUEST)
+    async def audit(db: sqlite3.Connection) -> AsyncIterator[Audit]:
+        yield Audit()
+
+    def audited(audit: Inject[Audit], orders: Inject[Orders]):
+        return orders.count()
+
+    pool = Pool()
+    async with AsyncHandling(make_container(pool, audit)) as handling:
+        assert await call(handling, audited) == "0 of acme"
+    assert pool.outcomes == ["commit"]
+    assert tenant.get() is None
+
+
+async def test_a_handler_may_call_back_to_the_loop_and_on_to_another_handler():
+    def inner(pool: Inject[Pool]):
+        return "inner"
+
+    def outer(orders: Inject[Orders]):
+        return anyio.from_thread.run(call, handling, inner), anyio.run(anyio.sleep, 0)
+
+    async with AsyncHandling(make_container(Pool())) as handling:
+        assert await call(handling, outer) == ("inner", None)
+
+
+async def test_handlers_that_hold_no_generator_may_run_at_once():
+    barrier = threading.Barrier(2, timeout=PATIENCE)
+
+    def meet(pool: Inject[Pool]):
+        barrier.wait()
+
+    async with (
+        AsyncHandling(make_container(Pool())) as handling,
+        anyio.create_task_group() as group,
+    ):
+        for _ in range(2):
+            group.start_soon(call, handling, meet)
+    assert not barrier.broken
+
+
+async def test_a_stream_leaves_its_place_to_other_requests():
+    anyio.to_thread.current_default_thread_limiter().total_tokens = 1
+    container = make_container(Pool())
+    try:
+        async with AsyncHandling(container) as stream, AsyncHandling(container) as other:
+            await call(stream, count)
+            stream.begin_stream()
+            assert await call(other, count) == "0 of acme"
+    finally:
+        anyio.to_thread.current_default_thread_limiter().total_tokens = 40
+
+
+def test_task_cancel_during_a_set_up_still_gives_the_connection_back():
+    pool = Pool(size=0)
+
+    async def request():
+        async with AsyncHandling(make_container(pool)) as handling:
+            await call(handling, count)
+
+    async def main():
+        task = asyncio.ensure_future(request())
+        await asyncio.to_thread(partial(pool.asked.acquire, timeout=PATIENCE))
+        task.cancel()
+        await asyncio.sleep(0)
+        pool.free.put(None)
+        await asyncio.wait([task])
+        return task
+
+    assert asyncio.run(main()).cancelled()
+    assert (pool.free.qsize(), pool.outcomes) == (1, [])
