@@ -119,3 +119,15 @@ def test_a_terminal_gets_a_progress_bar_and_the_pipe_gets_none():
         runs = json.load(process.stdout)["runs"]
     assert f"2/{runs}".encode() in shown
     assert f"{runs}/{runs}".encode() in shown
+
+
+def test_a_finding_can_be_excused_and_a_stale_excuse_fails():
+    write("shop.py", CARELESS)
+    excuse = "--excuse", "Db:swallowed-cancellation", "until the rewrite"
+    result = run("chaos", "shop", *excuse, "--json")
+    report = json.loads(result.stdout)
+    assert (result.exit_code, report["findings"], report["excused"][0]["library"]) == (0, [], None)
+    result = run("chaos", "shop", *excuse, "--excuse", "Db:hang", "it was slow")
+    assert result.exit_code == 1
+    assert result.stdout.startswith("Stale excuse: nothing matches 'Db:hang'. Remove it.\n")
+    assert refusal("chaos", "shop", "--excuse", "Db:hang", "").endswith("needs a reason.")

@@ -4,25 +4,21 @@ from __future__ import annotations
 
 import shlex
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from .._text import count
+from stanchion.testing import Finding, SweepReport, sweep
+
+from ..testing._sweep.report import summary_of
 from ._importing import find_attribute, import_module, running_target
 from ._loops import backend_option, run_loop, timeout_option
 from ._output import CLEAN, FINDINGS, WrongCall, json_option, say, say_json
 from ._problems import shorten_paths
 from ._profiles import TO_BREAK, profile_option
 from ._targets import load, target_options
-
-if TYPE_CHECKING:
-    from stanchion.testing import SweepReport
 
 __all__ = ["chaos"]
 
@@ -37,6 +33,14 @@ __all__ = ["chaos"]
     help="Called with the started container in each run. By default, a scope is opened.",
 )
 @click.option("--only", metavar="RUN", help="Replay one run, as a finding names it.")
+@click.option(
+    "--excuse",
+    "excuses",
+    metavar="FINDING REASON",
+    nargs=2,
+    multiple=True,
+    help="Accept a finding, such as engine:file-descriptor:sqlalchemy. May be repeated.",
+)
 @timeout_option(1, "A step hangs if it takes this much more than twice its usual time.")
 @json_option
 def chaos(
@@ -46,16 +50,17 @@ def chaos(
     backend: str,
     scenario: str | None,
     only: str | None,
+    excuses: Sequence[tuple[str, str]],
     timeout: float,
     as_json: bool,
 ) -> None:
     """Break each resource in every way, and list what goes wrong.
 
     The container is started for real, many times. Each resource is made to fail and to hang in
-    each phase, and is cancelled at each await of its start.
+    each phase, and is cancelled at each await of its start. So is the scenario.
     """
-    from stanchion.testing import sweep  # The other commands need none of it.
-
+    if blank := [key for key, reason in excuses if not reason.strip()]:
+        raise WrongCall(f"The excuse {blank[0]!r} needs a reason.")
     loaded = load(target, scopes)
     chosen = loaded.choose(profile, TO_BREAK)
     if loaded.build(chosen) is loaded.build(chosen):
@@ -64,10 +69,10 @@ def chaos(
             "Name a package, or a function that makes a new container or app."
         )
     use = None if scenario is None else _load_scenario(scenario)
-    with running_target(), _progress_bar() as advance:
+    with running_target():
         run = partial(sweep, partial(loaded.build, chosen), use, timeout=timeout, only=only)
         try:
-            report = run_loop(partial(run, on_progress=advance), backend)
+            report = run_loop(partial(run, excuses=dict(excuses)), backend)
         except ValueError as error:
             if only is None:
                 raise
@@ -77,7 +82,7 @@ def chaos(
         say_json(_as_json(report))
     else:
         _print(report)
-    sys.exit(FINDINGS if report.findings else CLEAN)
+    sys.exit(CLEAN if report.ok else FINDINGS)
 
 
 def _load_scenario(text: str) -> Callable[..., Any]:
@@ -88,51 +93,42 @@ def _load_scenario(text: str) -> Callable[..., Any]:
     return found
 
 
-@contextmanager
-def _progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """On stderr, if that is a terminal. It has no thread, since the sweep counts those."""
-    with Progress(
-        "Runs",
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-        console=Console(stderr=True),
-        auto_refresh=False,
-        transient=True,
-        redirect_stdout=False,
-        redirect_stderr=False,
-        disable=not sys.stderr.isatty(),
-    ) as progress:
-        task = progress.add_task("", total=None)
-        yield lambda done, total: progress.update(task, completed=done, total=total, refresh=True)
-
-
 def _print(report: SweepReport) -> None:
     for finding in report.findings:
         place = f"{finding.filename}:{finding.lineno}"
         say(shorten_paths(f"{place}: {finding.name} {finding.message}"), "red")
         say(shorten_paths(f"  when: {finding.trigger}"))
         say(f"  replay: --only {shlex.quote(finding.replay)}")
+        if finding.library:
+            say(f"  inside: {finding.library}")
+            say(f"  to accept it: --excuse {shlex.quote(finding.excuse)} REASON")
     for reason in report.skipped:
         say(f"Skipped: {reason}", "yellow")
-    summary = f"{count(len(report.findings), 'finding')} in {count(report.runs, 'run')}."
-    say(summary, "red" if report.findings else "green")
+    for key in report.stale_excuses:
+        say(f"Stale excuse: nothing matches {key!r}. Remove it.", "red")
+    say(f"{summary_of(report)}.", "green" if report.ok else "red")
     if report.runs == 1 and not report.findings:
         say("No fault was injected. Does this profile have resources?", "yellow")
 
 
 def _as_json(report: SweepReport) -> dict[str, Any]:
-    findings = [
-        {
-            "kind": finding.kind,
-            "component": finding.name,
-            "message": shorten_paths(finding.message),
-            "file": shorten_paths(finding.filename),
-            "line": finding.lineno,
-            "trigger": shorten_paths(finding.trigger),
-            "replay": finding.replay,
-        }
-        for finding in report.findings
-    ]
-    skipped = report.skipped
-    return {"ok": not findings, "runs": report.runs, "findings": findings, "skipped": skipped}
+    findings = list(map(_finding_as_json, report.findings))
+    result = {"ok": report.ok, "runs": report.runs, "findings": findings, "skipped": report.skipped}
+    if report.excused or report.stale_excuses:
+        result["excused"] = list(map(_finding_as_json, report.excused))
+        result["stale_excuses"] = report.stale_excuses
+    return result
+
+
+def _finding_as_json(finding: Finding) -> dict[str, Any]:
+    return {
+        "kind": finding.kind,
+        "component": finding.name,
+        "message": shorten_paths(finding.message),
+        "file": shorten_paths(finding.filename),
+        "line": finding.lineno,
+        "trigger": shorten_paths(finding.trigger),
+        "replay": finding.replay,
+        "library": finding.library,
+        "excuse": finding.excuse,
+    }

@@ -33,13 +33,13 @@ class Canceller:
     def __call__(self, step: Step) -> bool:
         if self._pending:
             self._collect(step)
-            self._pending = self._pending and _is_cancelled()
+            self._pending = self._pending and is_cancelled()
         elif self._waits < self._fault.wait and step.sites() == self._fault.point:
             self._waits += 1
             if self._waits == self._fault.wait:
                 # Behind a shield, any cancellation that arrives is the step's own to catch.
-                already = _is_cancelled()
-                self._pending = self._cancel(step) and not already and _is_cancelled()
+                already = is_cancelled()
+                self._pending = self._cancel(step) and not already and is_cancelled()
                 step.cancellation = None
                 return self._pending
         return False
@@ -64,7 +64,7 @@ class Canceller:
             self._delivered, self._pending = step.cancellation, False
 
 
-def _is_cancelled() -> bool:
+def is_cancelled() -> bool:
     return anyio.current_effective_deadline() == -math.inf
 
 

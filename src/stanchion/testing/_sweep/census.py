@@ -141,11 +141,14 @@ def watching_finalizers(dropped: Callable[[Descriptor], object]) -> Iterator[Non
 
 def has_open_database() -> bool:
     """Whether an SQLite connection that has not been closed is among the unfrozen objects."""
+    return "sqlite3" in sys.modules and any(map(is_open_database, gc.get_objects()))
+
+
+def is_open_database(candidate: Any) -> bool:
     sqlite3 = sys.modules.get("sqlite3")
-    for candidate in gc.get_objects() if sqlite3 else ():
-        if sqlite3 and issubclass(type(candidate), sqlite3.Connection):
-            with suppress(sqlite3.Error):
-                return bool(candidate.total_changes >= 0)
+    if sqlite3 and issubclass(type(candidate), sqlite3.Connection):
+        with suppress(sqlite3.Error):
+            return bool(candidate.total_changes >= 0)
     return False
 
 

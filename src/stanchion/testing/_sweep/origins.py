@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from traceback import walk_stack
 from types import FrameType
 from typing import Any, NamedTuple
@@ -22,12 +20,14 @@ _LOOKS_PER_LINE = 20
 class Origin(NamedTuple):
     node: Node | None
     site: Site | None
+    step: Step
 
 
 class Origins:
-    """Takes a census after each call that users' code makes, and whenever another step runs.
+    """A listener for `profiling`, which takes a census after each call that users' code makes.
 
-    That is slow, so it is used only to repeat a run that left something behind.
+    It takes one also whenever another step runs. That is slow, so it is used only to repeat a run
+    that left something behind.
 
     Args:
         awaiting_thread: Gives the step to blame for what appears between the steps' own turns.
@@ -47,18 +47,7 @@ class Origins:
         """None if the run did not make it."""
         return self._origins.get(thing)
 
-    @contextmanager
-    def recording(self) -> Iterator[None]:
-        previous: Any = sys.getprofile()
-        sys.setprofile(self._on_event)
-        try:
-            yield
-        finally:
-            sys.setprofile(previous if callable(previous) else None)
-            if hasattr(previous, "enable"):  # cProfile, before Python 3.12.
-                previous.enable()
-
-    def _on_event(self, frame: FrameType, event: str, argument: object) -> None:
+    def __call__(self, frame: FrameType, event: str, argument: object) -> None:
         step = current_step.get()
         if step is not self._step:
             earlier, self._step = self._step, step
@@ -93,4 +82,4 @@ class Origins:
         if node is None or step.phase == "construct":
             node = self._code.component_in(lines) or node
         site = next(reversed(self._code.sites(lines)), None)
-        return Origin(node, site) if node or site else None
+        return Origin(node, site, step) if node or site else None

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
+from ..._text import count, printable
 from ...errors import StanchionError
 
 FindingKind = Literal[
     "file-descriptor", "thread", "task", "swallowed-cancellation", "dispose-failed", "hang"
 ]
+Identity = tuple[str, str, str, int, str | None]
 
 
 class SweepError(StanchionError):
@@ -28,6 +30,8 @@ class Finding:
             caught, raised or waited.
         trigger: The fault that brought it out, in words.
         replay: Pass this to `sweep` as ``only=`` to make that one run again.
+        library: None if it is in your own code. Otherwise the installed package that the line
+            calls, inside which it happened.
     """
 
     kind: FindingKind
@@ -38,19 +42,33 @@ class Finding:
     lineno: int
     trigger: str
     replay: str
+    library: str | None = None
+
+    @property
+    def excuse(self) -> str:
+        """The key that accepts it in ``excuses=``. It has no line in it, so it survives edits."""
+        return ":".join(filter(None, [self.name, self.kind, self.library]))
 
     def __str__(self) -> str:
-        return (
-            f"{self.filename}:{self.lineno}: {self.name} {self.message}\n"
-            f"  when: {self.trigger}\n"
-            f"  replay: only={self.replay!r}"
-        )
+        lines = [
+            f"{self.filename}:{self.lineno}: {self.name} {self.message}",
+            f"  when: {self.trigger}",
+            f"  replay: only={self.replay!r}",
+        ]
+        if self.library:
+            lines += [f"  inside: {self.library}. To accept it, excuse {self.excuse!r}."]
+        return "\n".join(map(printable, lines))
 
     def as_dict(self) -> dict[str, Any]:
         """Its attributes as JSON can hold them, with the name as ``component``."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
         values["component"] = values.pop("name")
-        return values
+        return {**values, "excuse": self.excuse}
+
+
+def identity(finding: Finding) -> Identity:
+    """Findings that have this in common are one."""
+    return finding.kind, finding.name, finding.filename, finding.lineno, finding.library
 
 
 @dataclass(frozen=True)
@@ -61,22 +79,41 @@ class SweepReport:
         findings: One for each kind, component and line, however many runs showed it.
         runs: How many runs were made, counting the one without a fault.
         skipped: A sentence for each part of the container that could not be tried.
+        excused: The findings that ``excuses=`` accepts. They are not in ``findings``.
+        stale_excuses: The keys of ``excuses=`` that matched no finding.
     """
 
     findings: list[Finding]
     runs: int
     skipped: list[str]
+    excused: list[Finding] = field(default_factory=list)
+    stale_excuses: list[str] = field(default_factory=list)
+
+    @property
+    def ok(self) -> bool:
+        """Whether there is no finding and no stale excuse."""
+        return not self.findings and not self.stale_excuses
 
     def __str__(self) -> str:
-        summary = f"{_count(len(self.findings), 'finding')} in {_count(self.runs, 'run')}"
         notes = [f"skipped: {reason}" for reason in self.skipped]
-        return "\n".join([*map(str, self.findings), *notes, summary])
+        notes += [f"stale excuse: nothing matches {key!r}" for key in self.stale_excuses]
+        return "\n".join([*map(str, self.findings), *map(printable, notes), summary_of(self)])
 
     def as_dict(self) -> dict[str, Any]:
         """Its attributes as JSON can hold them."""
-        findings = [finding.as_dict() for finding in self.findings]
-        return {"findings": findings, "runs": self.runs, "skipped": list(self.skipped)}
+        return {
+            "findings": [finding.as_dict() for finding in self.findings],
+            "runs": self.runs,
+            "skipped": list(self.skipped),
+            "excused": [finding.as_dict() for finding in self.excused],
+            "stale_excuses": list(self.stale_excuses),
+        }
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
+def summary_of(report: SweepReport) -> str:
+    parts = [f"{count(len(report.findings), 'finding')} in {count(report.runs, 'run')}"]
+    if report.excused:
+        parts.append(f"{len(report.excused)} excused")
+    if report.stale_excuses:
+        parts.append(count(len(report.stale_excuses), "stale excuse"))
+    return ", ".join(parts)

@@ -7,8 +7,8 @@ import gc
 import inspect
 import stat
 from collections.abc import Awaitable, Callable, Iterable
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import anyio
@@ -28,31 +28,40 @@ from .census import (
     kind_of,
     watching_finalizers,
 )
-from .faults import Fault, Survey
+from .faults import SCENARIO, Fault, Survey
+from .holders import is_within_reach
 from .origins import Origin, Origins
-from .report import Finding, SweepError
-from .trial import TICK, Scenario, Trial
+from .profiling import Listener, profiling
+from .report import Finding, Identity, SweepError, identity
+from .trial import TICK, Culprit, Scenario, Trial, open_every_scope
 from .watchdog import Watchdog
 
 MakeContainer = Callable[[], Container | Awaitable[Container]]
 
 
-@dataclass
+@dataclass(eq=False)
 class Result:
     """What is kept of a run.
 
     Attributes:
         resources: The labels of the container's resources.
+        culprits: Those that may have borrowed something, by label.
         leftovers: What it left behind. Unless it was traced, some may be innocent.
         obstacle: A finding, to be completed, at the line where a start failed by itself.
     """
 
+    fault: Fault
     survey: Survey
     resources: list[str]
+    culprits: dict[str, Culprit]
     struck: bool
     findings: list[Finding]
     leftovers: set[Any]
     obstacle: Finding | None
+
+    @cached_property
+    def identities(self) -> set[Identity]:
+        return set(map(identity, self.findings))
 
 
 class Runner:
@@ -65,7 +74,7 @@ class Runner:
         self._scenario = scenario
         self._timeout = timeout
         self._usual: Survey | None = None
-        self._known: set[tuple[str, str, str, int]] = set()
+        self._known: set[Identity] = set()
 
     async def run(self, fault: Fault) -> Result:
         """A leak counts if it happens twice: what is set up on first use and kept is none."""
@@ -80,6 +89,9 @@ class Runner:
                 message = f"{describe_leak(thing)}, and could not start again"
                 second.findings += [replace(second.obstacle, kind=kind_of(thing), message=message)]
         first.findings += second.findings
+        first.survey.loans |= second.survey.loans
+        first.survey.users |= second.survey.users
+        first.culprits |= second.culprits
         await _cancel_tasks(second.leftovers, first.leftovers)
         first.leftovers.clear()
         second.leftovers.clear()
@@ -97,8 +109,11 @@ class Runner:
             if descriptor not in before:
                 collected[descriptor] = origins.of(descriptor) if origins else None
 
+        listeners: list[Listener] = [origins] if origins else []
+        if fault.label == SCENARIO and self._scenario is not open_every_scope:
+            listeners.append(trial.awaits)
         with watching_finalizers(on_collected):
-            with origins.recording() if origins else nullcontext():
+            with profiling(listeners):
                 ended = await self.watchdog.see_through(trial)
             if isinstance(trial.error, KeyboardInterrupt):
                 raise trial.error
@@ -113,7 +128,17 @@ class Runner:
                 leftovers = await self._blame(trial, before, origins, collected)
             trial.let_go()
         resources = [label for node, label in trial.labels.items() if node.resource]
-        return Result(trial.survey, resources, trial.struck, trial.findings, leftovers, obstacle)
+        culprits = _possible_borrowers(trial)
+        return Result(
+            fault,
+            trial.survey,
+            resources,
+            culprits,
+            trial.struck,
+            trial.findings,
+            leftovers,
+            obstacle,
+        )
 
     async def _blame(
         self, trial: Trial, before: set[Any], origins: Origins, collected: dict[Any, Origin | None]
@@ -123,7 +148,7 @@ class Runner:
         def findings(things: Iterable[Any]) -> dict[Any, Finding]:
             made = {thing: collected.get(thing) or origins.of(thing) for thing in things}
             return {
-                thing: trial.finding(kind_of(thing), origin.node, describe_leak(thing), origin.site)
+                thing: _leak(trial, thing, origin)
                 for thing, origin in made.items()
                 if origin is not None and not (origin.node and origin.node.target in trial.broken)
             }
@@ -174,9 +199,22 @@ def _already_swept(event: object) -> None:
     """Marks a container. Remembering the container instead would keep what it leaked alive."""
 
 
-def identity(finding: Finding) -> tuple[str, str, str, int]:
-    """Findings that have this in common are one."""
-    return finding.kind, finding.name, finding.filename, finding.lineno
+def _leak(trial: Trial, thing: Any, origin: Origin) -> Finding:
+    """It is a library's if the call that made it was cut short, and left users no way to it."""
+    cut = trial.cut.get(origin.step.node, [])
+    library = trial.code.library_in(cut) if origin.site == trial.site_of(cut) else None
+    if library and is_within_reach(thing, [frame for frame, _ in cut if trial.code.has(frame)]):
+        library = None
+    finding = trial.finding(kind_of(thing), origin.node, describe_leak(thing), origin.site, library)
+    if origin.node is not None and origin.node.resource is not None and library is None:
+        trial.note_loan(finding, origin.node, on_demand=origin.step.node is not origin.node)
+    return finding
+
+
+def _possible_borrowers(trial: Trial) -> dict[str, Culprit]:
+    labels = {label for users in trial.survey.users.values() for label in users}
+    found = {label: trial.culprit(node) for node, label in trial.labels.items() if label in labels}
+    return {**found, SCENARIO: trial.culprit(None)} if trial.survey.loans else {}
 
 
 def collect_garbage() -> None:

@@ -26,6 +26,12 @@ def package_of(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__", "")).partition(".")[0]
 
 
+def _is_installed(frame: FrameType) -> bool:
+    # The file name in a Cython frame is relative, so ask its module too.
+    paths = f"{frame.f_code.co_filename} {frame.f_globals.get('__file__')}"
+    return "site-packages" in paths or "dist-packages" in paths
+
+
 class UserCode:
     """All code that is not installed, and the packages that the components come from."""
 
@@ -39,7 +45,7 @@ class UserCode:
         filename = frame.f_code.co_filename
         if filename not in self._files:
             package = package_of(frame)
-            if "site-packages" in filename or "dist-packages" in filename or filename[:1] == "<":
+            if _is_installed(frame) or filename[:1] == "<":
                 ours = package in self._packages and package not in ("anyio", "trio")
             else:
                 ours = not filename.startswith(_STANDARD_LIBRARY)
@@ -48,6 +54,16 @@ class UserCode:
 
     def sites(self, lines: Iterable[Line]) -> tuple[Site, ...]:
         return tuple(Site(f.f_code.co_filename, number) for f, number in lines if self.has(f))
+
+    def library_in(self, lines: Iterable[Line]) -> str | None:
+        """The installed package that the innermost of users' lines has called, if there is one."""
+        library = None
+        for frame, _ in lines:
+            if self.has(frame):
+                library = None
+            elif _is_installed(frame):
+                library = library or package_of(frame)
+        return library
 
     def component_in(self, lines: list[Line]) -> Node | None:
         """The innermost component whose method or factory is among the lines."""

@@ -6,17 +6,20 @@ import gc
 import logging
 import math
 import threading
-from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager, nullcontext
+from dataclasses import replace
 from difflib import get_close_matches
 
 import anyio
 
 from ..._container.container import Container
 from .blocking import interrupting
-from .faults import Fault
-from .report import Finding, SweepReport
-from .runner import MakeContainer, Result, Runner, collect_garbage, identity
+from .borrowers import blame_borrowers, control_runs
+from .faults import SCENARIO, Fault
+from .progress import progress_line
+from .report import Finding, Identity, SweepReport, identity
+from .runner import MakeContainer, Result, Runner, collect_garbage
 from .step import current_step
 from .trial import TICK, Scenario, open_every_scope
 
@@ -30,12 +33,13 @@ async def sweep(
     timeout: float = 1.0,
     only: str | None = None,
     on_progress: Callable[[int, int], object] | None = None,
+    excuses: Mapping[str, str] | None = None,
 ) -> SweepReport:
     """Break each resource in every way, a new container each time, and report what goes wrong.
 
     After one run without a fault, each resource that it started is made to fail and to hang in
     each phase, is cancelled at each await of its ``initialize``, and is stopped as soon as it is
-    up. All of it runs on the caller's event loop.
+    up. The scenario is cancelled at each of its awaits. All of it runs on the caller's event loop.
 
     Args:
         make_container: Gives a new container that has not been started. Sync or async.
@@ -44,7 +48,9 @@ async def sweep(
             is opened.
         timeout: A step hangs if it takes this many seconds more than twice its usual time.
         only: A finding's ``replay``. Of the runs with a fault, make just that one.
-        on_progress: Called after each run with the number made and the number planned.
+        on_progress: Called after each run with the number made and the number planned. By
+            default they are shown on stderr, if that is a terminal.
+        excuses: The findings to accept: from the ``excuse`` of each to your reason.
 
     Raises:
         SweepError: The container or the scenario fails even without a fault.
@@ -58,6 +64,7 @@ async def sweep(
         raise TypeError(f"scenario is a function of the container, not {scenario!r}")
     if not isinstance(timeout, int | float) or not 0 < timeout < math.inf:
         raise ValueError(f"timeout= is a positive number of seconds, not {timeout!r}")
+    excuses = _read_excuses({} if excuses is None else excuses)
 
     runner = Runner(make_container, scenario or open_every_scope, timeout)
     watchdog = runner.watchdog
@@ -66,10 +73,29 @@ async def sweep(
             await runner.census.meet_executor()
             gc.freeze()  # A collection then looks only at what the runs have made.
             try:
-                return await _run_all(runner, only, on_progress or (lambda done, total: None))
+                with nullcontext(on_progress) if on_progress else progress_line() as advance:
+                    report = await _run_all(runner, only, advance)
             finally:
                 gc.unfreeze()
                 collect_garbage()
+    matched = {finding.excuse for finding in report.findings}
+    return replace(
+        report,
+        findings=[finding for finding in report.findings if finding.excuse not in excuses],
+        excused=[finding for finding in report.findings if finding.excuse in excuses],
+        stale_excuses=[key for key in excuses if key not in matched and only is None],
+    )
+
+
+def _read_excuses(excuses: Mapping[str, str]) -> dict[str, str]:
+    if not isinstance(excuses, Mapping):
+        raise TypeError(f"excuses= maps each finding's excuse to a reason, and is not {excuses!r}")
+    for key, reason in excuses.items():
+        if not isinstance(key, str):
+            raise TypeError(f"a key of excuses= is a finding's excuse, a string, not {key!r}")
+        if not isinstance(reason, str) or not reason.strip():
+            raise ValueError(f"The excuse {key!r} needs a reason, not {reason!r}.")
+    return dict(excuses)
 
 
 async def _run_all(
@@ -78,6 +104,7 @@ async def _run_all(
     baseline = await runner.run(Fault())
     plans = {label: list(baseline.survey.faults_for(label)) for label in baseline.resources}
     faults = [fault for plan in plans.values() for fault in plan]
+    faults += baseline.survey.faults_for(SCENARIO)
     if only is not None:
         faults = _choose(faults, only)
     results: dict[Fault, Result] = {Fault(): baseline}
@@ -96,7 +123,11 @@ async def _run_all(
         f"{name} failed to start by itself, which kept {blocked.count(name)} runs from their fault."
         for name in dict.fromkeys(blocked)
     ]
-    return SweepReport(_collapse(results), len(results), skipped)
+    # A replay lacks the runs that tell a lender's fault from a borrower's.
+    controls = [await runner.run(f) for f in control_runs(results.values()) if f not in results]
+    evidence = [*results.values(), *controls]
+    findings = [each for found in _collapse(results) for each in blame_borrowers(found, evidence)]
+    return SweepReport(list({identity(f): f for f in findings}.values()), len(results), skipped)
 
 
 def _choose(faults: list[Fault], recipe: str) -> list[Fault]:
@@ -110,11 +141,16 @@ def _choose(faults: list[Fault], recipe: str) -> list[Fault]:
 def _collapse(results: dict[Fault, Result]) -> list[Finding]:
     """One of each, from the plainest run: with no fault, or else with one in the culprit."""
     found = [(fault, finding) for fault, result in results.items() for finding in result.findings]
-    found.sort(key=lambda pair: pair[0].label not in ("", pair[1].name))
-    distinct: dict[object, Finding] = {}
+    found.sort(key=lambda pair: not _is_plain(*pair))
+    distinct: dict[Identity, Finding] = {}
     for _, finding in found:
         distinct.setdefault(identity(finding), finding)
     return list(distinct.values())
+
+
+def _is_plain(fault: Fault, finding: Finding) -> bool:
+    culprit = SCENARIO if finding.component is None else finding.name
+    return fault.action == "none" or fault.label == culprit
 
 
 @asynccontextmanager

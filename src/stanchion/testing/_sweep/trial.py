@@ -7,14 +7,14 @@ import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable
 from types import AsyncGeneratorType, GeneratorType
-from typing import Any
+from typing import Any, NamedTuple
 
 import anyio
 import anyio.lowlevel
 
 from ..._compat import BaseExceptionGroup
 from ..._container.container import Container
-from ..._graph.node import Node, location_of
+from ..._graph.node import Node, location_of, nearest_resources
 from ..._runtime.lines import Line, interrupted_at
 from ..._runtime.loop import current_loop
 from ..._runtime.resource import current_resource
@@ -24,9 +24,10 @@ from ...events import Event, Failed
 from .._chaos import InjectedFault
 from .._fresh import innermost_scope
 from .._layers import add_layer, remove_layer
-from .cancelling import Canceller
-from .faults import Fault, Point, Survey, label_components
-from .report import Finding, FindingKind
+from .awaits import ScenarioAwaits
+from .cancelling import Canceller, is_cancelled
+from .faults import SCENARIO, Ending, Fault, Loan, Point, Survey, label_components
+from .report import Finding, FindingKind, identity
 from .sites import Site, UserCode
 from .step import Step, current_step
 
@@ -37,6 +38,14 @@ Scenario = Callable[[Container], object]
 
 class InjectedTimeout(InjectedFault, TimeoutError):
     """Ends an injected hang, as the container's own timeout would much later."""
+
+
+class Culprit(NamedTuple):
+    """A component or the scenario, as a finding names it, and where it is declared."""
+
+    component: Any
+    name: str
+    site: Site
 
 
 async def open_every_scope(container: Container) -> None:
@@ -57,6 +66,7 @@ class Trial:
         started: The container came up.
         error: What came out of the container's block.
         failures: The starts that failed for reasons of their own.
+        cut: For each resource or the scenario, the lines at which an exception ended it.
         broken: The components whose step failed or hung, which explains what they leave behind.
     """
 
@@ -76,6 +86,10 @@ class Trial:
         self.broken: set[Any] = set()
         self.scope = current_loop().cancel_scope()
         self.ended = current_loop().signal()
+        self.cut: dict[Node | None, list[Line]] = {}
+        self.awaits = ScenarioAwaits(self.code, fault, self._cancel_scenario)
+        self._scenario_scope = current_loop().cancel_scope()
+        self._cancelled_late: set[Any] = set()
         self._container = container
         self._scenario = scenario
         self._usual = usual
@@ -93,12 +107,14 @@ class Trial:
             with self.scope, container.listen(self._on_event):
                 async with container:
                     self.started = True
-                    await self._run_step(Step(None, "scenario", self.code), self._play)
+                    with self._scenario_scope:
+                        await self._run_step(Step(None, "scenario", self.code), self._play)
         except BaseException as error:
             self.error = error
             self._find_open_groups(error)
         finally:
             remove_layer(container._runtime, self)
+            self.survey.waits[SCENARIO] = self.awaits.waits
             self.ended.set()
 
     def key_of(self, step: Step) -> tuple[str, str]:
@@ -122,14 +138,40 @@ class Trial:
     def site_of(self, lines: Iterable[Line]) -> Site | None:
         return next(reversed(self.code.sites(lines)), None)
 
-    def finding(
-        self, kind: FindingKind, node: Node | None, message: str, site: Site | None
-    ) -> Finding:
+    def culprit(self, node: Node | None) -> Culprit:
         declared = location_of(self._scenario) if node is None else node.location
-        filename, lineno = site or declared or ("<unknown>", 0)
         component, name = (None, "the scenario") if node is None else (node.target, node.name)
+        return Culprit(component, name, Site(*declared or ("<unknown>", 0)))
+
+    def finding(
+        self,
+        kind: FindingKind,
+        node: Node | None,
+        message: str,
+        site: Site | None,
+        library: str | None = None,
+    ) -> Finding:
+        component, name, declared = self.culprit(node)
         trigger, replay = str(self.fault), self.fault.recipe
-        return Finding(kind, component, name, message, filename, lineno, trigger, replay)
+        return Finding(kind, component, name, message, *site or declared, trigger, replay, library)
+
+    def report(
+        self, kind: FindingKind, node: Node | None, message: str, lines: list[Line]
+    ) -> Finding:
+        """Add a finding about what raised or waited in these lines."""
+        site, library = self.site_of(lines), self.code.library_in(lines)
+        self.findings.append(finding := self.finding(kind, node, message, site, library))
+        return finding
+
+    def note_loan(self, finding: Finding, node: Node, *, on_demand: bool = False) -> None:
+        """The finding about this resource might follow from what one of its users has kept."""
+        label = self._label(node)
+        self.survey.loans[identity(finding)] = Loan(label, on_demand)
+        self.survey.users[label] = [
+            name
+            for other, name in self.labels.items()
+            if other.resource and any(need.keys == node.keys for need in nearest_resources(other))
+        ]
 
     def let_go(self) -> None:
         """Drop all that could keep the run's objects alive. Leaked tasks may refer to the trial."""
@@ -140,6 +182,7 @@ class Trial:
                 kept.let_go()
         self._kept.clear()
         self.failures.clear()
+        self.cut.clear()
         self.error = None
 
     def before(self, node: Node, phase: Phase) -> None:
@@ -170,17 +213,36 @@ class Trial:
         seconds, key = self.survey.seconds, self.key_of(step)
         began = time.monotonic()
         self.steps.append(step)
+        lines: list[Line] = []
         try:
             await step.run(function)
         except BaseException as error:
             self._kept.append(error)
+            lines = interrupted_at(error)
             raise
         finally:
+            self._note_ending(step, lines)
             self.steps.remove(step)
             self._kept.append(step)
             seconds[key] = max(seconds.get(key, 0.0), step.age, time.monotonic() - began)
             if (resource := current_resource.get()) is not None:
                 self._kept += [resource.handle, resource._value, _frame_of(resource.handle)]
+
+    def _note_ending(self, step: Step, lines: list[Line]) -> None:
+        """``lines`` are those that an exception came out of, if one did."""
+        if step.node is None and self._scenario is open_every_scope:
+            return
+        if step.phase == "dispose":
+            lines = lines[:1]  # The rest may be those of the error that was thrown into it.
+        elif lines:
+            self.cut[step.node] = lines
+        if lines or step.phase in ("dispose", "scenario"):
+            inside = self.code.component_in(lines)
+            label, site = self._label(step.node), self.site_of(lines)
+            troubled = self.struck and self.fault.action != "none"
+            self.survey.endings.add(
+                Ending(label, site, None if inside is None else self._label(inside), troubled)
+            )
 
     async def _initialize(self, node: Node, function: Callable[[], Awaitable[object]]) -> None:
         if self._in_turns:
@@ -203,10 +265,15 @@ class Trial:
             label = self._label(node)
             self.survey.waits[label] = self.survey.waits.get(label, Counter()) | waits
             if canceller is not None and (offence := canceller.offence(step, error)):
-                message, site = offence[0], self.site_of(offence[1])
-                self.findings.append(self.finding("swallowed-cancellation", node, message, site))
+                self.report("swallowed-cancellation", node, *offence)
+        self.survey.started.add(label)
+        if is_cancelled():
+            self._cancelled_late.add(node.target)
         if self._aims_at(node, "initialize", "abort") and self._strike():
-            raise InjectedFault(str(self.fault))
+            if step.owner is None:
+                raise InjectedFault(str(self.fault))
+            # An error here would also cancel the tasks that it has begun, as no stop does.
+            self.scope.cancel()
 
     async def _wait_for_turn(self, node: Node) -> None:
         """Wait for the others, but not for one that is late: it may be waiting for this one."""
@@ -240,6 +307,10 @@ class Trial:
             step.owner.abort()  # The container would get to this, but some awaits later.
         return True
 
+    def _cancel_scenario(self) -> None:
+        if self.fault.phase == "scenario" and self._strike():
+            self._scenario_scope.cancel()
+
     def _aims_at(self, node: Node, phase: Phase, action: str) -> bool:
         fault = self.fault
         return (fault.label, fault.phase, fault.action) == (self._label(node), phase, action)
@@ -250,10 +321,12 @@ class Trial:
 
     def _label(self, node: Node | None) -> str:
         if node is None:
-            return ""
+            return SCENARIO
+        if node in self.labels:
+            return self.labels[node]
         # A scenario that overrides or registers something replaces nodes with copies.
         alike = (label for other, label in self.labels.items() if other.keys == node.keys)
-        return self.labels.get(node) or next(alike, node.name)
+        return next(alike, node.name)
 
     def _on_event(self, event: Event) -> None:
         if not isinstance(event, Failed) or event.error is None:
@@ -265,16 +338,23 @@ class Trial:
             self.failures.append(event)
         if event.phase != "dispose":
             return
-        node, site = self.node_of(event.component), self.site_of(interrupted_at(error))
+        node, lines = self.node_of(event.component), interrupted_at(error)
         timed_out = isinstance(error, TimeoutError) and error.__traceback__ is None
-        if timed_out and site is None and node and self._aims_at(node, "dispose", "hang"):
+        if (
+            timed_out
+            and not self.site_of(lines)
+            and node
+            and self._aims_at(node, "dispose", "hang")
+        ):
             return
         self.broken.add(event.component)
         if timed_out:
-            self.findings.append(self.finding("hang", node, "did not finish its dispose", site))
-        else:
-            message = f"raised {error!r} in its dispose"
-            self.findings.append(self.finding("dispose-failed", node, message, site))
+            finding = self.report("hang", node, "did not finish its dispose", lines)
+            if node is not None:
+                self.note_loan(finding, node)
+        elif not (event.component in self._cancelled_late and _is_cancellation(error)):
+            # Otherwise the sweep's cancellation had reached its tasks, and they passed it on.
+            self.report("dispose-failed", node, f"raised {error!r} in its dispose", lines)
 
     def _find_open_groups(self, error: BaseException) -> None:
         """The container ends the tasks of a group that was left open, so no census sees them."""
@@ -282,7 +362,7 @@ class Trial:
             if "left a task group or cancel scope open" in str(error.exceptions[0]):
                 message = "left a task group or cancel scope open"
                 node = self.node_of(error.component)
-                self.findings.append(self.finding("task", node, message, None))
+                self.report("task", node, message, [])
         elif isinstance(error, BaseExceptionGroup):
             for inner in error.exceptions:
                 self._find_open_groups(inner)
@@ -300,3 +380,10 @@ def _frame_of(handle: object) -> object:
 def _is_ours(error: BaseException) -> bool:
     ours = InjectedFault | Aborted
     return isinstance(error, ours) or isinstance(error.__cause__, ours)
+
+
+def _is_cancellation(error: BaseException) -> bool:
+    """Whether the container made the error up, for a step that ended in a cancellation."""
+    causes = leaves(error.__cause__ or error)
+    cancelled = all(isinstance(cause, current_loop().Cancelled) for cause in causes)
+    return cancelled and error.__traceback__ is None

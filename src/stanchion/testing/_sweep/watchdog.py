@@ -123,6 +123,10 @@ class Watchdog:
             where = f", and was at {site}" if site else ""
             self.late = self.late or f"{subject} took over {self._limit(trial, step):g} s{where}"
         if node is None:
+            # Under any other fault, it may be waiting for what will never come.
+            ignores = trial.fault.phase == "scenario" and step.cancellation is not None
+            if ignores and not blocked and trial.foreground() is step:
+                trial.report("swallowed-cancellation", None, "went on when cancelled", lines)
             return
         kind: FindingKind = "hang"
         message = f"{'blocked the event loop in' if blocked else 'did not finish'} its {what}"
@@ -130,7 +134,9 @@ class Watchdog:
             kind, message = "swallowed-cancellation", f"went on with its {what} when cancelled"
         self._hangs.add((trial.key_of(step), site))
         trial.broken.add(node.target)
-        trial.findings.append(trial.finding(kind, node, message, site))
+        finding = trial.report(kind, node, message, lines)
+        if step.phase == "dispose":
+            trial.note_loan(finding, node)
 
 
 def _should_end(step: Step) -> bool:

@@ -1,0 +1,32 @@
+"""Hearing of every call and return in this thread."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+Listener = Callable[[FrameType, str, object], None]
+
+
+@contextmanager
+def profiling(listeners: Sequence[Listener]) -> Iterator[None]:
+    """A coroutine also returns each time that it is suspended, and is called when it goes on."""
+    if not listeners:
+        yield
+        return
+
+    def tell_all(frame: FrameType, event: str, argument: object) -> None:
+        for listener in listeners:
+            listener(frame, event, argument)
+
+    previous: Any = sys.getprofile()
+    sys.setprofile(tell_all if listeners[1:] else listeners[0])
+    try:
+        yield
+    finally:
+        sys.setprofile(previous if callable(previous) else None)
+        if hasattr(previous, "enable"):  # cProfile, before Python 3.12.
+            previous.enable()
