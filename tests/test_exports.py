@@ -13,7 +13,7 @@ EXPORTS = {
     *("StanchionError", "ResolutionError", "ServiceNotFoundError", "AdapterNotFoundError"),
     *("NotStartedError", "CircularDependencyError", "CaptiveDependencyError", "ScopeError"),
     *("BindingConflictError", "PortMismatchError", "Aborted", "LifecycleError", "ComponentError"),
-    "StanchionWarning",
+    *("component", "decorates", "StanchionWarning"),
 }
 
 

@@ -3,7 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from ._declare.decorators import adapter, factory, service
+from ._declare.component import component
+from ._declare.decorators import adapter, decorates, factory, service
 from ._declare.lifecycle import background, health_check, lifecycle
 from ._declare.markers import Named, Provider, Supplied
 from ._declare.profile import Profile
@@ -78,7 +79,9 @@ __all__ = [
     "Supplied",
     "adapter",
     "background",
+    "component",
     "container",
+    "decorates",
     "factory",
     "health_check",
     "lifecycle",

@@ -160,7 +160,7 @@ def test_list_without_adapters_is_the_default_or_empty():
     assert build(component("User", list[Mail])).needs == ([],)
     assert build(optionally(list[Mail])).value == "default"
     assert "multi=True" in str(refusal(ServiceNotFoundError, component("User", list[Db]), Db))
-    assert "list[Mail]" in str(refusal(ServiceNotFoundError, component("User", Sequence[Mail])))
+    assert "list[Mail]" in str(refusal(ServiceNotFoundError, component("User", set[Mail])))
 
 
 def test_list_bound_as_a_whole_does_not_hide_adapters():

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
 from typing import Any, get_args
 
-from .._declare.marks import marks_of
+from .._declare.component import Component
 from .._declare.profile import Profile
 from .._declare.scope import FACTORY, SINGLETON
-from .._graph.components import Batch
+from .._graph.components import Batch, declared_scope
 from .._graph.graph import Graph
 from .._graph.keys import class_of, describe, is_port
 from .._graph.node import Kind, Node, reachable
-from .._graph.ports import check_adapter, check_instance
+from .._graph.ports import check_instance
 from .._graph.problems import combine, problem
 from .._graph.wiring import Override, Wiring
 from .._resolve.resolver import read_key
 from ..errors import BindingConflictError, ScopeError
-from .scanning import as_packages, scan
+from .scanning import Scanner
 from .scope import Parent
 
 _NO_INSTANCE: Any = object()
@@ -28,25 +28,33 @@ _NO_INSTANCE: Any = object()
 class Changes(Parent):
     """Each change is checked without running a constructor. A refused one changes nothing."""
 
-    __slots__ = ("_allowed", "_wiring")
+    __slots__ = ("_scanner", "_wiring")
 
     _wiring: Wiring
-    _allowed: list[str] | None
+    _scanner: Scanner
 
-    def scan(self, package: str | ModuleType | None = None, profile: str | None = None) -> None:
+    def scan(
+        self,
+        package: str | ModuleType | None = None,
+        profile: str | None = None,
+        *,
+        exclude: str | Iterable[str] = (),
+    ) -> None:
         """Take the declared components that the container does not have yet.
+
+        A key that was bound by hand keeps its binding.
 
         Args:
             package: Import this package, and take only its components.
             profile: Take those active in it. By default the container's, and with none, all.
+            exclude: More modules to leave out, beside those of the container's ``exclude=``.
         """
         chosen = self._wiring.base.profile if profile is None else Profile(profile)
-        targets = scan(None if package is None else as_packages(package), self._allowed)
+        found = self._scanner.scan(package, exclude)
         with self._runtime.resolver.lock:
-            graph, batch = self._wiring.base, Batch()
-            batch.yield_to({k for k, node in graph.bindings.items() if node.kind is Kind.INSTANCE})
-            batch.add_components(targets, chosen)
-            batch.nodes = [node for node in batch.nodes if not graph.has(node)]
+            graph = self._wiring.base
+            batch = Batch(graph.bindings)
+            batch.add_components((), chosen, found)
             previous, graph.profile = graph.profile, chosen
             try:
                 self._apply(batch)
@@ -54,16 +62,17 @@ class Changes(Parent):
                 graph.profile = previous
                 raise
 
-    def register(self, *components: Callable[..., Any], replace: bool = False) -> None:
+    def register(self, *components: Callable[..., Any] | Component, replace: bool = False) -> None:
         """Add classes and functions as ``components=`` does, all of them or none.
 
         With ``replace`` they take over keys that are bound, and what was built on those is evicted.
         """
-        profile, batch = self._wiring.base.profile, Batch()
+        profile, batch = self._wiring.base.profile, Batch(self._wiring.base.bindings)
         batch.add_components(components, profile)
-        if replace and batch.inactive and not batch.nodes and not batch.problems:
+        if replace and batch.inactive and batch.is_empty:
             name = describe(batch.inactive[0].target)
-            raise ValueError(f"{name} is not active in profile {profile}, so it replaces nothing")
+            why = f"in profile {profile}, or by its when="
+            raise ValueError(f"{name} is not active {why}, so it replaces nothing")
         self._apply(batch, replace)
 
     def bind(self, port: object, implementation: object, name: str | None = None) -> None:
@@ -78,7 +87,7 @@ class Changes(Parent):
                 found = self._wiring.base.key_of_target(implementation)
                 if found is None:
                     batch.add(
-                        implementation, (original,), _declared_scope(implementation, SINGLETON)
+                        implementation, (original,), declared_scope(implementation, SINGLETON)
                     )
                 else:
                     original = found
@@ -86,14 +95,14 @@ class Changes(Parent):
             # Another port is no implementation: what stands behind it is.
             if cls is not None and is_port(cls) and original in bindings:
                 cls = class_of(bindings[original].target)
-            if cls is not None and (mismatch := check_adapter(key, cls)):
-                batch.problems.append(mismatch)
+            if cls is not None:
+                batch.check_fit(key, cls)
             if key != original or not batch.nodes:
                 batch.add_alias(key, original)
             self._apply(batch)
 
     def register_instance(self, key: object, instance: object) -> None:
-        """Bind a ready object, which wins over a later `scan` and is never disposed.
+        """Bind a ready object, which is never disposed.
 
         Raises:
             PortMismatchError: The object is not of the key's type. This is a TypeError.
@@ -113,6 +122,14 @@ class Changes(Parent):
         """Bind a function that is called at each use, with its parameters injected."""
         self._register_as(key, factory, FACTORY)
 
+    def register_singleton_factory(self, key: object, factory: Callable[..., Any]) -> None:
+        """The same as `register_singleton`."""
+        self._register_as(key, factory, SINGLETON)
+
+    def register_transient_factory(self, key: object, factory: Callable[..., Any]) -> None:
+        """The same as `register_factory`."""
+        self._register_as(key, factory, FACTORY)
+
     def register_class(self, key: object, cls: Callable[..., Any]) -> None:
         """Bind a class that is constructed at each use."""
         self._register_as(key, cls, FACTORY)
@@ -123,7 +140,7 @@ class Changes(Parent):
         key: object,
         instance: object = _NO_INSTANCE,
         *,
-        use: Callable[..., Any] | None = None,
+        use: Callable[..., Any] | Component | None = None,
         name: str | None = None,
     ) -> Iterator[None]:
         """Replace a binding for the length of a ``with`` block.
@@ -148,10 +165,8 @@ class Changes(Parent):
             else:
                 while original.kind is Kind.ALIAS:
                     original = original.needs[0]
-                batch.add(use, (key,), _declared_scope(use, original.scope))
-            if batch.problems:
-                raise combine(batch.problems)
-            override = Override(batch.nodes[0])
+                batch.add(use, (key,), declared_scope(use, original.scope))
+            override = Override(batch)
             self._adopt(self._wiring.push(override, self._refuse_to_evict_running))
         try:
             yield
@@ -191,7 +206,7 @@ class Changes(Parent):
             )
         self.reset()
         with self._runtime.resolver.lock:
-            self._wiring = Wiring(Graph())
+            self._wiring = Wiring(Graph(), self._apply)
             self._adopt([])
 
     def _register_as(self, key: object, target: Callable[..., Any], scope: str) -> None:
@@ -227,8 +242,3 @@ class Changes(Parent):
                 "Make it before the container starts or the scope opens.",
                 at=nodes[0],
             )
-
-
-def _declared_scope(target: object, otherwise: str) -> str:
-    marks = marks_of(target)
-    return marks.declarations[0].scope if marks and marks.declarations else otherwise

@@ -8,10 +8,11 @@ from contextlib import contextmanager
 from types import ModuleType, TracebackType
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 
+from .._declare.component import Component
 from .._declare.lifecycle import check_timeout
 from .._declare.profile import Profile
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
-from .._graph.components import Batch
+from .._graph.components import Batch, Found
 from .._graph.graph import Graph
 from .._graph.node import Form, Node, reachable
 from .._graph.wiring import Wiring
@@ -25,7 +26,7 @@ from .._runtime.runtime import Runtime
 from ..errors import ScopeError
 from ..events import Event
 from .inspection import Inspection
-from .scanning import as_packages, scan
+from .scanning import Scanner
 from .scope import NOTHING
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ class Container(Inspection):
             resource when its own dependencies are up, and stops it when its dependents are down.
         listeners: Functions that are called with each `stanchion.events.Event`.
         allowed_packages: Refuse to import anything outside these.
+        exclude: Module names or globs that no scan imports or takes components from.
 
     Raises:
         StanchionError: The graph is not valid. No component has been constructed.
@@ -63,7 +65,7 @@ class Container(Inspection):
         profile: str | None = None,
         *,
         packages: str | ModuleType | Iterable[str | ModuleType] | None = None,
-        components: Iterable[Callable[..., Any]] | None = None,
+        components: Iterable[Callable[..., Any] | Component] | None = None,
         instances: Mapping[Any, object] | None = None,
         scopes: Iterable[str] = (),
         start_timeout: float | None = None,
@@ -71,6 +73,7 @@ class Container(Inspection):
         schedule: Literal["levels", "ready"] = "levels",
         listeners: Iterable[Callable[[Event], object]] = (),
         allowed_packages: str | Iterable[str] | None = None,
+        exclude: str | Iterable[str] = (),
     ) -> None:
         check_timeout("start_timeout", start_timeout)
         check_timeout("stop_timeout", stop_timeout)
@@ -84,21 +87,17 @@ class Container(Inspection):
         self._runtime.listeners = tuple(map(_as_listener, listeners))
         self._ready = self._runtime.resolver.ready
         self._builders = self._runtime.resolver.builders
-        self._wiring = Wiring(graph)
-        self._allowed = None if allowed_packages is None else as_packages(allowed_packages)
+        self._wiring = Wiring(graph, self._apply)
+        self._scanner = Scanner(allowed_packages, exclude)
         self._blocks: list[Lifetime] = []
         self._starting: Signal | None = None
 
-        targets = [] if components is None else list(components)
-        if packages is not None:
-            targets += scan(as_packages(packages), self._allowed)
-        elif components is None and profile is not None:
-            targets += scan(None, self._allowed)
+        scans = packages is not None or (components is None and profile is not None)
+        found = self._scanner.scan(packages) if scans else Found()
         batch = Batch()
         for key, instance in (instances or {}).items():
             batch.add_instance(read_key(key), instance)
-        batch.yield_to({node.keys[0] for node in batch.nodes})
-        batch.add_components(targets, graph.profile)
+        batch.add_components(components or (), graph.profile, found)
         self._apply(batch)
 
     @overload

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import IO, Annotated, Any, Literal
+from typing import IO, Any, Literal
 
-from .._declare.markers import Named
 from .._declare.profile import Profile
-from .._graph.keys import Key, MemberKey, NamedKey, element_of, list_of
+from .._graph.keys import element_of, hint_of
 from .._resolve.resolver import read_key
 from .changes import Changes
 
@@ -24,11 +23,11 @@ class Inspection(Changes):
     def is_registered(self, key: object, name: str | None = None) -> bool:
         """Whether the key is bound, or is a port with ``multi=True`` adapters or a list of one."""
         key, graph = read_key(key, name), self._wiring.graph
-        return key in graph.bindings or key in graph.members or element_of(key) in graph.members
+        return graph.serves(key) or key in graph.members or element_of(key) in graph.members
 
     def list_registered(self) -> list[Any]:
         """The bound keys, each as a hint that `resolve` takes."""
-        return list(dict.fromkeys(map(_as_hint, list(self._wiring.graph.bindings))))
+        return list(dict.fromkeys(map(hint_of, list(self._wiring.graph.bindings))))
 
     def __len__(self) -> int:
         """The number of bound keys."""
@@ -82,9 +81,3 @@ class Inspection(Changes):
 
         key = None if focus is None else read_key(focus)
         return draw_diagram(self._wiring.graph, format, key, depth, group, collapse)
-
-
-def _as_hint(key: Key) -> Any:
-    if isinstance(key, MemberKey):
-        return list_of(key.port)
-    return Annotated[key.type, Named(key.name)] if isinstance(key, NamedKey) else key

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from fnmatch import fnmatchcase
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 from .._compat import add_note
 from .._declare import registry
-from .._declare.marks import Marks, marks_of
+from .._declare.marks import Marks, Site, marks_of
+from .._graph.components import Found
 from .._graph.hints import module_namespace
 
+Packages: TypeAlias = str | ModuleType | Iterable[str | ModuleType]
 
-def as_packages(given: str | ModuleType | Iterable[str | ModuleType]) -> list[str]:
+
+def as_packages(given: Packages) -> list[str]:
     """Read an argument that names one package or several."""
     packages = [given] if isinstance(given, str | ModuleType) else list(given)
     names = [p.__name__ if isinstance(p, ModuleType) else p for p in packages]
@@ -23,17 +27,54 @@ def as_packages(given: str | ModuleType | Iterable[str | ModuleType]) -> list[st
     return names
 
 
-def scan(packages: Sequence[str] | None, allowed: Sequence[str] | None) -> list[Any]:
-    """The declared classes and functions of the packages, or with None of the whole process."""
-    if packages is None:
-        return list(map(_decorated, registry.without_twins(registry.declared())))
-    for package in packages:
-        if allowed is not None and not _is_within(package, allowed):
-            raise ValueError(f"{package!r} is not within allowed_packages={list(allowed)}")
-    for package in packages:
-        _import_all(package)
-    chosen = [m for m in registry.declared() if any(_is_within(n, packages) for n in _modules(m))]
-    return list(map(_decorated, registry.without_twins(chosen)))
+class Scanner:
+    """Finds components for one container.
+
+    Args:
+        allowed: The only packages that it may be asked to scan, or None for any.
+        exclude: Module names and globs. It neither imports nor takes those, or what is in them.
+    """
+
+    def __init__(self, allowed: Packages | None = None, exclude: Packages = ()) -> None:
+        self._allowed = None if allowed is None else as_packages(allowed)
+        self._exclude = _as_patterns(exclude)
+
+    def scan(self, packages: Packages | None, exclude: Packages = ()) -> Found:
+        """What is declared in the packages, or with None in the whole process."""
+        names = None if packages is None else as_packages(packages)
+        patterns = self._exclude + _as_patterns(exclude)
+        for name in names or ():
+            if self._allowed is not None and not _is_within(name, self._allowed):
+                raise ValueError(f"{name!r} is not within allowed_packages={self._allowed}")
+        for name in names or ():
+            _import_all(name, patterns)
+
+        def is_wanted(target: Any, sites: list[Site]) -> bool:
+            if patterns and all(_is_excluded(site.module, patterns) for site in sites):
+                return False
+            return names is None or any(_is_within(n, names) for n in _modules(target, sites))
+
+        chosen = registry.declared()
+        if names is not None or patterns:
+            chosen = [m for m in chosen if is_wanted(m.target, [d.site for d in m.declarations])]
+        undeclared = [(marks.target, site) for marks, site in registry.undeclared_lifecycles()]
+        return Found(
+            list(map(_decorated, registry.without_twins(chosen))),
+            [(cls, site) for cls, site in undeclared if is_wanted(cls, [site])],
+        )
+
+
+def _as_patterns(given: Packages) -> list[str]:
+    patterns = [given] if isinstance(given, str | ModuleType) else list(given)
+    names = [each.__name__ if isinstance(each, ModuleType) else each for each in patterns]
+    for name in names:
+        if not isinstance(name, str) or name[:1] in "." or "/" in name or "\\" in name:
+            raise ValueError(f"exclude= takes full dotted module names and globs, not {name!r}")
+    return names
+
+
+def _is_excluded(module: str, patterns: Iterable[str]) -> bool:
+    return any(fnmatchcase(module, p) or fnmatchcase(module, f"{p}.*") for p in patterns)
 
 
 def _decorated(marks: Marks) -> Any:
@@ -49,19 +90,21 @@ def _is_within(module: str, packages: Iterable[str]) -> bool:
     return any(module == package or module.startswith(f"{package}.") for package in packages)
 
 
-def _modules(marks: Marks) -> Iterator[str]:
+def _modules(target: Any, sites: list[Site]) -> Iterator[str]:
     """The names of the modules in which a component is defined or declared."""
-    yield getattr(marks.target, "__module__", None) or ""
-    for declaration in marks.declarations:
-        yield declaration.site.module
+    yield getattr(target, "__module__", None) or ""
+    for site in sites:
+        yield site.module
         # Under `python -m`, this is the script's name within its package.
-        yield getattr(declaration.site.spec, "name", "")
+        yield getattr(site.spec, "name", "")
 
 
-def _import_all(package: str) -> None:
+def _import_all(package: str, exclude: list[str]) -> None:
     pending = [package]
     while pending:
         name = pending.pop()
+        if _is_excluded(name, exclude):
+            continue
         try:
             module = importlib.import_module(name)
         except Exception as error:

@@ -2,30 +2,57 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar, get_origin, overload
+from types import FrameType
+from typing import TYPE_CHECKING, Any, TypeVar, get_origin, overload
 
-from .lifecycle import read_lifecycle
-from .markers import Named
-from .marks import Declaration, Lifecycle, Site
+from .arguments import (
+    Predicate,
+    ResourceSettings,
+    as_name,
+    as_predicate,
+    as_priority,
+    is_key,
+    read_settings,
+    require_parentheses,
+)
+from .marks import Declaration, Site
 from .profile import BUILT_IN, Profile, as_profiles
 from .registry import declare
-from .scope import Scope, as_scope
+from .scope import SINGLETON, Scope, as_scope
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 C = TypeVar("C", bound=type)
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 @overload
-def service(cls: C, /, *, scope: str = ..., name: str | None = ...) -> C: ...
+def service(
+    cls: C, /, *, scope: str = ..., name: str | None = ..., when: Predicate | None = ...
+) -> C: ...
 @overload
-def service(*, scope: str = ..., name: str | None = ...) -> Callable[[C], C]: ...
-def service(cls: Any = None, /, *, scope: str = Scope.SINGLETON, name: str | None = None) -> Any:
-    """Declare a class that is keyed by itself and active in every profile."""
+def service(
+    *, scope: str = ..., name: str | None = ..., when: Predicate | None = ...
+) -> Callable[[C], C]: ...
+def service(
+    cls: Any = None,
+    /,
+    *,
+    scope: str = Scope.SINGLETON,
+    name: str | None = None,
+    when: Predicate | None = None,
+) -> Any:
+    """Declare a class that is keyed by itself and active in every profile.
+
+    The arguments are those of `adapter.for_`.
+    """
     frame = sys._getframe(1)
-    declaration = Declaration(Site(frame), as_scope(scope), _as_name(name))
+    declaration = Declaration(Site(frame), as_scope(scope), as_name(name), when=as_predicate(when))
 
     def decorate(cls: C) -> C:
         _require_class("@service", cls)
@@ -47,6 +74,8 @@ class Adapter:
         multi: bool = False,
         priority: int = 0,
         name: str | None = None,
+        when: Predicate | None = None,
+        fallback: bool = False,
     ) -> Callable[[C], C]:
         """Declare a class that is keyed by a port. Stacked for two ports, it is one instance.
 
@@ -57,11 +86,14 @@ class Adapter:
             multi: It is one of many, which are injected together as ``list[Port]``.
             priority: Its place in that list, lowest first.
             name: The name to ask for it by, with ``Annotated[Port, Named(name)]``.
+            when: It is active only if this returns true when it is added to a container. The
+                function's parameters are filled from ``instances=``.
+            fallback: It is used only if the port has no other active binding.
         """
-        if isinstance(port, str) or not (callable(port) or hasattr(port, "__value__")):
+        if not is_key(port):
             raise TypeError(f"adapter.for_() takes the port, a Protocol or ABC, not {port!r}")
-        if not isinstance(priority, int):
-            raise TypeError(f"priority= takes an integer, not {priority!r}")
+        frame = sys._getframe(1)
+        require_parentheses("adapter.for_", port, frame, "@adapter.for_(Port), with the port")
         if isinstance(profile, Iterable) and not isinstance(profile, str):
             profile = list(profile)
         profiles = as_profiles(profile)
@@ -69,9 +101,16 @@ class Adapter:
             if type(given) is str and given.lower() in BUILT_IN:
                 message = f"write {Profile(given)!r} instead of the string {given!r}"
                 warnings.warn(message, DeprecationWarning, stacklevel=2)
-        frame = sys._getframe(1)
         declaration = Declaration(
-            Site(frame), as_scope(scope), _as_name(name), profiles, port, multi, priority
+            Site(frame),
+            as_scope(scope),
+            as_name(name),
+            profiles,
+            port,
+            multi,
+            as_priority(priority),
+            as_predicate(when),
+            fallback,
         )
 
         def decorate(cls: C) -> C:
@@ -96,9 +135,11 @@ def factory(
     profile: str | Iterable[str] = ...,
     scope: str = ...,
     name: str | None = ...,
-    start_timeout: float | None = ...,
-    stop_timeout: float | None = ...,
-    inline: bool = ...,
+    multi: bool = ...,
+    priority: int = ...,
+    when: Predicate | None = ...,
+    fallback: bool = ...,
+    **settings: Unpack[ResourceSettings],
 ) -> F: ...
 @overload
 def factory(
@@ -106,9 +147,11 @@ def factory(
     profile: str | Iterable[str] = ...,
     scope: str = ...,
     name: str | None = ...,
-    start_timeout: float | None = ...,
-    stop_timeout: float | None = ...,
-    inline: bool = ...,
+    multi: bool = ...,
+    priority: int = ...,
+    when: Predicate | None = ...,
+    fallback: bool = ...,
+    **settings: Unpack[ResourceSettings],
 ) -> Callable[[F], F]: ...
 def factory(
     function: Any = None,
@@ -117,40 +160,104 @@ def factory(
     profile: str | Iterable[str] = Profile.ALL,
     scope: str = Scope.SINGLETON,
     name: str | None = None,
-    start_timeout: float | None = None,
-    stop_timeout: float | None = None,
-    inline: bool = False,
+    multi: bool = False,
+    priority: int = 0,
+    when: Predicate | None = None,
+    fallback: bool = False,
+    **settings: Unpack[ResourceSettings],
 ) -> Any:
     """Declare a function that is keyed by its return hint.
 
     It may be plain, async, a generator or an async generator, bare or wrapped by
-    ``contextmanager`` or ``asynccontextmanager``. All but the plain form are resources, and for
-    them the last three arguments are those of `lifecycle`.
+    ``contextmanager`` or ``asynccontextmanager``. All but the plain form are resources, and take
+    the settings of `lifecycle`. The other arguments are those of `adapter.for_`.
     """
     frame = sys._getframe(1)
-    declaration = Declaration(Site(frame), as_scope(scope), _as_name(name), as_profiles(profile))
-    settings: Lifecycle = read_lifecycle(start_timeout, stop_timeout, inline)
+    declaration = Declaration(
+        Site(frame),
+        as_scope(scope),
+        as_name(name),
+        as_profiles(profile),
+        None,
+        multi,
+        as_priority(priority),
+        as_predicate(when),
+        fallback,
+    )
+    stated = read_settings("factory", settings)
 
     def decorate(function: F) -> F:
-        if isinstance(function, classmethod):
+        if isinstance(function, type):
             raise TypeError(
-                "@factory cannot go on a classmethod, which has no class yet. "
-                "After the class, write factory(TheClass.the_method)."
+                f"@factory goes on a function, not on {function!r}. For a class use @service."
             )
-        if isinstance(function, type) or not callable(function):
-            raise TypeError(
-                f"@factory goes on a function, not on {function!r}. "
-                "For a class use @service, and give options by keyword."
-            )
-        target = function.__func__ if isinstance(function, staticmethod) else function
-        declare(target, declaration, frame).lifecycle = settings
+        _declare_callable("factory", function, declaration, stated, frame)
         return function
 
     return decorate if function is None else decorate(function)
 
 
-def _as_name(name: str | None) -> str | None:
-    return None if name is None else Named(name).name
+def decorates(
+    key: object,
+    /,
+    *,
+    profile: str | Iterable[str] = Profile.ALL,
+    name: str | None = None,
+    priority: int = 0,
+    when: Predicate | None = None,
+    **settings: Unpack[ResourceSettings],
+) -> Callable[[F], F]:
+    """Declare a class or factory that wraps whatever is bound to a key.
+
+    Its parameter hinted with the key gets the wrapped value, and everyone else gets the wrapper.
+    It has the scope of what it wraps. The other arguments are those of `factory`.
+
+    Args:
+        key: What to wrap. For a port with ``multi=True`` adapters, each of them is wrapped.
+        name: Wrap the binding of that name, and not the unnamed one.
+        priority: Its place among the key's decorators. The lowest is innermost.
+    """
+    frame = sys._getframe(1)
+    require_parentheses("decorates", key, frame, "@decorates(Key), with the key to wrap")
+    if not is_key(key) or inspect.isroutine(key):
+        raise TypeError(f"decorates() takes the type to wrap, not {key!r}")
+    declaration = Declaration(
+        Site(frame),
+        SINGLETON,
+        as_name(name),
+        as_profiles(profile),
+        key,
+        priority=as_priority(priority),
+        when=as_predicate(when),
+        wraps=True,
+    )
+    stated = read_settings("decorates", settings)
+
+    def decorate(target: F) -> F:
+        _declare_callable("decorates(Key)", target, declaration, stated, frame)
+        return target
+
+    return decorate
+
+
+def _declare_callable(
+    decorator: str,
+    target: Any,
+    declaration: Declaration,
+    settings: dict[str, Any],
+    frame: FrameType,
+) -> None:
+    if isinstance(target, classmethod):
+        raise TypeError(
+            f"@{decorator} cannot go on a classmethod, which has no class yet. "
+            f"After the class, write {decorator}(TheClass.the_method)."
+        )
+    if not callable(target):
+        raise TypeError(f"@{decorator} cannot go on {target!r}. Give options by keyword.")
+    marks = declare(
+        target.__func__ if isinstance(target, staticmethod) else target, declaration, frame
+    )
+    marks.settings = {**marks.settings, **settings}
 
 
 def _require_class(decorator: str, target: object) -> None:

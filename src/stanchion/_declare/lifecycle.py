@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar, overload
 
 from .marks import BACKGROUND, HEALTH_CHECK, Lifecycle, mark, modules_with_marked_methods
+from .registry import note_lifecycle
 
 C = TypeVar("C", bound=type)
 F = TypeVar("F", bound=Callable[..., Any])
@@ -47,6 +49,7 @@ def lifecycle(
         TypeError: A method is missing, is not async, or cannot be called that way.
     """
     settings = read_lifecycle(start_timeout, stop_timeout, inline)
+    frame = sys._getframe(1)
 
     def decorate(cls: C) -> C:
         if not isinstance(cls, type):
@@ -68,6 +71,7 @@ def lifecycle(
                     "Ask for dependencies in __init__."
                 )
         mark(cls).lifecycle = settings
+        note_lifecycle(mark(cls), frame)
         return cls
 
     return decorate if cls is None else decorate(cls)

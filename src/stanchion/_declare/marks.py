@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from types import FrameType
-from typing import Any, NamedTuple
+from functools import partial
+from types import FrameType, FunctionType, MethodType
+from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 from .profile import Profile
+from .surroundings import Surroundings
 
 MARKS = "__stanchion__"
 BACKGROUND = "__stanchion_background__"
@@ -25,7 +29,7 @@ class Lifecycle(NamedTuple):
 class Site:
     """The place where a decorator was applied."""
 
-    __slots__ = ("_imported", "filename", "lineno", "module", "spec")
+    __slots__ = ("_imported", "filename", "lineno", "module", "spec", "superseded")
 
     def __init__(self, frame: FrameType) -> None:
         self.filename = frame.f_code.co_filename
@@ -33,17 +37,32 @@ class Site:
         self.module: str = frame.f_globals.get("__name__", "")
         self.spec = frame.f_globals.get("__spec__")
         self._imported = getattr(sys.modules.get(self.module), "__dict__", None) is frame.f_globals
+        self.superseded = False
+
+    @property
+    def place(self) -> tuple[str, int]:
+        return self.filename, self.lineno
 
     @property
     def outdated(self) -> bool:
-        """Whether its module has since been dropped, or run again, which gives it a new spec."""
+        """Whether its module has been dropped, or it or the notebook cell has been run again."""
         # Not by the module's identity: multiprocessing copies the script into another module.
         spec = getattr(sys.modules.get(self.module), "__spec__", False)
-        return self._imported and spec is not self.spec
+        return self.superseded or (self._imported and spec is not self.spec)
+
+    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+        # cloudpickle takes this along with a class, and the spec holds the module's loader.
+        state = {name: getattr(self, name) for name in self.__slots__}
+        return None, {**state, "spec": None, "_imported": False}
 
 
 class Declaration(NamedTuple):
-    """One use of ``@service``, ``@adapter.for_`` or ``@factory``."""
+    """One use of ``@service``, ``@adapter.for_``, ``@factory``, ``@decorates`` or `component`.
+
+    Attributes:
+        port: The key, or None for the target's own.
+        wraps: The target decorates what is bound to that key.
+    """
 
     site: Site
     scope: str
@@ -52,27 +71,45 @@ class Declaration(NamedTuple):
     port: Any = None
     multi: bool = False
     priority: int = 0
+    when: Callable[..., object] | None = None
+    fallback: bool = False
+    wraps: bool = False
 
     def active_in(self, profile: Profile | None) -> bool:
         return profile is None or any(own == "*" or profile in (own, "*") for own in self.profiles)
+
+
+_NO_SETTINGS: Mapping[str, Any] = {}
 
 
 class Marks:
     """All that is declared on one target.
 
     Attributes:
-        frames: The calls whose local names its string hints may use, innermost first.
+        lifecycle: What ``@lifecycle`` says of a class.
+        settings: The fields of `Lifecycle` that its declarations state.
+        enter: It gives a context manager, to be run as a resource.
+        surroundings: The local names that its string hints use.
         implicit: It is bound wherever it is asked for, without being listed or scanned.
     """
 
-    __slots__ = ("declarations", "frames", "implicit", "lifecycle", "target")
+    __slots__ = (
+        "declarations",
+        "enter",
+        "implicit",
+        "lifecycle",
+        "settings",
+        "surroundings",
+        "target",
+    )
 
     def __init__(self, target: Any) -> None:
         self.target = target
         self.declarations: list[Declaration] = []
         self.lifecycle: Lifecycle | None = None
-        self.frames: tuple[FrameType, ...] = ()
-        self.implicit = False
+        self.settings: Mapping[str, Any] = _NO_SETTINGS
+        self.surroundings: Surroundings | None = None
+        self.enter = self.implicit = False
 
     def __set_name__(self, owner: type, name: str) -> None:
         # attrs and dataclass(slots=True) replace the class with a copy. Follow it.
@@ -90,6 +127,36 @@ def marks_of(target: Any) -> Marks | None:
             return _kept_aside[target]
     marks: Marks | None = getattr(target, "__dict__", {}).get(MARKS)
     return marks
+
+
+def marks_behind(target: Any) -> Marks | None:
+    """The marks of the outermost of the target's `layers` that is declared."""
+    for layer in layers(target):
+        marks = marks_of(layer)
+        if marks is not None and marks.declarations:
+            return marks
+    return None
+
+
+def layers(target: Any) -> Iterator[Any]:
+    """The target, then what it calls through decorators, partials, methods and ``Generic[...]``."""
+    for _ in range(sys.getrecursionlimit()):  # A mock may wrap itself.
+        yield target
+        origin = get_origin(target)
+        if origin is not None:
+            target = get_args(target)[0] if origin is Annotated else origin
+        elif isinstance(target, type):
+            return
+        elif isinstance(target, partial):
+            target = target.func
+        elif isinstance(target, MethodType):
+            target = target.__func__
+        elif hasattr(target, "__wrapped__"):
+            target = target.__wrapped__
+        elif callable(target) and isinstance(type(target).__call__, FunctionType):
+            target = type(target).__call__
+        else:
+            return
 
 
 def mark(target: Any) -> Marks:
@@ -125,23 +192,16 @@ modules_with_marked_methods: set[str] = set()
 
 def marked_methods(cls: type, marker: str) -> dict[str, Any]:
     """The names of the methods that carry the marker, inherited ones too, with its value."""
-    found = {}
+    found, unmarked = {}, object()
     for base in cls.__mro__[-2::-1]:
         for name, member in vars(base).items():
-            attributes = getattr(member, "__dict__", ()) if callable(member) else ()
-            if marker in attributes:
-                found[name] = getattr(member, marker)
+            if not callable(member):
+                continue
+            # What binds like a method may be asked. Anything else may be a lazy proxy.
+            if hasattr(type(member), "__get__"):
+                value = getattr(member, "__dict__", {}).get(marker, unmarked)
+            else:
+                value = inspect.getattr_static(member, marker, unmarked)
+            if value is not unmarked:
+                found[name] = value
     return found
-
-
-def defining_frames(target: Any, frame: FrameType | None) -> tuple[FrameType, ...]:
-    """The running calls of the functions that the target is defined in, from ``frame`` outwards."""
-    names = getattr(target, "__qualname__", "").split(".<locals>")[:-1]
-    wanted = {name.rpartition(".")[2] for name in names}
-    found = []
-    while frame is not None and wanted:
-        if frame.f_code.co_name in wanted and frame.f_globals.get("__name__") == target.__module__:
-            wanted.remove(frame.f_code.co_name)
-            found.append(frame)
-        frame = frame.f_back
-    return tuple(found)

@@ -4,14 +4,21 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from types import FrameType
+from types import CodeType, FrameType, FunctionType
 from typing import Any
 
-from .marks import Declaration, Marks, defining_frames, mark, marks_of
+from .marks import Declaration, Marks, Site, mark, marks_of
+from .surroundings import Surroundings, defining_calls, pin_lazy_hints, written_hints
 
 _declared: dict[Marks, None] = {}
+
+# Every @lifecycle class, declared or not, with the place of that decorator.
+_lifecycles: dict[Marks, Site] = {}
+
+# What notebook cells have declared, by `_identity`, with the code of the run that did.
+_from_cells: dict[Hashable, tuple[CodeType, list[Marks]]] = {}
 
 # The names under which the running script has also been imported.
 twins_of_main: set[str] = set()
@@ -20,10 +27,18 @@ twins_of_main: set[str] = set()
 def declare(target: Any, declaration: Declaration, frame: FrameType) -> Marks:
     """Record a declaration made by the code running in ``frame``."""
     marks = mark(target)
-    kept = [earlier for earlier in marks.declarations if not earlier.site.outdated]
-    marks.declarations = [declaration, *kept]  # Decorators apply upwards; keep reading order.
-    marks.frames = marks.frames or defining_frames(target, frame)
+    if marks.declarations:
+        kept = [earlier for earlier in marks.declarations if not earlier.site.outdated]
+        marks.declarations = [declaration, *kept]  # Decorators apply upwards; keep reading order.
+    else:
+        marks.declarations = [declaration]
+        if sys.version_info >= (3, 14):
+            pin_lazy_hints(target, frame)
+    if marks.surroundings is None and "<locals>" in getattr(target, "__qualname__", ""):
+        marks.surroundings = Surroundings(target, defining_calls(target, frame))
     _declared[marks] = None
+    if frame.f_code.co_name == "<module>":
+        _supersede_earlier_runs(marks, declaration, frame)
     if _is_twin_of_main(frame.f_globals):
         twins_of_main.add(declaration.site.module)
     return marks
@@ -38,18 +53,30 @@ def declared() -> list[Marks]:
     ]
 
 
+def note_lifecycle(marks: Marks, frame: FrameType) -> None:
+    _lifecycles[marks] = Site(frame)
+
+
+def undeclared_lifecycles() -> list[tuple[Marks, Site]]:
+    """The ``@lifecycle`` classes that no scan can find."""
+    return [
+        (m, site) for m, site in [*_lifecycles.items()] if not (m.declarations or site.outdated)
+    ]
+
+
 @contextmanager
 def isolated_registry() -> Iterator[None]:
     """Give the block an empty registry, and put the old one back afterwards.
 
     What is declared inside is forgotten, including what modules first imported there declare.
     """
-    global _declared
-    outer, _declared = _declared, {}
+    global _declared, _lifecycles, _from_cells
+    outer = _declared, _lifecycles, _from_cells
+    _declared, _lifecycles, _from_cells = {}, {}, {}
     try:
         yield
     finally:
-        _declared = outer
+        _declared, _lifecycles, _from_cells = outer
 
 
 def main_version(target: Any) -> Any:
@@ -67,6 +94,33 @@ def without_twins(components: list[Marks]) -> list[Marks]:
     if not twins_of_main:
         return components
     return list(dict.fromkeys(marks_of(main_version(m.target)) or m for m in components))
+
+
+def _supersede_earlier_runs(marks: Marks, declaration: Declaration, frame: FrameType) -> None:
+    """Retire what an earlier run of a notebook cell declared. A loop in one run retires nothing."""
+    code, target = frame.f_code, marks.target
+    is_import = code.co_filename == frame.f_globals.get("__file__")
+    if is_import and declaration.site.module != "__main__":
+        return
+    if not isinstance(target, type | FunctionType) or "<" in target.__qualname__:
+        return
+    identity = id(frame.f_globals), _identity(target, declaration)
+    run, earlier = _from_cells.get(identity, (code, []))
+    if run is not code:
+        for old in earlier:
+            for each in old.declarations if old is not marks else ():
+                each.site.superseded = True
+        earlier = []
+    earlier.append(marks)
+    _from_cells[identity] = code, earlier
+
+
+def _identity(target: Any, declaration: Declaration) -> Hashable:
+    """What stays the same when a definition is edited and run again."""
+    key = declaration.port
+    if key is None and not isinstance(target, type):
+        key = written_hints(target).get("return")
+    return target.__module__, target.__qualname__, repr(key), declaration.name, declaration.profiles
 
 
 def _is_twin_of_main(namespace: dict[str, Any]) -> bool:

@@ -8,8 +8,10 @@ from operator import itemgetter
 
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
 from ..errors import CaptiveDependencyError, CircularDependencyError, ScopeError, StanchionError
+from .keys import LayerKey, describe, unnamed
 from .node import Kind, Node
 from .problems import problem
+from .signatures import innermost
 
 _UNSEEN, _ON_PATH = -1, -2
 
@@ -64,8 +66,9 @@ def _settle_lifetime(
     elif node.scope not in ranks:
         named = [name for name in ranks if name not in (SINGLETON, FACTORY, REQUEST)]
         fix = f"Declare it with Container(scopes={[*named, node.scope]!r}), outermost first."
-        if node.scope.lower() in (SINGLETON, FACTORY, REQUEST):
-            fix = f"Write scope=Scope.{node.scope.upper()}."
+        if meant := meant_scope(node.scope, ranks):
+            exact = node.scope.lower() in (SINGLETON, FACTORY, REQUEST)
+            fix = f"Write scope={meant}." if exact else f"Did you mean {meant}? If not: {fix}"
         node.depth = 0
         yield problem(
             ScopeError,
@@ -78,6 +81,15 @@ def _settle_lifetime(
         path = path_to_scoped(node, node.depth, provided) if needed > node.depth else None
         if path:
             yield _captive(path)
+
+
+def meant_scope(name: str, scopes: Iterable[str]) -> str | None:
+    """The scope that an unknown name may be a misspelling of, as users would write it."""
+    from difflib import get_close_matches  # Only a mistake needs it.
+
+    for close in get_close_matches(name.lower(), list(scopes), 1, 0.75):
+        return f"Scope.{close.upper()}" if close in (SINGLETON, FACTORY, REQUEST) else repr(close)
+    return None
 
 
 def path_to_scoped(
@@ -172,11 +184,16 @@ def _captive(path: list[Node]) -> StanchionError:
     holder, held = path[0], path[-1]
     supplied = held.kind is Kind.SUPPLIED
     scope = "Scope.REQUEST" if supplied or held.scope == REQUEST else repr(held.scope)
+    owner, name, facts = holder.name, held.name, "" if supplied else f" ({held.scope})"
+    if not supplied and not isinstance(innermost(held.target), type):
+        name, facts = describe(unnamed(held.keys[0])), f" ({held.scope}, from {held.name})"
+    if isinstance(holder.keys[0], LayerKey):
+        owner = f"what {holder.name} decorates"
     error = problem(
         CaptiveDependencyError,
-        f"{holder.name} ({holder.scope}) would hold on to {held.name}"
-        f"{'' if supplied else f' ({held.scope})'} after its scope has closed.",
-        f"Give {holder.name} scope={scope}, or pass {held.name} to its methods instead.",
+        f"{holder.name} ({holder.scope}) would hold on to {name}{facts} "
+        "after its scope has closed.",
+        f"Give {owner} scope={scope}, or pass {name} to its methods instead.",
         at=holder,
         path=path,
     )

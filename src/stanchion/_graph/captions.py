@@ -5,13 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Literal, NamedTuple, get_origin
 
-from .._declare.marks import marks_of
 from .._text import printable
 from .graph import Graph
-from .keys import Key, NamedKey, describe, is_port, unnamed
+from .keys import Key, LayerKey, MemberKey, NamedKey, describe, is_port, unnamed
 from .node import Kind, Node
 
-Role = Literal["service", "adapter", "factory", "instance", "alias", "list", "provider", "supplied"]
+Role = Literal[
+    "service",
+    "adapter",
+    "decorator",
+    "factory",
+    "instance",
+    "alias",
+    "list",
+    "provider",
+    "supplied",
+]
 
 _ROLES: dict[Kind, Role] = {
     Kind.INSTANCE: "instance",
@@ -35,7 +44,8 @@ def edges_of(graph: Graph, node: Node) -> Iterator[Edge]:
     if node.kind is Kind.PROVIDER:
         yield Edge(node.keys[0].inner, graph.find(node.keys[0].inner))
     elif node.kind is Kind.LIST:
-        yield from (Edge(member.target, member) for member in node.needs)
+        for key, member in zip(node.wants, node.needs, strict=True):
+            yield Edge(member.target if isinstance(key, MemberKey) else key, member)
     elif node.parameters is None:
         yield from map(Edge, node.wants, node.needs)
     else:
@@ -52,6 +62,8 @@ def edges_of(graph: Graph, node: Node) -> Iterator[Edge]:
 def role_of(node: Node) -> Role:
     if node.kind is not Kind.COMPONENT:
         return _ROLES[node.kind]
+    if isinstance(node.keys[0], LayerKey):
+        return "decorator"
     if not isinstance(get_origin(node.target) or node.target, type):
         return "factory"
     return "service" if all(is_own_key(key, node) for key in node.keys) else "adapter"
@@ -72,17 +84,24 @@ def is_port_of(key: Key, node: Node) -> bool:
 
 def maker_of(node: Node) -> str:
     """The name of a component's class, or ``name()`` for its function."""
-    if role_of(node) != "factory":
+    if node.kind is not Kind.COMPONENT or isinstance(get_origin(node.target) or node.target, type):
         return node.name
     return "lambda" if getattr(node.target, "__name__", "") == "<lambda>" else f"{node.name}()"
 
 
-def profiles_of(graph: Graph, node: Node) -> str:
+def profiles_of(node: Node) -> str:
     """The profiles that an active component is declared for, or "" if that is all of them."""
-    marks = marks_of(node.target)
-    active = [d for d in marks.declarations if d.active_in(graph.profile)] if marks else []
+    active = node.origin.declarations
     profiles = dict.fromkeys(profile for declaration in active for profile in declaration.profiles)
     return "" if "*" in profiles else " or ".join(map(str, profiles))
+
+
+def conditions_of(node: Node) -> list[str]:
+    """Why a component is the one that is bound, where that is more than its being declared."""
+    active = node.origin.declarations
+    facts = [f"when {describe(each.when)}" for each in active if each.when]
+    facts += ["fallback" for each in active if each.fallback]
+    return [*dict.fromkeys(facts), *["generic"] * bool(node.origin.template)]
 
 
 def lifetime_of(node: Node) -> list[str]:

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-import collections.abc
 import contextlib
-import inspect
-from collections.abc import Collection, Iterable
-from functools import partial
-from typing import Annotated, Any, TypeVar, get_args, get_origin
+from collections.abc import Iterable, Mapping, Sequence
+from operator import methodcaller
+from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
-from .._declare.lifecycle import accepts
+from .._declare.component import Component
+from .._declare.markers import FromScope
 from .._declare.marks import (
     BACKGROUND,
-    Lifecycle,
+    MARKS,
+    Declaration,
     Marks,
+    Site,
     lifecycle_of,
     marked_methods,
+    marks_behind,
     marks_of,
     modules_with_marked_methods,
 )
@@ -23,123 +25,293 @@ from .._declare.profile import Profile
 from .._declare.registry import main_version, twins_of_main
 from .._declare.scope import FACTORY, SINGLETON
 from ..errors import BindingConflictError, ResolutionError, StanchionError
-from .hints import UnreadableHint, key_of
-from .keys import Key, MemberKey, NamedKey, describe, list_of
-from .node import Form, Kind, Node, Recipe
-from .ports import check_implementation
+from .conditions import holds
+from .generics import pattern_of, substitute, variables_of
+from .hints import OPEN, Namespace, UnreadableHint, key_of
+from .keys import Key, MemberKey, NamedKey, describe, list_of, unnamed, variables_in
+from .node import BY_HAND, BY_SCAN, Kind, Node, Origin
+from .ports import check_adapter, check_implementation
 from .problems import IMPORT_IT, problem
-from .signatures import EMPTY, Neighbours, Parameter, innermost, read_return
+from .recipes import (
+    class_behind,
+    class_recipe,
+    entered_recipe,
+    factory_recipe,
+    own_key,
+    without_partials,
+)
+from .rules import Decorator, Template
+from .signatures import EMPTY, Neighbours, Parameter
 
-_YIELDING = {
-    collections.abc.Iterator,
-    collections.abc.Iterable,
-    collections.abc.Generator,
-    collections.abc.AsyncIterator,
-    collections.abc.AsyncIterable,
-    collections.abc.AsyncGenerator,
-}
-_MANAGERS = {
-    contextlib.AbstractContextManager: Form.CONTEXT,
-    contextlib.AbstractAsyncContextManager: Form.ASYNC_CONTEXT,
-}
+_UNDECLARED = Declaration(None, SINGLETON)  # type: ignore[arg-type]
+_PLAIN = _UNDECLARED[2:]  # All that follows the site and the scope.
+
+
+class Found(NamedTuple):
+    """What a scan found.
+
+    Attributes:
+        undeclared: The ``@lifecycle`` classes that it passed over, as they are no components.
+    """
+
+    components: Sequence[Any] = ()
+    undeclared: Sequence[tuple[type, Site]] = ()
+
+
+_NOTHING_FOUND = Found()
+
+
+class _Form(NamedTuple):
+    """One key that a component is declared for. A generic one has a pattern too."""
+
+    key: Key
+    pattern: Key | None
+    fallback: bool
 
 
 class Batch:
-    """The nodes of one change, and what was wrong with the components that they came from."""
+    """What one change adds, and what was wrong with the components that it came from.
 
-    def __init__(self) -> None:
+    Args:
+        bound: What the graph has so far: instances for ``when=``, and keys that a scan leaves.
+
+    Attributes:
+        wanted: Keys to specialise generic components for, though no parameter asks for them.
+        inactive: What was left out for its profile or its ``when=``.
+        doubtful: The nodes and models that are worth looking over for a likely mistake.
+        chosen: The profile that components were chosen by, if one was.
+        unscanned: The ``undeclared`` of `Found`.
+    """
+
+    def __init__(self, bound: Mapping[Key, Node] | None = None) -> None:
         self.nodes: list[Node] = []
+        self.templates: list[Template] = []
+        self.decorators: list[Decorator] = []
+        self.wanted: list[Key] = []
         self.problems: list[StanchionError] = []
         self.inactive: list[Marks] = []
+        self.doubtful: list[Node] = []
+        self.chosen: Profile | None = None
+        self.unscanned: Sequence[tuple[type, Site]] = ()
+        self._bound = {} if bound is None else bound
+        self._instances: dict[Key, Node] = {}
+        self._answers: dict[int, bool] = {}
+        self._origin = BY_HAND
         self._nearby: list[Any] = []
-        self._taken: Collection[Key] = ()
         self.neighbours = Neighbours(self._candidates())
 
     def _candidates(self) -> Iterable[Any]:
-        yield from self._nearby
+        yield from (each.target if type(each) is Component else each for each in self._nearby)
         for node in self.nodes:
             yield from node.keys
 
-    def yield_to(self, keys: Collection[Key]) -> None:
-        """Leave these keys, which ready instances hold, out of what is added from now on."""
-        self._taken = keys
+    @property
+    def is_empty(self) -> bool:
+        return not (self.nodes or self.templates or self.decorators or self.problems)
 
-    def add_components(self, targets: Iterable[Any], profile: Profile | None) -> None:
-        """Add classes and functions as they are declared; an undecorated one as a singleton."""
-        targets = list(map(main_version, targets) if twins_of_main else targets)
-        with contextlib.suppress(TypeError):  # A callable object need not be hashable.
-            targets = list(dict.fromkeys(targets))
-        self._nearby += targets
-        for target in targets:
-            marks = marks_of(target)
-            if marks is None or not marks.declarations:
-                self.add(target, (), SINGLETON)
-                continue
-            keys: list[Key] = []
-            scope = None
-            for declaration in marks.declarations:
-                if not declaration.active_in(profile):
-                    self.inactive.append(marks)
-                    continue
-                if scope not in (None, declaration.scope):
-                    self._refuse_two_scopes(target, scope, declaration.scope)
-                scope = declaration.scope
-                if declaration.port is None:
-                    keys.append(self._own_key(target, declaration.name))
-                    continue
-                port = key_of(declaration.port)
-                if declaration.multi:
-                    keys.append(MemberKey(port, target, declaration.priority))
-                if declaration.name is not None:
-                    keys.append(NamedKey(port, declaration.name))
-                elif not declaration.multi:
-                    keys.append(port)
-            if scope is not None and None not in keys:
-                self.add(target, tuple(dict.fromkeys(keys)), scope)
+    def add_components(
+        self, listed: Iterable[Any], profile: Profile | None, found: Found = _NOTHING_FOUND
+    ) -> None:
+        """Add components as they are declared; an undecorated one as a singleton.
+
+        Those that a scan has ``found`` leave every key that has been bound by hand as it is.
+        """
+        listed, scanned = _distinct(listed), _distinct(found.components)
+        if listed and scanned:
+            ids = set(map(id, listed))
+            scanned = [target for target in scanned if id(target) not in ids]
+        self._nearby += listed + scanned
+        self.chosen, self.unscanned = profile, found.undeclared
+        for self._origin, targets in (BY_HAND, listed), (BY_SCAN, scanned):
+            contested = self._instances or (scanned and self._bound)
+            for target in targets:
+                is_free = type(target) is type and not (contested and self._is_taken(target))
+                if not (is_free and self._add_plain_class(target)):
+                    self._add_component(target, profile)
+        self._origin = BY_HAND
 
     def add(self, target: Any, keys: tuple[Key, ...], scope: str) -> None:
-        """Add a class or function under the given keys, or with none under its own."""
-        if not callable(target):
-            raise TypeError(
-                f"a component is a class or a function, not {target!r}. "
-                "Bind a ready object with instances= or register_instance()."
-            )
-        if not keys:
-            keys = (self._own_key(target, None),)
-            if keys[0] is None:
-                return
-        if self._taken:
-            keys = tuple(key for key in keys if not self._is_taken(key))
-            if not keys:
-                return
-        cls = target if type(target) is type else _called(target)
-        if not isinstance(cls, type):
-            node = Node(target, keys, scope, resource=self._factory_recipe(target))
-        else:
-            node = Node(target, keys, scope)
-            settings = lifecycle_of(cls)
-            if settings is not None or modules_with_marked_methods:
-                node.resource = self._class_recipe(cls, settings)
-            if type(cls) is not type or len(keys) > 1 or keys[0] is not cls:
-                self.problems += check_implementation(node, cls)
-        self.nodes.append(node)
+        """Add a class or function under these keys, whatever it is declared for."""
+        target, marks = _unpack(target)
+        self.nodes.append(self._node(target, keys, scope, marks, BY_HAND))
 
     def add_instance(self, key: Key, instance: object) -> None:
-        node = Node(lambda: instance, (key,), SINGLETON, Kind.INSTANCE)
+        node = self._instances[key] = Node(lambda: instance, (key,), SINGLETON, Kind.INSTANCE)
         node.parameters = ()
         self.nodes.append(node)
+        self.doubtful.append(node)
 
     def add_alias(self, key: Key, original: Key) -> None:
         node = Node(lambda value: value, (key,), FACTORY, Kind.ALIAS)
         node.parameters = (Parameter("implementation", original, EMPTY, True, False),)
         self.nodes.append(node)
 
-    def _is_taken(self, key: Key) -> bool:
-        return (list_of(key.port) if isinstance(key, MemberKey) else key) in self._taken
+    def check_fit(self, key: Key, cls: type) -> None:
+        """Check a class that an alias will put behind the key."""
+        if mismatch := check_adapter(key, cls):
+            self.problems.append(mismatch)
+        self.doubtful.append(Node(cls, (key,), FACTORY, Kind.ALIAS))
 
-    def _own_key(self, target: Any, name: str | None) -> Key | None:
+    def _add_plain_class(self, cls: type) -> bool:
+        """`_add_component` for a service about which there is nothing to find out, if it is one.
+
+        Most components are like that, and this takes a quarter of the time.
+        """
+        members = vars(cls)
+        marks, scope = members.get(MARKS), SINGLETON
+        if marks is not None and marks.declarations:
+            first = marks.declarations[0]
+            if len(marks.declarations) > 1 or first[2:] != _PLAIN:
+                return False
+            scope = first.scope
+        if "__parameters__" in members:
+            return False
+        for base in cls.__mro__[:-1]:
+            members = base.__dict__
+            if "initialize" in members or (MARKS in members and members[MARKS].lifecycle):
+                return False
+            if base.__module__ in modules_with_marked_methods and marked_methods(cls, BACKGROUND):
+                return False
+        node = Node(cls, (cls,), scope)
+        node.origin = self._origin
+        self.nodes.append(node)
+        return True
+
+    def _add_component(self, item: Any, profile: Profile | None) -> None:
+        if get_origin(item) is Annotated and any(each is FromScope for each in get_args(item)):
+            return self._add_supplied(key_of(item))
+        target, marks = _unpack(item)
+        if marks is None:
+            return self._add_bindings(target, None, [_UNDECLARED])
+        active = []
+        for declaration in marks.declarations:
+            if not (declaration.active_in(profile) and self._holds(declaration, target)):
+                self.inactive.append(marks)
+            elif declaration.wraps:
+                self._add_decorator(target, marks, declaration)
+            else:
+                active.append(declaration)
+        return self._add_bindings(target, marks, active) if active else None
+
+    def _add_bindings(self, target: Any, marks: Marks | None, active: list[Declaration]) -> None:
+        """Add what shares one instance of the target, or one for each specialisation."""
+        scope = active[0].scope
+        for other in {declaration.scope for declaration in active} - {scope}:
+            self._refuse_two_scopes(target, scope, other)
+        forms: list[_Form] = []
+        for declaration in active:
+            port = self._own_key(target) if declaration.port is None else key_of(declaration.port)
+            if port is None:
+                return
+            port, pattern = self._generic_form(port, target, declaration)
+            keys = _keys_of(port, target, declaration)
+            patterns = _keys_of(pattern, target, declaration) if pattern else [None, None]
+            forms += [
+                _Form(*pair, declaration.fallback) for pair in zip(keys, patterns, strict=False)
+            ]
+        origin = self._origin._replace(declarations=tuple(active) if marks else ())
+
+        if generic := {form.pattern: form.key for form in forms if form.pattern}:
+            fallbacks = frozenset(form.pattern for form in forms if form.pattern and form.fallback)
+            model = self._node(
+                target, (*generic,), scope, marks, origin._replace(yielding=fallbacks)
+            )
+            self.templates.append(Template(model, (*generic.values(),), self.neighbours))
+        if all(form.pattern for form in forms):
+            return
+
+        keys = [form.key for form in forms]
+        yielding = {form.key for form in forms if form.fallback}
+        spare = None
+        if type(marks) is Marks and marks is not marks_of(target):
+            # A partial or a specialisation has the key of what it gives too, if that is free.
+            spare = self._own_key(target)
+            if spare in keys or spare is None:
+                spare = None
+            else:
+                yielding.update(key for key in (*keys, spare) if not isinstance(key, MemberKey))
+                keys.append(spare)
+        if keys := [key for key in dict.fromkeys(keys) if not self._is_taken(key)]:
+            origin = origin._replace(yielding=frozenset(yielding), spare=spare)
+            self.nodes.append(self._node(target, (*keys,), scope, marks, origin))
+
+    def _generic_form(self, port: Key, target: Any, declaration: Declaration) -> tuple[Key, Key]:
+        """The port with the target's type arguments put in, and its pattern, or else None."""
+        cls, pattern = class_behind(target), port
+        if get_origin(unnamed(port)):  # Read it again, in case a default has hidden a variable.
+            if declaration.port is None:
+                pattern = own_key(target, None, self.neighbours, generic=True)
+            else:
+                pattern = key_of(declaration.port, namespace=Namespace({}, arguments=OPEN))
+        pattern = pattern_of(pattern, cls, self.neighbours)
+        if not variables_in(pattern):
+            return port, None
+        if declaration.port is not None and (given := get_args(without_partials(target))):
+            pattern = substitute(pattern, dict(zip(variables_of(cls), given, strict=False)))
+        return (port, pattern) if variables_in(pattern) else (pattern, None)
+
+    def _add_decorator(self, target: Any, marks: Marks, declaration: Declaration) -> None:
+        key = key_of(declaration.port, declaration.name, Namespace({}, arguments=OPEN))
+        origin = self._origin._replace(declarations=(declaration,))
+        model = self._node(target, (key,), SINGLETON, marks, origin)
         try:
-            return own_key(target, name, self.neighbours)
+            self.decorators.append(Decorator(model, declaration.priority, self.neighbours))
+        except ResolutionError as error:
+            self.problems.append(error)
+
+    def _add_supplied(self, key: Key) -> None:
+        if not self._is_taken(key.inner):
+            node = Node(
+                methodcaller("_supplied", key.inner), (key, key.inner), FACTORY, Kind.SUPPLIED
+            )
+            node.parameters = ()
+            self.nodes.append(node)
+
+    def _node(
+        self, target: Any, keys: tuple[Key, ...], scope: str, marks: Marks | None, origin: Origin
+    ) -> Node:
+        node, cls = Node(target, keys, scope), class_behind(target)
+        node.origin = origin
+        try:
+            if cls is None:
+                node.resource = factory_recipe(node, marks, self.neighbours)
+            elif marks is not None and marks.enter:
+                node.resource = entered_recipe(node, cls, marks)
+            else:
+                self.doubtful.append(node)
+                self.problems += check_implementation(node, cls)
+                node.resource = class_recipe(cls, lifecycle_of(cls), marks)
+        except ResolutionError as error:
+            self.problems.append(error)
+        return node
+
+    def _holds(self, declaration: Declaration, target: Any) -> bool:
+        """Components that share a predicate share its answer, so that they cannot disagree."""
+        if declaration.when is None:
+            return True
+        if id(declaration.when) not in self._answers:
+            try:
+                answer = holds(declaration, target, self._instance, self.neighbours)
+            except ResolutionError as error:
+                self.problems.append(error)
+                answer = False
+            self._answers[id(declaration.when)] = answer
+        return self._answers[id(declaration.when)]
+
+    def _instance(self, key: Key) -> Node | None:
+        return self._instances.get(key) or self._bound.get(key)
+
+    def _is_taken(self, key: Key) -> bool:
+        """Whether ``instances=`` has the key, or for a scan, anything that was bound by hand."""
+        whole = list_of(key.port) if isinstance(key, MemberKey) else key
+        if whole in self._instances:
+            return True
+        node = self._bound.get(whole) if self._origin.scanned else None
+        return node is not None and not node.origin.scanned and whole not in node.origin.yielding
+
+    def _own_key(self, target: Any) -> Key | None:
+        try:
+            return own_key(target, None, self.neighbours)
         except UnreadableHint as error:
             fix = "Give it a return hint, such as `-> Pool` or `-> AsyncIterator[Pool]`."
             if isinstance(error.__cause__, NameError):
@@ -148,41 +320,7 @@ class Batch:
             self.problems.append(problem(ResolutionError, what, fix, at=target))
             return None
 
-    def _factory_recipe(self, function: Any) -> Recipe | None:
-        inner = innermost(function)
-        form: Form | None = None
-        if inspect.isasyncgenfunction(inner):
-            form = Form.ASYNC_CONTEXT
-        elif inspect.isgeneratorfunction(inner):
-            form = Form.CONTEXT
-        elif inspect.iscoroutinefunction(inner) or inspect.iscoroutinefunction(function):
-            form = Form.COROUTINE
-        else:
-            with contextlib.suppress(UnreadableHint):
-                form = _MANAGERS.get(get_origin(read_return(function, self.neighbours)))
-        marks = marks_of(function)
-        return form and Recipe(form, (marks and marks.lifecycle) or Lifecycle())
-
-    def _class_recipe(self, cls: type, settings: Lifecycle | None) -> Recipe | None:
-        background: tuple[str, ...] = ()
-        modules = (base.__module__ for base in cls.__mro__)
-        if settings is not None or not modules_with_marked_methods.isdisjoint(modules):
-            background = tuple(marked_methods(cls, BACKGROUND))
-        if background and (settings is None or settings.inline):
-            fault, fix = (
-                ("is not a @lifecycle class", "Add @lifecycle, with initialize() and dispose().")
-                if settings is None
-                else ("is inline, so it has no task to supervise it", "Remove inline=True.")
-            )
-            what = f"{cls.__name__}.{background[0]} is @background, but the class {fault}."
-            self.problems.append(problem(ResolutionError, what, fix, at=cls))
-        if settings is None:
-            return None
-        dispose = cls.dispose  # type: ignore[attr-defined]
-        takes_outcome = inspect.isfunction(inspect.unwrap(dispose)) and accepts(dispose, 2)
-        return Recipe(Form.CLASS, settings, takes_outcome, background)
-
-    def _refuse_two_scopes(self, target: Any, one: str | None, other: str) -> None:
+    def _refuse_two_scopes(self, target: Any, one: str, other: str) -> None:
         self.problems.append(
             problem(
                 BindingConflictError,
@@ -193,42 +331,35 @@ class Batch:
         )
 
 
-def own_key(target: Any, name: str | None, neighbours: Neighbours | None = None) -> Key:
-    """The key of a service, which is itself, or of a factory, which is what it gives.
-
-    Raises:
-        UnreadableHint: The factory's return hint names no key.
-    """
-    if isinstance(target, type) or get_origin(target):
-        return key_of(target, name)
-    if isinstance(target, partial) and isinstance(_called(target), type):
-        return own_key(target.func, name)
-    hint = _product(target, read_return(target, neighbours))
-    if hint is None or hint is type(None):
-        raise UnreadableHint("its hint says that it gives None")
-    if hint is Any or isinstance(hint, TypeVar):
-        raise UnreadableHint(f"its hint {describe(hint)} does not say what it gives")
-    return key_of(hint, name)
+def declared_scope(item: object, otherwise: str) -> str:
+    marks = item if isinstance(item, Component) else marks_behind(item)
+    return marks.declarations[0].scope if marks else otherwise
 
 
-def _called(target: Any) -> Any:
-    """The class, if the target is ``Repo[User]`` or ``partial(Repo, ...)``."""
-    while isinstance(target, partial):
-        target = target.func
-    return get_origin(target) or target
+def _keys_of(port: Key, target: Any, declaration: Declaration) -> list[Key]:
+    """The keys of one declaration: a place in the port's list, a name, or else the port."""
+    name = declaration.name or (port.name if isinstance(port, NamedKey) else None)
+    port = unnamed(port)
+    keys = [MemberKey(port, target, declaration.priority)] if declaration.multi else []
+    if name is not None:
+        return [*keys, NamedKey(port, name)]
+    return keys or [port]
 
 
-def _product(function: Any, hint: Any) -> Any:
-    """What a factory with this return hint gives: ``Pool`` for a generator's ``Iterator[Pool]``."""
-    if get_origin(hint) is Annotated:
-        inner, *metadata = get_args(hint)
-        return Annotated[(_product(function, inner), *metadata)]
-    body = innermost(function)
-    yields = inspect.isgeneratorfunction(body) or inspect.isasyncgenfunction(body)
-    origin = get_origin(hint) or hint
-    manager = get_origin(hint) in _MANAGERS and not inspect.iscoroutinefunction(body)
-    if manager or (yields and any(origin is wrapper for wrapper in _YIELDING)):
-        if not get_args(hint):
-            raise UnreadableHint(f"its hint {describe(origin)} does not say what it yields")
-        return get_args(hint)[0]
-    return hint
+def _distinct(targets: Iterable[Any]) -> list[Any]:
+    targets = list(map(main_version, targets) if twins_of_main else targets)
+    with contextlib.suppress(TypeError):  # A callable object need not be hashable.
+        return list(dict.fromkeys(targets))
+    return targets
+
+
+def _unpack(target: Any) -> tuple[Any, Marks | None]:
+    """The class or function of a listed item, and what is declared of it."""
+    if type(target) is Component:
+        return target.target, target
+    if not callable(target):
+        raise TypeError(
+            f"a component is a class or a function, not {target!r}. "
+            "Bind a ready object with instances= or register_instance()."
+        )
+    return target, marks_behind(target)

@@ -25,6 +25,7 @@ class _Look(NamedTuple):
 _LOOKS = {
     "port": _Look('{{"%s"}}', "shape=hexagon", "#fff3cd", "#9a6700"),
     "adapter": _Look('(["%s"])', 'style="filled,rounded"', "#dafbe1", "#1a7f37"),
+    "decorator": _Look('[/"%s"\\]', "shape=trapezium", "#dafbe1", "#1a7f37"),
     "service": _Look('["%s"]', "shape=box", "#ddf4ff", "#0969da"),
     "factory": _Look('[["%s"]]', "shape=component", "#fbefff", "#8250df"),
     "instance": _Look('>"%s"]', "shape=note", "#eaeef2", "#57606a"),

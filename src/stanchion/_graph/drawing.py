@@ -7,6 +7,7 @@ from collections import deque
 from .._text import printable
 from .captions import (
     Edge,
+    conditions_of,
     edges_of,
     is_own_key,
     lifetime_of,
@@ -16,7 +17,7 @@ from .captions import (
     role_of,
 )
 from .graph import Graph
-from .keys import Key, describe
+from .keys import ArgumentKey, Key, describe
 from .node import Kind, Node
 
 # Deeper branches go on in a tree of their own, or a long chain would be mostly indentation.
@@ -37,7 +38,7 @@ def draw_tree(graph: Graph, key: Key, node: Node) -> str:
         stack = [(roots.popleft(), "", "", 0)]
         while stack:
             edge, branch, indent, depth = stack.pop()
-            line = branch + printable(_caption(graph, edge))
+            line = branch + printable(_caption(edge))
             edges = [] if edge.node is None else list(edges_of(graph, edge.node))
             if edge.node is None or not edges:
                 lines.append(line)
@@ -58,7 +59,11 @@ def draw_tree(graph: Graph, key: Key, node: Node) -> str:
 
 def draw_table(graph: Graph) -> str:
     """A row for each binding, in the order of their keys' names."""
-    rows = [_row(graph, key, node) for key, node in list(graph.bindings.items())]
+    rows = [
+        _row(graph, key, node)
+        for key, node in list(graph.bindings.items())
+        if key != node.keys[0] or node.kind is not Kind.SUPPLIED
+    ]
     rows.sort(key=lambda row: row[0].casefold())
     title = f"{len(rows)} binding{'s' * (len(rows) != 1)}"
     if graph.profile is not None:
@@ -70,11 +75,12 @@ def draw_table(graph: Graph) -> str:
     return "\n".join([title, *("  ".join(map(str.ljust, r, widths)).rstrip() for r in table)])
 
 
-def _caption(graph: Graph, edge: Edge) -> str:
+def _caption(edge: Edge) -> str:
     key, node, parameter = edge
     if node is None:
         hint = "" if key is None else f": {describe(key)}"
-        return f"{parameter}{hint} (default kept)"
+        source = "type argument" if isinstance(key, ArgumentKey) else "default kept"
+        return f"{parameter}{hint} ({source})"
     title = describe(key)
     if node.kind is Kind.LIST:
         return f"{title} ({len(node.needs)} adapter{'s' * (len(node.needs) != 1)})"
@@ -82,17 +88,19 @@ def _caption(graph: Graph, edge: Edge) -> str:
         return f"{title} ({role_of(node)})"
     if not is_own_key(key, node):
         title += f" -> {maker_of(node)}"
-    facts = lifetime_of(node)
-    if profiles := profiles_of(graph, node):
+    facts = ["decorator"] * (role_of(node) == "decorator") + lifetime_of(node)
+    if profiles := profiles_of(node):
         facts.append(f"profile {profiles}")
-    return f"{title} ({', '.join(facts)})"
+    return f"{title} ({', '.join(facts + conditions_of(node))})"
 
 
 def _row(graph: Graph, key: Key, node: Node) -> list[str]:
     if node.kind is Kind.INSTANCE:
         return [name_of(key), name_of(type(node.target())), "instance", node.scope, "", ""]
+    if node.kind is Kind.SUPPLIED:
+        return [name_of(key), "create_scope()", "supplied", "", "", ""]
     if node.kind is Kind.ALIAS:
         return [name_of(key), name_of(next(edges_of(graph, node)).key), "alias", "", "", ""]
     level = str(node.level) if node.resource else ""
     cells = [describe(key), maker_of(node), role_of(node), node.scope, level]
-    return [*map(printable, cells), printable(profiles_of(graph, node))]
+    return [*map(printable, cells), printable(profiles_of(node))]

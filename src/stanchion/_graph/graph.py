@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._declare.marks import Marks
 from .._declare.profile import Profile
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
-from ..errors import BindingConflictError, StanchionError
+from ..errors import StanchionError
 from .analysis import analyse
 from .catalogue import Catalogue
 from .components import Batch
-from .keys import Key, MemberKey, describe, element_of, is_port, list_of
-from .linking import Linker, Staged
+from .draft import Draft
+from .generics import family
+from .keys import InnerKey, Key, LayerKey, variables_in
+from .linking import Linker
 from .node import Kind, Node, new_slot, reachable
-from .problems import combine, problem
+from .problems import combine
+from .rules import Decorator, Template
 from .signatures import Parameter
+from .tables import Layered, Tables
 
 
 class Change(NamedTuple):
     """A change that has been checked and not yet made.
 
     Attributes:
-        bindings: The new nodes, and new copies of all that depend on them.
+        draft: The new nodes, and new copies of all that depend on them.
         evicted: The nodes whose instances are no longer wanted.
     """
 
-    bindings: dict[Key, Node]
-    members: dict[Key, tuple[MemberKey, ...]]
+    draft: Draft
     evicted: list[Node]
     inactive: list[Marks]
 
@@ -38,19 +41,26 @@ class Graph:
     """The cost of a change is that of the nodes it adds and of those that depend on them.
 
     Attributes:
-        members: The keys of each port's multi adapters, in the order of registration.
+        bindings: That table of `Tables`, as is ``members``.
         ranks: The depth of each scope. The container is 0, and a request scope is innermost.
-        inactive: Components that were offered, and left out for their profile.
+        inactive: Components that were offered, and left out for their profile or ``when=``.
+        grow: Binds a specialisation that is asked for late, and returns the graph that has it.
     """
 
-    def __init__(self, scopes: Sequence[str] = (), profile: Profile | None = None) -> None:
+    def __init__(
+        self,
+        scopes: Sequence[str] = (),
+        profile: Profile | None = None,
+        tables: Tables | None = None,
+    ) -> None:
         self.scopes = tuple(scopes)
         self.profile = profile
         self.ranks = {name: rank for rank, name in enumerate([SINGLETON, *scopes, REQUEST])}
         self.ranks[FACTORY] = 0
-        self.bindings: dict[Key, Node] = {}
-        self.members: dict[Key, tuple[MemberKey, ...]] = {}
+        self.tables = tables or Tables({}, {}, {}, {}, {}, {})
+        self.bindings, self.members = self.tables.bindings, self.tables.members
         self.inactive: dict[Marks, None] = {}
+        self.grow: Callable[[Key], Graph] | None = None
         # For each key, the keys of the nodes that looked for it. It only grows, so copies can
         # share it, and it is made when a second change first needs it.
         self._users: dict[Key, dict[Key, None]] | None = None
@@ -58,46 +68,56 @@ class Graph:
         self._targets: set[int] | None = None
 
     def copy(self) -> Graph:
-        copy = Graph(self.scopes, self.profile)
-        copy.bindings = self.bindings.copy()
-        copy.members = self.members.copy()
-        copy.inactive = self.inactive.copy()
-        copy._users, copy._targets = self._index(), self._targets
-        return copy
+        return self._derive(dict)
+
+    def layer(self) -> Graph:
+        """A copy that costs nothing, and is right for as long as this graph does not change."""
+        return self._derive(Layered)
 
     def nodes(self) -> list[Node]:
         return list(dict.fromkeys(list(self.bindings.values())))
 
-    def has(self, node: Node) -> bool:
-        """Whether the same target is already bound to all of the node's keys."""
-        bound = self.bindings
-        return all(key in bound and bound[key].target == node.target for key in node.keys)
-
     def key_of_target(self, target: object) -> Key | None:
-        """A key that the class or function is bound to."""
+        """A key that gives the very instance of a bound class or function, undecorated."""
         if self._targets is None:
             self._targets = {id(node.target) for node in self.bindings.values()}
         if isinstance(target, type) and id(target) not in self._targets:
             return None
-        return next((key for key, node in self.bindings.items() if node.target == target), None)
+        keys = (key for key, node in self.bindings.items() if node.target == target)
+        return next((InnerKey(LayerKey(key, None)) for key in keys), None)
 
     def catalogue(self) -> Catalogue:
         return Catalogue(self.inactive)
 
+    def serves(self, key: Key) -> bool:
+        """Whether the key is bound, or a generic component would be specialised for it."""
+        return key in self.bindings or bool(Draft(self.tables, self.profile).template_for(key))
+
     def find(self, key: Key) -> Node | None:
-        """The node for a key, which for a list, a provider or a supplied value is made anew."""
-        node = self.bindings.get(key)
-        if node is None:
-            linker = self._linker()
-            node = linker.find(key)
-            analyse(linker.linked, linker.provided, self.ranks)
+        """The node for a key, which for a collection, a provider or a supplied value is made anew.
+
+        Raises:
+            StanchionError: A generic component serves the key, but not with a valid graph.
+        """
+        layers = self.tables.layers.get(key)
+        node = self.bindings.get(layers[-1] if layers else key)
+        if node is not None or (type(key) is type and family(key) not in self.tables.templates):
+            return node
+        draft = Draft(self.tables, self.profile)
+        linker = Linker(draft, self.inactive)
+        node = linker.find(key)
+        if draft.unlinked or draft.problems:
+            assert self.grow is not None
+            return self.grow(key).find(key)
+        analyse(linker.linked, linker.provided, self.ranks)
         return node
 
     def not_found(
         self, key: Key, user: object = None, parameter: Parameter | None = None
     ) -> StanchionError:
         """The error for a key that `find` has no node for."""
-        return self._linker().not_found(key, user, parameter, [])
+        linker = Linker(Draft(self.tables, self.profile), self.inactive)
+        return linker.not_found(key, user, parameter, [])
 
     def plan(
         self, batch: Batch, *, replace: bool = False, slots: dict[Hashable, int] | None = None
@@ -111,96 +131,61 @@ class Graph:
         Raises:
             StanchionError: The graph would not be valid.
         """
-        staged, members = Staged(self.bindings), Staged(self.members)
-        problems = [*batch.problems, *self._stage(batch.nodes, staged, members, replace)]
-        replaced = [self.bindings[key] for key in staged if key in self.bindings]
-        copies = self._copy_dependents(staged, [*staged, *map(list_of, members)])
+        draft = Draft(self.tables, self.profile)
+        templates = draft.add_templates(batch.templates, replace)
+        nodes = draft.add_nodes(batch.nodes, replace)
+        decorators = draft.add_decorators(batch.decorators, replace)
+        copies = draft.copy_dependents(self._index()) if self.bindings else {}
 
-        linker = Linker(staged, members, self.profile, chain(self.inactive, batch.inactive))
-        linker.link([*batch.nodes, *copies], batch.neighbours)
-        problems += linker.problems()
+        linker = Linker(draft, chain(self.inactive, batch.inactive))
+        linker.link([*nodes, *copies], batch.neighbours)
+        for key in (*batch.wanted, *draft.wanted):
+            linker.find(key)
+        _check_rules(linker, draft, templates, decorators, batch)
+        problems = [*batch.problems, *draft.problems, *linker.problems()]
         problems += analyse(linker.linked, linker.provided, self.ranks)
         if problems:
             raise combine(problems)
 
         evicted = []
-        if replace:
-            _renumber(copies, slots, batch.nodes if slots is not None else ())
-            for old in dict.fromkeys([*replaced, *copies.values()]):
-                if all(staged[key].slot != old.slot for key in old.keys):
+        if replace or draft.displaces:
+            added = []
+            if slots is not None:
+                added = [node for node in draft.bindings.values() if node not in copies]
+                for node in added:
+                    node.slot = slots.setdefault(node.keys[0], node.slot)  # type: ignore[arg-type]
+            _renumber(copies, slots, added)
+            changed = map(self.bindings.get, [*draft.bindings, *draft.bindings.removed])
+            for old in dict.fromkeys(filter(None, changed)):
+                if not any(
+                    new and new.slot == old.slot for new in map(draft.bindings.find, old.keys)
+                ):
                     evicted.append(old)
-        return Change(staged, members, evicted, batch.inactive)
+        return Change(draft, evicted, batch.inactive)
 
     def commit(self, change: Change) -> None:
-        self.bindings.update(change.bindings)
-        self.members.update(change.members)
-        self.inactive.update(dict.fromkeys(change.inactive))
+        change.draft.write_to(self.tables)
+        if change.inactive:
+            self.inactive.update(dict.fromkeys(change.inactive))
         if self._users is not None:
-            _add_users(self._users, change.bindings)
+            _add_users(self._users, change.draft.bindings)
         if self._targets is not None:
-            self._targets.update(id(node.target) for node in change.bindings.values())
+            self._targets.update(id(node.target) for node in change.draft.bindings.values())
 
     def drop_members(self, port: Key) -> None:
         """Unbind a port's multi adapters, once a whole list has taken their place."""
         for member in self.members.pop(port, ()):
-            if member not in self._index():  # Or bind() has given it another use.
+            for layer in self.tables.layers.pop(member, ()):
+                del self.bindings[layer]
+            # bind() may have given it another use.
+            if all(isinstance(user, LayerKey) for user in self._index().get(member, ())):
                 del self.bindings[member]
 
-    def _linker(self) -> Linker:
-        return Linker(Staged(self.bindings), Staged(self.members), self.profile, self.inactive)
-
-    def _stage(
-        self,
-        nodes: list[Node],
-        staged: Staged[Node],
-        members: Staged[tuple[MemberKey, ...]],
-        replace: bool,
-    ) -> list[StanchionError]:
-        """Put each node under its keys, and report the keys that are taken."""
-        problems: list[StanchionError] = []
-        added: dict[Key, list[MemberKey]] = {}
-        bound = self.bindings
-        for node in nodes:
-            for key in node.keys:
-                if key in staged or (key in bound and not replace):
-                    problems.append(_conflict(key, staged[key], node, self.profile))
-                    continue
-                staged[key] = node
-                if type(key) is MemberKey and key not in bound:
-                    added.setdefault(key.port, []).append(key)
-        for port, keys in added.items():
-            members[port] = (*self.members.get(port, ()), *keys)
-        for port in {*members, *(key for key in staged if key in self.members)}:
-            single = staged.find(port)
-            if single is not None:
-                problems.append(_single_and_multi(port, single, staged[members[port][0]]))
-        if members or (self.members and not replace):
-            # A list that is bound as a whole would hide the adapters.
-            for port in {*members, *(() if replace else map(element_of, staged))}:
-                whole, keys_now = staged.find(list_of(port)), members.find(port)
-                if whole is not None and keys_now:
-                    problems.append(_list_and_multi(port, whole, staged[keys_now[0]]))
-        return problems
-
-    def _copy_dependents(self, staged: Staged[Node], changed: list[Key]) -> dict[Node, Node]:
-        """Stage a copy of each node that reaches a changed key. Returns the originals by copy."""
-        copies: dict[Node, Node] = {}
-        if not self.bindings:
-            return copies
-        users = self._index()
-        changed += [list_of(key.port) for key in changed if type(key) is MemberKey]
-        while changed:
-            for user in users.get(changed.pop(), ()):
-                old = self.bindings.get(user)
-                if old is None or user in staged:
-                    continue
-                copy = old.unlinked()
-                copies[copy] = old
-                for key in old.keys:
-                    if key not in staged and self.bindings.get(key) is old:
-                        staged[key] = copy
-                        changed += [key, list_of(key.port)] if type(key) is MemberKey else [key]
-        return copies
+    def _derive(self, copy: Callable[[Any], Any]) -> Graph:
+        graph = Graph(self.scopes, self.profile, Tables(*map(copy, self.tables)))
+        graph.inactive, graph.grow = self.inactive, self.grow
+        graph._users, graph._targets = self._index(), self._targets
+        return graph
 
     def _index(self) -> dict[Key, dict[Key, None]]:
         if self._users is None:
@@ -209,7 +194,31 @@ class Graph:
         return self._users
 
 
-def _add_users(users: dict[Key, dict[Key, None]], bindings: dict[Key, Node]) -> None:
+def _check_rules(
+    linker: Linker,
+    draft: Draft,
+    templates: list[Template],
+    decorators: list[Decorator],
+    batch: Batch,
+) -> None:
+    """See to it that the needs of a new generic or decorator are checked even if it is unused."""
+    for decorator in decorators:
+        if not variables_in(decorator.key):
+            linker.require(decorator.key, decorator.model, decorator.wrapped[0])
+    linker.link([], batch.neighbours)
+    for template in templates:
+        if template in linker.specialiser.used:
+            continue
+        # If nothing asks for a specialisation, a class that can do without is bound as it is.
+        if not (template.needs_arguments and template.model.origin.declarations):
+            linker.specialiser.bind_bare(template)
+        is_used = template in linker.specialiser.used
+        linker.link([] if is_used else [template.probe()], batch.neighbours)
+    placed = {layer.decorator for layers in draft.layers.values() for layer in layers}
+    linker.link([each.probe() for each in decorators if each not in placed], batch.neighbours)
+
+
+def _add_users(users: dict[Key, dict[Key, None]], bindings: Mapping[Key, Node]) -> None:
     for key, node in bindings.items():
         for wanted in node.wants:
             users.setdefault(wanted, {})[key] = None
@@ -231,44 +240,4 @@ def _ingredients(node: Node) -> tuple[Hashable, ...]:
         _ingredients(need) if need.kind is Kind.LIST else need.slot
         for need in node.needs
         if need.kind not in (Kind.DEFAULT, Kind.PROVIDER, Kind.SUPPLIED)
-    )
-
-
-def _placed(node: Node) -> str:
-    if node.kind is Kind.INSTANCE:
-        return "a ready instance"
-    aliased = node.parameters[0].key if node.kind is Kind.ALIAS and node.parameters else None
-    location = node.location
-    return describe(aliased or node.target) + (" ({}:{})".format(*location) if location else "")
-
-
-def _conflict(key: Key, first: Node, second: Node, profile: Profile | None) -> StanchionError:
-    fix = "Remove one, give one a name=, or swap with override() or register(..., replace=True)."
-    if first.target == second.target:
-        fix = "It is registered already. Leave it out, or pass replace=True to build it anew."
-    elif is_port(key) and first.kind is second.kind is Kind.COMPONENT:
-        fix = "Give them different profiles or a name=, or make both multi=True."
-        if profile is None:
-            fix += " If their profiles differ already, give the container a profile."
-    what = f"{describe(key)} is bound twice: to {_placed(first)} and to {_placed(second)}."
-    return problem(BindingConflictError, what, fix, at=second)
-
-
-def _list_and_multi(port: Key, whole: Node, multi: Node) -> StanchionError:
-    return problem(
-        BindingConflictError,
-        f"{describe(list_of(port))} is bound as a whole, to {_placed(whole)}, "
-        f"which would hide the multi=True adapter {_placed(multi)}.",
-        "Remove one, or give the list a name=.",
-        at=whole,
-    )
-
-
-def _single_and_multi(port: Key, single: Node, multi: Node) -> StanchionError:
-    return problem(
-        BindingConflictError,
-        f"{describe(port)} has both a single adapter, {_placed(single)}, "
-        f"and a multi=True one, {_placed(multi)}.",
-        "Make all of them multi=True, or give the single one a name=.",
-        at=single,
     )

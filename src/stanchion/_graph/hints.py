@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import InitVar
 from functools import lru_cache
-from types import CodeType, FrameType, UnionType
+from types import CodeType, UnionType
 from typing import (
     Annotated,
     Any,
@@ -25,9 +25,23 @@ from .._declare.markers import FromScope, Named, Provider
 from .._declare.registry import main_version, twins_of_main
 from .keys import KEY_TYPES, Key, NamedKey, ProviderKey, SuppliedKey, list_of
 
+_SELF = ("typing.Self", "typing_extensions.Self")
+
 
 class UnreadableHint(TypeError):
     """A hint that names no key. The message says why, as the end of a sentence."""
+
+
+class _EveryVariable(dict[Any, Any]):
+    def __contains__(self, variable: object) -> bool:
+        return True
+
+    def __missing__(self, variable: object) -> object:
+        return variable
+
+
+OPEN: Mapping[Any, Any] = _EveryVariable()
+"""As ``arguments``, keeps each type variable as it is, even one that has a default."""
 
 
 class Namespace:
@@ -36,26 +50,33 @@ class Namespace:
     Args:
         module: The globals of the module.
         owner: The class or function that the hint belongs to.
-        frames: The calls of the functions that the owner is defined in.
-        neighbours: Classes by module and qualified name, for when those calls have returned.
+        local_names: Those of the functions that the owner is defined in, innermost first.
+        neighbours: Classes by module and qualified name, for when those functions have returned.
         arguments: What the owner's type variables stand for.
+        self_type: What ``Self`` stands for.
     """
 
-    __slots__ = ("_frames", "_module", "_neighbours", "_owner", "arguments")
+    __slots__ = ("_local_names", "_module", "_neighbours", "_owner", "arguments", "self_type")
 
     def __init__(
         self,
         module: dict[str, Any],
         owner: Any = None,
-        frames: Iterable[FrameType] = (),
+        local_names: Iterable[Mapping[str, Any]] = (),
         neighbours: Mapping[tuple[str, str], Any] | None = None,
         arguments: Mapping[Any, Any] | None = None,
+        self_type: Any = None,
     ) -> None:
         self._module = module
         self._owner = owner
-        self._frames = frames
+        self._local_names = local_names
         self._neighbours = neighbours
-        self.arguments = arguments or {}
+        self.arguments = {} if arguments is None else arguments
+        self.self_type = self_type
+
+    def opened(self) -> Namespace:
+        """The same names, with the type variables left in."""
+        return Namespace(self._module, self._owner, self._local_names, self._neighbours, OPEN)
 
     def __getitem__(self, name: str) -> Any:
         owner = self._owner
@@ -64,11 +85,11 @@ class Namespace:
                 return parameter
         qualname: str = getattr(owner, "__qualname__", "")
         # Of a class's members only nested classes count: in `date: date = None`, not the default.
-        member = getattr(owner, "__dict__", {}).get(name)
-        if isinstance(member, type) and member.__qualname__ == f"{qualname}.{name}":
+        member: Any = getattr(owner, "__dict__", {}).get(name)
+        if issubclass(type(member), type) and member.__qualname__ == f"{qualname}.{name}":
             return member
-        for frame in self._frames:
-            if name in (local_names := frame.f_locals):
+        for local_names in self._local_names:
+            if name in local_names:
                 return local_names[name]
         while self._neighbours is not None and "<locals>" in qualname:
             qualname = qualname.rpartition(".<locals>")[0]
@@ -143,6 +164,8 @@ def expand(hint: Any, namespace: Namespace | None, within: tuple[Any, ...] = ())
         except NameError as error:
             raise UnreadableHint(f"the alias {alias.__name__} cannot be read: {error}") from error
         return expand(value, inside, (*within, alias))
+    if namespace and namespace.self_type and repr(hint) in _SELF:
+        return namespace.self_type
     if origin is None:
         return main_version(hint) if twins_of_main else hint
     if origin is Literal or not arguments:

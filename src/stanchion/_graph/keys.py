@@ -5,10 +5,22 @@ from __future__ import annotations
 import inspect
 import sys
 from abc import ABC
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from types import UnionType
-from typing import Any, Literal, NamedTuple, TypeAlias, Union, get_args, get_origin
+from typing import (
+    Annotated,
+    Any,
+    Literal,
+    NamedTuple,
+    TypeAlias,
+    TypeVar,
+    Union,
+    get_args,
+    get_origin,
+)
+
+from .._declare.markers import Named
 
 Key: TypeAlias = Any
 
@@ -46,6 +58,25 @@ class SuppliedKey(_Wrapper):
     __slots__ = ()
 
 
+class ArgumentKey(_Wrapper):
+    """``type[T]``, where ``T`` stands for ``inner``."""
+
+    __slots__ = ()
+
+
+class InnerKey(_Wrapper):
+    """What the `LayerKey` ``inner`` wraps. If that has no decorator, its key's own binding."""
+
+    __slots__ = ()
+
+
+class LayerKey(NamedTuple):
+    """The place of one decorator around ``key``."""
+
+    key: Key
+    decorator: Hashable
+
+
 class MemberKey(NamedTuple):
     """The place of one ``multi=True`` adapter in ``list[port]``."""
 
@@ -54,11 +85,29 @@ class MemberKey(NamedTuple):
     priority: int
 
 
-KEY_TYPES = (NamedKey, ProviderKey, SuppliedKey, MemberKey)
+_COMPOSITE = (NamedKey, MemberKey, LayerKey)
+KEY_TYPES = (NamedKey, ProviderKey, SuppliedKey, MemberKey, ArgumentKey, InnerKey, LayerKey)
 
 
 def list_of(key: Key) -> Key:
     return list[key]
+
+
+def mapping_of(key: Key) -> Key:
+    return dict[str, key]
+
+
+def collection_of(key: Key) -> tuple[type | None, Key]:
+    """If the key could be a collection of bindings: the class to build, and what it holds."""
+    origin: Any = get_origin(key)
+    arguments = get_args(key)
+    if origin in (list, Sequence) and len(arguments) == 1:
+        return list if origin is list else tuple, arguments[0]
+    if origin is tuple and arguments[1:] == (...,):
+        return tuple, arguments[0]
+    if origin in (dict, Mapping) and len(arguments) == 2 and arguments[0] is str:
+        return dict, arguments[1]
+    return None, None
 
 
 def element_of(key: Key) -> Key | None:
@@ -69,7 +118,28 @@ def element_of(key: Key) -> Key | None:
 
 def unnamed(key: Key) -> Key:
     """The type that a binding's key promises."""
-    return key[0] if isinstance(key, NamedKey | MemberKey) else key
+    while isinstance(key, _COMPOSITE):
+        key = key[0]
+    return key
+
+
+def variables_in(key: Key) -> list[Any]:
+    """The type variables in a key, once each."""
+    if isinstance(key, TypeVar):
+        return [key]
+    if isinstance(key, _Wrapper | NamedKey | MemberKey):
+        return variables_in(key.inner if isinstance(key, _Wrapper) else key[0])
+    parts = key if isinstance(key, list) else get_args(key)
+    return [*dict.fromkeys(variable for part in parts for variable in variables_in(part))]
+
+
+def hint_of(key: Key) -> Any:
+    """The hint by which users ask for what is bound to the key."""
+    if isinstance(key, LayerKey | SuppliedKey):
+        return hint_of(key.key if isinstance(key, LayerKey) else key.inner)
+    if isinstance(key, MemberKey):
+        return list_of(key.port)
+    return Annotated[key.type, Named(key.name)] if isinstance(key, NamedKey) else key
 
 
 def class_of(key: Key) -> type | None:
@@ -114,6 +184,13 @@ def describe(key: Any) -> str:
         return f"Provider[{describe(key.inner)}]"
     if isinstance(key, SuppliedKey):
         return f"Supplied[{describe(key.inner)}]"
+    if isinstance(key, ArgumentKey):
+        return f"type[{describe(key.inner)}]"
+    if isinstance(key, LayerKey):
+        return describe(key.key)
+    if isinstance(key, InnerKey):
+        wrapped = key.inner.key
+        return describe(wrapped.port if isinstance(wrapped, MemberKey) else wrapped)
     if isinstance(key, list):
         return f"[{', '.join(map(describe, key))}]"
     origin, arguments = get_origin(key), get_args(key)

@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterable
-from typing import Any, TypeVar, get_args
+from collections.abc import Awaitable, Coroutine, Iterable
+from typing import Any, get_args
 
 from .._declare.marks import marks_of
 from .._declare.profile import Profile
 from .._declare.scope import SINGLETON
 from ..errors import AdapterNotFoundError, ResolutionError, ServiceNotFoundError, StanchionError
 from .catalogue import Catalogue
+from .draft import Draft
+from .generics import family, match
 from .keys import (
     Key,
+    LayerKey,
     MemberKey,
     NamedKey,
     ProviderKey,
     class_of,
+    collection_of,
     describe,
     is_port,
     is_standard,
     unnamed,
+    variables_in,
 )
 from .node import Node
 from .problems import IMPORT_IT, problem
@@ -34,7 +39,7 @@ class Lookalikes:
         self._by_name: dict[str, dict[Key, None]] = {}
         for key in keys:
             cls = class_of(key)
-            if cls is not None and not isinstance(key, MemberKey):
+            if cls is not None and not isinstance(key, MemberKey | LayerKey):
                 self._by_name.setdefault(cls.__name__, {})[key] = None
 
     def of(self, cls: type) -> list[Key]:
@@ -46,7 +51,7 @@ def not_found(
     user: object,
     parameter: Parameter | None,
     path: list[Node],
-    profile: Profile | None,
+    draft: Draft,
     catalogue: Catalogue,
     bound: Lookalikes,
 ) -> StanchionError:
@@ -58,14 +63,15 @@ def not_found(
 
     while isinstance(key, ProviderKey):
         key = key.inner
-    name = describe(key)
+    name, profile = describe(key), draft.profile
     port = is_port(key) or any(offer.port is not None for _, offer in catalogue.offers(key))
     what = f"Nothing is bound to {name}"
     if port:
         what = f"{name} has no adapter" + (f" in profile {profile}" if profile else "")
     if parameter is not None:
         what += f", and {who} needs it for its parameter {parameter.name!r}"
-    fix = _declared_elsewhere(key, profile, catalogue) or _near_miss(key, bound)
+    fix = _out_of_bounds(key, draft) or _declared_elsewhere(key, profile, catalogue)
+    fix = fix or _near_miss(key, bound) or _only_awaitable(key, draft)
     if fix is None:
         fix = _advice(key)
         if not port and isinstance(user, Node) and user.scope != SINGLETON:
@@ -77,9 +83,26 @@ def not_found(
 def _unreadable(parameter: Parameter) -> str:
     if parameter.name in ("self", "cls"):
         return "Register the bound method, as in factory(TheClass.the_method), after the class."
+    if parameter.key is not None:
+        return "Build it in a @factory function."
     if "is not defined" in (parameter.problem or ""):
         return IMPORT_IT
     return "Give it a hint that names a bound type, or a default."
+
+
+def _out_of_bounds(key: Key, draft: Draft) -> str | None:
+    for template in draft.templates.find(family(key)) or ():
+        for pattern in template.model.keys:
+            if limit := template.broken_limit(match(pattern, key) or {}):
+                return f"{template.model.name} serves {describe(pattern)}, but {limit}."
+    return None
+
+
+def _only_awaitable(key: Key, draft: Draft) -> str | None:
+    for awaitable in Awaitable[key], Coroutine[Any, Any, key]:
+        if node := draft.bindings.find(awaitable):
+            return f"{node.name} gives {describe(awaitable)}: to have it awaited, use `async def`."
+    return None
 
 
 def _declared_elsewhere(key: Key, profile: Profile | None, catalogue: Catalogue) -> str | None:
@@ -89,7 +112,13 @@ def _declared_elsewhere(key: Key, profile: Profile | None, catalogue: Catalogue)
     if any(offer.multi for _, offer in active):
         return f"Its adapters are multi=True: ask for list[{name}]."
     if active:
-        target, offer = active[0]
+        declined = [describe(t) for t, offer in active if offer.when and catalogue.was_left_out(t)]
+        if len(declined) == len(active):
+            return (
+                f"The when= of {' and of '.join(declined)} is false. "
+                "Change what it reads, or declare a component with fallback=True."
+            )
+        target, offer = next(each for each in active if describe(each[0]) not in declined)
         return (
             f"{describe(target)} is declared at {offer.site.filename}:{offer.site.lineno}, but "
             "this container did not take it: add it to components=, or its package to packages=."
@@ -99,6 +128,8 @@ def _declared_elsewhere(key: Key, profile: Profile | None, catalogue: Catalogue)
         return f"Profiles that have one: {', '.join(where)}. Declare one for {profile!r} too."
     marks = marks_of(key) if isinstance(key, type) else None
     ports = [describe(d.port) for d in marks.declarations if d.port is not None] if marks else []
+    if marks and ports and all(d.wraps for d in marks.declarations):
+        return f"{name} is a decorator, which stands in for what it wraps: ask for {ports[0]}."
     if ports:
         return f"{name} is an adapter, keyed by its port: ask for {' or '.join(ports)}."
     return None
@@ -129,8 +160,11 @@ def _advice(key: Key) -> str:
     cls, arguments = class_of(hint), get_args(hint)
     if hasattr(hint, "__supertype__"):
         return f"Bind a value with instances={{{name}: ...}}, or return one from a @factory."
-    if isinstance(hint, TypeVar):
-        return f"Say what {name} stands for: register TheClass[Something], or a subclass of that."
+    if variables := variables_in(hint):
+        return (
+            f"Say what {describe(variables[0])} stands for: ask for TheClass[Something]. "
+            "To serve each one that is asked for, declare it with @service or component()."
+        )
     if hint is Any or (cls is None and arguments):
         return "That hint names no one type: use a class, a Protocol or a NewType, or a default."
     if inspect.isroutine(hint):
@@ -146,10 +180,12 @@ def _advice(key: Key) -> str:
         return f"Declare it with {decorator}, return it from a @factory, or give it in instances=."
     if issubclass(cls, Iterable) and arguments:
         element = describe(arguments[0])
-        if cls is not list and is_port(arguments[0]):
+        shape, held = collection_of(hint)
+        if shape is None and is_port(arguments[0]):
             return f"For all multi=True adapters, ask for list[{element}]."
-        if cls is list and (item := class_of(arguments[0])) and not is_standard(item):
-            return f"Declare its members with @adapter.for_({element}, multi=True)."
+        if (item := class_of(held)) and not is_standard(item):
+            option = "name=..." if shape is dict else "multi=True"
+            return f"Declare its members with @adapter.for_({describe(held)}, {option})."
     return (
         "The container makes up no values: give the parameter a default, or bind one with "
         "instances= or a @factory, under a NewType that says which one is meant."

@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import inspect
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from inspect import Parameter
-from types import FrameType
 from typing import Any
+
+from .._declare.surroundings import written_hints
 
 if sys.version_info >= (3, 14):
     import annotationlib
 
-    _format = annotationlib.Format.FORWARDREF
-    signature_of = partial(inspect.signature, annotation_format=_format)
-    _annotations = partial(annotationlib.get_annotations, format=_format)
+    signature_of = partial(inspect.signature, annotation_format=annotationlib.Format.FORWARDREF)
 else:
     signature_of = inspect.signature
-    _annotations = inspect.get_annotations
 
 
 def settings_base() -> type | None:
@@ -31,7 +29,9 @@ def states_signature(cls: type) -> bool:
     return hasattr(cls, "__struct_fields__") or hasattr(cls, "__signature__")
 
 
-def is_complete(cls: Any, frames: tuple[FrameType, ...], neighbours: Mapping[Any, type]) -> bool:
+def is_complete(
+    cls: Any, local_names: Sequence[Mapping[str, Any]], neighbours: Mapping[Any, type]
+) -> bool:
     """False for a pydantic class that cannot be built, because a hint cannot be read."""
     if getattr(cls, "__pydantic_complete__", True):
         return True
@@ -44,8 +44,8 @@ def is_complete(cls: Any, frames: tuple[FrameType, ...], neighbours: Mapping[Any
         for (module, qualname), other in neighbours.items():
             if (module, qualname) == (cls.__module__, f"{place}.{other.__name__}"):
                 names[other.__name__] = other
-    for frame in reversed(frames):
-        names.update(frame.f_locals)
+    for more in reversed(local_names):
+        names.update(more)
     rebuild = cls.model_rebuild if issubclass(cls, BaseModel) else partial(rebuild_dataclass, cls)
     return rebuild(raise_errors=False, _types_namespace=names) is not False
 
@@ -55,7 +55,7 @@ def fields_of(cls: type) -> list[Parameter]:
     hints: dict[str, Any] = {}
     for base in reversed(cls.__mro__):
         if not base.__module__.startswith(("pydantic.", "pydantic_settings.")):
-            hints.update(_annotations(base))
+            hints.update(written_hints(base))
     names = getattr(cls, "__struct_fields__", hints)
     defaults = getattr(cls, "__struct_defaults__", ())
     no_default = getattr(sys.modules.get("msgspec"), "NODEFAULT", Parameter.empty)
@@ -63,6 +63,28 @@ def fields_of(cls: type) -> list[Parameter]:
     given = {name: default for name, default in last if default is not no_default}
     field = partial(Parameter, kind=Parameter.KEYWORD_ONLY)
     return [field(n, annotation=hints[n], default=given.get(n, Parameter.empty)) for n in names]
+
+
+def keywords_of(cls: type) -> dict[str, str | None]:
+    """The keyword that fills each field of a pydantic class, by the names that signatures use.
+
+    It is None for a field that takes its value only from inside another argument.
+    """
+    fields = vars(cls).get("__pydantic_fields__") or vars(cls).get("model_fields") or {}
+    config = getattr(cls, "model_config", None) or getattr(cls, "__pydantic_config__", {})
+    keywords: dict[str, str | None] = {}
+    for name, field in fields.items() if isinstance(fields, dict) else ():
+        alias = field.validation_alias or field.alias
+        paths = [getattr(each, "path", [each]) for each in getattr(alias, "choices", [alias])]
+        accepted = [path[0] for path in paths if len(path) == 1 and path[0]]
+        if alias is None or config.get("validate_by_alias") is False:
+            accepted = [name]
+        elif config.get("populate_by_name") or config.get("validate_by_name"):
+            accepted.append(name)
+        shown = [each for each in (field.alias, alias) if isinstance(each, str)]
+        keywords |= dict.fromkeys(shown, next(iter(accepted), None))
+        keywords.setdefault(name, next(iter(accepted), None))
+    return keywords
 
 
 def field_author(cls: type, parameter: Parameter, stated: bool) -> type | None:
@@ -74,4 +96,4 @@ def field_author(cls: type, parameter: Parameter, stated: bool) -> type | None:
     name, hint = fields.get(parameter.name, (parameter.name, Parameter.empty))
     if not stated and hint != parameter.annotation:
         return None
-    return next((base for base in cls.__mro__[:-1] if name in _annotations(base)), cls)
+    return next((base for base in cls.__mro__[:-1] if name in written_hints(base)), cls)

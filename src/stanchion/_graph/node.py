@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from enum import Enum
 from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
-from .._declare.marks import Lifecycle, marks_of
+from .._declare.marks import Declaration, Lifecycle, marks_behind
 from .hints import module_namespace
 from .keys import Key, describe
 from .signatures import Parameter, innermost
+from .source import source_of
 
 T = TypeVar("T")
 
@@ -24,8 +24,8 @@ class Kind(Enum):
     COMPONENT = "component"  # A user's class or function.
     INSTANCE = "instance"  # A ready object.
     ALIAS = "alias"  # Its one dependency, under another key.
-    LIST = "list"  # The multi adapters of a port.
-    DEFAULT = "default"  # The default of a parameter that cannot be left out of the call.
+    LIST = "list"  # A collection of the multi adapters or named bindings of a port.
+    DEFAULT = "default"  # A default that cannot be left out of the call, or a type argument.
     PROVIDER = "provider"  # For these two, the target is called with the container or scope.
     SUPPLIED = "supplied"
 
@@ -46,6 +46,27 @@ class Recipe(NamedTuple):
     settings: Lifecycle
     takes_outcome: bool = False
     background: tuple[str, ...] = ()
+
+
+class Origin(NamedTuple):
+    """How a node came to be bound.
+
+    Attributes:
+        scanned: A scan found it. One that was added by hand wins over later scans.
+        declarations: The active ones that it was made from, unless it is a plain service.
+        yielding: The keys that it gives up to any other binding, as a fallback does.
+        spare: One of those, which it also gives up to a fallback.
+        template: The generic component that it is a specialisation of.
+    """
+
+    scanned: bool = False
+    declarations: tuple[Declaration, ...] = ()
+    yielding: frozenset[Key] = frozenset()
+    spare: Key = None
+    template: object = None
+
+
+BY_HAND, BY_SCAN = Origin(), Origin(scanned=True)
 
 
 class Node:
@@ -74,6 +95,7 @@ class Node:
         "kind",
         "level",
         "needs",
+        "origin",
         "parameters",
         "resource",
         "scope",
@@ -95,6 +117,7 @@ class Node:
         self.scope = scope
         self.kind = kind
         self.resource = resource
+        self.origin = BY_HAND
         self.slot: Hashable = new_slot()
         self.parameters: tuple[Parameter, ...] | None = None
         self.wants: Iterable[Key] = ()
@@ -108,6 +131,7 @@ class Node:
         """A copy to be linked again."""
         copy = Node(self.target, self.keys, self.scope, self.kind, self.resource)
         copy.slot = self.slot
+        copy.origin = self.origin
         copy.parameters = self.parameters
         return copy
 
@@ -124,6 +148,8 @@ class Node:
     @property
     def location(self) -> tuple[str, int] | None:
         """The file and line of its declaration."""
+        if self.origin.declarations:
+            return self.origin.declarations[0].site.place
         return location_of(self.target) if self.kind is Kind.COMPONENT else None
 
     def __repr__(self) -> str:
@@ -131,21 +157,20 @@ class Node:
 
 
 def location_of(target: Any) -> tuple[str, int] | None:
-    marks = marks_of(target)
-    if marks is not None and marks.declarations:
-        site = marks.declarations[0].site
-        return site.filename, site.lineno
+    marks = marks_behind(target)
+    if marks is not None:
+        return marks.declarations[0].site.place
     inner = innermost(target)
     if isinstance(inner, type):
-        # Finding the class statement means parsing its file, so settle for its constructor.
-        init = getattr(vars(inner).get("__init__"), "__code__", None)
         file = module_namespace(inner.__module__).get("__file__")
-        if init is not None and init.co_filename == file:  # Not generated, and not a wrapper.
-            return init.co_filename, vars(inner).get("__firstlineno__", init.co_firstlineno)
-        try:
-            return inspect.getfile(inner), inspect.getsourcelines(inner)[1]
-        except (OSError, TypeError):
-            return None
+        line = vars(inner).get("__firstlineno__")  # From Python 3.13.
+        init = getattr(vars(inner).get("__init__"), "__code__", None)
+        # Finding the class statement means parsing its file, so settle for its constructor.
+        if line is None and init is not None and init.co_filename == file:
+            line = init.co_firstlineno
+        if line is None and file:
+            line = source_of(file).classes.get(inner.__qualname__)
+        return (file, line) if file and line else None
     code = getattr(inner, "__code__", None)
     return None if code is None else (code.co_filename, code.co_firstlineno)
 

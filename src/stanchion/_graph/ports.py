@@ -35,7 +35,7 @@ def check_adapter(key: Key, cls: type) -> StanchionError | None:
     """The error for a class that lacks methods of the port, if it does."""
     if hasattr(cls, "__getattr__") and not hasattr(cls, "model_fields"):
         return None  # A proxy: only an instance can tell what it has.
-    missing = [name for name in _methods_of(key) if not _implements(cls, name)]
+    missing = [name for name in methods_of(key) if not _implements(cls, name)]
     if not missing:
         return None
     port = describe(unnamed(key))
@@ -52,8 +52,8 @@ def check_instance(key: Key, instance: object) -> None:
     cls = class_of(key)
     if cls is None:
         return
-    methods = _methods_of(key)
-    missing = [name for name in methods if not hasattr(instance, name)]
+    methods = methods_of(key)
+    missing = [name for name in methods if not callable(getattr(instance, name, None))]
     if is_protocol(cls) or (methods and not is_standard(cls)):
         fits = not missing
     else:
@@ -69,7 +69,16 @@ def check_instance(key: Key, instance: object) -> None:
         )
 
 
-def _methods_of(key: Key) -> list[str]:
+def satisfies(cls: type, protocol: type) -> bool:
+    """Whether instances of the class can have all the methods and attributes of the Protocol."""
+    bases = [base for base in protocol.__mro__ if is_protocol(base)]
+    attributes = [name for base in bases for name in _field_names(base)]
+    attributes += [n for base in bases for n, m in vars(base).items() if type(m) is property]
+    lacking = (name for name in attributes if not _implements(cls, name))
+    return protocol in cls.__mro__ or not (check_adapter(protocol, cls) or any(lacking))
+
+
+def methods_of(key: Key) -> list[str]:
     """The methods that a port demands. Not its attributes, which ``__init__`` may set."""
     port = class_of(key)
     if port is None:
@@ -86,7 +95,8 @@ def _methods_of(key: Key) -> list[str]:
 
 
 def _is_method(member: Any) -> bool:
-    return isinstance(member, (FunctionType, staticmethod, classmethod))
+    # Not isinstance, which would wake a lazy proxy by asking for its __class__.
+    return issubclass(type(member), (FunctionType, staticmethod, classmethod))
 
 
 def _implements(cls: type, name: str) -> bool:
@@ -101,7 +111,7 @@ def _implements(cls: type, name: str) -> bool:
 
 def _is_stub(method: Any) -> bool:
     """Whether its body is ``...``. Any other body is a default, even ``pass``."""
-    if not inspect.isfunction(method) or method.__code__.co_names:
+    if type(method) is not FunctionType or method.__code__.co_names:
         return False
     try:
         return _ENDS_IN_DOTS.search(inspect.getsource(method)) is not None

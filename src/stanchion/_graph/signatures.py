@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import inspect
-import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property, partial
-from types import FrameType, FunctionType
-from typing import Any, NamedTuple, get_args, get_origin
+from types import FunctionType
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
-from .._declare.marks import defining_frames, marks_of
+from .._declare.marks import layers, marks_of
+from .._declare.surroundings import defining_calls
+from .forwarding import Forwarding, forwarding_of
 from .hints import Namespace, UnreadableHint, expand, key_of, module_namespace
-from .keys import Key, class_of, is_protocol
+from .keys import ArgumentKey, Key, class_of, is_protocol, variables_in
 from .models import (
     field_author,
     fields_of,
     is_complete,
+    keywords_of,
     settings_base,
     signature_of,
     states_signature,
@@ -31,6 +33,7 @@ class Parameter(NamedTuple):
 
     Attributes:
         key: What its hint asks for. If that cannot be told, ``problem`` says why.
+            With both a key and a problem, the parameter cannot be given a value.
         default: Its default, or ``EMPTY``.
         by_position: Whether it can be passed by position.
         by_keyword: Whether it can be passed by keyword.
@@ -89,34 +92,38 @@ def plain_hints(cls: Any) -> list[Any] | None:
         return None
 
 
-def read_parameters(target: Any, neighbours: Neighbours | None = None) -> tuple[Parameter, ...]:
-    """The parameters of a class or function that the container could fill."""
+def read_parameters(
+    target: Any, neighbours: Neighbours | None = None, arguments: Mapping[Any, Any] | None = None
+) -> tuple[Parameter, ...]:
+    """The parameters of a class or function that the container could fill.
+
+    Args:
+        arguments: What the target's type variables stand for.
+    """
     if isinstance(target, partial):
-        return _left_open(target, read_parameters(target.func, neighbours))
+        return _left_open(target, read_parameters(target.func, neighbours, arguments))
     cls = get_origin(target) or target
     if not isinstance(cls, type):
-        namespace = _function_namespace(target, neighbours)
+        namespace = _function_namespace(target, neighbours, arguments)
         return _read(target, _parameters(target), lambda _: namespace)
-
-    return _read_class(target, cls, neighbours)
+    return _read_class(cls, type_arguments(target, neighbours, arguments), neighbours)
 
 
 def _read_class(
-    target: Any, cls: type, neighbours: Neighbours | None, start: int = 0
+    cls: type, arguments: Mapping[type, Any], neighbours: Neighbours | None, start: int = 0
 ) -> tuple[Parameter, ...]:
     """``start`` is the place in the class's MRO from which to look for a constructor."""
     owner, constructor = _constructor(cls, start)
     settings = settings_base()
     if owner is object or owner is settings:
         return ()
-    frames = _frames(cls)
-    complete = is_complete(cls, frames, neighbours or {})
+    local_names = _local_names(cls)
+    complete = is_complete(cls, local_names, neighbours or {})
     stated = not (complete and isinstance(constructor, FunctionType)) or (
         bool(constructor.__code__.co_flags & _VARIADIC)
         and settings not in cls.__mro__
         and states_signature(cls)
     )
-    arguments = _type_arguments(target, frames, neighbours)
 
     def namespace_of(parameter: inspect.Parameter) -> Namespace:
         of_field = field_author(cls if stated else owner, parameter, stated)
@@ -127,43 +134,75 @@ def _read_class(
             # A generated constructor has globals of its own making.
             if written_in.get("__name__") == owner.__module__ or "__file__" in written_in:
                 module = written_in
-        own_frames = frames if author is cls else _frames(author)
-        return Namespace(module, author, own_frames, neighbours, arguments.get(author))
+        visible = local_names if author is cls else _local_names(author)
+        return Namespace(module, author, visible, neighbours, arguments.get(author))
 
     if not complete:
         # pydantic will build none until it can read every field, with a default or without.
         fields = _read(None, fields_of(cls), namespace_of)
         return tuple(field for field in fields if field.problem)
     if stated:
-        return _read(constructor, _parameters(cls), namespace_of)
+        return _with_aliases(cls, constructor, _read(constructor, _parameters(cls), namespace_of))
     own = _read(constructor, _parameters(constructor)[1:], namespace_of)
-    if not _forwards_keywords(constructor):
+    written = inspect.unwrap(constructor)
+    call = forwarding_of(written) if isinstance(written, FunctionType) else None
+    if call is None:
         return own
-    # Only what the call would fail without.
-    named = {parameter.name for parameter in own}
-    return own + tuple(
-        parameter._replace(by_position=False)
-        for parameter in _read_class(target, cls, neighbours, cls.__mro__.index(owner) + 1)
-        if parameter.default is EMPTY and parameter.by_keyword and parameter.name not in named
-    )
+    above = cls.__mro__.index(owner) + 1
+    bases = (i for i, base in enumerate(cls.__mro__) if call.base in (None, base.__name__))
+    start = next((index for index in bases if index >= above), len(cls.__mro__))
+    return _with_forwarded(own, _read_class(cls, arguments, neighbours, start), call)
 
 
-def _forwards_keywords(init: FunctionType) -> bool:
-    """Whether it hands its ``**kwargs`` to ``super().__init__``, untouched and with no others."""
-    code = init.__code__
-    if not code.co_flags & inspect.CO_VARKEYWORDS or "super" not in code.co_names:
-        return False
-    index = code.co_argcount + code.co_kwonlyargcount + bool(code.co_flags & inspect.CO_VARARGS)
-    args, kwargs = code.co_varnames[index - 1], code.co_varnames[index]
-    try:
-        source = inspect.getsource(init)
-    except OSError:
-        return False
-    call = rf"super\([^()]*\)\.__init__\(\s*(\*{args},\s*)?\*\*{kwargs},?\s*\)"
-    return bool(re.search(call, source)) and len(re.findall(rf"\b{kwargs}\b", source)) == 2
+def _with_forwarded(
+    own: tuple[Parameter, ...], of_base: tuple[Parameter, ...], call: Forwarding
+) -> tuple[Parameter, ...]:
+    """Add those of the base's parameters that the call of its constructor would fail without."""
+    taken = call.names | {parameter.name for parameter in own}
+    lacking = [
+        parameter
+        for index, parameter in enumerate(of_base)
+        if parameter.default is EMPTY
+        and parameter.name not in taken
+        and not (parameter.by_position and index < call.positions)
+    ]
+    by_keyword = [p._replace(by_position=False) for p in lacking if call.kwargs and p.by_keyword]
+    rest = [p for p in lacking if not (call.kwargs and p.by_keyword)]
+    if not rest:
+        return (*own, *by_keyword)
+    unreachable = "the constructor passes nothing on to its base class that could hold it"
+    rest = [
+        p._replace(by_keyword=False)
+        if call.args and p.by_position
+        else p._replace(problem=unreachable)
+        for p in rest
+    ]
+    # To reach *args, every parameter before it must be given by position.
+    leading = [p._replace(by_keyword=False) for p in own if p.by_position]
+    return (*leading, *rest, *(p for p in own if not p.by_position), *by_keyword)
 
 
-def read_return(function: Any, neighbours: Neighbours | None = None) -> Any:
+def _with_aliases(
+    cls: type, constructor: Any, parameters: tuple[Parameter, ...]
+) -> tuple[Parameter, ...]:
+    """pydantic's signatures show the name of a field where they cannot show its alias."""
+    keywords = keywords_of(cls)
+    written = {parameter.name for parameter in _parameters(constructor)} if keywords else ()
+    found = []
+    for parameter in parameters:
+        keyword = keywords.get(parameter.name, parameter.name)
+        if parameter.name in written:
+            found.append(parameter)
+        elif keyword is None:
+            found.append(parameter._replace(problem="its alias is a path into another argument"))
+        else:
+            found.append(parameter._replace(name=keyword))
+    return tuple(found)
+
+
+def read_return(
+    function: Any, neighbours: Neighbours | None = None, arguments: Mapping[Any, Any] | None = None
+) -> Any:
     """The function's return hint, spelled out.
 
     Raises:
@@ -175,25 +214,13 @@ def read_return(function: Any, neighbours: Neighbours | None = None) -> Any:
         hint = EMPTY
     if hint is EMPTY:
         raise UnreadableHint("it has no return hint")
-    hint = expand(hint, _function_namespace(function, neighbours))
-    if inspect.ismethod(function) and repr(hint) in ("typing.Self", "typing_extensions.Self"):
-        owner = function.__self__
-        return owner if isinstance(owner, type) else type(owner)
-    return hint
+    return expand(hint, _function_namespace(function, neighbours, arguments))
 
 
 def innermost(function: Any) -> Any:
     """The function that does the work behind decorators, partials and callable objects."""
-    while True:
-        function = inspect.unwrap(get_origin(function) or function)
-        if isinstance(function, partial):
-            function = function.func
-        elif inspect.ismethod(function):
-            function = function.__func__
-        elif not isinstance(function, type) and inspect.isfunction(type(function).__call__):
-            function = type(function).__call__
-        else:
-            return function
+    *_, last = layers(function)
+    return last
 
 
 def _parameters(target: Any) -> list[inspect.Parameter]:
@@ -225,7 +252,7 @@ def _read(
             problem = "it has no type hint"
         else:
             try:
-                key = key_of(parameter.annotation, namespace=namespace_of(parameter))
+                key = _key_of_parameter(parameter.annotation, namespace_of(parameter))
             except UnreadableHint as error:
                 problem = str(error)
         by_keyword = kind is not parameter.POSITIONAL_ONLY
@@ -234,6 +261,14 @@ def _read(
             Parameter(parameter.name, key, parameter.default, by_position, by_keyword, problem)
         )
     return tuple(found)
+
+
+def _key_of_parameter(hint: Any, namespace: Namespace) -> Key:
+    key = key_of(hint, namespace=namespace)
+    if class_of(key) is not type or not get_args(key) or variables_in(key):
+        return key
+    is_argument = variables_in(key_of(hint, namespace=namespace.opened()))
+    return ArgumentKey(get_args(key)[0]) if is_argument else key
 
 
 def _left_open(call: partial[Any], parameters: tuple[Parameter, ...]) -> tuple[Parameter, ...]:
@@ -266,17 +301,24 @@ def _constructor(cls: type, start: int) -> tuple[type, Any]:
     return object, None
 
 
-def _type_arguments(
-    target: Any, frames: tuple[FrameType, ...], neighbours: Neighbours | None
-) -> dict[type, dict[Any, Any]]:
+def type_arguments(
+    target: Any, neighbours: Neighbours | None, arguments: Mapping[Any, Any] | None = None
+) -> dict[type, Mapping[Any, Any]]:
     """What the type variables of each generic class in the hierarchy stand for."""
     cls = get_origin(target) or target
-    bound = {cls: dict(zip(getattr(cls, "__parameters__", ()), get_args(target), strict=False))}
+    bound = {cls: {} if arguments is None else arguments}
+    if get_args(target):
+        given = (
+            expand([*get_args(target)], Namespace({}, arguments=arguments))
+            if arguments
+            else get_args(target)
+        )
+        bound[cls] = dict(zip(getattr(cls, "__parameters__", ()), given, strict=False))
     for child in cls.__mro__:
         for base in vars(child).get("__orig_bases__", ()):
             generic = get_origin(base)
             module = module_namespace(child.__module__)
-            namespace = Namespace(module, child, frames, neighbours, bound.get(child))
+            namespace = Namespace(module, child, _local_names(cls), neighbours, bound.get(child))
             try:
                 given = [expand(argument, namespace) for argument in get_args(base)]
             except UnreadableHint:
@@ -287,14 +329,44 @@ def _type_arguments(
     return bound
 
 
-def _function_namespace(function: Any, neighbours: Neighbours | None) -> Namespace:
+def namespace_of_variable(variable: Any, owner: Any, neighbours: Neighbours | None) -> Namespace:
+    """Where the bound of a type variable of that class or function is read."""
+    module = module_namespace(variable.__module__) | module_namespace(innermost(owner).__module__)
+    return Namespace(module, innermost(owner), _local_names(owner), neighbours)
+
+
+def _function_namespace(
+    function: Any, neighbours: Neighbours | None, arguments: Mapping[Any, Any] | None
+) -> Namespace:
     inner = innermost(function)
     module = getattr(inner, "__globals__", None)
     if module is None:
         module = module_namespace(getattr(inner, "__module__", None))
-    return Namespace(module, inner, _frames(function) or _frames(inner), neighbours)
+    namespace = Namespace(module, inner, _local_names(function), neighbours, arguments)
+    method = next(filter(inspect.ismethod, layers(function)), None)
+    if method is not None:
+        owner = method.__self__
+        namespace.self_type = owner if isinstance(owner, type) else type(owner)
+        if variable := _self_variable(inner, namespace):
+            namespace.arguments = {**namespace.arguments, variable: namespace.self_type}
+    return namespace
 
 
-def _frames(target: Any) -> tuple[FrameType, ...]:
-    marks = marks_of(target)
-    return (marks and marks.frames) or defining_frames(target, sys._getframe())
+def _self_variable(method: Any, namespace: Namespace) -> Any:
+    """``T`` of ``cls: type[T]`` or ``self: T``, which is the older way to write ``Self``."""
+    try:
+        hint = expand(_parameters(method)[0].annotation, namespace.opened())
+    except (IndexError, UnreadableHint):
+        return None
+    hint = get_args(hint)[0] if get_origin(hint) is type else hint
+    return hint if isinstance(hint, TypeVar) else None
+
+
+def _local_names(target: Any) -> list[Mapping[str, Any]]:
+    """The names of the functions that the target is defined in, as declared and as they are now."""
+    found: list[Mapping[str, Any]] = []
+    for layer in layers(target):
+        marks = marks_of(layer)
+        if marks is not None and marks.surroundings is not None:
+            found += marks.surroundings.namespaces()
+    return found + [call.f_locals for call in defining_calls(layer, sys._getframe())]

@@ -7,9 +7,10 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
-from .._text import count
+from .._text import count, printable
 from .captions import (
     Edge,
+    conditions_of,
     edges_of,
     is_own_key,
     is_port_of,
@@ -19,7 +20,7 @@ from .captions import (
     role_of,
 )
 from .graph import Graph
-from .keys import Key, MemberKey, class_of, element_of, list_of
+from .keys import InnerKey, Key, LayerKey, MemberKey, class_of, collection_of, list_of
 from .node import Kind, Node
 from .signatures import innermost
 
@@ -129,13 +130,17 @@ class WholeView(View):
         super().__init__()
         self._graph = graph
         self._ids: dict[Hashable, str] = {}
-        for key, node in list(graph.bindings.items()):
-            if node.kind is not Kind.ALIAS and _has_port_box(key, node):
+        for key in [key for key in graph.bindings if not isinstance(key, LayerKey)]:
+            node = graph.find(key)
+            if node and node.kind not in (Kind.ALIAS, Kind.SUPPLIED) and _has_port_box(key, node):
                 port = list_of(key.port) if isinstance(key, MemberKey) else key
                 self.links[Link(self._port(port), self._component(node), "bound")] = 1
         for node in graph.nodes():
             if node.kind is Kind.ALIAS:
-                self._link(self._port(node.keys[0]), next(edges_of(graph, node)), "bound")
+                if graph.find(node.keys[0]) is node:  # Else its decorator leads past it.
+                    self._link(self._port(node.keys[0]), next(edges_of(graph, node)), "bound")
+            elif node.kind is Kind.SUPPLIED:
+                self.id_of(node.keys[0], node)
             else:
                 start = self._component(node)
                 for edge in edges_of(graph, node):
@@ -143,12 +148,15 @@ class WholeView(View):
 
     def id_of(self, key: Key, node: Node) -> str:
         """The box that stands for a key."""
-        if node.kind is Kind.PROVIDER:
+        if node.kind is Kind.PROVIDER or (node.kind is Kind.ALIAS and isinstance(key, InnerKey)):
             key, provided, _ = next(edges_of(self._graph, node))
             return self._port(key) if provided is None else self.id_of(key, provided)
         if node.kind is Kind.SUPPLIED:
+            key = node.keys[0]
             return self._box(key, "supplied", [name_of(key.inner), "supplied"], key.inner)
-        if node.kind in (Kind.LIST, Kind.ALIAS) or _has_port_box(key, node):
+        if node.kind is Kind.LIST:
+            return self._collection(key, node)
+        if node.kind is Kind.ALIAS or (_has_port_box(key, node) and not isinstance(key, InnerKey)):
             return self._port(key)
         return self._component(node)
 
@@ -157,6 +165,14 @@ class WholeView(View):
             edge, kind = next(edges_of(self._graph, edge.node)), "lazy"
         if edge.node is not None:
             self.links[Link(start, self.id_of(edge.key, edge.node), kind)] = 1
+
+    def _collection(self, key: Key, node: Node) -> str:
+        shape, port = collection_of(key)
+        if shape is not dict:
+            return self._port(list_of(port))
+        for edge in edges_of(self._graph, node):
+            self._link(self._port(key), edge, "bound")
+        return self._port(key)
 
     def _port(self, key: Key) -> str:
         return self._box(key, "port", [name_of(key), "port"], key)
@@ -169,12 +185,13 @@ class WholeView(View):
         if role == "instance":
             shown = type(node.target()) if _has_port_box(key, node) else key
             return self._box(node, role, [name_of(shown), facts], shown)
-        if _has_port_box(key, node):
+        if role == "decorator" or _has_port_box(key, node):
             lines = [maker_of(node), facts]
         elif is_own_key(key, node):
             lines = [name_of(key), facts]
         else:
             lines = [name_of(key), f"from {maker_of(node)}", ", ".join(lifetime_of(node))]
+        lines += map(printable, conditions_of(node))
         return self._box(node, role, lines, innermost(node.target))
 
     def _box(self, subject: Hashable, role: str, lines: list[str], defined: object) -> str:
@@ -189,7 +206,7 @@ def _has_port_box(key: Key, node: Node) -> bool:
 
 
 def _module_of(defined: object) -> str:
-    defined = element_of(defined) or defined
+    defined = collection_of(defined)[1] or defined
     if not hasattr(defined, "__supertype__"):  # A NewType belongs where it is made.
         defined = class_of(defined) or defined
     return str(getattr(defined, "__module__", None) or "builtins")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from types import CoroutineType
 from typing import Any
 
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
@@ -11,6 +12,7 @@ from .._graph.analysis import path_to_scoped
 from .._graph.keys import describe
 from .._graph.node import Kind, Node
 from .._graph.problems import problem
+from .._graph.recipes import refuse_coroutine
 from ..errors import CircularDependencyError, ScopeError, StanchionError
 from .claims import Claims
 from .home import CONSTRUCT, Home
@@ -78,6 +80,8 @@ class Interpreter:
                 else:
                     unmanaged = construct and len(stack) == 1
                     value = self._call(node, arguments, stack, unmanaged)
+                    if type(value) is CoroutineType and not node.resource:
+                        refuse_coroutine(node, value)
                     if node.scope != FACTORY and not unmanaged:
                         instances[node.slot] = value
                     self._leave(stack)

@@ -6,14 +6,16 @@ import os
 import re
 import sysconfig
 import traceback
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 from typing import IO, Any, NamedTuple
 
 import click
 
-from stanchion import ComponentError, StanchionError
+from stanchion import ComponentError, StanchionError, StanchionWarning
 
 from .._compat import BaseExceptionGroup
 from .._text import printable
@@ -83,6 +85,28 @@ def problems_in(error: BaseException) -> list[Problem]:
     if click.get_current_context().meta.get(_TRACEBACK):
         say("".join(traceback.format_exception(error)).split("\n"), err=True)
     return list(_problems(error, ""))
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[Callable[[], list[Problem]]]:
+    """Hold back each `StanchionWarning`. The function that it gives takes those so far."""
+    held: list[Problem] = []
+    show = warnings.showwarning
+
+    def hold(message: Any, category: type[Warning], file: str, line: int, *rest: Any) -> None:
+        if category is StanchionWarning:
+            held.append(Problem(category.__name__, str(message), _place(file, line)))
+        else:
+            show(message, category, file, line, *rest)
+
+    def take() -> list[Problem]:
+        taken, held[:] = held[:], []
+        return taken
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", StanchionWarning)
+        warnings.showwarning = hold  # type: ignore[assignment]
+        yield take
 
 
 def own_line(lines: Iterable[tuple[FrameType, int]]) -> Place | None:

@@ -18,7 +18,7 @@ from stanchion import (
     StanchionError,
 )
 
-from .._container.scanning import scan
+from .._container.scanning import Scanner
 from .._declare.marks import Declaration, marks_of
 from ..integrations._setups import Setup, recording_setups
 from ._apps import setup_of
@@ -32,9 +32,11 @@ from ._scopes import infer_order
 F = TypeVar("F", bound=Callable[..., Any])
 Schedule = Literal["levels", "ready"]
 
+_EXCLUDE = "stanchion.exclude"
+
 
 def target_options(command: F) -> F:
-    """Give a command TARGET, --scope and --traceback."""
+    """Give a command TARGET, --scope, --exclude and --traceback."""
     scope = click.option(
         "--scope",
         "scopes",
@@ -42,7 +44,15 @@ def target_options(command: F) -> F:
         multiple=True,
         help="A package's named scope. Repeat it, outermost first. By default they are inferred.",
     )
-    return click.argument("target")(scope(traceback_option(command)))
+    exclude = click.option(
+        "--exclude",
+        metavar="MODULE",
+        multiple=True,
+        expose_value=False,
+        callback=lambda context, _, given: context.meta.update({_EXCLUDE: given}),
+        help="A module of the package, or a glob, that is not to be imported. May be repeated.",
+    )
+    return click.argument("target")(scope(exclude(traceback_option(command))))
 
 
 class Target(ABC):
@@ -77,13 +87,14 @@ class Target(ABC):
 def load(text: str, scopes: Sequence[str] = (), schedule: Schedule | None = None) -> Target:
     """Import the target. ``scopes`` and ``schedule`` are for a package alone."""
     click.get_current_context().with_resource(noting_imports())
+    exclude = click.get_current_context().meta.get(_EXCLUDE, ())
     setups: list[Setup] = []
     where, colon, attribute = text.rpartition(":")
     with recording_setups(setups):
         if not colon or attribute.startswith(("\\", "/")):  # The colon of a drive letter.
-            return _Package(import_module(text).__name__, scopes, schedule or "levels")
-        if scopes or schedule:
-            option = "--scope" if scopes else "--schedule"
+            return _Package(import_module(text).__name__, scopes, schedule or "levels", exclude)
+        if scopes or schedule or exclude:
+            option = "--scope" if scopes else "--schedule" if schedule else "--exclude"
             raise WrongCall(f"{option} is for a package. {text} makes its container itself.")
         module = import_module(where)
         name, found = f"{module.__name__}:{attribute}", find_attribute(module, attribute)
@@ -100,19 +111,23 @@ def load(text: str, scopes: Sequence[str] = (), schedule: Schedule | None = None
 
 
 class _Package(Target):
-    def __init__(self, name: str, scopes: Sequence[str], schedule: Schedule) -> None:
+    def __init__(
+        self, name: str, scopes: Sequence[str], schedule: Schedule, exclude: Sequence[str]
+    ) -> None:
         try:
-            Container(scopes=scopes)
+            Container(scopes=scopes, exclude=exclude)
         except ValueError as error:
-            raise WrongCall(str(error).replace("scopes=", "--scope")) from None
+            message = str(error).replace("scopes=", "--scope").replace("exclude=", "--exclude")
+            raise WrongCall(message) from None
         with running_target():
-            self._declarations = _declarations([name])
+            self._declarations = _declarations([name], exclude)
         if not self._declarations:
             raise WrongCall(
                 f"{name} declares no components. For a container, or a function that makes one, "
                 f"write {name}:attribute."
             )
         self.name, self._scopes, self._schedule = name, scopes, schedule
+        self._exclude = exclude
 
     def profiles(self) -> list[Profile]:
         return profiles_in(self._declarations)
@@ -123,7 +138,13 @@ class _Package(Target):
 
         def make(inferred: Sequence[str]) -> Container:
             order = self._scopes or inferred
-            return Container(profile, packages=self.name, scopes=order, schedule=self._schedule)
+            return Container(
+                profile,
+                packages=self.name,
+                scopes=order,
+                schedule=self._schedule,
+                exclude=self._exclude,
+            )
 
         with running_target():
             self.inferred_scopes, made = infer_order(() if self._scopes else named, make)
@@ -229,6 +250,6 @@ class _Function(Target):
         return self._profile is not None and self._profile.default is self._profile.empty
 
 
-def _declarations(packages: list[str] | None) -> list[Declaration]:
-    found = filter(None, map(marks_of, scan(packages, None)))
+def _declarations(packages: list[str] | None, exclude: Sequence[str] = ()) -> list[Declaration]:
+    found = filter(None, map(marks_of, Scanner().scan(packages, exclude).components))
     return [declaration for marks in found for declaration in marks.declarations]

@@ -12,7 +12,7 @@ from stanchion import Profile
 
 from .._text import count
 from ._output import CLEAN, FINDINGS, json_option, say, say_json
-from ._problems import BrokenTarget, Problem
+from ._problems import BrokenTarget, Problem, collecting_warnings
 from ._profiles import read_profile
 from ._targets import Target, load, target_options
 
@@ -25,6 +25,7 @@ class _Verdict(NamedTuple):
     scopes: Sequence[str] = ()
     problems: Sequence[Problem] = ()
     advice: str = ""
+    warnings: Sequence[Problem] = ()
 
 
 @click.command()
@@ -37,24 +38,36 @@ class _Verdict(NamedTuple):
     multiple=True,
     help="A profile to check. May be repeated. By default, every declared one.",
 )
+@click.option("--strict", is_flag=True, help="Fail on warnings too.")
 @json_option
-def check(target: str, scopes: Sequence[str], profiles: Sequence[str], as_json: bool) -> None:
-    """List every wiring problem, with its file and line.
+def check(
+    target: str, scopes: Sequence[str], profiles: Sequence[str], strict: bool, as_json: bool
+) -> None:
+    """List every wiring problem and warning, with its file and line.
 
     TARGET is imported, but no component is constructed. An app's handlers are checked too.
     """
-    try:
-        loaded = load(target, scopes)
-    except BrokenTarget as broken:
-        verdicts = [_Verdict(None, problems=broken.problems)]
-    else:
-        wanted = [*dict.fromkeys(map(read_profile, profiles))] or loaded.profiles()
-        verdicts = [_judge(loaded, profile) for profile in wanted] or [_judge(loaded, None)]
+    with collecting_warnings() as take_warnings:
+        try:
+            loaded = load(target, scopes)
+        except BrokenTarget as broken:
+            verdicts = [_Verdict(None, problems=broken.problems)]
+        else:
+            # A container that is made on import has given its warnings by now.
+            on_import = take_warnings()
+            wanted = [*dict.fromkeys(map(read_profile, profiles))] or loaded.profiles()
+            take_warnings()
+            verdicts = []
+            for profile in wanted or (None,):
+                verdict = _judge(loaded, profile)
+                warnings = [*dict.fromkeys([*on_import, *take_warnings()])]
+                verdicts.append(verdict._replace(warnings=warnings))
+    failed = any(verdict.problems or (strict and verdict.warnings) for verdict in verdicts)
     if as_json:
-        say_json(_as_json(verdicts))
+        say_json({"ok": not failed, **_as_json(verdicts)})
     else:
         _print(target, verdicts)
-    sys.exit(FINDINGS if any(verdict.problems for verdict in verdicts) else CLEAN)
+    sys.exit(FINDINGS if failed else CLEAN)
 
 
 def _judge(target: Target, profile: Profile | None) -> _Verdict:
@@ -71,12 +84,17 @@ def _print(target: str, verdicts: list[_Verdict]) -> None:
         title = target if verdict.profile is None else verdict.profile.lower()
         if verdict.problems:
             say(f"{title}: {count(len(verdict.problems), 'problem')}", "red")
+        elif verdict.warnings:
+            counts = count(verdict.bindings, "binding"), count(len(verdict.warnings), "warning")
+            say(f"{title}: {', '.join(counts)}", "yellow")
         else:
             say(f"{title}: ok, {count(verdict.bindings, 'binding')}", "green")
         if verdict.scopes:
             say(f"  Named scopes, inferred, outermost first: {', '.join(verdict.scopes)}")
         for problem in verdict.problems:
             say(problem.lines("  "))
+        for warning in verdict.warnings:
+            say(warning._replace(message=f"warning: {warning.message}").lines("  "))
     for advice in dict.fromkeys(verdict.advice for verdict in verdicts if verdict.advice):
         say(["", advice])
 
@@ -88,4 +106,10 @@ def _as_json(verdicts: list[_Verdict]) -> dict[str, Any]:
         for problem in verdict.problems
     ]
     profiles = [verdict.profile for verdict in verdicts if verdict.profile is not None]
-    return {"ok": not problems, "profiles": profiles, "problems": problems}
+    warnings = [
+        {"profile": verdict.profile, **warning.as_json()}
+        for verdict in verdicts
+        for warning in verdict.warnings
+    ]
+    report = {"profiles": profiles, "problems": problems}
+    return {**report, "warnings": warnings} if warnings else report

@@ -6,19 +6,25 @@ from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any
+from typing import Annotated, Any, get_origin
 
 from .._container.container import Container
-from .._container.scanning import as_packages, scan
-from .._declare.marks import marks_of
+from .._container.scanning import Scanner
+from .._declare.component import Component, component
 from .._declare.profile import Profile
 from .._graph.components import Batch
-from .._graph.keys import Key, MemberKey, describe, list_of, unnamed
-from .._graph.linking import Linker, Staged
-from .._graph.node import Node, reachable
+from .._graph.draft import Draft
+from .._graph.graph import Graph
+from .._graph.keys import Key, NamedKey, describe, unnamed
+from .._graph.linking import Linker
+from .._graph.node import reachable
+from .._graph.signatures import innermost
 from .._resolve.resolver import read_key
 from ..errors import AdapterNotFoundError
 from ._fresh import innermost_scope
+
+# The adapter under test is bound under this name too, where no decorator wraps it.
+_BARE = "the adapter under test"
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,8 @@ class PortAdapter:
     component: Any
     profile: Profile
     _key: Key = field(repr=False)
-    _candidates: tuple[Any, ...] = field(repr=False)
+    _itself: Component = field(repr=False, compare=False)
+    _others: tuple[Any, ...] = field(repr=False)
 
     def __str__(self) -> str:
         return describe(self.component)
@@ -56,44 +63,51 @@ class PortAdapter:
         taken = {read_key(key) for key in instances or ()}
         if self._key in taken:
             raise ValueError(f"instances= binds {describe(self._key)}, so {self} would not be used")
-        components = self._with_dependencies(taken)
+        components = self._with_dependencies(instances or {})
         container = Container(self.profile, components=components, instances=instances, **options)
         async with container, innermost_scope(container, values) as scope:
-            if not isinstance(self._key, MemberKey):
-                yield await scope.aresolve(self._key)
-                return
-            members = await scope.aresolve(list_of(self._key.port))
-            yield next(member for member in members if type(member) is self.component)
+            yield await scope.aresolve(unnamed(self._key), _BARE)
 
-    def _with_dependencies(self, taken: set[Key]) -> list[Any]:
+    def _with_dependencies(self, instances: Mapping[Any, object]) -> list[Any]:
         # The rest of the profile is linked but not judged: it need not even be complete.
-        batch = Batch()
-        batch.yield_to(taken)
-        batch.add_components(self._candidates, self.profile)
-        root = next(n for n in batch.nodes if n.target is self.component and self._key in n.keys)
-        nodes = [n for n in batch.nodes if n is root or set(n.keys).isdisjoint(root.keys)]
-        bindings: Staged[Node] = Staged({key: node for node in nodes for key in node.keys})
-        members: Staged[tuple[MemberKey, ...]] = Staged({})
-        for key in bindings.base:
-            if isinstance(key, MemberKey):
-                members[key.port] = (*members.get(key.port, ()), key)
-        linker = Linker(bindings, members, self.profile, ())
+        batch, draft = Batch(), Draft(Graph().tables, self.profile)
+        for key, instance in instances.items():
+            batch.add_instance(read_key(key), instance)
+        batch.add_components([self._itself, *self._others], self.profile)
+        draft.add_templates(batch.templates, False)
+        nodes = draft.add_nodes(batch.nodes, False)
+        draft.add_decorators(batch.decorators, False)
+        linker = Linker(draft, ())
+        root = linker.find(NamedKey(unnamed(self._key), _BARE))
+        assert root is not None
         linker.link(nodes, batch.neighbours)
-        needed = reachable(
-            [root], lambda n: [linker.provided[n]] if n in linker.provided else n.needs
-        )
-        keys = {key for node in needed for key in node.keys}
-        return [node.target for node in nodes if not keys.isdisjoint(node.keys)]
+        needed = [
+            *reachable([root], lambda n: [linker.provided[n]] if n in linker.provided else n.needs)
+        ]
+        # A rival for a needed key comes along, for the container to report the conflict.
+        keys = {key for node in needed for key in node.keys}.difference(root.keys)
+        needed += [node for node in nodes if not keys.isdisjoint(node.keys)]
+        bodies = {id(innermost(node.target)) for node in needed}
+        return [
+            self._itself,
+            *(
+                o
+                for o in self._others
+                if id(innermost(_target(o))) in bodies or get_origin(o) is Annotated
+            ),
+        ]
 
 
 def adapters_of(
     port: object,
     *,
     packages: str | ModuleType | Iterable[str | ModuleType] | None = None,
-    components: Iterable[Callable[..., Any]] | None = None,
+    components: Iterable[Callable[..., Any] | Component] | None = None,
     profile: str = Profile.TEST,
 ) -> list[PortAdapter]:
     """Every class and factory that is declared for a port, in any profile and under any name.
+
+    Each is run whatever its ``when=`` says, and without the port's decorators.
 
     Args:
         packages: Import these packages, and look only there. By default, in all that is declared.
@@ -107,21 +121,42 @@ def adapters_of(
     wanted, preferred = read_key(port), Profile(profile)
     candidates = list(components or ())
     if packages is not None or components is None:
-        candidates += scan(None if packages is None else as_packages(packages), None)
+        candidates += Scanner().scan(packages).components
 
     found: dict[Any, PortAdapter] = {}
-    for target in candidates:
-        marks = marks_of(target)
-        stated = [own for d in (marks.declarations if marks else ()) for own in d.profiles]
+    for item in candidates:
+        if get_origin(item) is Annotated:  # Supplied[T]
+            continue
+        itself = _unconditional(item)
+        stated = [own for each in itself.declarations for own in each.profiles]
         for chosen in dict.fromkeys([preferred, *(own for own in stated if own != Profile.ALL)]):
             batch = Batch()
-            batch.add_components([target], chosen)
-            for key in (key for node in batch.nodes for key in node.keys):
-                if wanted in (key, unnamed(key)):
-                    found.setdefault(target, PortAdapter(target, chosen, key, tuple(candidates)))
+            batch.add_components([itself], chosen)
+            keys = [key for node in batch.nodes for key in node.keys]
+            keys += [
+                wanted for t in batch.templates if t.offer(wanted) or t.offer(wanted, member=True)
+            ]
+            for key in keys:
+                if wanted in (key, unnamed(key)) and item not in found:
+                    others = tuple(other for other in candidates if other is not item)
+                    found[item] = PortAdapter(_target(item), chosen, key, itself, others)
     if not found:
         raise AdapterNotFoundError(
             f"No adapter is declared for {describe(wanted)}.\n"
             "  Import the modules that declare them, or name their package with packages=."
         )
     return list(found.values())
+
+
+def _target(item: Any) -> Any:
+    return item.target if isinstance(item, Component) else item
+
+
+def _unconditional(item: Any) -> Component:
+    """The same bindings, active whatever else is bound or set, and each also named `_BARE`."""
+    given = item if isinstance(item, Component) else component(item)
+    own = [d._replace(when=None, fallback=False) for d in given.declarations if not d.wraps]
+    made = Component(given.target)
+    made.declarations = own + [d._replace(name=_BARE, multi=False) for d in own]
+    made.settings, made.enter = given.settings, given.enter
+    return made

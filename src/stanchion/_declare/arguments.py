@@ -1,0 +1,59 @@
+"""Checking the arguments that several ways of declaring have in common."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from types import FrameType
+from typing import Any, TypeAlias, TypedDict
+
+from .lifecycle import read_lifecycle
+from .markers import Named
+from .surroundings import is_being_defined
+
+Predicate: TypeAlias = Callable[..., object]
+
+
+class ResourceSettings(TypedDict, total=False):
+    """How to run a resource. Each is a field of `Lifecycle`, and is explained at `lifecycle`."""
+
+    start_timeout: float | None
+    stop_timeout: float | None
+    inline: bool
+
+
+def read_settings(caller: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of `Lifecycle` that these `ResourceSettings` state."""
+    for name in given.keys() - ResourceSettings.__optional_keys__:
+        raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
+    settings = read_lifecycle(
+        given.get("start_timeout"), given.get("stop_timeout"), given.get("inline", False)
+    )
+    return {name: getattr(settings, name) for name in given}
+
+
+def as_name(name: str | None) -> str | None:
+    return None if name is None else Named(name).name
+
+
+def as_priority(priority: int) -> int:
+    if not isinstance(priority, int):
+        raise TypeError(f"priority= takes an integer, not {priority!r}")
+    return priority
+
+
+def as_predicate(when: Predicate | None) -> Predicate | None:
+    if when is not None and (not callable(when) or inspect.iscoroutinefunction(when)):
+        raise TypeError(f"when= takes a plain function that returns true or false, not {when!r}")
+    return when
+
+
+def is_key(hint: object) -> bool:
+    """Whether it could be a type: a class, a NewType, an alias or a union."""
+    return callable(hint) or hasattr(hint, "__value__") or hasattr(hint, "__args__")
+
+
+def require_parentheses(decorator: str, argument: object, frame: FrameType, usage: str) -> None:
+    """Refuse a decorator whose first argument is the very thing that it stands on."""
+    if is_being_defined(argument, frame):
+        raise TypeError(f"@{decorator} would take the place of what it stands on. Write {usage}.")

@@ -1,0 +1,165 @@
+"""What the names in a target's hints stand for at the place where it is declared."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from types import CodeType, FrameType, FunctionType
+from typing import Any, ForwardRef, get_args
+
+if sys.version_info >= (3, 14):
+    import annotationlib
+
+    def written_hints(holder: Any) -> dict[str, Any]:
+        """The hints of a class or function. One that cannot be evaluated is a ``ForwardRef``."""
+        return annotationlib.get_annotations(holder, format=annotationlib.Format.FORWARDREF)
+else:
+    written_hints = inspect.get_annotations
+
+
+class Surroundings:
+    """The local names that the string hints of a class or function inside a function use.
+
+    A call is held on to, with all of its locals, only if it has yet to define one of those names.
+    """
+
+    __slots__ = ("_calls", "_names")
+
+    def __init__(self, target: Any, calls: tuple[FrameType, ...]) -> None:
+        self._names: dict[str, Any] = {}
+        self._calls: tuple[FrameType, ...] = ()
+        seen = set()
+        hints = list(_hints_of(target))
+        while hints:
+            for name in _names_in(hints.pop()):
+                call = next((call for call in calls if _is_local(name, call.f_code)), None)
+                if call is None or name in seen:
+                    continue
+                seen.add(name)
+                if name in call.f_locals and not _is_further_down(name, call):
+                    self._names[name] = call.f_locals[name]
+                    hints.append(self._names[name])  # An alias may hold strings too.
+                else:
+                    self._calls = calls
+
+    def namespaces(self) -> tuple[Mapping[str, Any], ...]:
+        return self._names, *(call.f_locals for call in self._calls)
+
+    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+        # cloudpickle takes this along with the class, and a frame cannot be pickled.
+        return None, {"_names": self._names, "_calls": ()}
+
+
+def defining_calls(target: Any, frame: FrameType | None) -> tuple[FrameType, ...]:
+    """The running calls of the functions that the target is defined in, from ``frame`` outwards."""
+    names = getattr(target, "__qualname__", "").split(".<locals>")[:-1]
+    wanted = {name.rpartition(".")[2] for name in names}
+    found = []
+    while frame is not None and wanted:
+        if frame.f_code.co_name in wanted and frame.f_globals.get("__name__") == target.__module__:
+            wanted.remove(frame.f_code.co_name)
+            found.append(frame)
+        frame = frame.f_back
+    return tuple(found)
+
+
+def pin_lazy_hints(target: Any, frame: FrameType) -> None:
+    """Evaluate the hints that Python 3.14 defers, before a loop moves on to its next value."""
+    for holder in _holders(target, inherited=False):
+        annotate = getattr(holder, "__annotate__", None)
+        if not isinstance(annotate, FunctionType):
+            continue
+        names = annotate.__code__.co_names + annotate.__code__.co_freevars
+        if not any(_is_further_down(name, frame) for name in names):
+            with suppress(Exception):
+                holder.__annotations__  # noqa: B018  (Python keeps the result.)
+                continue
+        # Some cannot be evaluated yet. The others are pinned only if that could matter.
+        visible = (frame.f_locals.get(name, frame.f_globals.get(name, name)) for name in names)
+        if isinstance(holder, FunctionType) and any(map(_is_variable, names, visible)):
+            with suppress(Exception):
+                holder.__annotations__ = written_hints(holder)
+
+
+def is_being_defined(target: Any, frame: FrameType) -> bool:
+    """Whether the frame is in the middle of the statement that defines this class or function."""
+    name = getattr(target, "__name__", "")
+    if getattr(target, "__module__", None) != frame.f_globals.get("__name__"):
+        return False
+    if frame.f_globals.get(name) is target or frame.f_locals.get(name) is target:
+        return False
+    return any(frame.f_lineno in lines for lines in _statements(frame.f_code).get(name, ()))
+
+
+def _is_variable(name: str, value: Any) -> bool:
+    """Whether the name holds a type that is called something else."""
+    return callable(value) and (bool(get_args(value)) or getattr(value, "__name__", name) != name)
+
+
+def _is_local(name: str, code: CodeType) -> bool:
+    return name in code.co_varnames or name in code.co_cellvars or name in code.co_freevars
+
+
+def _is_further_down(name: str, frame: FrameType) -> bool:
+    """If so, what the name holds now is left over from an earlier turn of a loop, or run."""
+    return any(frame.f_lineno < lines.stop for lines in _statements(frame.f_code).get(name, ()))
+
+
+_last_read: tuple[CodeType | None, dict[str, list[range]]] = (None, {})
+
+
+def _statements(code: CodeType) -> dict[str, list[range]]:
+    """The lines of each class and function that the code defines, with its decorators."""
+    global _last_read
+    read, found = _last_read  # Not lru_cache: hashing a module's code costs as much as this.
+    if read is not code:
+        found = {}
+        for body in code.co_consts:
+            if isinstance(body, CodeType):
+                name = body.co_name.removeprefix("<generic parameters of ").removesuffix(">")
+                last = max(line or 0 for _, _, line in body.co_lines())
+                found.setdefault(name, []).append(range(body.co_firstlineno, last + 1))
+        _last_read = code, found
+    return found
+
+
+def _holders(target: Any, *, inherited: bool) -> Iterator[Any]:
+    """The classes and functions whose hints say what the target needs and gives."""
+    if not isinstance(target, type):
+        function = inspect.unwrap(getattr(target, "__func__", target))
+        if isinstance(function, FunctionType):
+            yield function
+        return
+    for cls in target.__mro__[:-1] if inherited else (target,):
+        if cls.__module__ == target.__module__:
+            yield cls
+            for name in "__init__", "__new__":
+                if name in vars(cls):
+                    yield from _holders(vars(cls)[name], inherited=False)
+
+
+def _hints_of(target: Any) -> Iterator[Any]:
+    for holder in _holders(target, inherited=True):
+        yield from vars(holder).get("__orig_bases__", ())
+        with suppress(Exception):  # It is reported if the container turns out to need it.
+            yield from written_hints(holder).values()
+
+
+def _names_in(hint: Any) -> Iterator[str]:
+    """The names in the parts of a hint that are strings."""
+    if isinstance(hint, ForwardRef):
+        hint = hint.__forward_arg__
+    if not isinstance(hint, str):
+        for part in hint if isinstance(hint, list) else get_args(hint):
+            yield from _names_in(part)
+    elif hint.isidentifier():
+        yield hint
+    else:
+        with suppress(SyntaxError, ValueError):
+            code = compile(hint.strip(), "<hint>", "eval")
+            yield from code.co_names
+            for constant in code.co_consts:
+                if isinstance(constant, str) and constant != hint:
+                    yield from _names_in(constant)
