@@ -7,14 +7,17 @@ from concurrent.futures import ThreadPoolExecutor
 import anyio
 import celery
 import click
+import fastapi
 import flask
 import pytest
 from click.testing import CliRunner
+from fastapi.testclient import TestClient
 
 from stanchion import Container, Scope, ScopeError, factory, lifecycle
 from stanchion.integrations import Inject
 from stanchion.integrations import celery as on_celery
 from stanchion.integrations import click as on_click
+from stanchion.integrations import fastapi as on_fastapi
 from stanchion.integrations import flask as on_flask
 from stanchion.integrations._bridge.sharing import SharedBridge
 from stanchion.integrations.blocking import Bridge
@@ -94,6 +97,16 @@ def test_an_eager_task_borrows_the_bridge_of_a_web_app(container, backend):
     with Bridge(container, backend) as bridge:
         assert flask_client(bridge, lambda: task.delay().get()).get("/").text == "sent"
     assert container.resolve(Pool).log == ["start", "commit", "commit", "stop"]
+
+
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+def test_an_eager_task_borrows_the_loop_of_an_asgi_server(container, backend):
+    app, task = fastapi.FastAPI(), eager_task(container)
+    on_fastapi.setup(app, container)
+    app.get("/")(lambda: task.delay().get())
+    with TestClient(app, backend=backend) as client:
+        assert client.get("/").json() == "sent"
+    assert container.resolve(Pool).log == ["start", "commit", "stop"]
 
 
 def test_a_command_leaves_a_web_apps_container_running(container):

@@ -1,22 +1,34 @@
-"""Taskiq: ``Inject[T]`` in async and plain tasks."""
+"""Taskiq: ``Inject[T]`` in async and plain tasks, and in a worker's event handlers."""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
-from taskiq import AsyncBroker, TaskiqEvents, TaskiqMessage, TaskiqMiddleware, TaskiqState
+from taskiq import (
+    AsyncBroker,
+    TaskiqDepends,
+    TaskiqEvents,
+    TaskiqMessage,
+    TaskiqMiddleware,
+    TaskiqState,
+)
 
-from .. import Container, LifecycleError, NotStartedError
+from .. import Container, NotStartedError
 from ._bridge.sharing import SharedBridge
-from ._handling import Handling
-from ._inject import Handler, Inject, hide_parameters, lone_exception
+from ._handling import AsyncHandling, Handling
+from ._inject import Handler, Inject, hide_parameters
 from ._keeper import Keeper
+from ._setups import record_setup
+from ._unfilled import check_or_refuse, dependencies_of
 
 __all__ = ["Inject", "setup"]
+
+_WORKER_EVENTS = TaskiqEvents.WORKER_STARTUP, TaskiqEvents.WORKER_SHUTDOWN
 
 _message: ContextVar[TaskiqMessage] = ContextVar("message")
 
@@ -30,49 +42,83 @@ def setup(app: AsyncBroker, container: Container) -> None:
     """
     if not isinstance(container, Container):
         raise TypeError(f"expected a Container, not {container!r}")
-    for earlier in app.middlewares:
-        if isinstance(earlier, _Middleware):
-            earlier.container = container
-            return
-    middleware = _Middleware(container)
-    app.add_middlewares(middleware)
-    app.event_handlers[TaskiqEvents.WORKER_STARTUP].insert(0, middleware.start)
-
-    class Task(app.decorator_class):  # type: ignore[name-defined,misc]
-        def __init__(self, *args: Any, **kwargs: Any) -> None:
-            super().__init__(*args, **kwargs)
-            middleware.adopt(self)
-
-    # A worker reads the signatures before it starts the broker, which would be too late.
-    app.decorator_class = Task
-    for task in app.get_all_tasks().values():
-        middleware.adopt(task)
+    earlier = (known for known in app.middlewares if isinstance(known, _Middleware))
+    middleware = next(earlier, None) or _Middleware(app)
+    middleware.keeper = Keeper(container)
+    record_setup(app, container, middleware.check)
 
 
 class _Middleware(TaskiqMiddleware):
-    def __init__(self, container: Container) -> None:
+    keeper: Keeper
+
+    def __init__(self, app: AsyncBroker) -> None:
         super().__init__()
-        self.container = container
-        self._keeper: Keeper | None = None
+        self._waiting: dict[object, TaskiqMessage] = {}
+        app.add_middlewares(self)
+        app.event_handlers[TaskiqEvents.WORKER_STARTUP].insert(0, self._start)
+        adopt = self._adopt
 
-    async def start(self, state: TaskiqState) -> None:
+        class Task(app.decorator_class):  # type: ignore[name-defined,misc]
+            def __init__(self, *args: Any, **kwargs: Any) -> None:
+                super().__init__(*args, **kwargs)
+                adopt(self)
+
+        # A worker reads the signatures before it starts the broker, which would be too late.
+        app.decorator_class = Task
+        for task in app.get_all_tasks().values():
+            adopt(task)
+
+    def check(self) -> None:
+        container = self.keeper.container
         for task in self.broker.get_all_tasks().values():
-            self.adopt(task).check(self.container)
-        self._keeper = self._keeper or Keeper(self.container)
-        await self._keeper.start()
-
-    async def shutdown(self) -> None:
-        keeper, self._keeper = self._keeper, None
-        if keeper is not None:
-            await keeper.stop()
+            self._adopt(task).check(container)
+        for event in _WORKER_EVENTS:
+            for function in self.broker.event_handlers[event]:
+                Handler(function).check(container)
+        for function in self._never_filled():
+            advice = "Inject works in tasks, and in handlers of a worker's start-up and shutdown."
+            check_or_refuse(function, container, advice)
 
     async def pre_execute(self, message: TaskiqMessage) -> TaskiqMessage:
-        if self._keeper is not None:
-            await self._keeper.wait_until_up()
+        if self.keeper.started and not self.keeper.available:
+            # Raising would drop the message, and a failed task would use up its retries.
+            self._waiting[id(message)] = message
+            await self.keeper.wait_until_up()
+            if self._waiting.pop(id(message), None) is None:
+                raise NotStartedError("The worker has stopped, and has sent the message back.")
         _message.set(message)
         return message
 
-    def adopt(self, task: Any) -> Handler:
+    async def shutdown(self) -> None:
+        try:
+            # A broker without acknowledgements has forgotten these.
+            for key in list(self._waiting):
+                if (message := self._waiting.pop(key, None)) is not None:
+                    await self.broker.kick(self.broker.formatter.dumps(message))
+        finally:
+            await self.keeper.stop()
+
+    async def _start(self, state: TaskiqState) -> None:
+        self.check()
+        for event in _WORKER_EVENTS:
+            functions = self.broker.event_handlers[event]
+            for index, function in enumerate(functions):
+                if handler := Handler(function):
+                    functions[index] = _hiding(self._async_call, handler)
+        await self.keeper.start()
+
+    def _never_filled(self) -> Iterator[Callable[..., Any]]:
+        broker = self.broker
+        overrides = broker.dependency_overrides
+        for task in broker.get_all_tasks().values():
+            needed = dependencies_of(task.original_func, type(TaskiqDepends()))
+            yield from (function for function in needed if function not in overrides)
+        for event in TaskiqEvents.CLIENT_STARTUP, TaskiqEvents.CLIENT_SHUTDOWN:
+            yield from broker.event_handlers[event]
+        hooks = [name for name in vars(TaskiqMiddleware) if not name.startswith("_")]
+        yield from (getattr(other, name) for other in broker.middlewares for name in hooks)
+
+    def _adopt(self, task: Any) -> Handler:
         """Put a wrapper in the place of the task's function, if that injects."""
         function = task.original_func
         handler: Handler | None = getattr(function, "_stanchion_handler", None)
@@ -81,40 +127,43 @@ class _Middleware(TaskiqMiddleware):
         if handler is None:
             handler = Handler(function)
         if handler:
-            wrap = self._wrap_async if inspect.iscoroutinefunction(function) else self._wrap_plain
-            wrapper: Any = wraps(handler.handler)(wrap(handler))
-            hide_parameters(wrapper, handler.keys)
+            is_async = inspect.iscoroutinefunction(function)
+            call = self._async_call if is_async else partial(self._plain_call, task.task_name)
+            wrapper: Any = _hiding(call, handler)
             wrapper._stanchion_handler, wrapper._stanchion_middleware = handler, self
             task.original_func = wrapper
         return handler
 
-    def _wrap_async(self, handler: Handler) -> Callable[..., Any]:
-        async def run(*args: Any, **kwargs: Any) -> Any:
-            keys = handler.missing(self.container, kwargs)
-            call = handler.bind(handler.handler, args, kwargs)
-            try:
-                async with self.container.create_scope(values=_values(), needs=()) as scope:
-                    await scope.prepare(*keys.values())
-                    return await call(**{name: scope.resolve(key) for name, key in keys.items()})
-            except LifecycleError as failure:
-                # Retry policies go by the type of the exception.
-                lone = lone_exception(failure, Exception)
-                if lone is None:
-                    raise
-            raise lone
+    async def _async_call(self, handler: Handler, /, *args: Any, **kwargs: Any) -> Any:
+        async with AsyncHandling(self.keeper.container, _values()) as handling:
+            return await handling.call(handler, handler.handler, *args, **kwargs)
 
-        return run
+    def _plain_call(self, name: str, handler: Handler, /, *args: Any, **kwargs: Any) -> Any:
+        keeper, message = self.keeper, _message.get(None)
+        if message is not None and message.task_name == name:
+            # The container may have crashed while the message waited for a thread.
+            while keeper.started and not keeper.available:
+                time.sleep(0.05)
+        if not (keeper.started or keeper.available):
+            raise NotStartedError(
+                "The broker has not started as a worker.\n  Call `await broker.startup()`."
+            )
+        with Handling(SharedBridge(keeper.container), _values()) as handling:
+            return handling.call(handler, handler.handler, *args, **kwargs)
 
-    def _wrap_plain(self, handler: Handler) -> Callable[..., Any]:
-        def run(*args: Any, **kwargs: Any) -> Any:
-            if self._keeper is None:
-                raise NotStartedError(
-                    "The broker has not started as a worker.\n  Call `await broker.startup()`."
-                )
-            with Handling(SharedBridge(self.container), _values()) as handling:
-                return handling.call(handler, handler.handler, *args, **kwargs)
 
-        return run
+def _hiding(call: Callable[..., Any], handler: Handler) -> Callable[..., Any]:
+    """A function like the handler's but without its injected parameters, which leads to `call`."""
+
+    def plain(*args: Any, **kwargs: Any) -> Any:
+        return call(handler, *args, **kwargs)
+
+    async def coroutine(*args: Any, **kwargs: Any) -> Any:
+        return await call(handler, *args, **kwargs)
+
+    wrapper = wraps(handler.handler)(coroutine if inspect.iscoroutinefunction(call) else plain)
+    hide_parameters(wrapper, handler.keys)
+    return wrapper
 
 
 def _values() -> dict[Any, object]:

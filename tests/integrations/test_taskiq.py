@@ -1,0 +1,114 @@
+"""What is particular to Taskiq. The rest is in life_cycle/."""
+
+import asyncio
+
+import pytest
+from redis.asyncio import Redis
+from taskiq import InMemoryBroker, TaskiqDepends, TaskiqEvents, TaskiqMiddleware
+from taskiq.receiver import Receiver
+from taskiq_redis import ListQueueBroker
+
+from stanchion import Container, NotStartedError
+from stanchion.integrations.taskiq import Inject, setup
+from tests.integrations.ledger import Transaction, make_container
+from tests.integrations.life_cycle.shop import Pool, Shop
+
+
+@pytest.fixture
+def anyio_backend():
+    return "asyncio"
+
+
+@pytest.fixture
+def broker(log):
+    broker = InMemoryBroker(await_inplace=True)
+    setup(broker, make_container(log))
+    return broker
+
+
+async def until(condition):
+    while not condition():
+        await asyncio.sleep(0.01)
+
+
+async def test_a_workers_event_handlers_inject(broker, log):
+    @broker.on_event(TaskiqEvents.WORKER_STARTUP)
+    async def warm_up(state, tx: Inject[Transaction]):
+        tx.append("up")
+
+    @broker.on_event(TaskiqEvents.WORKER_SHUTDOWN)
+    def wind_down(state, tx: Inject[Transaction]):
+        tx.append("down")
+
+    await broker.startup()
+    await broker.shutdown()
+    assert log == ["start", "commit ['up']", "commit ['down']", "stop"]
+
+
+@pytest.mark.parametrize("place", ["dependency", "client's handler", "middleware"])
+async def test_a_place_that_nothing_fills_is_refused_at_start_up(broker, log, place):
+    def inner(tx: Inject[Transaction]): ...
+
+    def outer(_=TaskiqDepends(inner)): ...  # noqa: B008
+
+    class Middleware(TaskiqMiddleware):
+        def post_execute(self, message, result, tx: Inject[Transaction]): ...
+
+    if place == "dependency":
+
+        @broker.task
+        async def job(_=TaskiqDepends(outer)): ...  # noqa: B008
+
+    elif place == "middleware":
+        broker.add_middlewares(Middleware())
+    else:
+        broker.add_event_handler(TaskiqEvents.CLIENT_SHUTDOWN, inner)
+    with pytest.raises(TypeError, match="Nothing would fill the parameter 'tx'"):
+        await broker.startup()
+    assert log == []
+
+
+async def test_a_worker_that_stops_during_an_outage_sends_its_messages_back(redis_url):
+    shop, broker = Shop(), ListQueueBroker(redis_url, queue_name="jobs")
+    broker.is_worker_process = True
+    setup(broker, Container(components=[Pool], instances={Shop: shop}))
+
+    @broker.task
+    async def job(pool: Inject[Pool]):
+        pytest.fail("it ran")
+
+    await broker.startup()
+    shop.outage.set()
+    await until(lambda: "stop" in shop.notes["pool"])
+    sent = await job.kiq()
+    async with Redis.from_url(redis_url) as redis:
+        receiver = Receiver(broker, max_async_tasks=1)
+        waiting = asyncio.create_task(receiver.callback(await redis.rpop("jobs")))
+        await asyncio.sleep(0)
+        await broker.shutdown()
+        with pytest.raises(NotStartedError):
+            await waiting
+        [message] = await redis.lrange("jobs", 0, -1)
+    assert broker.formatter.loads(message).task_id == sent.task_id
+
+
+async def test_a_plain_task_that_was_waiting_for_a_thread_waits_out_an_outage():
+    shop, broker = Shop(), InMemoryBroker(sync_tasks_pool_size=1)
+    setup(broker, Container(components=[Pool], instances={Shop: shop}))
+
+    @broker.task
+    def job(pool: Inject[Pool]):
+        return pool.thread is not None
+
+    def crash():
+        shop.outage.set()
+        asyncio.run(until(lambda: "stop" in shop.notes["pool"]))
+
+    await broker.startup()
+    broker.executor.submit(crash)
+    sent = await job.kiq()
+    await until(lambda: "failed" in shop.notes["pool"])
+    shop.outage.clear()
+    await broker.wait_all()
+    await broker.shutdown()
+    assert (await sent.get_result()).return_value is True
