@@ -1,0 +1,210 @@
+"""What is particular to aiohttp. The rest is in life_cycle/."""
+
+from contextlib import asynccontextmanager
+
+import aiohttp
+import pytest
+from aiohttp import web
+from aiohttp.test_utils import TestClient as Client
+from aiohttp.test_utils import TestServer as Server
+
+from stanchion.integrations.aiohttp import Inject, inject, setup
+from tests.integrations.ledger import Database, Transaction, make_container
+
+
+@pytest.fixture
+def anyio_backend():
+    return "asyncio"
+
+
+@pytest.fixture
+def app(log):
+    app = web.Application()
+    setup(app, make_container(log))
+    return app
+
+
+@asynccontextmanager
+async def serving(app, handler=None):
+    if handler is not None:
+        app.router.add_route("*", "/", handler)
+    async with Client(Server(app, host="127.0.0.1")) as client:
+        yield client
+
+
+async def write(request, tx: Inject[Transaction]):
+    tx.append("handler")
+    return web.Response()
+
+
+async def test_a_views_methods_inject(app, log):
+    class View(web.View):
+        async def post(self, tx: Inject[Transaction]):
+            tx.append(self.request.method)
+            return web.Response()
+
+    async with serving(app, View) as client:
+        assert [(await client.request(m, "/")).status for m in ("POST", "GET")] == [200, 405]
+    assert log == ["start", "commit ['POST']", "stop"]
+
+
+async def test_a_middleware_shares_the_requests_instances(app, log):
+    @web.middleware
+    @inject
+    async def audit(request, handler, tx: Inject[Transaction]):
+        response = await handler(request)
+        tx.append("audit")
+        return response
+
+    app.middlewares.append(audit)
+    async with serving(app, write) as client:
+        await client.get("/")
+    assert log == ["start", "commit ['handler', 'audit']", "stop"]
+
+
+@pytest.mark.parametrize("place", ["the handler", "the commit"])
+async def test_an_error_middleware_answers_and_nothing_is_committed(app, log, place):
+    @web.middleware
+    async def errors(request, handler):
+        try:
+            return await handler(request)
+        except LookupError:
+            return web.Response(status=409)
+
+    async def fail(request, tx: Inject[Transaction]):
+        if place == "the handler":
+            raise LookupError
+        tx.fail_to_commit(LookupError())
+        return web.Response()
+
+    app.middlewares.append(errors)
+    async with serving(app, fail) as client:
+        assert (await client.get("/")).status == 409
+    assert "commit []" not in log
+
+
+async def test_a_raised_redirect_commits(app, log):
+    async def redirect(request, tx: Inject[Transaction]):
+        raise web.HTTPSeeOther("/elsewhere")
+
+    async with serving(app, redirect) as client:
+        assert (await client.post("/", allow_redirects=False)).status == 303
+        assert log == ["start", "commit []"]
+
+
+async def test_a_forgotten_return_rolls_back(app, log):
+    async def forgetful(request, tx: Inject[Transaction]): ...
+
+    async with serving(app, forgetful) as client:
+        assert (await client.get("/")).status == 500
+    assert log == ["start", "rollback []", "stop"]
+
+
+@pytest.mark.parametrize("length", [None, 4])
+@pytest.mark.parametrize("style", ["written", "generated"])
+async def test_a_body_is_whole_only_after_the_commit(app, log, style, length):
+    async def stream(request, tx: Inject[Transaction]):
+        async def chunks():
+            for chunk in "do", "ne":
+                tx.append(chunk)
+                yield chunk.encode()
+
+        if "fail" in request.query:
+            tx.fail_to_commit(web.HTTPConflict())
+        headers = {} if length is None else {"Content-Length": str(length)}
+        if style == "generated":
+            return web.Response(body=chunks(), headers=headers)
+        response = web.StreamResponse(headers=headers)
+        await response.prepare(request)
+        await response.write(await anext(generator := chunks()))
+        await response.write_eof(await anext(generator))
+        await generator.aclose()
+        return response
+
+    async with serving(app, stream) as client:
+        for _ in range(2):  # The connection is fit for another request.
+            assert await (await client.get("/")).text() == "done"
+            assert log.pop() == "commit ['do', 'ne']"
+        with pytest.raises(aiohttp.ClientPayloadError):
+            await (await client.get("/?fail")).text()
+
+
+async def test_a_websocket_has_one_scope(app, log):
+    async def echo(request, tx: Inject[Transaction]):
+        websocket = web.WebSocketResponse()
+        await websocket.prepare(request)
+        async for message in websocket:
+            tx.append(message.data)
+            await websocket.send_str(message.data)
+        return websocket
+
+    async with serving(app, echo) as client, client.ws_connect("/") as websocket:
+        for text in "ab":
+            await websocket.send_str(text)
+            assert await websocket.receive_str() == text
+    assert log == ["start", "commit ['a', 'b']", "stop"]
+
+
+@pytest.mark.parametrize("way", ["inject", "setup"])
+async def test_a_sub_application_shares_the_container(log, way):
+    container, app, inner = make_container(log), web.Application(), web.Application()
+    setup(app, container)
+    if way == "setup":
+        setup(inner, container)
+    inner.router.add_get("/", inject(write) if way == "inject" else write)
+    app.add_subapp("/inner", inner)
+    async with serving(app) as client:
+        assert (await client.get("/inner/")).status == 200
+    assert log == ["start", "commit ['handler']", "stop"]
+
+
+async def test_the_container_runs_around_the_apps_own_hooks(log):
+    @inject
+    async def hook(app, tx: Inject[Transaction]):
+        tx.append("hook")
+
+    @inject
+    async def context(app, database: Inject[Database]):
+        log.append("enter")
+        yield
+        log.append("leave")
+
+    app = web.Application()
+    app.cleanup_ctx.append(context)
+    setup(app, make_container(log))
+    app.on_startup.append(hook)
+    app.on_cleanup.append(hook)
+    async with serving(app):
+        pass
+    assert log == ["start", "enter", "commit ['hook']", "leave", "commit ['hook']", "stop"]
+
+
+async def test_a_hook_that_fails_the_start_stops_the_container(app, log):
+    async def fail(app):
+        raise LookupError
+
+    app.on_startup.append(fail)
+    runner = web.AppRunner(app)
+    with pytest.raises(LookupError):
+        await runner.setup()
+    await runner.cleanup()
+    assert log == ["start", "stop"]
+
+
+@pytest.mark.parametrize("place", ["middleware", "hook", "sub-application"])
+async def test_a_missing_decorator_is_refused_at_start_up(app, log, place):
+    if place == "middleware":
+
+        @web.middleware
+        async def middleware(request, handler, tx: Inject[Transaction]): ...
+
+        app.middlewares.append(middleware)
+    elif place == "hook":
+        app.on_shutdown.append(write)
+    else:
+        inner = web.Application()
+        inner.router.add_get("/", write)
+        app.add_subapp("/inner", inner)
+    with pytest.raises(TypeError, match=r"(?s)'tx'.*@inject"):
+        await web.AppRunner(app).setup()
+    assert log == []
