@@ -1,0 +1,152 @@
+"""The components behind every host, and what they have been through."""
+
+import sqlite3
+import threading
+from collections import defaultdict
+from collections.abc import AsyncIterator, Iterator
+from dataclasses import dataclass
+
+import anyio
+
+from stanchion import Container, Scope, background, factory, lifecycle, service
+
+
+class Shop:
+    """Shared by a test and the host's threads.
+
+    Attributes:
+        refusal: Makes the exception that the host answers with something other than a failure.
+        notes: What has happened, by the id of an order, or under "pool".
+    """
+
+    def __init__(self):
+        self.refusal = None
+        self.notes = defaultdict(list)
+        self.outage = threading.Event()
+
+    def container(self, order):
+        """``order`` makes an `Order` of what the host supplies."""
+        components = [Pool, client, transaction, Checkout, factory(scope=Scope.REQUEST)(order)]
+        # With no limit, a stop or restart that waits for something in vain hangs the test.
+        return Container(components=components, instances={Shop: self}, stop_timeout=None)
+
+
+@dataclass
+class Order:
+    id: str
+    mode: str
+
+    @classmethod
+    def parse(cls, text):
+        return cls(*text.rpartition("/")[2].split("."))
+
+
+class Unbound:
+    pass
+
+
+@lifecycle
+class Pool:
+    def __init__(self, shop: Shop):
+        self.shop = shop
+
+    async def initialize(self):
+        if self.shop.outage.is_set():
+            self.shop.notes["pool"].append("failed")
+            raise ConnectionError("no route to the database")
+        self.thread = threading.get_ident()
+        self.shop.notes["pool"].append("start")
+
+    async def dispose(self):
+        self.thread = None
+        self.shop.notes["pool"].append("stop")
+
+    @background
+    async def watch(self):
+        while not self.shop.outage.is_set():
+            await anyio.sleep(0.02)
+        raise ConnectionError("the pool broke")
+
+    async def ping(self):
+        assert self.thread == threading.get_ident()
+        await anyio.sleep(0)
+
+
+class Client:
+    pass
+
+
+@factory(scope=Scope.REQUEST)
+async def client(pool: Pool, order: Order) -> AsyncIterator[Client]:
+    await pool.ping()
+    try:
+        yield Client()
+    finally:
+        await pool.ping()
+        pool.shop.notes[order.id].append("disconnect")
+
+
+@factory(scope=Scope.REQUEST)
+def transaction(shop: Shop, order: Order, client: Client) -> Iterator[sqlite3.Connection]:
+    """sqlite3 raises if any of this, or a plain handler, runs in another thread."""
+    note = shop.notes[order.id].append
+    if order.mode == "fails-to-begin":
+        raise OSError("too many connections")
+    if order.mode == "refused-at-begin":
+        raise shop.refusal()
+    connection = sqlite3.connect(":memory:", check_same_thread=order.mode != "endless")
+    note("begin")
+    try:
+        yield connection
+    except Exception as error:
+        connection.rollback()
+        note(f"rollback:{type(error).__name__}")
+        raise
+    else:
+        if order.mode == "fails-to-commit":
+            raise OSError("the disk is full")
+        if order.mode == "refused-at-commit":
+            raise shop.refusal()
+        connection.commit()
+        note("commit")
+    finally:
+        connection.close()
+
+
+@service(scope=Scope.REQUEST)
+class Checkout:
+    def __init__(self, order: Order, connection: sqlite3.Connection, pool: Pool):
+        self.order, self.connection, self.pool = order, connection, pool
+
+    def run(self):
+        assert threading.get_ident() != self.pool.thread, "it would block the event loop"
+        self.connection.execute("select 1")
+        return self._end()
+
+    async def arun(self):
+        await self.pool.ping()
+        return self._end()
+
+    def chunks(self):
+        yield b"do"
+        while self.order.mode == "endless":
+            threading.Event().wait(0.01)
+            yield b"."
+        yield b"ne"
+        self._end()
+
+    async def achunks(self):
+        yield b"do"
+        while self.order.mode == "endless":
+            await anyio.sleep(0.01)
+            yield b"."
+        yield b"ne"
+        self._end()
+
+    def _end(self):
+        self.pool.shop.notes[self.order.id].append("handled")
+        if self.order.mode == "refuses":
+            raise self.pool.shop.refusal()
+        if self.order.mode == "raises":
+            raise ZeroDivisionError
+        return "done"
