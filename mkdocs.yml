@@ -25,7 +25,10 @@ nav:
       - architecture.md
   - Integrations:
       - web.md
+      - aiohttp.md
+      - grpc.md
       - sync.md
+      - commands.md
       - queues.md
   - Recipes:
       - recipes/databases.md

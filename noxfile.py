@@ -53,6 +53,22 @@ def tests(session: nox.Session) -> None:
     session.run(*readme_test_command(), *selection, *session.posargs)
 
 
+@nox.session(python=next(iter(PYTHONS.values())))
+def lowest(session: nox.Session) -> None:
+    """Run the tests with each dependency and extra at the lowest version that it declares."""
+    extras = PROJECT["project"]["optional-dependencies"]
+    declared = [*PROJECT["project"]["dependencies"]]
+    declared += [line for name, lines in extras.items() if name != "test" for line in lines]
+    pins = {line.replace(">=", "==", 1) for line in declared if ">=" in line.partition(";")[0]}
+    # The examples and recipes are left out: the libraries that they show need later versions.
+    tools = [
+        line for line in extras["test"] if not line.startswith(("aiohttp", "spiffe", "stanchion"))
+    ]
+    session.install("-e", ".[trio]", *sorted(pins), *tools)
+    others = ["--ignore=tests/examples", "--ignore=tests/test_docs.py"]
+    session.run(*readme_test_command(), *others, *session.posargs)
+
+
 @nox.session(python=NEWEST)
 def lint(session: nox.Session) -> None:
     """Check style, and that imports point down the layers."""
