@@ -1,4 +1,4 @@
-"""Count the words of a folder's files into a SQLite database, in several worker processes.
+"""Count the words of a folder's files into SQLite or PostgreSQL, in several worker processes.
 
 Exit codes: 0 all is indexed, 1 some files failed, 2 the run could not go on, 130 stopped early.
 """
@@ -7,86 +7,51 @@ import argparse
 import asyncio
 import os
 import signal
-import subprocess
 import sys
 import tempfile
 import time
 import uuid
 from contextlib import ExitStack
-from urllib.parse import quote
 
+import options
 from processes import redis_server, workers
 from redis import Redis, RedisError
-from taskiq import AsyncTaskiqTask
 from taskiq.exceptions import TaskiqError
-from tasks import Run, make_broker, make_container
+from tasks import Run, make_container
+from tasks.run import is_postgres
+from tasks.sender import distribute
+from tasks.wiring import queue_of
 
 from stanchion import LifecycleError
 
 # isort: split
 from indexer.console import Progress, reason, say
-from indexer.model import File, IndexerError, Totals
-from indexer.ports import Index
-from indexer.services import Plan, Planner
+from indexer.model import File, IndexerError
+from indexer.ports import Folder, Index
+from indexer.services import Planner
 
 
-async def make_plan(run: Run) -> Plan:
-    async with make_container(run.settings) as container, container.create_scope() as scope:
-        return await scope.resolve(Planner).plan()
+async def index(run: Run, worker_count: int) -> int:
+    began, failed = time.monotonic(), 0
 
+    def on_done(file: File, error: BaseException | None) -> None:
+        nonlocal failed
+        failed += error is not None
+        progress.job_done(file, error)
 
-async def read_totals(run: Run) -> Totals:
-    async with make_container(run.settings) as container:
-        return await container.resolve(Index).totals()
-
-
-async def distribute(run: Run, jobs: list[File], supervisor: "subprocess.Popen[bytes]") -> int:
-    """Send every job, and wait for every result. Returns how many failed."""
-    broker = make_broker(run)
-    tasks = broker.get_all_tasks()
-
-    async def error_of(sent: AsyncTaskiqTask[None]) -> BaseException | None:
-        while not await sent.is_ready():
-            if supervisor.poll() is not None:
-                raise IndexerError("the workers have stopped")
-            await tasks["nudge"].kiq()
-            await asyncio.sleep(0.2)
-        return (await sent.get_result()).error
-
-    progress, failed = Progress(len(jobs)), 0
-    await broker.startup()
-    try:
-        send = tasks["index_file"].kiq
-        sent = [await send(quote(os.fsencode(file.name)), file.stamp) for file in jobs]
-        for file, task in zip(jobs, sent, strict=True):
-            error = await error_of(task)
-            failed += error is not None
-            progress.job_done(file, error)
-    finally:
-        progress.clear()
-        await broker.shutdown()
-    return failed
-
-
-def main(arguments: argparse.Namespace) -> int:
-    began = time.monotonic()
-    with ExitStack() as stack:
-        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="indexer-"))
-        run = Run(
-            redis=arguments.redis or stack.enter_context(redis_server(scratch)),
-            queue=f"indexer:{uuid.uuid4().hex}",
-            folder=arguments.folder,
-            db=arguments.db or os.path.join(scratch, "index.db"),
-            reclaim_after=arguments.reclaim_after,
-        )
-        redis = stack.enter_context(Redis.from_url(run.redis))
-        redis.ping()
-        stack.callback(redis.delete, run.queue)
-        plan, failed = asyncio.run(make_plan(run)), 0
+    async with make_container(run.settings, run.postgres) as container:
+        async with container.create_scope() as scope:
+            plan = await scope.resolve(Planner).plan()
+        progress = Progress(len(plan.jobs))
         if plan.jobs:
-            with workers(run, arguments.workers) as supervisor:
-                failed = asyncio.run(distribute(run, plan.jobs, supervisor))
-        totals = asyncio.run(read_totals(run))
+            if worker_count == 0:
+                say(f"Sending to {run.queue}, for the workers that worker.py starts")
+            with workers(run, worker_count) as check_workers:
+                try:
+                    await distribute(run, container[Folder], plan.jobs, on_done, check_workers)
+                finally:
+                    progress.clear()
+        totals = await container[Index].totals()
     print(
         f"{len(plan.jobs) - failed:,} indexed, {failed:,} failed, {plan.unchanged:,} unchanged, "
         f"in {time.monotonic() - began:.1f} s.\n"
@@ -95,27 +60,45 @@ def main(arguments: argparse.Namespace) -> int:
     return 1 if failed else 0
 
 
+def main(arguments: argparse.Namespace) -> int:
+    with ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="indexer-"))
+        db = arguments.db or os.path.join(scratch, "index.db")
+        url = arguments.redis or stack.enter_context(redis_server(scratch))
+        redis = stack.enter_context(Redis.from_url(url))
+        redis.ping()
+        if is_postgres(db):
+            queue = asyncio.run(queue_of(db))  # It stays, for workers that outlast this run.
+        else:
+            queue = f"indexer:{uuid.uuid4().hex}"
+            stack.callback(redis.delete, queue)
+        run = Run(url, queue, arguments.folder, db, arguments.reclaim_after)
+        return asyncio.run(index(run, arguments.workers))
+
+
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
     add("folder", nargs="?", type=os.path.abspath, help="(default: the standard library's modules)")
-    add("--db", type=os.path.abspath, help="the database to keep (default: a temporary one)")
-    add("--workers", type=int, default=3, help="how many processes (default: 3)")
-    add("--redis", metavar="URL", help="(default: start a redis-server for this run)")
     add(
-        "--reclaim-after",
-        type=float,
-        default=5,
-        metavar="SECONDS",
-        help="give an unfinished job to another worker after this long (default: 5)",
+        "--db",
+        type=options.file_or_postgres_url,
+        help="a SQLite file or a postgresql:// URL (default: a temporary file)",
     )
+    add("--workers", type=int, default=3, help="how many processes to start here (default: 3)")
+    add(
+        "--redis",
+        type=options.redis_url,
+        metavar="URL",
+        help="(default: start a redis-server for this run)",
+    )
+    options.add_reclaim_after(parser)
     arguments = parser.parse_args()
-    if arguments.workers < 1 or not 0 < arguments.reclaim_after < float("inf"):
-        parser.error("--workers and --reclaim-after must be positive")
-    if arguments.redis and not arguments.redis.startswith(("redis://", "rediss://", "unix://")):
-        parser.error("--redis takes a URL that begins with redis://, rediss:// or unix://")
+    others_can_help = arguments.redis and is_postgres(arguments.db or "")
+    if arguments.workers < (0 if others_can_help else 1):
+        parser.error("--workers must be positive, or 0 with --redis and a postgresql:// --db")
     return arguments
 
 

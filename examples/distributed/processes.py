@@ -1,4 +1,4 @@
-"""The processes that last as long as one run: the workers, and perhaps a Redis."""
+"""The processes that the commands start: workers, and perhaps a Redis."""
 
 import os
 import shutil
@@ -7,15 +7,17 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
-from tasks import JOBS_PER_WORKER, Run
+from tasks.run import JOBS_PER_WORKER, Run
 
 # isort: split
 from indexer.model import IndexerError
+
+HERE = Path(__file__).resolve().parent
 
 
 @contextmanager
@@ -47,14 +49,31 @@ def redis_server(folder: str) -> Iterator[str]:
 
 
 @contextmanager
-def workers(run: Run, count: int) -> Iterator["subprocess.Popen[bytes]"]:
-    """Taskiq's own supervisor, which replaces a worker that dies."""
+def workers(run: Run, count: int) -> Iterator[Callable[[], None]]:
+    """Start the workers of this run. Yields a function that raises if they have given up."""
+    if count == 0:
+        yield lambda: None
+        return
+
+    def check() -> None:
+        if supervisor.poll() is not None:
+            raise IndexerError("the workers have stopped")
+
+    command = [*_supervisor(count), f"--max-fails={3 * count}"]
+    with running(command, cwd=HERE, env=os.environ | run.to_environment()) as supervisor:
+        yield check
+
+
+def become_workers(run: Run, count: int) -> NoReturn:
+    """Replace this process with workers that never give up."""
+    os.chdir(HERE)
+    os.execve(sys.executable, _supervisor(count), os.environ | run.to_environment())
+
+
+def _supervisor(count: int) -> list[str]:
+    """The command of Taskiq's own supervisor, which replaces a worker that dies."""
     command = [sys.executable, "-m", "taskiq", "worker", "tasks:worker", f"--workers={count}"]
-    command += [f"--max-async-tasks={JOBS_PER_WORKER}", f"--max-fails={3 * count}"]
-    command += ["--log-level=WARNING"]
-    environment = {**os.environ, **run.to_environment()}
-    with running(command, cwd=Path(__file__).parent, env=environment) as supervisor:
-        yield supervisor
+    return [*command, f"--max-async-tasks={JOBS_PER_WORKER}", "--log-level=WARNING"]
 
 
 def _hold_ctrl_c() -> None:
