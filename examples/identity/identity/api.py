@@ -1,10 +1,15 @@
-"""The Python API. With no settings, a service reads them from the environment."""
+"""The Python API.
+
+A service takes its settings as an object or as the path of a TOML file. With neither, it reads
+them from the environment.
+"""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from pathlib import Path
 
 from identity.domain import CallFailed, Invalid, Refused, Settings
-from identity.services.billing import Billing
+from identity.ports import Charges
 from identity.services.ledger import Ledger
 from identity.wiring import wire
 from stanchion import Profile
@@ -14,17 +19,25 @@ __all__ = ["CallFailed", "Invalid", "Refused", "Settings", "open_billing", "open
 
 @asynccontextmanager
 async def open_ledger(
-    settings: Settings | None = None, *, profile: str = Profile.PRODUCTION, transport: str = "http"
+    settings: Settings | Path | None = None,
+    *,
+    profile: str = Profile.PRODUCTION,
+    transport: str = "http",
+    provider: str = "files",
 ) -> AsyncIterator[Ledger]:
     """Run the ledger for the length of the block."""
-    async with wire("ledger", profile, transport, settings) as container:
+    async with wire("ledger", profile, transport, settings, provider) as container:
         yield container.resolve(Ledger)
 
 
 @asynccontextmanager
 async def open_billing(
-    settings: Settings | None = None, *, profile: str = Profile.PRODUCTION, transport: str = "http"
-) -> AsyncIterator[Billing]:
+    settings: Settings | Path | None = None,
+    *,
+    profile: str = Profile.PRODUCTION,
+    transport: str = "http",
+    provider: str = "files",
+) -> AsyncIterator[Charges]:
     """Run billing for the length of the block."""
-    async with wire("billing", profile, transport, settings) as container:
-        yield container.resolve(Billing)
+    async with wire("billing", profile, transport, settings, provider) as container:
+        yield container.resolve(Charges)

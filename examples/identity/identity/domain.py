@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import ipaddress
 import re
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
+from typing import Any, NewType
 
 __all__ = [
+    "LOOPBACK",
+    "Call",
     "CallFailed",
     "Credentials",
     "IdentityError",
@@ -15,9 +19,15 @@ __all__ = [
     "Peer",
     "Refused",
     "Settings",
+    "SettingsFile",
     "SpiffeId",
 ]
 
+LOOPBACK = "127.0.0.1"
+
+SettingsFile = NewType("SettingsFile", Path)
+
+_HOST_NAME = re.compile(r"(?:[A-Za-z0-9_-]{1,63}\.)*[A-Za-z0-9_-]{1,63}\.?")
 _SEGMENT = r"/(?!\.\.?(?:/|$))[A-Za-z0-9._-]+"  # Any but "." and "..".
 _WORKLOAD_ID = re.compile(rf"spiffe://[a-z0-9._-]{{1,255}}(?:{_SEGMENT})+")
 
@@ -62,6 +72,18 @@ class Peer:
 
 
 @dataclass(frozen=True)
+class Call:
+    """How one request ended. It holds neither the request nor the reply."""
+
+    incoming: bool
+    peer: SpiffeId | None
+    """None if the server was never identified."""
+    outcome: str
+    """``answered``, ``refused`` or ``failed``."""
+    seconds: float
+
+
+@dataclass(frozen=True)
 class Credentials:
     """What a service needs for mutual TLS, each in PEM."""
 
@@ -80,6 +102,10 @@ class Settings:
     peers: frozenset[SpiffeId]
     certificates: Path | None = None
     poll_seconds: float = 1.0
+    host: str = LOOPBACK
+    """Where the ledger listens, and where billing looks for it."""
+    port: int = 0
+    """Where the ledger listens. 0 takes a free port."""
 
     def __post_init__(self) -> None:
         # The bundle speaks for one trust domain, so it must never vouch for a name in another.
@@ -88,9 +114,18 @@ class Settings:
                 raise Invalid(f"the peer {peer} is outside the trust domain of {self.id}")
         if not self.poll_seconds > 0:
             raise Invalid(f"the seconds between polls must be above 0, not {self.poll_seconds}")
+        if not 0 <= self.port <= 65535:
+            raise Invalid(f"the port must be from 0 to 65535, not {self.port}")
+        if not _HOST_NAME.fullmatch(self.host):
+            try:
+                ipaddress.IPv6Address(self.host)
+            except ValueError:
+                raise Invalid(f"{self.host!r} is no IP address or host name") from None
 
     @classmethod
-    def of(cls, id: str, *peers: str, certificates: str | Path | None = None) -> Settings:
-        """Settings from plain strings."""
+    def of(
+        cls, id: str, *peers: str, certificates: str | Path | None = None, **others: Any
+    ) -> Settings:
+        """Settings from plain strings. The other fields can be given by name."""
         folder = Path(certificates) if certificates else None
-        return cls(SpiffeId(id), frozenset(map(SpiffeId, peers)), folder)
+        return cls(SpiffeId(id), frozenset(map(SpiffeId, peers)), folder, **others)

@@ -1,9 +1,11 @@
 import sys
+import tempfile
 
 import pytest
 
 from identity.adapters.authority import Authority
 from identity.wiring import TRANSPORTS
+from tests.agent import Agent
 
 
 def pytest_configure(config):
@@ -25,3 +27,13 @@ def authority():
 @pytest.fixture(params=TRANSPORTS)
 def transport(request):
     return request.param
+
+
+@pytest.fixture
+def agent(monkeypatch):
+    with tempfile.TemporaryDirectory() as folder:  # tmp_path can be too long for a socket.
+        agent = Agent(f"{folder}/agent.sock")
+        monkeypatch.setenv("SPIFFE_ENDPOINT_SOCKET", agent.address)
+        agent.start()
+        yield agent
+        agent.stop()

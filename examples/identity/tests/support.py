@@ -42,7 +42,7 @@ async def until(condition):
             await anyio.sleep(0.01)
 
 
-def names(*uris, dns=("localhost",)):
+def names(*uris, dns=()):
     uris = map(x509.UniformResourceIdentifier, uris)
     return x509.SubjectAlternativeName([*uris, *map(x509.DNSName, dns)])
 

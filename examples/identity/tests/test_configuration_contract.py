@@ -1,16 +1,27 @@
-"""What every source of configuration does, and how the environment can be wrong."""
+"""What every source of configuration does, and how each can be wrong."""
 
-from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
 from identity.adapters.environment import Environment
-from identity.domain import Invalid, Settings, SpiffeId
+from identity.adapters.toml import TomlFile
+from identity.domain import Invalid, Settings, SettingsFile, SpiffeId
 from identity.ports import Configuration
 from stanchion.testing import contract
 from tests.support import BILLING, LEDGER, STRANGER
 
-SETTINGS = replace(Settings.of(LEDGER, BILLING, STRANGER, certificates="certs"), poll_seconds=2.5)
+FILE = Path("settings.toml")
+REQUIRED = f'id = "{LEDGER}"\npeers = ["{BILLING}", "{STRANGER}"]\n'
+SETTINGS = Settings.of(
+    LEDGER, BILLING, STRANGER, certificates="certs", poll_seconds=2.5, host="::1", port=8443
+)
+
+
+@pytest.fixture(autouse=True)
+def file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    FILE.write_text(REQUIRED + 'certificates="certs"\npoll_seconds=2.5\nhost="::1"\nport=8443')
 
 
 @pytest.fixture(autouse=True)
@@ -19,9 +30,13 @@ def environment(monkeypatch):
     monkeypatch.setenv("IDENTITY_PEERS", f"{BILLING}, {STRANGER}")
     monkeypatch.setenv("IDENTITY_CERTIFICATES", "certs")
     monkeypatch.setenv("IDENTITY_POLL_SECONDS", "2.5")
+    monkeypatch.setenv("IDENTITY_HOST", "::1")
+    monkeypatch.setenv("IDENTITY_PORT", "8443")
 
 
-@contract(Configuration, packages="identity.adapters", instances={Settings: SETTINGS})
+@contract(
+    Configuration, packages="identity.adapters", instances={Settings: SETTINGS, SettingsFile: FILE}
+)
 def test_it_gives_what_was_set_with_ids_parsed(configuration):
     settings = configuration.settings()
     assert settings == SETTINGS
@@ -35,9 +50,34 @@ def test_it_gives_what_was_set_with_ids_parsed(configuration):
         ("IDENTITY_ID", "ledger", "'ledger' is not a SPIFFE ID"),
         ("IDENTITY_POLL_SECONDS", "soon", "IDENTITY_POLL_SECONDS"),
         ("IDENTITY_POLL_SECONDS", "0", "IDENTITY_POLL_SECONDS"),
+        ("IDENTITY_HOST", "localhost/path", "IDENTITY_HOST"),
+        ("IDENTITY_PORT", "65536", "IDENTITY_PORT"),
     ],
 )
 def test_a_bad_variable_is_explained(monkeypatch, name, value, cause):
     monkeypatch.setenv(name, value)
     with pytest.raises(Invalid, match=cause):
         Environment().settings()
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (None, "No such file"),
+        ("id = ", "Invalid value"),
+        (f'id = "{LEDGER}"', "peers is not set"),
+        (f'id = "{LEDGER}"\npeers = "{BILLING}"', "peers is a list of strings"),
+        (f'id = "{LEDGER}"\npeers = [1]', "peers is a list of strings"),
+        (REQUIRED + "prot = 1", "'prot' is not one of id, peers"),
+        (REQUIRED + "port = true", "port is a whole number"),
+        (REQUIRED + 'host = "localhost:80"', "'localhost:80' is no IP address or host name"),
+    ],
+)
+def test_a_bad_file_is_explained(text, cause):
+    FILE.unlink() if text is None else FILE.write_text(text)
+    with pytest.raises(Invalid, match=f"cannot use settings.toml: {cause}"):
+        TomlFile(FILE).settings()
+
+
+def test_a_folder_is_found_from_the_file(tmp_path):
+    assert TomlFile(tmp_path / FILE).settings().certificates == tmp_path / "certs"

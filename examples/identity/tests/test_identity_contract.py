@@ -18,7 +18,8 @@ each_provider = contract(IdentityProvider, packages="identity.adapters", instanc
 
 
 @pytest.fixture
-def dependencies(tmp_path, authority):
+def dependencies(tmp_path, authority, agent):
+    agent.offer(authority.issue(LEDGER))
     save(tmp_path, authority.issue(LEDGER))
     return {Authority: authority, Configuration: Given(Settings.of(LEDGER, certificates=tmp_path))}
 

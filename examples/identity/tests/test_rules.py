@@ -38,7 +38,7 @@ def test_malformed_ids_are_invalid(text):
     ("changes", "reason"),
     [
         ({"names": None}, "exactly one URI"),
-        ({"names": names()}, "exactly one URI"),
+        ({"names": names(dns=["localhost"])}, "exactly one URI"),
         ({"names": names(BILLING, "urn:other")}, "exactly one URI"),
         ({"names": names("spiffe://example.org")}, "not a SPIFFE ID"),
         ({"constraints": x509.BasicConstraints(True, None)}, "authority's certificate"),

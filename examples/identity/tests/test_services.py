@@ -1,5 +1,8 @@
 """Both services through the Python API, on each transport."""
 
+import socket
+import sys
+
 import pytest
 
 from identity.api import Invalid, Refused, Settings, open_billing, open_ledger
@@ -39,6 +42,18 @@ async def test_a_refused_charge_is_not_recorded(ledger, options, settings, cents
         with pytest.raises(Refused, match=reason):
             await billing.charge(ledger.port, cents)
     assert not ledger.balances
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a second loopback address")
+async def test_the_host_comes_from_the_settings(options, tmp_path):
+    file = tmp_path / "ledger.toml"
+    file.write_text(f'id = "{LEDGER}"\npeers = ["{BILLING}"]\nhost = "127.0.0.2"')
+    async with (
+        open_ledger(file, **options) as ledger,
+        open_billing(Settings.of(BILLING, LEDGER, host="127.0.0.2"), **options) as billing,
+    ):
+        assert await billing.charge(ledger.port, 1) == 1
+        socket.create_connection(("127.0.0.2", ledger.port)).close()
 
 
 async def test_an_unknown_transport_is_named():

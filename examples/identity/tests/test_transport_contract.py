@@ -10,7 +10,7 @@ import pytest
 
 from identity.adapters import tls
 from identity.adapters.authority import Authority
-from identity.domain import CallFailed, Refused
+from identity.domain import LOOPBACK, CallFailed, Invalid, Refused
 from identity.ports import IdentityProvider, Transport
 from stanchion.testing import contract
 from tests.support import BILLING, EXPIRED, LEDGER, STRANGER, Holder, handmade, names, peer_of
@@ -34,8 +34,8 @@ class Echo:
         self.identity = Holder(credentials)
         self.callers, self.requests = [], []
 
-    def serving(self, client):
-        return type(client)(self.identity).serve(self.answer)
+    def serving(self, client, **where):
+        return type(client)(self.identity).serve(self.answer, **where)
 
     async def answer(self, caller, request):
         if request == b"refuse me":
@@ -78,6 +78,30 @@ async def test_each_side_learns_who_the_other_is(client, server, caller, message
         assert await client.call(port, message, seen.append) == message
     assert seen == [peer_of(server.identity.credentials)]
     assert server.callers == [peer_of(caller.credentials)]
+
+
+@each_transport
+@pytest.mark.parametrize("dns", [[], ["ledger.example.org"]], ids=["URI only", "with a DNS name"])
+async def test_an_svid_needs_no_host_name(client, server, caller, dns):
+    server.identity.credentials = handmade(LEDGER, names=names(LEDGER, dns=dns))
+    caller.credentials = handmade(BILLING, names=names(BILLING, dns=dns))
+    trust_each_other(server.identity, caller)
+    async with server.serving(client) as port:
+        assert await client.call(port, bytes(tls.MAX_BYTES // 2), anyone) == server.requests[0]
+
+
+@each_transport
+@pytest.mark.parametrize("host", ["127.0.0.2", "::1", "localhost"])
+async def test_it_listens_and_calls_where_it_is_told(client, server, host):
+    try:
+        socket.create_server((host, 0), family=socket.getaddrinfo(host, 0)[0][0]).close()
+    except OSError:
+        pytest.skip(f"this machine has no {host}")
+    async with server.serving(client, host=host) as port:
+        assert await client.call(port, b"here", anyone, host=host) == b"here"
+        with pytest.raises(Invalid, match=f"cannot listen on {host}"):
+            async with server.serving(client, host=host, port=port):
+                pass
 
 
 @each_transport
@@ -143,7 +167,7 @@ async def test_a_caller_with_no_certificate_is_hung_up_on(client, server, author
     context.set_alpn_protocols(["h2", "http/1.1"])
     async with server.serving(client) as port:
         with suppress(ConnectionError):
-            reader, writer = await asyncio.open_connection(tls.HOST, port, ssl=context)
+            reader, writer = await asyncio.open_connection(LOOPBACK, port, ssl=context)
             with closing(writer), suppress(ssl.SSLError):
                 assert await asyncio.wait_for(reader.read(), 30) == b""
 
@@ -187,19 +211,19 @@ async def test_an_oversized_request_is_not_handled(client, server):
 @each_transport
 async def test_a_silent_server_fails_the_call(client, monkeypatch):
     monkeypatch.setattr(tls, "CALL_SECONDS", 0.05)
-    with socket.create_server((tls.HOST, 0)) as silent, pytest.raises(CallFailed, match="Timeout"):
+    with socket.create_server((LOOPBACK, 0)) as silent, pytest.raises(CallFailed, match="Timeout"):
         await client.call(silent.getsockname()[1], b"", anyone)
 
 
 @each_transport
 async def test_proxy_settings_are_ignored(client, server, monkeypatch):
-    with socket.create_server((tls.HOST, 0)) as silent:
-        proxy = f"{tls.HOST}:{silent.getsockname()[1]}"
+    with socket.create_server((LOOPBACK, 0)) as silent:
+        proxy = f"{LOOPBACK}:{silent.getsockname()[1]}"
         for name in "grpc_proxy", "https_proxy", "http_proxy":
             monkeypatch.setenv(name, f"http://{proxy}")
         for name in "no_grpc_proxy", "no_proxy", "NO_PROXY":
             monkeypatch.delenv(name, raising=False)
         monkeypatch.setenv("GRPC_ADDRESS_HTTP_PROXY", proxy)
-        monkeypatch.setenv("GRPC_ADDRESS_HTTP_PROXY_ENABLED_ADDRESSES", tls.HOST)
+        monkeypatch.setenv("GRPC_ADDRESS_HTTP_PROXY_ENABLED_ADDRESSES", LOOPBACK)
         async with server.serving(client) as port:
             assert await client.call(port, b"direct", anyone) == b"direct"

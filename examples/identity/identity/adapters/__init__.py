@@ -1,1 +1,1 @@
-"""The secondary adapters: two for each port, and the certificate code that they share."""
+"""The secondary adapters, and the certificate code that they share."""

@@ -36,13 +36,11 @@ class Authority:
     def issue(self, id: str, lifetime: timedelta = LIFETIME) -> Credentials:
         """A new key, and an SVID for it that expires ``lifetime`` from now."""
         key = ec.generate_private_key(ec.SECP256R1())
-        # The DNS name is there for grpcio, which insists on one. Nothing is authorized by it.
-        names = [x509.UniformResourceIdentifier(id), x509.DNSName("localhost")]
         chain = self._sign(
             x509.Name([]),
             key,
             lifetime,
-            x509.SubjectAlternativeName(names),
+            x509.SubjectAlternativeName([x509.UniformResourceIdentifier(id)]),
             x509.BasicConstraints(ca=False, path_length=None),
             key_usage(digital_signature=True),
             x509.ExtendedKeyUsage(PURPOSES),

@@ -13,20 +13,23 @@ from aiohttp.connector import Connection
 
 from identity.adapters import tls
 from identity.adapters.svid import identify
-from identity.domain import Invalid, Refused
+from identity.choices import chosen
+from identity.domain import LOOPBACK, Invalid, Refused
 from identity.ports import Authorize, Handler, IdentityProvider, Transport
 from stanchion import adapter
 
 __all__ = ["Http"]
 
 
-@adapter.for_(Transport)
+@adapter.for_(Transport, when=chosen("http"))
 class Http:
     def __init__(self, identity: IdentityProvider) -> None:
         self._identity = identity
 
     @asynccontextmanager
-    async def serve(self, handler: Handler) -> AsyncIterator[int]:
+    async def serve(
+        self, handler: Handler, *, host: str = LOOPBACK, port: int = 0
+    ) -> AsyncIterator[int]:
         async def answer(request: web.Request) -> web.Response:
             try:
                 caller = identify(tls.peer_certificate(request.transport))
@@ -37,6 +40,7 @@ class Http:
         def use_current(connection: ssl.SSLObject, *_: object) -> None:
             connection.context = self._context(server=True)
 
+        ip = await tls.listening_address(host)
         # The callback runs early in every handshake, whether or not the client names a host.
         listening = tls.new_context(self._identity.current(), server=True, alpn="http/1.1")
         listening.sni_callback = use_current
@@ -47,14 +51,19 @@ class Http:
         try:
             # If cancelled here, asyncio would keep listening with nobody able to close the socket.
             with anyio.CancelScope(shield=True):
-                await web.TCPSite(runner, tls.HOST, 0, ssl_context=listening).start()
+                try:
+                    await web.TCPSite(runner, ip, port, ssl_context=listening).start()
+                except OSError as error:
+                    raise tls.cannot_listen(host, error.strerror or error) from error
             yield runner.addresses[0][1]
         finally:
             await runner.cleanup()
 
-    async def call(self, port: int, request: bytes, authorize: Authorize) -> bytes:
+    async def call(
+        self, port: int, request: bytes, authorize: Authorize, *, host: str = LOOPBACK
+    ) -> bytes:
         connector = _AuthorizingConnector(self._context(server=False), authorize)
-        url = f"https://{tls.HOST}:{port}/"
+        url = f"https://{tls.address(host, port)}/"
         with tls.calling(port):
             try:
                 async with (

@@ -1,6 +1,7 @@
 """Mutual TLS with the `ssl` module, for the adapters to share."""
 
 import secrets
+import socket
 import ssl
 import tempfile
 from collections.abc import Iterator
@@ -16,16 +17,17 @@ from cryptography.hazmat.primitives import serialization
 from identity.domain import CallFailed, Credentials, Invalid, Refused
 
 __all__ = [
-    "HOST",
     "MAX_BYTES",
+    "address",
     "calling",
+    "cannot_listen",
+    "listening_address",
     "new_context",
     "no_answer",
     "peer_certificate",
     "shared_context",
 ]
 
-HOST = "127.0.0.1"
 MAX_BYTES = 2**20
 CALL_SECONDS = 10
 
@@ -64,6 +66,23 @@ def peer_certificate(connection: Any) -> x509.Certificate:
     if tls is None:
         raise ConnectionResetError("the peer hung up")
     return x509.load_der_x509_certificate(tls.getpeercert(binary_form=True))
+
+
+def address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+async def listening_address(host: str) -> str:
+    """One IP address, because a name with several would get a different free port on each."""
+    try:
+        found = await anyio.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    except OSError as error:
+        raise cannot_listen(host, error.strerror) from error
+    return found[0][4][0]
+
+
+def cannot_listen(host: str, reason: object) -> Invalid:
+    return Invalid(f"cannot listen on {host}: {reason}")
 
 
 @contextmanager

@@ -1,1 +1,1 @@
-"""The two services, and the policy that they share."""
+"""The two services, and the policy and interceptors that they share."""

@@ -1,38 +1,57 @@
 """The service that answers."""
 
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import AsyncExitStack
 
 from identity.domain import Peer, Refused, SpiffeId
-from identity.ports import Transport
-from identity.services.policy import Policy
-from stanchion import lifecycle, service
+from identity.ports import Accounts, Configuration, Transport
+from stanchion import adapter, lifecycle, service
 
-__all__ = ["Ledger"]
+__all__ = ["Books", "Ledger"]
+
+
+@adapter.for_(Accounts)
+class Books:
+    def __init__(self) -> None:
+        self._balances: Counter[SpiffeId] = Counter()
+
+    async def record(self, account: SpiffeId, cents: int) -> int:
+        self._balances[account] += cents
+        return self._balances[account]
+
+    def balances(self) -> Mapping[SpiffeId, int]:
+        return self._balances.copy()
 
 
 @service
 @lifecycle
 class Ledger:
-    """Keeps a balance for each caller, and listens on `port` while its container runs."""
+    """Gives each caller an account of its own, and listens on `port` while its container runs."""
 
     port: int
 
-    def __init__(self, transport: Transport, policy: Policy) -> None:
-        self.balances: Counter[SpiffeId] = Counter()
+    def __init__(
+        self, transport: Transport, accounts: Accounts, configuration: Configuration
+    ) -> None:
         self._transport = transport
-        self._policy = policy
+        self._accounts = accounts
+        self._settings = configuration.settings()
         self._serving = AsyncExitStack()
 
+    @property
+    def balances(self) -> Mapping[SpiffeId, int]:
+        return self._accounts.balances()
+
     async def initialize(self) -> None:
-        self.port = await self._serving.enter_async_context(self._transport.serve(self._record))
+        self.port = await self._serving.enter_async_context(
+            self._transport.serve(self._answer, host=self._settings.host, port=self._settings.port)
+        )
 
     async def dispose(self) -> None:
         await self._serving.aclose()
 
-    async def _record(self, caller: Peer, request: bytes) -> bytes:
-        self._policy.authorize(caller)
+    async def _answer(self, caller: Peer, request: bytes) -> bytes:
         if not request.isdigit() or len(request) > 12:
             raise Refused("an amount is a whole number of cents, of at most 12 digits")
-        self.balances[caller.id] += int(request)
-        return str(self.balances[caller.id]).encode()
+        return str(await self._accounts.record(caller.id, int(request))).encode()

@@ -1,12 +1,13 @@
 """Whom this service talks to."""
 
+from contextlib import AbstractAsyncContextManager
 from datetime import datetime, timezone
 
-from identity.domain import Peer, Refused
-from identity.ports import Configuration
-from stanchion import service
+from identity.domain import LOOPBACK, Peer, Refused
+from identity.ports import Authorize, Configuration, Handler, Transport
+from stanchion import decorates, service
 
-__all__ = ["Policy"]
+__all__ = ["Guarded", "Policy"]
 
 
 @service
@@ -21,3 +22,26 @@ class Policy:
         # TLS checks the date only at the handshake, and a connection can outlive a certificate.
         if peer.expires < datetime.now(timezone.utc):
             raise Refused(f"the certificate of {peer.id} has expired")
+
+
+@decorates(Transport, priority=1)
+class Guarded:
+    """The identity interceptor: on any transport, no handler hears from an unlisted caller."""
+
+    def __init__(self, transport: Transport, policy: Policy) -> None:
+        self._transport = transport
+        self._policy = policy
+
+    def serve(
+        self, handler: Handler, *, host: str = LOOPBACK, port: int = 0
+    ) -> AbstractAsyncContextManager[int]:
+        async def guarded(caller: Peer, request: bytes) -> bytes:
+            self._policy.authorize(caller)
+            return await handler(caller, request)
+
+        return self._transport.serve(guarded, host=host, port=port)
+
+    async def call(
+        self, port: int, request: bytes, authorize: Authorize, *, host: str = LOOPBACK
+    ) -> bytes:
+        return await self._transport.call(port, request, authorize, host=host)
