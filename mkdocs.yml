@@ -43,6 +43,7 @@ nav:
       - design.md
       - performance.md
       - comparison.md
+      - dishka.md
       - dioxide.md
       - contributing.md
 
