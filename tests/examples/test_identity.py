@@ -13,10 +13,16 @@ import pytest
 EXAMPLE = Path(__file__).parents[2] / "examples" / "identity"
 README = (EXAMPLE / "README.md").read_text(encoding="utf-8")
 ENVIRONMENT = {
-    **{name: value for name, value in os.environ.items() if not name.startswith("IDENTITY_")},
+    **{
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("IDENTITY_", "SPIFFE_"))
+    },
     "PYTHONPATH": str(EXAMPLE),
     "PYTHONWARNINGS": "error",
 }
+
+pytestmark = pytest.mark.slow
 
 on_each_transport = pytest.mark.parametrize("transport", ["http", "grpc"])
 
@@ -104,6 +110,14 @@ def test_two_processes_talk_through_a_rotation(tmp_path, transport, stop):
 
         ledger.send_signal(signal.Signals[stop])
         assert ledger.wait(timeout=60) == 0
+
+
+def test_the_readmes_settings_file_is_read_and_names_a_folder_beside_it(tmp_path):
+    (text,) = re.findall(r"```toml\n(.*?)```", README, re.DOTALL)
+    (tmp_path / "ledger.toml").write_text(text)
+    result = identity("serve", "--config", tmp_path / "ledger.toml")
+    assert result.returncode == 1
+    assert result.stderr.startswith(f"Error: cannot use {tmp_path / 'certs' / 'ledger'}: ")
 
 
 @pytest.mark.parametrize(
