@@ -1,16 +1,21 @@
 """Identities from a SPIFFE agent, such as SPIRE's, for production."""
 
 import os
+import warnings
 
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
-from spiffe import X509Source, X509Svid
-from spiffe.errors import PySpiffeError
 
 from identity.adapters.rotation import Rotating, verified
 from identity.choices import chosen
 from identity.domain import Credentials, Invalid
 from identity.ports import Configuration, IdentityProvider
 from stanchion import Profile, adapter
+
+with warnings.catch_warnings():
+    # spiffe 0.4 names a DSA class as it is imported, in code for tokens that is not used here.
+    warnings.filterwarnings("ignore", "DSA is deprecated")
+    from spiffe import X509Source, X509Svid
+    from spiffe.errors import PySpiffeError
 
 __all__ = ["WorkloadApi"]
 
