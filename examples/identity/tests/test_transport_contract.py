@@ -6,6 +6,7 @@ import ssl
 from contextlib import closing, suppress
 from dataclasses import replace
 
+import anyio
 import pytest
 
 from identity.adapters import tls
@@ -213,6 +214,25 @@ async def test_a_silent_server_fails_the_call(client, monkeypatch):
     monkeypatch.setattr(tls, "CALL_SECONDS", 0.05)
     with socket.create_server((LOOPBACK, 0)) as silent, pytest.raises(CallFailed, match="Timeout"):
         await client.call(silent.getsockname()[1], b"", anyone)
+
+
+@each_transport
+async def test_a_call_can_be_cancelled_while_it_waits_for_the_answer(client, server):
+    released = anyio.Event()
+
+    async def cancel_the_caller(caller, request):
+        scope.cancel()
+        await released.wait()
+        return b""
+
+    server.answer = cancel_the_caller
+    async with server.serving(client) as port:
+        try:
+            with anyio.CancelScope() as scope:
+                await client.call(port, b"", anyone)
+        finally:
+            released.set()
+    assert scope.cancelled_caught
 
 
 @each_transport

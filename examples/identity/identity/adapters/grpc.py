@@ -13,7 +13,7 @@ import tempfile
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing, suppress
 
-import anyio
+import anyio.lowlevel
 import grpc
 from cryptography import x509
 
@@ -113,6 +113,10 @@ async def _call_through(
                 return await send(request)
             except grpc.aio.AioRpcError as error:
                 failure = error  # Raised here, it would come out in an exception group.
+            except asyncio.CancelledError:
+                # grpcio raises a new one, which a cancel scope would not know for its own.
+                await anyio.lowlevel.checkpoint_if_cancelled()
+                raise
             finally:
                 tasks.cancel_scope.cancel()
     if failure.code() is grpc.StatusCode.PERMISSION_DENIED:
