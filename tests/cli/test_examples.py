@@ -8,6 +8,8 @@ import pytest
 
 from tests.cli.projects import run_process
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 
 
@@ -56,8 +58,8 @@ EXAMPLES = [
         "identity.wiring:demo_ledger",
         ["development", "production", "test"],
         "Ledger",
-        "Transport",
-        "Http",
+        "Accounts",
+        "Books",
         "Ledger",
         fewest_runs=5,
     ),
@@ -98,6 +100,11 @@ def test_explain(example):
     assert f"── {example.port} -> {example.adapter} (" in tree
 
 
+def test_explain_shows_the_interceptors_around_the_transport():
+    tree = output_in("identity", "explain", "identity.wiring:demo_ledger", "Ledger")
+    assert re.findall(r"── Transport -> (\w+) \(", tree) == ["Guarded", "Logged", "Http"]
+
+
 @on_each_example
 def test_graph(example):
     command = example.folder, "graph", example.target
@@ -119,6 +126,19 @@ def test_chaos(example):
     report = json.loads(output_in(example.folder, "chaos", example.target, *options))
     assert report["findings"] == []
     assert report["runs"] >= example.fewest_runs
+
+
+@pytest.mark.parametrize(
+    ("folder", "package", "profiles"),
+    [
+        ("web", "seats", ["production", "test"]),
+        ("distributed", "tasks", ["production"]),
+        ("identity", "identity", ["development", "production", "test"]),
+    ],
+)
+def test_the_bare_package_is_a_target(folder, package, profiles):
+    report = json.loads(output_in(folder, "check", package, "--strict", "--json"))
+    assert (report["ok"], report["profiles"], report["problems"]) == (True, profiles, [])
 
 
 def test_the_worker_is_also_a_target_as_a_package():

@@ -27,7 +27,10 @@ class Books:
 @service
 @lifecycle
 class Ledger:
-    """Gives each caller an account of its own, and listens on `port` while its container runs."""
+    """Gives each caller an account of its own, and listens on `port` while its container runs.
+
+    Who may call is not decided here: `policy.Guarded` is put around its transport.
+    """
 
     port: int
 
