@@ -10,8 +10,9 @@ from rich.cells import cell_len
 
 from stanchion.cli import _recording
 from stanchion.cli._bars import draw_bars
+from stanchion.cli._delays import explain_delays
 from stanchion.cli._svg import draw_svg
-from stanchion.cli._timing import Row, Step, Timeline
+from stanchion.cli._timing import Hold, Row, Step, Timeline
 from tests.cli.projects import COMMAND, SHOP, refusal, resource, run, write
 
 on_both_backends = pytest.mark.parametrize("backend", ["asyncio", "trio"])
@@ -71,6 +72,86 @@ def test_the_picture_is_to_scale():
     (db, ordinary), (cache, critical), (search, also_critical) = bars[2:7:2]
     assert db == search == pytest.approx(3 * cache, abs=0.2)
     assert ordinary != critical == also_critical
+
+
+def blocked():
+    """Model blocks. Cache could have gone on long before, Db could not, and Late has not begun."""
+    times = {"Cache": (0, 0.4), "Db": (0, 0.6), "Model": (0, 0.4), "Late": (0.4, 0.5)}
+    cache, db, model, late = rows = [Row(n, 1, [], Step(*t, "ok")) for n, t in times.items()]
+    turns = [(cache, 0, 0), (db, 0, 0), (model, 0, 0.4), (cache, 0.4, 0.4), (db, 0.6, 0.6)]
+    holds = [Hold(began, ended, row, row.name) for row, began, ended in turns]
+    rows.append(Row("Search", 2, [late], Step(0.6, 0.8, "ok")))
+    return Timeline(rows, started=True, holds=holds)
+
+
+def test_each_wait_has_its_reason():
+    assert explain_delays(blocked()) == [
+        "Model held the event loop for 400 ms.",
+        "  Move that call to anyio.to_thread.run_sync, or into a plain @factory(in_thread=True).",
+        "Cache and Late waited up to 400 ms for the event loop, which Model held.",
+        "Search waited 100 ms for level 1, in which Db was the last.",
+    ]
+    timeline = blocked()
+    assert [timeline.own_time(row) for row in timeline.rows[:3]] == [0, 0.6, 0.4]
+
+
+def test_holds_and_waits_are_drawn(capsys, monkeypatch):
+    monkeypatch.setenv("NO_COLOR", "1")
+    assert [line.split(" ms ")[1].strip() for line in draw_bars(blocked(), 47)[1:6]] == [
+        ":::::::▓",
+        "████████████",
+        "▒▒▒▒▒▒▒▓",
+        "::::::::▓▓",
+        "··▓▓▓▓",
+    ]
+    assert ">holds the loop<" in draw_svg(blocked(), "shop")
+
+
+HOLDERS = """
+    @factory
+    def words() -> dict:
+        time.sleep(0.15); return {}
+    @service
+    class Quick: ...
+    @service
+    @lifecycle
+    class Search:
+        def __init__(self, words: dict, quick: Quick):
+            time.sleep(0.15)
+        async def initialize(self):
+            async def child(): time.sleep(0.15)
+            async with anyio.create_task_group() as tasks: tasks.start_soon(child)
+        async def dispose(self):
+            for _ in range(6): time.sleep(0.025); await anyio.sleep(0)
+"""
+
+
+@on_both_backends
+def test_whoever_holds_the_loop_is_named_with_its_line(backend):
+    write("shop.py", HOLDERS + resource("Cache", "await anyio.sleep(0.001)"))
+    stdout = run("timeline", "shop", "--backend", backend).stdout
+    found = re.findall(
+        r"^(.*) held the event loop for .*?s( in .*)?, at (.*)\.\n  (\w+)", stdout, re.M
+    )
+    assert set(found) >= {
+        ("words, built for Search,", "", "shop.py:4", "Give"),
+        ("Search", "", "shop.py:11", "Move"),
+        ("A task", "", "shop.py:13", "Move"),
+        ("Search", " in its dispose", "shop.py:16", "Move"),
+    }
+
+
+def test_bindings_of_one_name_are_told_apart():
+    code = """
+    def make():
+        def pool(**options):
+            async def pool() -> int: return 1
+            return factory(**options)(pool)
+        return Container(components=[pool(name="primary"), pool(name="replica"), pool()])
+    """
+    write("app.py", code)
+    rows = re.findall(r"^(pool.*?) +1 ", run("timeline", "app:make").stdout, re.M)
+    assert rows == ["pool (primary)", "pool (replica)", "pool"]
 
 
 @on_both_backends

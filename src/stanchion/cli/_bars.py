@@ -16,6 +16,8 @@ _LEAST_NAME = 12
 _CELLS = {
     "critical path": ("█", "#", "yellow"),
     "start": ("▓", "=", "blue"),
+    "holds the loop": ("▒", "!", "red"),
+    "waits for the loop": (":", ":", "bright_black"),
     "held back": ("·", ".", "bright_black"),
     "up": ("─", "-", "bright_black"),
     "stop": ("░", "o", "magenta"),
@@ -50,8 +52,8 @@ def draw_bars(timeline: Timeline, width: int) -> list[str]:
         for name, *cells in zip(names, *columns, strict=True)
     ]
 
-    bar_width, length = max(room - name_width, 4), timeline.length
-    bars = [_cells(row, row in critical, length, bar_width) for row in rows]
+    bar_width = max(room - name_width, 4)
+    bars = [_cells(timeline, row, row in critical, bar_width) for row in rows]
     lines = [paint(labels[0], "reset", bold=True)]
     for label, bar in zip(labels[1:], bars, strict=True):
         runs = "".join(draw(kind, len(list(run))) for kind, run in groupby(bar))
@@ -70,11 +72,11 @@ def draw_bars(timeline: Timeline, width: int) -> list[str]:
     return lines
 
 
-def _cells(row: Row, critical: bool, length: float, width: int) -> list[str]:
-    cells = [""] * width
+def _cells(timeline: Timeline, row: Row, critical: bool, width: int) -> list[str]:
+    cells, length, waits = [""] * width, timeline.length, timeline.waits[row]
 
     def column(moment: float) -> int:
-        return round(moment / length * width)
+        return min(round(moment / length * width), width)
 
     def fill(kind: str, first: int, end: int) -> None:
         cells[first:end] = [kind] * (end - first)
@@ -86,13 +88,22 @@ def _cells(row: Row, critical: bool, length: float, width: int) -> list[str]:
         fill({"ok": kind, "failed": "failed"}.get(step.outcome, "cancelled"), first, end)
         return end
 
-    fill("held back", column(row.could_begin), column(row.start.began))
+    if waits.held_back_by is not None:
+        fill("held back", column(row.could_begin), column(waits.held_back_by.start.ended))
     if row.stop is not None:
         fill("up", column(row.start.ended), column(row.stop.began))
-    end = fill_step(row.start, "critical path" if critical else "start", 0, width - bool(row.stop))
+    kind = "critical path" if critical else "start"
+    ends = [fill_step(row.start, kind, 0, width - bool(row.stop))]
     if row.stop is not None:
-        fill_step(row.stop, "stop", end, width)
-    return cells
+        ends.append(fill_step(row.stop, "stop", ends[0], width))
+    # The last cell of each step is left as it is, to show how the step went.
+    lasts = {after - 1: cells[after - 1] for after in ends}
+    for began, ended, _ in waits.stalls:
+        fill("waits for the loop", column(began), column(ended))
+    for hold in timeline.long_holds:
+        if hold.row is row:
+            fill("holds the loop", column(hold.began), column(hold.ended))
+    return [lasts.get(number, kind) for number, kind in enumerate(cells)]
 
 
 def _right_aligned(cells: list[str]) -> list[str]:

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from inspect import CO_COROUTINE
+from itertools import dropwhile
 from traceback import walk_stack
 from typing import Any
 
@@ -17,22 +19,28 @@ import anyio
 from stanchion import Aborted, Container, Scope
 from stanchion.events import Event, Starting, Stopping
 
-from .._runtime.lines import suspended_at
+from .._graph.keys import NamedKey, describe
+from .._graph.node import Node, nearest_resources
+from .._runtime.lines import Line, suspended_at
+from ..testing._layers import add_layer, remove_layer
 from ._loops import run_loop
 from ._output import say
 from ._problems import own_line
+from ._stopwatch import Stopwatch
 from ._timing import Row, Step, Timeline
 
-_LOOK_EVERY = 0.2
+_LOOK_EVERY = 0.01
+_LOCATE_EVERY = 0.2
 _SLOW_AFTER = 2.0
 
 
 @dataclass
 class _UnderWay:
-    title: str
+    row: Row
+    doing: str
     step: Step
     coroutine: Any
-    since: float
+    looked: float
     announced: bool = False
 
 
@@ -50,11 +58,16 @@ class Recording:
         self.error: BaseException | None = None
         self.interrupted = False
         self.timed_out = False
-        self._zero = 0.0
+        self._zero = time.perf_counter()
         self._rows: dict[int, Row] = {}
-        self._started: dict[int, list[Row]] = {}
+        self._unclaimed: dict[int, list[Row]] = {}
+        self._claimed: dict[Node, Row] = {}
+        self._names: set[str] = set()
         self._under_way: dict[int, _UnderWay] = {}
         self._loop_thread = threading.get_ident()
+        self._stopwatch = Stopwatch(self._row_of, self._now)
+        runtime = container._runtime
+        add_layer(runtime, self._stopwatch)
         try:
             with container.listen(self._hear), self._watching():
                 run_loop(partial(self._run, container, timeout), backend)
@@ -62,6 +75,9 @@ class Recording:
             self.interrupted = True
         except BaseException as error:  # SystemExit, too, is the target's failure to start.
             self.error = error
+        finally:
+            remove_layer(runtime, self._stopwatch)
+        self.timeline.holds = self._stopwatch.all_holds()
 
     async def _run(self, container: Container, timeout: float) -> None:
         async def give_up() -> None:
@@ -85,27 +101,40 @@ class Recording:
         if event.scope != Scope.SINGLETON:
             return
         if not self._rows:
-            self._zero = event.time
-        now = event.time - self._zero
+            self._zero = time.perf_counter()
+        now = self._now()
         if isinstance(event, Starting | Stopping):
             step = Step(now, now)
             if isinstance(event, Starting):
-                needs = [row for need in event.needs for row in self._started.get(id(need), ())]
-                self._rows[event.run_id] = row = Row(event.name, event.level, needs, step)
+                self._rows[event.run_id] = row = Row(event.name, event.level, [], step)
+                self._unclaimed.setdefault(id(event.component), []).append(row)
                 self.timeline.rows.append(row)
             elif event.run_id in self._rows:
                 self._rows[event.run_id].stop = step
             # A listener is called in the task that runs the step.
-            title, coroutine = f"{event.name} is still {event.kind}", _current_coroutine()
-            self._under_way[event.run_id] = _UnderWay(title, step, coroutine, time.monotonic())
+            if (owner := self._rows.get(event.run_id)) is not None:
+                each = _UnderWay(owner, event.kind, step, _current_coroutine(), looked=now)
+                self._under_way[event.run_id] = each
         elif (ended := self._under_way.pop(event.run_id, None)) is not None:
             ended.step.ended = now
             if event.error is not None:
                 ended.step.outcome = "cancelled" if isinstance(event.error, Aborted) else "failed"
                 return
             ended.step.outcome = "ok"
-            if event.kind == "started":
-                self._started.setdefault(id(event.component), []).append(self._rows[event.run_id])
+
+    def _now(self) -> float:
+        return time.perf_counter() - self._zero
+
+    def _row_of(self, node: Node) -> Row | None:
+        """An event names a component, which may serve several bindings. The node says which."""
+        if waiting := self._unclaimed.get(id(node.target)):
+            row = waiting.pop(0)
+            earlier = self._claimed.get(node)  # An attempt that failed.
+            row.name = earlier.name if earlier else _name_of(node, self._names)
+            self._names.add(row.name)
+            row.needs = [self._claimed[n] for n in nearest_resources(node) if n in self._claimed]
+            self._claimed[node] = row
+        return self._claimed.get(node)
 
     @contextmanager
     def _watching(self) -> Iterator[None]:
@@ -114,13 +143,17 @@ class Recording:
 
         def watch() -> None:
             while not done.wait(_LOOK_EVERY):
+                if self._rows:
+                    self._stopwatch.sight(self._running_lines)
                 for each in list(self._under_way.values()):
-                    age = time.monotonic() - each.since
-                    if age >= _LOOK_EVERY:
-                        self._locate(each)
-                    if age >= _SLOW_AFTER and not each.announced:
+                    if (now := self._now()) - each.looked < _LOCATE_EVERY:
+                        continue
+                    each.looked = now
+                    self._locate(each)
+                    if now - each.step.began >= _SLOW_AFTER and not each.announced:
                         each.announced = True
-                        say(f"{each.title}{whereabouts(each.step)}", "yellow", err=True)
+                        title = f"{each.row.name} is still {each.doing}"
+                        say(f"{title}{whereabouts(each.step)}", "yellow", err=True)
 
         watcher = threading.Thread(target=watch, name="stanchion timeline", daemon=True)
         watcher.start()
@@ -132,15 +165,23 @@ class Recording:
 
     def _locate(self, each: _UnderWay) -> None:
         blocking = getattr(each.coroutine, "cr_running", False)
-        if blocking:
-            stack = list(walk_stack(sys._current_frames()[self._loop_thread]))[::-1]
-            frames = [frame for frame, _ in stack]
-            root = each.coroutine.cr_frame
-            lines = stack[frames.index(root) :] if root in frames else []
-        else:
-            lines = suspended_at(each.coroutine)
+        lines = self._running_lines() if blocking else suspended_at(each.coroutine)
         if (place := own_line(lines)) is not None:
             each.step.place, each.step.blocking = place, blocking
+
+    def _running_lines(self) -> list[Line]:
+        """The stack of the task that the event loop is running, outermost first."""
+        stack = list(walk_stack(sys._current_frames()[self._loop_thread]))[::-1]
+        return list(dropwhile(lambda line: not line[0].f_code.co_flags & CO_COROUTINE, stack))
+
+
+def _name_of(node: Node, taken: set[str]) -> str:
+    """Its name, with the name of its binding, or else with what sets it apart from those taken."""
+    names = [key.name for key in node.keys if isinstance(key, NamedKey)]
+    marks = [describe(node.keys[0]), getattr(node.target, "__module__", "")]
+    choices = [f"{node.name} ({mark})" for mark in [*names, *marks] if mark != node.name]
+    choices = choices if names else [node.name, *choices]
+    return next((name for name in choices if name not in taken), choices[0])
 
 
 def whereabouts(step: Step) -> str:

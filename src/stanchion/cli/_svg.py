@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 from rich.cells import cell_len, set_cell_size
 
 from .._text import printable
+from ._delays import explain_delays
 from ._timing import Row, Step, Timeline
 
 # The picture brings its own background, so that it reads the same on light and dark pages.
@@ -16,6 +17,8 @@ _COLOURS = {
     "critical path": "#f0a63a",
     "start": "#4c9aff",
     "stop": "#a98bf0",
+    "holds the loop": "#ff5fa2",
+    "waits for the loop": "#39424e",
     "failed": "#f85149",
     "cancelled": "#656c76",
 }
@@ -34,7 +37,11 @@ def draw_svg(timeline: Timeline, title: str) -> str:
 
 class _Picture:
     def __init__(self, timeline: Timeline, title: str) -> None:
-        rows, conclusions = timeline.by_level(), timeline.conclusions("→")
+        rows, conclusions = (
+            timeline.by_level(),
+            [*explain_delays(timeline), *timeline.conclusions("→")],
+        )
+        self._timeline = timeline
         longest = max(cell_len(_cut(row.name, _LONGEST_NAME)) for row in rows)
         self._left = _MARGIN + (longest + 20) * _CHARACTER
         self._scale = (_WIDTH - _MARGIN - self._left) / timeline.length
@@ -67,7 +74,8 @@ class _Picture:
             self._row(row, y, row in critical)
         self._legend(bottom + 46)
         for number, line in enumerate(conclusions):
-            self._text(_MARGIN, bottom + 80 + _LINE * number, _cut(line, 105))
+            indent = (len(line) - len(line.lstrip())) * _CHARACTER
+            self._text(_MARGIN + indent, bottom + 80 + _LINE * number, _cut(line.strip(), 105))
 
     def _axis(self, length: float, bottom: float) -> None:
         power = 10 ** math.floor(math.log10(length / 7))
@@ -84,13 +92,19 @@ class _Picture:
         ink = _COLOURS["critical path"] if critical else _INK
         self._text(_MARGIN + 8.5 * _CHARACTER, y + 4, _cut(row.name, _LONGEST_NAME), ink)
         self._text(self._left - 12, y + 4, str(row.start), _FAINT, font_size=12, text_anchor="end")
-        could_begin, began = self._x(row.could_begin), self._x(row.start.began)
-        if began - could_begin >= 6:
-            self._held_back(could_begin, began, y)
+        last, stalls = self._timeline.waits[row]
+        if last is not None and self._x(last.start.ended) - self._x(row.could_begin) >= 6:
+            self._held_back(self._x(row.could_begin), self._x(last.start.ended), y)
         if row.stop is not None:
             self._line(self._x(row.start.ended), self._x(row.stop.began), y, _EDGE, stroke_width=2)
             self._step(row.stop, y, "stop")
         self._step(row.start, y, "critical path" if critical else "start")
+        for began, ended, _ in stalls:
+            self._bar(self._x(began), (ended - began) * self._scale, y, "waits for the loop")
+        for hold in self._timeline.long_holds:
+            if hold.row is row:
+                width = (min(hold.ended, self._timeline.length) - hold.began) * self._scale
+                self._bar(self._x(hold.began), width, y, "holds the loop", _BAR / 2)
 
     def _step(self, step: Step, y: float, kind: str) -> None:
         kind = {"ok": kind, "failed": "failed"}.get(step.outcome, "cancelled")
@@ -103,13 +117,13 @@ class _Picture:
                 self._held_back(x, x + 20, y)
             else:
                 self._bar(x, 20, y, kind)
-            label = "held back by the level below" if kind == "held back" else kind
-            self._text(x + 28, y + 4, label, _FAINT, font_size=12)
-            x += 48 + len(label) * _CHARACTER * 12 / 13
+            self._text(x + 26, y + 4, kind, _FAINT, font_size=12)
+            x += 40 + len(kind) * _CHARACTER * 12 / 13
 
-    def _bar(self, x: float, width: float, y: float, kind: str) -> None:
+    def _bar(self, x: float, width: float, y: float, kind: str, height: float = _BAR) -> None:
         self._kinds.add(kind)
-        self._add("rect", x=x, y=y - _BAR / 2, width=width, height=_BAR, rx=2, fill=_COLOURS[kind])
+        size = {"width": width, "height": height}
+        self._add("rect", x=x, y=y - height / 2, **size, rx=2, fill=_COLOURS[kind])
 
     def _held_back(self, left: float, right: float, y: float) -> None:
         self._kinds.add("held back")

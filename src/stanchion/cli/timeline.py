@@ -10,6 +10,7 @@ from pathlib import Path
 import click
 
 from ._bars import draw_bars
+from ._delays import explain_delays
 from ._loops import backend_option, timeout_option
 from ._output import CLEAN, FINDINGS, INTERRUPTED, WrongCall, prints_to_stderr, say, write
 from ._problems import problems_in
@@ -84,7 +85,7 @@ def _check_output(output: Path) -> None:
 
 def _print(timeline: Timeline) -> None:
     write("\n".join(draw_bars(timeline, shutil.get_terminal_size().columns)))
-    say(["", timeline.headline(), *timeline.conclusions("->")])
+    say(["", timeline.headline(), *explain_delays(timeline), *timeline.conclusions("->")])
 
 
 def _report_trouble(recording: Recording, timeout: float) -> int:

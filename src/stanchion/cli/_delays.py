@@ -1,0 +1,73 @@
+"""Why a start was slower than its resources: who held the event loop, and who waited for what."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+
+from ._timing import NOTICEABLE, Hold, Timeline, as_duration
+
+_MOST_LINES = 5
+_MOST_NAMES = 3
+_PHASES = {"run": " in a @background method", "dispose": " in its dispose"}
+
+
+def explain_delays(timeline: Timeline) -> list[str]:
+    """Sentences, the longest hold first and then the longest wait."""
+    return [*_shortened(list(_holders(timeline))), *_shortened(list(_waits(timeline)))]
+
+
+def _holders(timeline: Timeline) -> Iterator[list[str]]:
+    groups: dict[object, list[Hold]] = {}
+    for hold in timeline.long_holds:
+        groups.setdefault((hold.name, hold.row, _PHASES.get(hold.phase)), []).append(hold)
+    least = min(NOTICEABLE, max(map(_total, groups.values()), default=0) / 2)
+    for holds in sorted(groups.values(), key=_total, reverse=True):
+        if _total(holds) < least:
+            return
+        first, places = holds[0], sum((hold.sightings for hold in holds), Counter[object]())
+        who = first.name or "A task"
+        if first.row is not None and first.name != first.row.name:
+            who += f", built for {first.row.name},"
+        where = "".join(f", at {place}" for place, _ in places.most_common(1))
+        time = f"{as_duration(_total(holds))}{_PHASES.get(first.phase, '')}"
+        fix = "Move that call to anyio.to_thread.run_sync"
+        if first.is_plain_factory:
+            fix = "Give it a thread with @factory(in_thread=True)"
+        elif first.name and first.phase != "run":
+            fix += ", or into a plain @factory(in_thread=True)"
+        yield [f"{who} held the event loop for {time}{where}.", f"  {fix}."]
+
+
+def _total(holds: list[Hold]) -> float:
+    return sum(hold.duration for hold in holds)
+
+
+def _waits(timeline: Timeline) -> Iterator[list[str]]:
+    reasons: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+    for row, waits in timeline.waits.items():
+        if (last := waits.held_back_by) is not None:
+            reason = f"level {last.level}, in which {last.name} was the last"
+            reasons[reason][row.name] += last.start.ended - row.could_begin
+        for began, ended, hold in waits.stalls:
+            reasons[f"the event loop, which {hold.name or 'a task'} held"][row.name] += (
+                ended - began
+            )
+    for reason, seconds in sorted(reasons.items(), key=lambda item: -max(item[1].values())):
+        names = [name for name in seconds if seconds[name] >= NOTICEABLE]
+        if names := sorted(names, key=seconds.__getitem__, reverse=True):
+            # When a step could have gone on is not known, only that it went on straight after.
+            bound = "up to " if names[1:] or reason.startswith("the event loop") else ""
+            time = f"{bound}{as_duration(seconds[names[0]])}"
+            yield [f"{_listed(names)} waited {time} for {reason}."]
+
+
+def _listed(names: list[str]) -> str:
+    if len(names) > _MOST_NAMES:
+        names = [*names[:_MOST_NAMES], f"{len(names) - _MOST_NAMES} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _shortened(items: list[list[str]]) -> list[str]:
+    more = [f"({len(items) - _MOST_LINES} shorter ones are left out.)"] * (len(items) > _MOST_LINES)
+    return [*(line for lines in items[:_MOST_LINES] for line in lines), *more]
