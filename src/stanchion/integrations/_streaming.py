@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from .. import Aborted
 from ._handling import Handling
+
+logger = logging.getLogger("stanchion")
 
 
 class Length:
@@ -18,10 +21,10 @@ class Length:
     def __init__(self, stated: str | bytes | None) -> None:
         self._remaining = int(stated) if stated is not None and stated.isdigit() else None
 
-    def is_filled_by(self, chunk: bytes) -> bool:
+    def is_filled_by(self, chunk: str | bytes) -> bool:
         if self._remaining is None:
             return False
-        self._remaining -= len(chunk)
+        self._remaining -= len(chunk.encode() if isinstance(chunk, str) else chunk)
         return self._remaining <= 0
 
 
@@ -74,7 +77,11 @@ class Body:
             self._handling.fail(error)
             self._abandon()
             raise
-        self._handling.close()  # A failed commit breaks the response off.
+        try:
+            self._handling.close()  # A failed commit breaks the response off.
+        except OSError:  # A server may take it for one of its own socket, and say nothing.
+            logger.exception("The scope of a stream failed to close")
+            raise
         if chunk is None:
             raise StopIteration
         return chunk

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import logging
+import sys
 from collections.abc import Callable, Iterable
+from contextlib import closing
 from typing import Any, TypeAlias
 
 from ._handling import Handling
 from ._keeper import ThreadKeeper
 from ._streaming import Body, Length, abandoned, has_no_body
+
+logger = logging.getLogger("stanchion")
 
 Environ: TypeAlias = dict[str, Any]
 App: TypeAlias = Callable[[Environ, Callable[..., Any]], Iterable[bytes]]
@@ -52,10 +57,13 @@ def serve(
     if status == 500:
         handling.fail(abandoned())
     body = Body(chunks, handling, Length(length))
-    if has_no_body(environ["REQUEST_METHOD"], status):
+    if not has_no_body(environ["REQUEST_METHOD"], status):
+        return body
+    with closing(body):
         try:
             handling.close()
-        except BaseException:
-            body.close()
-            raise
-    return body
+        except Exception:
+            # Not raised, since a server may take an OSError for one of its own socket.
+            logger.exception("The scope of a request failed to close")
+            start_response("500 Internal Server Error", [("Content-Length", "0")], sys.exc_info())
+    return []

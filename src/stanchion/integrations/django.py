@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,6 +10,7 @@ from asgiref.sync import iscoroutinefunction
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 
+from ._bridge.greenlets import threads_are_greenlets
 from ._bridge.sharing import SharedBridge, Source
 from ._django.asgi import Application
 from ._django.middleware import ScopeMiddleware
@@ -33,7 +35,8 @@ def setup(app: Callable[..., Any], container: Source) -> Callable[..., Any]:
         container: A container, a function that makes one, or under WSGI a `Bridge`.
 
     Raises:
-        ImproperlyConfigured: ``MIDDLEWARE`` lacks `ScopeMiddleware`.
+        ImproperlyConfigured: ``MIDDLEWARE`` lacks `ScopeMiddleware`, or gevent would keep the ORM
+            from working.
         ResolutionError: A view injects what is not bound.
         LifecycleError: A resource failed to start.
     """
@@ -42,6 +45,8 @@ def setup(app: Callable[..., Any], container: Source) -> Callable[..., Any]:
     is_asgi = iscoroutinefunction(app) or iscoroutinefunction(type(app).__call__)
     if is_asgi and isinstance(container, Bridge):
         raise TypeError("Under ASGI the container runs on the server's loop: pass it, not a Bridge")
+    if not is_asgi:
+        _refuse_orm_under_gevent()
     bridge = SharedBridge(container)
     check_views(bridge.container)
     install(bridge)
@@ -50,6 +55,17 @@ def setup(app: Callable[..., Any], container: Source) -> Callable[..., Any]:
     if not record_setup(served, bridge) and not is_asgi:
         bridge.start()
     return served
+
+
+def _refuse_orm_under_gevent() -> None:
+    engines = {database.get("ENGINE") for database in settings.DATABASES.values()}
+    has_database = bool(engines - {None, "django.db.backends.dummy"})
+    if has_database and threads_are_greenlets() and not os.environ.get("DJANGO_ALLOW_ASYNC_UNSAFE"):
+        raise ImproperlyConfigured(
+            "Under gevent the container's event loop shares its thread with the requests, so "
+            "Django would take each view for async code and refuse its queries.\n"
+            "  Use threaded workers, or set DJANGO_ALLOW_ASYNC_UNSAFE=1 and write no async views."
+        )
 
 
 class _WSGIApplication:

@@ -14,6 +14,7 @@ settings.configure(
     LOGGING_CONFIG=None,
     MIDDLEWARE=[
         "django.middleware.common.CommonMiddleware",
+        "django.middleware.http.ConditionalGetMiddleware",
         *[f"{__name__}.sync_only"] * ("SYNC_MIDDLEWARE" in os.environ),
         "stanchion.integrations.django.ScopeMiddleware",
     ],
@@ -114,6 +115,19 @@ async def async_stream(request, checkout: Inject[Checkout]):
     return StreamingHttpResponse(checkout.achunks())
 
 
+SIZED = {"Content-Length": "2000", "ETag": '"v1"'}
+
+
+@inject
+def sized(request, checkout: Inject[Checkout]):
+    return StreamingHttpResponse(checkout.chunks(), headers=SIZED)
+
+
+@inject
+async def async_sized(request, checkout: Inject[Checkout]):
+    return StreamingHttpResponse(checkout.achunks(), headers=SIZED)
+
+
 @inject
 async def helper(checkout: Inject[Checkout]):
     return checkout
@@ -182,6 +196,8 @@ urlpatterns = [
     path("nothing", lambda request: HttpResponse("nothing")),
     path("stream", stream),
     path("async-stream", async_stream),
+    path("sized", sized),
+    path("async-sized", async_sized),
     path("late-stream", lambda request: StreamingHttpResponse(injected_chunks())),
     path("shared", shared),
     path("save", save),

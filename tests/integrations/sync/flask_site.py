@@ -50,6 +50,11 @@ def stream(checkout: Inject[Checkout]):
     return checkout.chunks()
 
 
+@app.get("/sized")
+def sized(checkout: Inject[Checkout]):
+    return checkout.chunks(), {"Content-Length": "2000"}
+
+
 shared = flask.Blueprint("shared", __name__)
 
 

@@ -23,6 +23,7 @@ VIEWS = [(host, path) for host in HOSTS for path in ("/plain", "/async", "/class
 VIEWS += [(host, path) for host in DJANGO for path in ("/drf", "/ninja/plain", "/ninja/async")]
 STREAMS = [("flask", "/stream"), ("wsgi", "/stream")]
 STREAMS += [("asgi", "/async-stream"), ("asgi", "/late-stream")]
+SIZED = [("flask", "/sized"), ("wsgi", "/sized"), ("asgi", "/async-sized")]
 
 views = pytest.mark.parametrize(("host", "path"), VIEWS)
 streams = pytest.mark.parametrize(("host", "path"), STREAMS)
@@ -125,14 +126,14 @@ def test_concurrent_requests_have_a_scope_each(server, order):
 
 
 @pytest.mark.parametrize(
-    ("host", "path"), [*STREAMS, ("wsgi", "/async-stream"), ("asgi", "/stream")]
+    ("host", "path"), [*STREAMS, *SIZED, ("wsgi", "/async-stream"), ("asgi", "/stream")]
 )
 def test_a_stream_keeps_its_scope(server, path, order):
     assert len(server.get(path, order).text) == 2000
     assert server.notes(order) == ["begin", "streamed", "commit", "disconnect"]
 
 
-@streams
+@pytest.mark.parametrize(("host", "path"), [*STREAMS, *SIZED])
 @pytest.mark.parametrize("mode", ["raises", "commit-fails"])
 def test_a_stream_that_fails_is_broken_off(server, path, order, mode):
     with pytest.raises(httpx.TransportError):
@@ -148,7 +149,15 @@ def test_a_client_that_leaves_a_stream_gets_it_rolled_back(server, path, order):
     assert server.until(order, "disconnect") == ["begin", "rollback:Aborted", "disconnect"]
 
 
-@pytest.mark.parametrize("host", ["flask"])
+@pytest.mark.parametrize(("host", "path"), SIZED[1:])
+def test_a_stream_that_middleware_replaces_commits_before_the_answer(server, path, order):
+    unchanged = {"If-None-Match": '"v1"'}
+    assert server.get(path, order, headers=unchanged).status_code == 304
+    assert server.notes(order) == COMMITTED
+    assert server.get(path, f"{order}-", "commit-fails", headers=unchanged).status_code == 500
+
+
+@pytest.mark.parametrize("host", ["flask", "wsgi"])
 def test_a_stream_that_head_never_reads_is_closed(server, order):
     assert server.client.head("/stream", params={"id": order, "mode": "ok"}).status_code == 200
     assert server.notes(order) == COMMITTED
@@ -229,3 +238,34 @@ def test_a_preloaded_worker_has_its_own_container(host, env, tmp_path, order):
         assert server.stop() == 0
     assert server.notes("pool")[:2] == [f"start:{server.popen.pid}", f"start:{worker}"]
     assert_each_process_stopped_its_own_pool(server)
+
+
+@pytest.mark.parametrize(
+    ("host", "env"), [("flask", {}), ("wsgi", {"DJANGO_ALLOW_ASYNC_UNSAFE": "1"})]
+)
+def test_gevent_workers_serve_concurrent_requests(host, env, tmp_path, order):
+    with serve(host, tmp_path, "-k", "gevent", **env) as server, ThreadPoolExecutor(4) as threads:
+        orders = [f"{order}{n}" for n in range(8)]
+        responses = list(threads.map(server.get, ["/plain"] * 8, orders))
+        assert {response.status_code for response in responses} == {200}, server.output()
+        assert [server.notes(order) for order in orders] == [COMMITTED] * 8
+        if host == "wsgi":
+            assert server.get("/saved", order).text == "0"
+
+
+@pytest.mark.parametrize(
+    ("host", "options", "words"),
+    [
+        ("flask", ["--preload"], "Leave out gunicorn's --preload"),
+        ("wsgi", [], "refuse its queries"),
+    ],
+)
+def test_gevent_is_refused_at_start_up_where_it_would_fail(host, options, words, tmp_path):
+    with serve(host, tmp_path, "-k", "gevent", *options) as server:
+        assert server.wait() != 0
+    assert words in server.output()
+
+
+def test_django_injects_outside_a_server(tmp_path):
+    with python("-m", "tests.integrations.sync.django_outside", folder=tmp_path) as script:
+        assert script.wait() == 0, script.output()

@@ -9,6 +9,7 @@ from typing import Any
 import anyio
 
 from ... import Aborted, Container, LifecycleError
+from .greenlets import refuse_late_patching
 from .link import Link
 from .site import CRASHED, Site
 from .waiter import Step, Waiter
@@ -41,6 +42,7 @@ class LoopThread:
 
     def start(self) -> None:
         """Return when the container is up. Otherwise raise, when all has been disposed."""
+        refuse_late_patching()
         interruption = self._starter.wait(self._launch, self._end_body)
         if interruption is not None or self._raised is not None:
             self.stop(interruption)

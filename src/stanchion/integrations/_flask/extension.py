@@ -28,7 +28,7 @@ from .._decorator import plain_wrapper
 from .._handling import Handling
 from .._inject import Handler
 from .._keeper import ThreadKeeper
-from .._streaming import has_no_body
+from .._streaming import Body, Length, has_no_body
 from .._wsgi import HANDLING, App, Environ, serve
 from .functions import Function, check_view, directly_called, handler_of, tear_down_hooks
 
@@ -142,7 +142,9 @@ class Extension:
             raise
         is_read = response.is_streamed and not has_no_body(request.method, response.status_code)
         if handling.opened and handling.error is None and is_read:
-            return response  # Its body closes the scope.
+            length = Length(response.headers.get("Content-Length"))
+            response.response = Body(response.response, handling, length)
+            return response
         try:
             self._close(handling, None)
         except Exception as error:
