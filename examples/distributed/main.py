@@ -22,7 +22,9 @@ from tasks.run import is_postgres
 from tasks.sender import distribute
 from tasks.wiring import queue_of
 
-from stanchion import LifecycleError
+from stanchion import Container, LifecycleError
+from stanchion.worker import Shutdown
+from stanchion.worker import run as run_program
 
 # isort: split
 from indexer.console import Progress, reason, say
@@ -31,7 +33,7 @@ from indexer.ports import Folder, Index
 from indexer.services import Planner
 
 
-async def index(run: Run, worker_count: int) -> int:
+async def index(run: Run, worker_count: int, container: Container, shutdown: Shutdown) -> int:
     began, failed = time.monotonic(), 0
 
     def on_done(file: File, error: BaseException | None) -> None:
@@ -39,19 +41,26 @@ async def index(run: Run, worker_count: int) -> int:
         failed += error is not None
         progress.job_done(file, error)
 
-    async with make_container(run.settings, run.postgres) as container:
-        async with container.create_scope() as scope:
-            plan = await scope.resolve(Planner).plan()
-        progress = Progress(len(plan.jobs))
-        if plan.jobs:
-            if worker_count == 0:
-                say(f"Sending to {run.queue}, for the workers that worker.py starts")
-            with workers(run, worker_count) as check_workers:
-                try:
-                    await distribute(run, container[Folder], plan.jobs, on_done, check_workers)
-                finally:
-                    progress.clear()
-        totals = await container[Index].totals()
+    def go_on() -> bool:
+        # Ctrl-C reaches the workers too, and then their stopping is no error.
+        if not shutdown.requested and not workers_are_up():
+            raise IndexerError("the workers have stopped")
+        return not shutdown.requested
+
+    async with container.create_scope() as scope:
+        plan = await scope.resolve(Planner).plan()
+    progress = Progress(len(plan.jobs))
+    if plan.jobs:
+        if worker_count == 0:
+            say(f"Sending to {run.queue}, for the workers that worker.py starts")
+        with workers(run, worker_count) as workers_are_up:
+            try:
+                await distribute(run, container[Folder], plan.jobs, on_done, go_on)
+            finally:
+                progress.clear()
+    if shutdown.requested:
+        return 128 + signal.SIGINT
+    totals = await container[Index].totals()
     print(
         f"{len(plan.jobs) - failed:,} indexed, {failed:,} failed, {plan.unchanged:,} unchanged, "
         f"in {time.monotonic() - began:.1f} s.\n"
@@ -60,7 +69,7 @@ async def index(run: Run, worker_count: int) -> int:
     return 1 if failed else 0
 
 
-def main(arguments: argparse.Namespace) -> int:
+def main(arguments: argparse.Namespace) -> None:
     with ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="indexer-"))
         db = arguments.db or os.path.join(scratch, "index.db")
@@ -73,7 +82,16 @@ def main(arguments: argparse.Namespace) -> int:
             queue = f"indexer:{uuid.uuid4().hex}"
             stack.callback(redis.delete, queue)
         run = Run(url, queue, arguments.folder, db, arguments.reclaim_after)
-        return asyncio.run(index(run, arguments.workers))
+
+        async def index_all(container: Container, shutdown: Shutdown) -> int:
+            return await index(run, arguments.workers, container, shutdown)
+
+        try:
+            run_program(index_all, make_container(run.settings, run.postgres))
+        except SystemExit as ending:
+            if ending.code in (128 + signal.SIGINT, 128 + signal.SIGTERM):
+                raise KeyboardInterrupt from None
+            raise
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -105,7 +123,7 @@ def parse_arguments() -> argparse.Namespace:
 if __name__ == "__main__":
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        sys.exit(main(parse_arguments()))
+        main(parse_arguments())
     except (IndexerError, LifecycleError, RedisError, TaskiqError) as error:
         say(f"error: {reason(error)}")
         sys.exit(2)

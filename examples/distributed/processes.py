@@ -49,19 +49,14 @@ def redis_server(folder: str) -> Iterator[str]:
 
 
 @contextmanager
-def workers(run: Run, count: int) -> Iterator[Callable[[], None]]:
-    """Start the workers of this run. Yields a function that raises if they have given up."""
+def workers(run: Run, count: int) -> Iterator[Callable[[], bool]]:
+    """Start the workers of this run. Yields a function that is false once they have given up."""
     if count == 0:
-        yield lambda: None
+        yield lambda: True
         return
-
-    def check() -> None:
-        if supervisor.poll() is not None:
-            raise IndexerError("the workers have stopped")
-
     command = [*_supervisor(count), f"--max-fails={3 * count}"]
     with running(command, cwd=HERE, env=os.environ | run.to_environment()) as supervisor:
-        yield check
+        yield lambda: supervisor.poll() is None
 
 
 def become_workers(run: Run, count: int) -> NoReturn:

@@ -201,3 +201,17 @@ def test_one_command_starts_redis_and_workers_reports_failures_and_leaves_nothin
     assert "failed: picture" in run.output()
     assert "1 indexed, 1 failed" in run.output()
     assert "Traceback" not in run.output()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=lambda each: each.name)
+def test_a_signal_stops_the_sender(redis_url, postgres_url, tmp_path, texts, number):
+    fill(texts)
+    options = "--redis", redis_url, "--workers=0"
+    with (
+        example("distributed", tmp_path, *options, db=postgres_url) as run,
+        Redis.from_url(redis_url) as redis,
+    ):
+        first_message(redis, run)
+        run.popen.send_signal(number)
+        assert run.wait() == 130, run.output()
+    assert run.output().endswith("Stopped early. With --db, the same command does the rest.\n")

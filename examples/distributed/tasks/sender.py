@@ -24,9 +24,9 @@ async def distribute(
     folder: Folder,
     jobs: list[File],
     on_done: Callable[[File, BaseException | None], None],
-    check_workers: Callable[[], None],
+    go_on: Callable[[], bool],
 ) -> None:
-    """Send every job, and report each result once.
+    """Send every job, and report each result once, for as long as ``go_on()`` is true.
 
     Raises:
         Unavailable: The workers gave up on the database.
@@ -36,7 +36,7 @@ async def distribute(
     sizes: dict[File, int] = {}
     async with _started(make_broker(run)) as broker, Redis.from_url(run.redis) as redis:
         tasks = broker.get_all_tasks()
-        while unsent or sent:
+        while (unsent or sent) and go_on():
             while unsent and len(sent) < MAX_JOBS and sum(sizes.values()) < MAX_BYTES:
                 file = unsent.popleft()
                 try:
@@ -55,7 +55,6 @@ async def distribute(
                     raise error
                 on_done(file, error)
 
-            check_workers()
             if await _trim(redis, run.queue) and sent:
                 await tasks["nudge"].kiq()
 
