@@ -8,7 +8,7 @@ from pathlib import Path
 
 import nox
 
-nox.options.sessions = ["lint", "types", "docs", "tests"]
+nox.options.sessions = ["lint", "api", "types", "docs", "tests"]
 nox.options.default_venv_backend = "uv|virtualenv"
 
 PROJECT = nox.project.load_toml("pyproject.toml")
@@ -76,6 +76,13 @@ def lint(session: nox.Session) -> None:
     session.run("ruff", "check")
     session.run("ruff", "format", "--check")
     session.run("lint-imports", "--no-cache")
+
+
+@nox.session(python=NEWEST)
+def api(session: nox.Session) -> None:
+    """Compare the public API with the last release."""
+    session.install("griffe")
+    session.run("python", ".ci/api.py")
 
 
 @nox.session(python=NEWEST)

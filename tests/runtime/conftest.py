@@ -1,6 +1,6 @@
 import pytest
 
-from stanchion._declare.registry import isolated_registry
+from stanchion.testing import isolated_registry
 from tests.runtime.clocks import virtual_options
 from tests.runtime.world import World
 

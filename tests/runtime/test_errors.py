@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from stanchion import ComponentError, Container, LifecycleError, ServiceNotFoundError, lifecycle
-from stanchion._compat import ExceptionGroup
+from tests.groups import ExceptionGroup
 from tests.runtime.clocks import run
 from tests.runtime.world import blamed, leaves
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stanchion import Aborted, ScopeError
-from stanchion._declare.registry import isolated_registry
+from stanchion.testing import isolated_registry
 from tests.runtime.clocks import run
 from tests.runtime.world import Boom, World, leaves, no_task_left, perform, stubborn
 

@@ -8,7 +8,7 @@ import anyio
 import anyio.lowlevel
 
 from stanchion import Container, background, lifecycle, service
-from stanchion._compat import BaseExceptionGroup
+from tests.groups import BaseExceptionGroup
 
 
 class Boom(Exception):

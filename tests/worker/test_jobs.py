@@ -9,8 +9,8 @@ import trio
 import trio.testing
 
 from stanchion import Aborted, LifecycleError, Scope, Supplied, lifecycle, service
-from stanchion._compat import ExceptionGroup
 from stanchion.worker import JobCounts, run_jobs
+from tests.groups import ExceptionGroup
 from tests.worker.support import forever, handle, make, only
 
 
