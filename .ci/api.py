@@ -9,8 +9,9 @@ import griffe
 
 RELEASED = "aa6a36d"
 
-# The commands' functions are public only as flags, and a BlockingScope is made by create_scope.
-NOT_PUBLIC = re.compile(r"stanchion\.cli\.\w+\.|.*\.BlockingScope\.__init__$")
+# The commands' functions are public only as flags. The two classes are made by stanchion alone,
+# from private objects.
+NOT_PUBLIC = re.compile(r"stanchion\.cli\.\w+\.|.*\.(BlockingScope|PortAdapter)\.__init__$")
 FLAG = re.compile(r'"(--[a-z][a-z-]*)')
 
 

@@ -8,13 +8,29 @@ if sys.version_info >= (3, 11):
 else:
     from exceptiongroup import BaseExceptionGroup, ExceptionGroup
 
-__all__ = ["BaseExceptionGroup", "ExceptionGroup", "add_note"]
+__all__ = ["BaseExceptionGroup", "ExceptionGroup", "add_note", "unrefused"]
 
 
 def add_note(error: BaseException, note: str) -> None:
     """Attach a note once, however often the same exception object is raised."""
-    notes = getattr(error, "__notes__", [])
     # A frozen exception takes no attributes, and it matters more than its note.
-    with suppress(AttributeError, TypeError):
+    with suppress(Exception):
+        notes = getattr(error, "__notes__", [])
         if note not in notes:
             setattr(error, "__notes__", [*notes, note])  # noqa: B010
+
+
+def unrefused(error: BaseException) -> BaseException:
+    """The exception that this one has replaced, if it comes of a refused write to that.
+
+    From Python 3.11, contextlib assigns ``__traceback__`` to what passes through a generator. An
+    exception that takes no attributes, such as a frozen dataclass, answers with an error.
+    """
+    original, traceback, in_contextlib = error.__context__, error.__traceback__, False
+    while original is not None and traceback is not None:
+        frame = traceback.tb_frame
+        if in_contextlib and frame.f_code.co_name == "__setattr__":
+            return original
+        in_contextlib = frame.f_globals.get("__name__") == "contextlib"
+        traceback = traceback.tb_next
+    return error

@@ -44,6 +44,9 @@ class StanchionError(Exception):
         """Everything that the same check found, one error each."""
         return list(self._problems) or [self]
 
+    def _stand_for(self, problems: Sequence[StanchionError]) -> None:
+        self._problems = tuple(problems)
+
 
 class ResolutionError(StanchionError):
     """The container cannot provide something, or cannot tell what is being asked for."""

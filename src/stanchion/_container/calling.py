@@ -8,8 +8,7 @@ from weakref import WeakKeyDictionary
 
 from .._graph.node import Kind, Node
 from .._graph.signatures import EMPTY, Parameter, read_parameters
-from .._runtime.host import Host
-from .._runtime.plans import plan_for
+from .._runtime.lifetime import Lifetime
 
 # By function, and for a bound method by the function behind it.
 _plain: WeakKeyDictionary[Any, tuple[Parameter, ...]] = WeakKeyDictionary()
@@ -17,10 +16,11 @@ _bound: WeakKeyDictionary[Any, tuple[Parameter, ...]] = WeakKeyDictionary()
 
 
 async def arguments_for(
-    function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], scope: Host
+    function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], scope: Lifetime
 ) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """The given arguments and the injected ones, with all that those need started."""
-    graph = scope._runtime.resolver.graph
+    scope.require_open()
+    graph = scope.runtime.resolver.graph
     wanted: list[tuple[Parameter, Node | None]] = []
     given = len(args)
     for index, parameter in enumerate(parameters_of(function)):
@@ -30,14 +30,14 @@ async def arguments_for(
         node = None if parameter.problem else graph.find(parameter.key)
         if node is not None and optional and _has_nothing(node, scope):
             node = None
-        if node is None and not optional and parameter.key not in scope._values:
+        if node is None and not optional and parameter.key not in scope.values:
             raise graph.not_found(parameter.key, function, parameter)
         wanted.append((parameter, node))
 
-    await scope._start_for(plan_for(scope, tuple([p.key for p, node in wanted if node])))
-    resolve = scope.resolve  # type: ignore[attr-defined]
+    await scope.prepare(tuple([p.key for p, node in wanted if node]))
+    resolve = scope.resolve
     for parameter, node in wanted:
-        found = node is not None or parameter.key in scope._values
+        found = node is not None or parameter.key in scope.values
         if not parameter.by_keyword:
             args += (resolve(parameter.key) if found else parameter.default,)
         elif found:
@@ -45,9 +45,9 @@ async def arguments_for(
     return args, kwargs
 
 
-def _has_nothing(node: Node, scope: Host) -> bool:
+def _has_nothing(node: Node, scope: Lifetime) -> bool:
     if node.kind is Kind.SUPPLIED:
-        return node.keys[0].inner not in scope._values
+        return node.keys[0].inner not in scope.values
     return node.kind is Kind.LIST and not node.needs
 
 

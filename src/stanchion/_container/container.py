@@ -1,41 +1,41 @@
-"""`Container`: creation, resolution, start and stop."""
+"""`Container`: its public methods."""
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from types import ModuleType, TracebackType
-from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
+from typing import IO, TYPE_CHECKING, Any, Literal, TypeVar, overload
 
+from .._blocks import Block, block
 from .._declare.component import Component
 from .._declare.lifecycle import check_timeout
 from .._declare.profile import Profile
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
 from .._graph.components import Batch, Found
 from .._graph.graph import Graph
-from .._graph.node import Form, Node, reachable
-from .._graph.wiring import Wiring
+from .._graph.keys import element_of, hint_of
 from .._resolve.resolver import read_key
+from .._runtime.backend.interface import uninterruptible
+from .._runtime.container_lifetime import ContainerLifetime
 from .._runtime.health import Health, check_health
-from .._runtime.host import OPEN
-from .._runtime.lifetime import Lifetime
-from .._runtime.loop import Signal, uninterruptible
-from .._runtime.plans import Plan, is_inline
-from .._runtime.runtime import Runtime
+from .._runtime.lifetime import OPEN
+from .._runtime.runtime import Settings
 from ..errors import ScopeError
 from ..events import Event
-from .inspection import Inspection
+from .bindings import Bindings
 from .scanning import Scanner
-from .scope import NOTHING
+from .scope import Resolving
 
 if TYPE_CHECKING:
     from typing_extensions import TypeForm
 
 T = TypeVar("T")
 
+_NO_INSTANCE: Any = object()
 
-class Container(Inspection):
+
+class Container(Resolving):
     """Wires components from their hints, and runs their resources inside ``async with``.
 
     With no profile, packages or components it is empty until `scan` or `register`.
@@ -58,7 +58,9 @@ class Container(Inspection):
         StanchionError: The graph is not valid. No component has been constructed.
     """
 
-    __slots__ = ("_blocks", "_builders", "_ready", "_starting")
+    __slots__ = ("_bindings", "_builders", "_ready")
+
+    _lifetime: ContainerLifetime
 
     def __init__(
         self,
@@ -80,25 +82,17 @@ class Container(Inspection):
         if schedule not in ("levels", "ready"):
             raise ValueError(f"schedule= is 'levels' or 'ready', not {schedule!r}")
         graph = Graph(_as_scopes(scopes), None if profile is None else Profile(profile))
-        self._name, self._parent, self._state, self._values = SINGLETON, None, OPEN, NOTHING
-        self._instances, self._children = {}, {}
-        self._lifetime = None
-        self._runtime = Runtime(self, graph, start_timeout, stop_timeout, schedule == "ready")
-        self._runtime.listeners = tuple(map(_as_listener, listeners))
-        self._ready = self._runtime.resolver.ready
-        self._builders = self._runtime.resolver.builders
-        self._wiring = Wiring(graph, self._apply)
-        self._scanner = Scanner(allowed_packages, exclude)
-        self._blocks: list[Lifetime] = []
-        self._starting: Signal | None = None
+        self._begin(graph, Settings(start_timeout, stop_timeout, schedule == "ready"))
+        self._lifetime.runtime.listeners = tuple(map(_as_listener, listeners))
+        self._bindings = Bindings(graph, self._lifetime, Scanner(allowed_packages, exclude))
 
         scans = packages is not None or (components is None and profile is not None)
-        found = self._scanner.scan(packages) if scans else Found()
+        found = self._bindings.scanner.scan(packages) if scans else Found()
         batch = Batch()
         for key, instance in (instances or {}).items():
             batch.add_instance(read_key(key), instance)
         batch.add_components(components or (), graph.profile, found)
-        self._apply(batch)
+        self._bindings.apply(batch)
 
     @overload
     def resolve(self, key: type[T], name: str | None = None) -> T: ...
@@ -126,15 +120,12 @@ class Container(Inspection):
                 pass
             else:
                 return build()
-        return self._runtime.resolver.resolve(self, key, name)
+        return self._lifetime.resolve(key, name)
 
     @property
     def running(self) -> bool:
         """Whether it has started, and has neither begun to stop nor crashed."""
-        lifetime = self._lifetime
-        if not self._runtime.running or lifetime is None or self._starting is not None:
-            return False
-        return self._state == OPEN and lifetime.abort_reason is None
+        return self._lifetime.state is OPEN and self._lifetime.serving
 
     async def start(self) -> None:
         """Start every singleton resource. Does nothing if the container is running.
@@ -142,7 +133,7 @@ class Container(Inspection):
         Raises:
             LifecycleError: One failed. All that had started has been disposed.
         """
-        await self._start(has_body=False)
+        await self._lifetime.start(as_block=False)
 
     @uninterruptible
     async def stop(self) -> None:
@@ -153,28 +144,15 @@ class Container(Inspection):
         Raises:
             LifecycleError: A dispose failed, or a component crashed since `start`.
         """
-        if self._lifetime is None and not self._children:
-            return
-        lifetime, loop = self._own_lifetime(), self._runtime.find_loop()
-        if lifetime.tasks is not None and not lifetime.closing and not lifetime.is_here():
-            raise ScopeError("Stop the container on the event loop that it was started on.")
-        if self._is_own_code():
-            # The stop waits for this very task, so this task cannot wait for the stop.
-            lifetime.close_soon(loop)
-            return
-        raised = await lifetime.stop(loop)
-        if raised is not None:
-            raise raised
+        await self._lifetime.stop()
 
     @uninterruptible
     async def __aenter__(self) -> Container:
-        lifetime = await self._start(has_body=True)
-        if lifetime is None:
+        if not await self._lifetime.start(as_block=True):
             raise ScopeError(
                 "This container is already running, and leaving this block would stop it.\n"
                 "  Use it as it is, or open a scope with create_scope()."
             )
-        self._blocks.append(lifetime)
         return self
 
     @uninterruptible
@@ -184,15 +162,7 @@ class Container(Inspection):
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        loop = self._runtime.find_loop()
-        task = loop.current_task()
-        # There are several if it was stopped inside one block and then entered again.
-        block = next((b for b in reversed(self._blocks) if b.opener is task), self._blocks[-1])
-        self._blocks.remove(block)
-        raised = await block.exit(error, loop)
-        restarted = self._lifetime
-        if restarted is not None and restarted.opener is task and not restarted.has_body:
-            raised = await restarted.exit(raised, loop)
+        raised = await self._lifetime.end_block(error)
         if raised is not None and raised is not error:
             raise raised
 
@@ -206,12 +176,12 @@ class Container(Inspection):
             A result for each component that has checks. A failed check raises nothing.
         """
         check_timeout("timeout", timeout)
-        return await check_health(self._runtime, timeout)
+        return await check_health(self._lifetime.runtime, timeout)
 
-    @contextmanager
+    @block
     def listen(self, listener: Callable[[Event], object]) -> Iterator[None]:
         """Add a listener for the length of a ``with`` block."""
-        runtime = self._runtime
+        runtime = self._lifetime.runtime
         with runtime.resolver.lock:
             runtime.listeners += (_as_listener(listener),)
         try:
@@ -229,64 +199,188 @@ class Container(Inspection):
         """
         import ctypes
 
-        old = self._runtime
+        old = self._lifetime
         # Never freed, even at exit: that would run the `finally` of the parent's generators.
-        inherited = (old, self._instances, self._children, self._lifetime, self._blocks)
-        ctypes.pythonapi.Py_IncRef(ctypes.py_object(inherited))
-        self._instances, self._children = {}, {}
-        self._state, self._lifetime, self._blocks, self._starting = OPEN, None, [], None
-        self._runtime = runtime = Runtime(
-            self, old.resolver.graph, old.start_timeout, old.stop_timeout, old.when_ready
-        )
-        runtime.listeners = old.listeners
-        self._ready, self._builders = runtime.resolver.ready, runtime.resolver.builders
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(old))
+        self._begin(old.runtime.resolver.graph, old.runtime.settings)
+        self._lifetime.runtime.listeners = old.runtime.listeners
+        self._bindings.lifetime = self._lifetime
+
+    # Changes. Each is checked without running a constructor. A refused one changes nothing.
+
+    def scan(
+        self,
+        package: str | ModuleType | None = None,
+        profile: str | None = None,
+        *,
+        exclude: str | Iterable[str] = (),
+    ) -> None:
+        """Take the declared components that the container does not have yet.
+
+        A key that was bound by hand keeps its binding.
+
+        Args:
+            package: Import this package, and take only its components.
+            profile: Take those active in it. By default the container's, and with none, all.
+            exclude: More modules to leave out, beside those of the container's ``exclude=``.
+        """
+        self._bindings.scan(package, profile, exclude)
+
+    def register(self, *components: Callable[..., Any] | Component, replace: bool = False) -> None:
+        """Add classes and functions as ``components=`` does, all of them or none.
+
+        With ``replace`` they take over keys that are bound, and what was built on those is evicted.
+        """
+        self._bindings.register(components, replace)
+
+    def bind(self, port: object, implementation: object, name: str | None = None) -> None:
+        """Make a port resolve to the implementation's own instance.
+
+        An implementation that the container does not have is registered with it.
+        """
+        self._bindings.bind(port, implementation, name)
+
+    def register_instance(self, key: object, instance: object) -> None:
+        """Bind a ready object, which is never disposed.
+
+        Raises:
+            PortMismatchError: The object is not of the key's type. This is a TypeError.
+        """
+        self._bindings.register_instance(key, instance)
+
+    def register_singleton(self, key: object, factory: Callable[..., Any]) -> None:
+        """Bind a function that is called once, with its parameters injected."""
+        self._bindings.register_as(key, factory, SINGLETON)
+
+    def register_factory(self, key: object, factory: Callable[..., Any]) -> None:
+        """Bind a function that is called at each use, with its parameters injected."""
+        self._bindings.register_as(key, factory, FACTORY)
+
+    def register_singleton_factory(self, key: object, factory: Callable[..., Any]) -> None:
+        """The same as `register_singleton`."""
+        self._bindings.register_as(key, factory, SINGLETON)
+
+    def register_transient_factory(self, key: object, factory: Callable[..., Any]) -> None:
+        """The same as `register_factory`."""
+        self._bindings.register_as(key, factory, FACTORY)
+
+    def register_class(self, key: object, cls: Callable[..., Any]) -> None:
+        """Bind a class that is constructed at each use."""
+        self._bindings.register_as(key, cls, FACTORY)
+
+    def override(
+        self,
+        key: object,
+        instance: object = _NO_INSTANCE,
+        *,
+        use: Callable[..., Any] | Component | None = None,
+        name: str | None = None,
+    ) -> Block[None]:
+        """Replace a binding for the length of a ``with`` block.
+
+        The key and all that was built on it are evicted, in open scopes too, and come back on
+        exit. An overridden resource is never started.
+
+        Args:
+            instance: The object to give.
+            use: Instead, a class or factory to build. Undeclared, it takes the original's scope.
+
+        Raises:
+            BindingConflictError: It would evict a running resource.
+        """
+        given = () if instance is _NO_INSTANCE else (instance,)
+        return self._bindings.override(key, given, use, name)
+
+    def validate(self, *keys: object) -> None:
+        """Check that each key can be resolved in some scope.
+
+        The graph itself is checked at every change, so with no keys this has nothing to find.
+        """
+        self._bindings.validate(keys)
+
+    def reset(self) -> None:
+        """Drop the cached singletons, but for running resources and what those were built on."""
+        self._bindings.reset()
+
+    # Inspection. None of these constructs anything.
+
+    @property
+    def active_profile(self) -> Profile | None:
+        """The profile that it was created with, or last scanned with."""
+        return self._bindings.wiring.base.profile
+
+    def is_registered(self, key: object, name: str | None = None) -> bool:
+        """Whether the key is bound, or is a port with ``multi=True`` adapters or a list of one."""
+        key, graph = read_key(key, name), self._bindings.wiring.graph
+        return graph.serves(key) or key in graph.members or element_of(key) in graph.members
+
+    def list_registered(self) -> list[Any]:
+        """The bound keys, each as a hint that `resolve` takes."""
+        return list(dict.fromkeys(map(hint_of, list(self._bindings.wiring.graph.bindings))))
+
+    def __len__(self) -> int:
+        """The number of bound keys."""
+        return len(self.list_registered())
+
+    def __bool__(self) -> bool:
+        return True
+
+    def is_empty(self) -> bool:
+        """Whether nothing is bound."""
+        return not self._bindings.wiring.graph.bindings
+
+    def get_adapters_for(self, port: object) -> dict[Profile, Any]:
+        """The adapter declared for a port in each profile, active here or not."""
+        offers = self._bindings.wiring.graph.catalogue().offers(read_key(port))
+        return {profile: target for target, offer in offers for profile in offer.profiles}
+
+    def explain(self, key: object, name: str | None = None) -> str:
+        """The key's dependency tree, with scopes, levels and the adapters chosen."""
+        from .._graph.drawing import draw_tree  # Most programs never draw.
+
+        key, resolver = read_key(key, name), self._lifetime.runtime.resolver
+        return draw_tree(resolver.graph, key, resolver.node_for(key))
+
+    def debug(self, file: IO[str] | None = None) -> str:
+        """A table of all bindings. It is returned, and also written to ``file`` if one is given."""
+        from .._graph.drawing import draw_table
+
+        text = draw_table(self._bindings.wiring.graph)
+        if file is not None:
+            print(text, file=file)
+        return text
+
+    def graph(
+        self,
+        format: Literal["mermaid", "dot"] = "mermaid",
+        *,
+        focus: object = None,
+        depth: int | None = None,
+        group: bool | int = False,
+        collapse: bool = False,
+    ) -> str:
+        """The graph, as the source of a Mermaid or Graphviz diagram.
+
+        Args:
+            focus: Draw only this key, what it needs and what needs it, up to ``depth`` steps away.
+            group: Frame each package. A number says how many parts of a module's name make one.
+            collapse: Draw each package as one box.
+        """
+        from .._graph.diagrams import draw_diagram
+
+        key = None if focus is None else read_key(focus)
+        return draw_diagram(self._bindings.wiring.graph, format, key, depth, group, collapse)
 
     def __repr__(self) -> str:
         profile = f"profile={self.active_profile!r}, " if self.active_profile else ""
         return f"Container({profile}bindings={len(self)})"
 
-    @uninterruptible
-    async def _start(self, *, has_body: bool) -> Lifetime | None:
-        """Returns None if it was running already."""
-        runtime = self._runtime
-        loop = runtime.find_loop()
-        if (runtime.running or self._state != OPEN) and self._is_own_code():
-            return None
-        while self._starting is not None or self._state != OPEN:
-            await (self.stop() if self._starting is None else self._starting.wait())
-        if runtime.running:
-            return None
-        lifetime = self._own_lifetime()
-        lifetime.loop, lifetime.opener = loop, loop.current_task()
-        lifetime.has_body = has_body
-        self._starting = starting = loop.signal()
-        runtime.running = True
-        runtime.forget()
-        try:
-            if loop.SHARES_TASKS and not all(map(is_inline, runtime.resources_of(REQUEST))):
-                lifetime.open_tasks()  # Once here, instead of once for each job.
-            await lifetime.enter(Plan(runtime.resources_of(SINGLETON), supervised=True), loop)
-        finally:
-            self._starting = None
-            starting.set()
-        return lifetime
-
-    def _finish_closing(self) -> None:
-        """Drop what factories gave and all that was built on it. A class can be started again."""
-        with self._runtime.resolver.lock:
-            spent: set[Node] = set()
-            for node in reachable(self._wiring.all_nodes(), lambda n: n.needs if n.level else ()):
-                from_factory = node.resource and node.resource.form is not Form.CLASS
-                if from_factory or not spent.isdisjoint(node.needs):
-                    spent.add(node)
-                    self._instances.pop(node.slot, None)
-            self._runtime.forget()
-
-    def _forget_lifetime(self, lifetime: Lifetime) -> None:
-        if self._lifetime is lifetime:
-            self._lifetime, self._state = None, OPEN
-            self._runtime.running = False
-            self._runtime.forget()
+    def _begin(self, graph: Graph, settings: Settings) -> None:
+        self._lifetime = ContainerLifetime(
+            self, graph, settings, lambda: self._bindings.wiring.all_nodes()
+        )
+        resolver = self._lifetime.runtime.resolver
+        self._ready, self._builders = resolver.ready, resolver.builders
 
 
 def _as_scopes(given: Iterable[str]) -> list[str]:
@@ -315,4 +409,4 @@ def reset_global_container() -> None:
     Raises:
         ScopeError: It is running.
     """
-    container._clear()
+    container._bindings.clear()

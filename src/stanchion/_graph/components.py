@@ -262,7 +262,7 @@ class Batch:
     def _add_supplied(self, key: Key) -> None:
         if not self._is_taken(key.inner):
             node = Node(
-                methodcaller("_supplied", key.inner), (key, key.inner), FACTORY, Kind.SUPPLIED
+                methodcaller("supplied", key.inner), (key, key.inner), FACTORY, Kind.SUPPLIED
             )
             node.parameters = ()
             self.nodes.append(node)

@@ -85,7 +85,7 @@ class Linker:
         if isinstance(key, ArgumentKey):
             return self.find(_underlying(key)) or self._constant(key, key.inner)
         if isinstance(key, SuppliedKey):
-            return self._make(methodcaller("_supplied", key.inner), key, Kind.SUPPLIED)
+            return self._make(methodcaller("supplied", key.inner), key, Kind.SUPPLIED)
         if isinstance(key, ProviderKey):
             provided = self.find(key.inner, optional=optional)
             if provided is None:
@@ -218,7 +218,7 @@ class Linker:
     def _supplied_or_default(self, key: SuppliedKey, default: object) -> Node:
         """Not a ``SUPPLIED`` node, since a scope that lacks the value can build its user."""
         node = self._make(methodcaller("get", key.inner, default), key, Kind.DEFAULT)
-        node.needs = node.after = (self._make(attrgetter("_values"), key, Kind.PROVIDER),)
+        node.needs = node.after = (self._make(attrgetter("values"), key, Kind.PROVIDER),)
         return node
 
     def _make(self, target: Any, key: Key, kind: Kind) -> Node:

@@ -58,5 +58,5 @@ def combine(problems: Sequence[StanchionError]) -> StanchionError:
         parts.append(f"... and {len(problems) - _MOST_LISTED} more, in this error's .problems.")
     error = type(first)("\n\n".join(parts))
     error.filename, error.lineno = first.filename, first.lineno
-    error._problems = tuple(problems)
+    error._stand_for(problems)
     return error

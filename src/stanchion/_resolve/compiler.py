@@ -2,9 +2,9 @@
 
 For a request-scoped repository on a singleton, its heart reads:
 
-    home._building = (7,)
+    home.building = (7,)
     if 7 in instances: v1 = instances[7]
-    elif home._shared: home._building = (); v1 = interpret(c4, home, c5)
+    elif home.shared: home.building = (); v1 = interpret(c4, home, c5)
     else:
         instances[7] = v1 = c3(c2)  # 'Repository'
 
@@ -77,8 +77,8 @@ class _Writer:
             return self._known[node]
         if node.scope == FACTORY and node.kind is not Kind.SUPPLIED:
             return self.call(path)
-        if node.scope == SINGLETON and node.slot in self._root._instances:
-            name = self._constant(self._root._instances[node.slot])
+        if node.scope == SINGLETON and node.slot in self._root.instances:
+            name = self._constant(self._root.instances[node.slot])
         elif node.scope == REQUEST and not node.resource and node not in self._written:
             name = self._build_unless_cached(path)
         else:
@@ -109,9 +109,9 @@ class _Writer:
         *above, node = path
         outer = "".join(f"{step.slot:d}, " for step in above if step in self._written)
         interpret = f"interpret({self._constant(node)}, home, {self._constant(above)})"
-        self._write(f"home._building = ({outer}{slot},)")
+        self._write(f"home.building = ({outer}{slot},)")
         self._write(f"if {slot} in instances: {name} = instances[{slot}]")
-        self._write(f"elif home._shared: home._building = ({outer}); {name} = {interpret}")
+        self._write(f"elif home.shared: home.building = ({outer}); {name} = {interpret}")
         self._write("else:")
         outside = self._indent, self._known.copy()
         self._indent += "    "
@@ -125,7 +125,7 @@ class _Writer:
         fetch = f"interpret({self._constant(node)}, home, {self._constant(above)})"
         if node.kind is Kind.SUPPLIED:
             key = self._constant(node.keys[0].inner)
-            fetch = f"home._values[{key}] if {key} in home._values else {fetch}"
+            fetch = f"home.values[{key}] if {key} in home.values else {fetch}"
         elif node.scope == REQUEST:
             fetch = f"instances[{node.slot:d}] if {node.slot:d} in instances else {fetch}"
         name = self._variable()
@@ -133,7 +133,7 @@ class _Writer:
         return name
 
     def finish(self, node: Node, result: str, *, construct: bool) -> Callable[..., Any]:
-        head = ["def build(home):", "    instances = home._instances"]
+        head = ["def build(home):", "    instances = home.instances"]
         if not self._scoped:
             head = ["def build():"]
         elif (
@@ -146,12 +146,12 @@ class _Writer:
             # See Home for how this shares a scope with other threads.
             self._globals["contended"] = partial(self._interpreter.build, node, construct=construct)
             head += [
-                "    try: del home._free",
+                "    try: del home.free",
                 "    except AttributeError: instances = None",
                 "    if instances is None: return contended(home)",
             ]
-            tail += ["    finally:", "        home._building = ()", "        home._free = True"]
-        head += ["    try:", *["        home._builder = get_ident()"] * bool(self._written)]
+            tail += ["    finally:", "        home.building = ()", "        home.free = True"]
+        head += ["    try:", *["        home.builder = get_ident()"] * bool(self._written)]
         source = [*head, *(f"        {line}" for line, _ in self._lines), *tail]
         paths = {number: path for number, (_, path) in enumerate(self._lines, len(head) + 1)}
 

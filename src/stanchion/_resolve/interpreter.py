@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from types import CoroutineType
-from typing import Any
+from typing import Any, TypeVar
 
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
 from .._graph.analysis import path_to_scoped
@@ -17,6 +17,8 @@ from ..errors import CircularDependencyError, ScopeError, StanchionError
 from .claims import Claims
 from .home import CONSTRUCT, Home
 from .notes import note_path
+
+T = TypeVar("T")
 
 _UNBUILT = object()
 
@@ -69,7 +71,7 @@ class Interpreter:
                 node, home, arguments, needs, _ = stack[-1]
                 if value is not _UNBUILT:
                     arguments.append(value)
-                instances = home._instances
+                instances = home.instances
                 for need in needs:
                     value = instances.get(need.slot, _UNBUILT)
                     if value is _UNBUILT:
@@ -91,33 +93,33 @@ class Interpreter:
                 self._leave(stack)
             stacks.pop()
 
-    def exclusively(self, node: Node, home: Home, start: Callable[[], None]) -> None:
+    def exclusively(self, node: Node, home: Home, start: Callable[[], T]) -> T | None:
         """Call ``start`` to fill the node's slot, unless another thread gets there first."""
         claim = (node.slot, id(home), "start")  # Building the node makes its own claim.
         if not self._claims.acquire(claim):
             raise self._cycle(node)
         try:
-            return None if node.slot in home._instances else start()
+            return None if node.slot in home.instances else start()
         finally:
             self._claims.release(claim)
 
     def _enter(self, node: Node, asker: Home, stack: list[_Step], construct: bool) -> Any:
         """Give the node's value if there is one. Else lock it, push it and give ``_UNBUILT``."""
         if node.scope == FACTORY:
-            if node.depth and asker._name == SINGLETON and node.kind is not Kind.PROVIDER:
+            if node.depth and asker.name == SINGLETON and node.kind is not Kind.PROVIDER:
                 raise out_of_scope(node, asker, _names(stack))
-            if node.kind is Kind.SUPPLIED and node.keys[0].inner not in asker._values:
+            if node.kind is Kind.SUPPLIED and node.keys[0].inner not in asker.values:
                 raise not_supplied(node, _names(stack))
             if node.kind is Kind.PROVIDER or node.kind is Kind.SUPPLIED:
                 return node.target(asker)
             stack.append((node, asker, [], iter(node.needs), None))
             return _UNBUILT
-        home = asker._home_of(node)
+        home = asker.home_of(node)
         if home is None:
             raise out_of_scope(node, asker, _names(stack))
-        instances = home._instances
+        instances = home.instances
         if node.resource and not construct and node.slot not in instances:
-            value = home._unstarted(node, lambda: _names(stack))
+            value = home.unstarted(node, lambda: _names(stack))
             if value is not CONSTRUCT:
                 return value
         value = instances.get(node.slot, _UNBUILT)
@@ -134,7 +136,7 @@ class Interpreter:
             raise self._cycle(node)
         stack.append((node, home, [], iter(node.needs), claim))
         generated = node.scope == REQUEST and not node.resource
-        if generated and not home._await_generated_code(node.slot):
+        if generated and not home.await_generated_code(node.slot):
             raise self._cycle(node)
 
     def _leave(self, stack: list[_Step]) -> None:
@@ -191,7 +193,7 @@ def out_of_scope(node: Node, asker: Home, above: list[str]) -> ScopeError:
         path = path_to_scoped(node, 0) or path
     scoped = path[-1]
     unnamed = scoped.scope in (REQUEST, FACTORY)
-    where = "outside any scope" if asker._name == SINGLETON else "where none is open"
+    where = "outside any scope" if asker.name == SINGLETON else "where none is open"
     return problem(
         ScopeError,
         f"{scoped.name} lives in a {REQUEST if unnamed else repr(scoped.scope)} scope, "

@@ -26,5 +26,7 @@ def note_path(error: BaseException, path: Sequence[Node]) -> None:
 
 def culprit_of(error: BaseException) -> Any:
     """The class or function that raised the error while it was being built, if one did."""
-    notes = getattr(error, "__notes__", ())
+    notes = vars(error).get("__notes__")
+    if not isinstance(notes, list):
+        return None
     return next((note.culprit for note in notes if isinstance(note, _PathNote)), None)

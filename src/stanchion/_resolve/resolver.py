@@ -81,8 +81,8 @@ class Resolver:
         key = read_key(hint, name)
         node = self.graph.find(key)
         if node is None:
-            if key in home._values:
-                return home._values[key]
+            if key in home.values:
+                return home.values[key]
             raise self.graph.not_found(key)
         value = self.interpreter.build(node, home)
 
@@ -92,12 +92,12 @@ class Resolver:
             return value
         if home is self.root and node.scope == SINGLETON and value is not None:
             with self.lock:
-                if uses is self._uses and node.slot in home._instances:
+                if uses is self._uses and node.slot in home.instances:
                     self.ready[entry] = value
         elif name is None and home is self.root:
             if self._is_hot(uses, (entry, SINGLETON)):
                 self._compile(uses, self.builders, entry, node, scoped=False)
-        elif name is None and home._name == REQUEST and self._is_hot(uses, (entry, REQUEST)):
+        elif name is None and home.name == REQUEST and self._is_hot(uses, (entry, REQUEST)):
             self._compile(uses, self.scoped, entry, node, scoped=True)
         return value
 

@@ -49,7 +49,7 @@ async def check_health(runtime: Runtime, timeout: float | None) -> dict[Any, Hea
         try:
             if node.resource and (not runtime.running or runtime.has_yet_to_start(node)):
                 raise NotStartedError(f"{node.name} is not running.")
-            instance = runtime.resolver.interpreter.build(node, runtime.root)
+            instance = runtime.resolver.interpreter.build(node, runtime.resolver.root)
             if instance is not None:
                 await _call(getattr(instance, method), f"{node.name}.{method}", limit)
         except Exception as caught:
@@ -74,7 +74,7 @@ async def check_health(runtime: Runtime, timeout: float | None) -> dict[Any, Hea
 def _checks_of(node: Node, runtime: Runtime) -> dict[str, float | None]:
     if node.scope != SINGLETON:
         return {}
-    instances = runtime.root._instances
+    instances = runtime.resolver.root.instances
     cls = class_of(node.target) or class_of(node.keys[0])
     if node.kind is Kind.INSTANCE:
         cls = type(node.target())

@@ -3,140 +3,126 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from threading import get_ident
-from typing import TYPE_CHECKING
+from typing import cast
 
 from .._graph.node import Form, Node
 from ..errors import Aborted
-from ..events import Failed, Starting, Stopped
-from .admission import admit, refusal
-from .loop import Loop
-from .reporting import logger
-from .resource import Resource, asked_for_while_starting, current_resource, starting
-from .verdict import Failure, without_cancellation
+from ..events import Failed, Starting
+from .backend.interface import Loop
+from .outcome import Failure, without_cancellation
+from .resource import GIVEN_UP, Resource, asked_for_while_starting, current_resource, starting
+from .roster import Roster
+from .steps import UNSET, PlainSteps
 from .waiting import Shield
 
-if TYPE_CHECKING:
-    from .lifetime import Lifetime
-
 _CONTEXT = Form.CONTEXT
-_GIVEN_UP = "its start was given up"
 
 
 class Inline(Resource):
-    """Starting returns its failure, for the starter to report. Stopping files it itself."""
-
     __slots__ = ()
+
+    inline = True
 
     def whereabouts(self) -> str:
         return f"{self.phase}, inline in the task that opened its scope"
 
-    async def start(self, shield: Shield) -> Failure | None:
-        """Start it in this task. A cancellation of the task comes out."""
-        lifetime, node, loop = self.lifetime, self.node, shield.loop
-        if self.recipe.form is _CONTEXT and (
-            lifetime.loop is None or lifetime.runtime.faults is None
-        ):
-            if lifetime.in_thread is None:
-                return start_now(node, lifetime)
-            failure: Failure | None = await lifetime.in_thread(partial(start_now, node, lifetime))
-            return failure
-        if lifetime.disposing:
-            raise refusal(lifetime, node)
-        lifetime.resources[node.slot] = self
+    async def start(self, loop: Loop, shield: Shield) -> Sequence[Failure]:
+        """Start it here, and return why that failed. A cancellation of the task comes out."""
         timeout = self.recipe.settings.start_timeout
         self.outer = current_resource.get()
         token = current_resource.set(self)
         try:
-            self.report(Starting)
             try:
-                if timeout is None:
-                    await self._start()
-                elif (failure := await self._start_within(timeout, loop)) is not None:
-                    return failure
+                await (self._set_up() if timeout is None else self._set_up_within(timeout, loop))
             except BaseException as error:
-                return self.start_raised(error, loop)
-            if not lifetime.disposing:
-                self.publish()
-                return None
+                if without_cancellation(error, loop) is None and loop.is_being_cancelled():
+                    self._start_cancelled()
+                    raise
+                self._start_failed(error)
+            else:
+                if not self.failures and not self.roster.sealed:
+                    self._publish()
         finally:
             current_resource.reset(token)
-            if self.started and not self.up:
-                await self.give_up(shield)
+            if not self.up and self.steps.value is UNSET:
+                self._retire()
             elif not self.up:
-                self.retire()
-        await admit(lifetime, node)  # Raises, since the stop has begun without it.
-        return None
-
-    def start_raised(self, error: BaseException, loop: Loop) -> Failure | None:
-        """The failure that an exception stands for. A cancellation of the task is raised again."""
-        cancelled = without_cancellation(error, loop) is None and loop.is_being_cancelled()
-        failure = self._judge_start(error, None, aborted=cancelled)
-        if cancelled:
-            raise error
-        return failure
-
-    async def give_up(self, shield: Shield) -> None:
-        """Stop one that started too late to be handed out."""
-        await self.stop(Aborted(_GIVEN_UP), shield)
+                await self.stop(Aborted(GIVEN_UP), shield)
+        return self.failures
 
     async def stop(self, outcome: BaseException | None, shield: Shield) -> None:
         """Stop it in this task. A cancellation that gets through is left with the shield."""
-        lifetime = self.lifetime
-        if self.recipe.form is _CONTEXT and lifetime.runtime.faults is None:
-            if lifetime.in_thread is None:
-                self.stop_now(outcome)
+        loop, roster = shield.loop, self.roster
+        if self.recipe.form is _CONTEXT and (loop is None or roster.home.runtime.faults is None):
+            if loop is None or roster.in_thread is None or self.thread == get_ident():
+                self._tear_down_now(outcome)
             else:
-                self.retire(await lifetime.in_thread(partial(self._exit, outcome)))
+                await roster.in_thread(partial(self._tear_down_now, outcome))
+            self._retire()
             return
-        loop, timeout = shield.loop, self.recipe.settings.stop_timeout
-        deadline = math.inf if timeout is None else loop.now() + timeout
-        error: BaseException | None = None
+        assert loop is not None
+        timeout, error = self.recipe.settings.stop_timeout, None
         token = current_resource.set(self)
-        self._begin_stop()
         try:
-            with loop.cancel_scope(shield=True, deadline=deadline) as scope:
-                try:
-                    await self._stop(outcome)
-                except BaseException as caught:
-                    error = caught
-                    raise
+            if timeout is None and shield.covered:
+                await self._tear_down(outcome)
+            else:
+                deadline = math.inf if timeout is None else loop.now() + timeout
+                with loop.cancel_scope(shield=True, deadline=deadline) as scope:
+                    try:
+                        await self._tear_down(outcome)
+                    except BaseException as caught:
+                        error = caught
+                        raise
+                if timeout is not None and not scope.cancel_called:
+                    timeout = None
         except BaseException as caught:
-            failure = self.stop_raised(caught, outcome, shield)
+            if isinstance(caught, loop.Cancelled) and loop.is_being_cancelled():
+                self._cut_short(caught, shield)
+            else:
+                self._stop_ended(caught, outcome)
         else:
-            failure = self._judge_stop(error, outcome, timeout if scope.cancel_called else None)
+            self._stop_ended(error, outcome, timeout)
         finally:
             current_resource.reset(token)
-        self.retire(failure)
+            self._retire()
 
-    def stop_raised(
-        self, error: BaseException, outcome: BaseException | None, shield: Shield
-    ) -> Failure | None:
-        """The failure that an exception stands for. A cancellation of the task is held."""
-        if isinstance(error, shield.loop.Cancelled) and shield.loop.is_being_cancelled():
-            logger.warning("Task.cancel() interrupted the inline dispose of %s", self.node.name)
-            shield.hold(error)
-            self.report(Failed, Aborted("its dispose was cancelled"))
-            return None
-        return self._judge_stop(error, outcome)
+    def start_now(self) -> Sequence[Failure]:
+        """As `start`, for a resource that needs no awaiting."""
+        roster = self.roster
+        self.thread = get_ident()
+        try:
+            # It is on the roster by now, so that a close either waits for it or is seen by it.
+            if not roster.sealed and self._set_up_now():
+                with roster.home.runtime.lock:
+                    if not roster.sealed:
+                        self._publish()
+        finally:
+            if not self.up:
+                if self.steps.value is not UNSET:
+                    self._tear_down_now(Aborted(GIVEN_UP))
+                self._retire()
+                roster.home.announce()
+        if roster.sealed and not self.up and not self.failures:
+            raise roster.refusal(self.node)
+        return self.failures
 
-    def stop_now(self, outcome: BaseException | None) -> None:
-        """Stop a resource that needs no awaiting."""
-        self.retire(self._exit(outcome))
-
-    async def _start_within(self, timeout: float, loop: Loop) -> Failure | None:
+    async def _set_up_within(self, timeout: float, loop: Loop) -> None:
         error = None
         with loop.cancel_scope(deadline=loop.now() + timeout) as scope:
             try:
-                await self._start()
+                await self._set_up()
             except BaseException as caught:
                 error = caught
                 raise
-        return self._judge_start(error, timeout if scope.cancel_called else None)
+        if scope.cancel_called:
+            self._start_failed(error, timeout)
 
-    def _enter(self) -> Failure | None:
-        faults = self.lifetime.runtime.faults
+    def _set_up_now(self) -> bool:
+        faults = self.roster.home.runtime.faults
         self.outer = current_resource.get()
         token = current_resource.set(self)
         self.report(Starting)
@@ -146,56 +132,41 @@ class Inline(Resource):
             self._construct()
             if faults is not None:
                 faults.before(self.node, "initialize")
-            self._initialize_now()
+            cast(PlainSteps, self.steps).set_up_now()
         except BaseException as error:
-            return self._failed(error)
+            self._start_failed(error)
+            return False
         finally:
             current_resource.reset(token)
-        return None
+        return True
 
-    def _exit(self, outcome: BaseException | None) -> Failure | None:
-        faults = self.lifetime.runtime.faults
-        self._begin_stop()
+    def _tear_down_now(self, outcome: BaseException | None) -> None:
+        faults = self.roster.home.runtime.faults
         try:
             try:
-                self._dispose_now(outcome)
+                cast(PlainSteps, self.steps).tear_down_now(self._begin_stop(outcome))
             finally:
                 if faults is not None:
                     faults.before(self.node, "dispose")
         except BaseException as error:
-            return self._judge_stop(error, outcome)
-        self.report(Stopped)
-        return None
+            self._stop_ended(error, outcome)
+        else:
+            self._stop_ended(None, outcome)
+
+    def _cut_short(self, cancellation: BaseException, shield: Shield) -> None:
+        shield.hold(cancellation)
+        self.report(Failed, Aborted("its dispose was cancelled"))
+        error = RuntimeError(f"Task.cancel() interrupted the inline dispose of {self.node.name}")
+        self.roster.home.file(Failure(self.node.target, "dispose", error, stray=True), self)
 
 
-def start_now(node: Node, lifetime: Lifetime) -> Failure | None:
+def start_now(node: Node, roster: Roster[Resource]) -> Sequence[Failure]:
     """Start a resource that needs no awaiting, from any thread, unless it is up."""
-    failure = None
 
-    def start() -> None:
-        nonlocal failure
-        if lifetime.disposing:
-            raise refusal(lifetime, node)
+    def start() -> Sequence[Failure]:
         for caller in starting():
-            if caller.node.slot == node.slot and caller.lifetime is lifetime:
+            if caller.node.slot == node.slot and caller.roster is roster:
                 raise asked_for_while_starting(caller)
-        resource = Inline(node, lifetime)
-        failure = resource._enter()
-        if failure is None:
-            with lifetime.runtime.adopting:
-                if not lifetime.disposing:
-                    resource.publish()
-                    return
-            failure = resource._exit(Aborted(_GIVEN_UP))
-        resource.retire()
-        if failure is None:
-            raise refusal(lifetime, node)
+        return Inline(node, roster).start_now()
 
-    # Listed before it looks at `disposing`, so that a close either waits for it or is seen by it.
-    thread = get_ident()
-    lifetime.threads_starting.append(thread)
-    try:
-        lifetime.runtime.resolver.interpreter.exclusively(node, lifetime.host, start)
-    finally:
-        lifetime.threads_starting.remove(thread)
-    return failure
+    return roster.home.runtime.resolver.interpreter.exclusively(node, roster.home, start) or ()

@@ -40,12 +40,20 @@ def describe_lines(lines: list[Line]) -> str:
     return f"at {places[0]}" + (f", inside {places[-1]}" if places[-1] != places[0] else "")
 
 
+def awaits_own_tasks(awaitable: Any) -> bool:
+    """Whether a suspended coroutine is leaving a task group."""
+    return any(
+        frame.f_code.co_name in ("__aexit__", "_aexit") and _package(frame) in ("anyio", "asyncio")
+        for _, frame in await_chain(awaitable)
+    )
+
+
+def _package(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__", "")).partition(".")[0]
+
+
 def _users(lines: Iterable[Line]) -> list[Line]:
-    return [
-        (frame, number)
-        for frame, number in lines
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in _MACHINERY
-    ]
+    return [(frame, number) for frame, number in lines if _package(frame) not in _MACHINERY]
 
 
 def await_chain(awaitable: Any) -> Iterator[tuple[Any, FrameType]]:

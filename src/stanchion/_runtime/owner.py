@@ -1,232 +1,238 @@
-"""The task that owns one resource from before ``initialize`` until after ``dispose``."""
+"""A resource in a task of its own, from before its set-up until after its tear-down."""
 
 from __future__ import annotations
 
-import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Coroutine
+from contextvars import copy_context
+from typing import Any
 
+from .._declare.scope import SINGLETON
 from .._graph.node import Node
 from ..errors import Aborted
-from ..events import Failed, Starting
-from .lines import describe_lines, interrupted_at, suspended_at
-from .loop import Loop, uninterruptible
-from .resource import Resource, current_resource
-from .verdict import Failure, without, without_cancellation
+from ..events import Failed
+from .backend.interface import Signal
+from .background import Background
+from .crew import Hand
+from .lines import awaits_own_tasks, describe_lines, suspended_at
+from .outcome import Failure, without_cancellation
+from .resource import GIVEN_UP, Resource, current_resource
+from .roster import Roster
+from .steps import UNSET
 from .waiting import Shield
-
-if TYPE_CHECKING:
-    from .lifetime import Lifetime
 
 
 class Owner(Resource):
     """Both steps run in one task and in the same cancel scopes, so that a resource can hold a
     task group or cancel scope open between them.
 
-    There are two scopes because a cancellation cannot be withdrawn. The outer one cancels the
-    start. Once that is over, the inner one becomes a shield against it, and carries the deadline
-    of ``dispose``.
+    A cancellation cannot be withdrawn, so the set-up is cancelled by the hand's leash, and the
+    tear-down by the scope inside that.
 
     Attributes:
-        failure: Why it did not start, if that is for its starter to report.
-        released: Set when it is told to stop.
+        released: It has been told to stop.
+        background: Its ``@background`` methods, once they have begun.
     """
 
     __slots__ = (
         "_aborted",
-        "_background",
-        "_loop",
+        "_coroutine",
+        "_cut_at",
+        "_hand",
+        "_on_release",
         "_outcome",
-        "_start_scope",
-        "_task",
-        "failure",
+        "background",
         "released",
     )
 
-    def __init__(self, node: Node, lifetime: Lifetime, loop: Loop) -> None:
-        super().__init__(node, lifetime)
-        self._loop = loop
-        self._start_scope = loop.cancel_scope(shield=True)
-        self._aborted = False
-        self._background: list[_Background] = []
+    inline = False
+
+    def __init__(self, node: Node, roster: Roster[Resource], task: object) -> None:
+        """Begin to start it, on behalf of ``task``."""
+        Resource.__init__(self, node, roster)
+        self.released = self._aborted = False
+        self.background: tuple[Background, ...] = ()
+        self._hand: Hand | None = None
+        self._coroutine: Coroutine[Any, Any, bool] | None = None
         self._outcome: BaseException | None = None
-        self._task: Any = None
-        self.failure: Failure | None = None
-        self.released = loop.signal()
+        self._on_release: Signal | None = None
+        self._cut_at: str | None = None
+        inherited = None if task is roster.opener else roster.context
+        context = copy_context() if inherited is None else inherited.copy()
+        roster.hire().lend(self, node.name, context, node.scope != SINGLETON)
 
     def abort(self) -> None:
         """Cancel its start, unless that is over."""
-        if not self.up and not self._start_scope.cancel_called:
+        hand = self._hand
+        if not (self.up or self._aborted or (hand is not None and hand.leash.pulled)):
             self._aborted = True
-            self._start_scope.cancel()
+            if hand is not None:
+                hand.leash.pull()
 
     def release(self, outcome: BaseException | None) -> None:
         """Tell it to stop."""
-        self._outcome = outcome
-        for task in self._background:
-            task.scope.cancel()
-        self.released.set()
+        if self.released:
+            return
+        self.released, self._outcome = True, outcome
+        for task in self.background:
+            task.cancel()
+        if self._on_release is not None:
+            self._on_release.set()
+        if self._hand is not None:
+            self._hand.bell.ring()
+
+    async def wait_for_release(self) -> None:
+        if self._hand is not None and not self.released:
+            self._on_release = self._on_release or self._hand.crew.loop.signal()
+            await self._on_release.wait()
 
     def whereabouts(self) -> str:
-        running = [task.task for task in self._background if not task.ended.is_set()]
-        task = next(filter(None, running), self._task)
-        where = describe_lines(suspended_at(self._loop.coroutine_of(task)))
-        return f"{'background task' if running else self.phase} {where}"
+        for task in self.background:
+            if task.coroutine is not None:
+                return f"background task {describe_lines(suspended_at(task.coroutine))}"
+        return f"{self.phase} {describe_lines(suspended_at(self._coroutine))}"
 
-    @uninterruptible
-    async def run(self) -> None:
-        loop = self._loop
-        self._task = loop.current_task()
-        self.outer = current_resource.get()
-        current_resource.set(self)
-        stop_scope = loop.cancel_scope()
-        try:
-            with self._start_scope, stop_scope:
-                usable = not self._aborted and await self._run_start()
-                stop_scope.shield = True
-                if usable:
-                    self.publish()
-                    await self._run_stop(await self._serve(), stop_scope)
-                elif self.started:
-                    # It returned too late. The tasks that it began may have been cancelled.
-                    self._outcome = Aborted("its start was given up")
-                    await self._run_stop(None, stop_scope)
-        except Exception as error:
-            # The scopes refuse to close around one that the resource has left open.
-            stop_scope.cancel()
-            leak = RuntimeError(
+    # What the crew calls.
+
+    def run(self, hand: Hand) -> Coroutine[Any, Any, bool]:
+        self._hand = hand
+        self._coroutine = coroutine = self._run(hand)
+        return coroutine
+
+    def finish(self, leak: Exception | None) -> None:
+        if leak is not None:
+            error = RuntimeError(
                 f"{self.node.name} left a task group or cancel scope open. Close it also when "
                 f"{self.phase} fails or is cancelled, with try/finally."
             )
-            leak.__cause__ = error
-            self.lifetime.failures.append(Failure(self.node.target, self.phase, leak))
-        finally:
-            self._task = self._outcome = None
-            self._background.clear()
-            self.retire()
+            error.__cause__ = leak
+            self.roster.home.file(Failure(self.node.target, self.phase, error), self)
+        self._hand = self._coroutine = self._outcome = None
+        self.background = ()
+        self._retire()
 
-    async def _run_start(self) -> bool:
-        """Returns whether it may be handed out."""
-        scope, timeout = self._start_scope, self.recipe.settings.start_timeout
-        if timeout is None:
-            timeout = self.lifetime.runtime.start_timeout
+    def cancelled(self) -> None:
+        # When all tasks are cancelled, so are those in a group that the resource holds. The group
+        # then cancels the tear-down, and swallows that, so nothing else would show it.
+        disturbed = self._hand is not None and self._hand.crew.disturbed
+        if disturbed and self.phase == "dispose" and not awaits_own_tasks(self._coroutine):
+            self._cut_at = self._cut_at or describe_lines(suspended_at(self._coroutine))
+
+    def loop_is_ending(self) -> None:
+        self.roster.home.loop_is_ending()
+
+    def overdue(self) -> None:
+        """Cancel the step that is under way, for good."""
+        if self._hand is not None:
+            self._hand.leash.inner.cancel()
+
+    async def _run(self, hand: Hand) -> bool:
+        if self._aborted:
+            return True
+        loop, leash, settings = hand.crew.loop, hand.leash, self.recipe.settings
+        runtime = self.roster.home.runtime
+        self.outer = current_resource.get()
+        current_resource.set(self)
+
+        timeout = (
+            runtime.start_timeout if settings.start_timeout is None else settings.start_timeout
+        )
         if timeout is not None:
-            scope.deadline = self._loop.now() + timeout
-        self.report(Starting)
-        error = None
+            leash.pull_at(loop.now() + timeout)
+        error = interruption = None
         try:
-            await self._start()
+            await self._set_up()
         except BaseException as caught:
             error = caught
-        timed_out = scope.cancel_called and not self._aborted
+        calm = error is None and not leash.pulled
+        leash.release()
+        if not calm:
+            self._judge_start(error, timeout if leash.pulled else None)
+
+        if calm:
+            self._publish()
+            if self.recipe.background:
+                self.begin_background()
+            try:
+                while not self.released:
+                    await hand.bell.wait()
+            except loop.Cancelled as caught:
+                interruption = await self._outlast(caught, hand)
+            for task in self.background:
+                await task.join(Shield(loop))
+        elif self.steps.value is UNSET:
+            return False
+        else:  # It returned too late. The tasks that it began may have been cancelled.
+            self._outcome = Aborted(GIVEN_UP)
+
+        timeout = runtime.stop_timeout if settings.stop_timeout is None else settings.stop_timeout
+        watchdog = hand.crew.watchdog
         if timeout is not None:
-            scope.deadline = math.inf
-        if error is None and not timed_out:
-            return not self._aborted
-        failure = self._judge_start(error, timeout if timed_out else None, aborted=self._aborted)
-        if failure is not None and self.node in self.lifetime.entering:
-            self.lifetime.crash(failure)
-        else:
-            self.failure = failure
-        return failure is None and not self._aborted
-
-    async def _serve(self) -> BaseException | None:
-        """Wait to be released. Returns the cancellation, if something else got here first."""
-        loop, lifetime = self._loop, self.lifetime
-        for name in self.recipe.background:
-            task = _Background(self, name, loop)
-            self._background.append(task)
-            lifetime.spawn(task.run, f"{self.node.name}.{name}")
-        interruption = None
-        try:
-            await self.released.wait()
-        except loop.Cancelled as caught:
-            # Most likely a task has crashed in a group that the resource holds. Its error comes
-            # out when dispose closes the group, but what depends on the resource goes first.
-            if not self.released.is_set():
-                interruption = caught
-                lifetime.crash()
-            await Shield(loop).wait(self.released)
-        for task in self._background:
-            await Shield(loop).wait(task.ended)
-        return interruption
-
-    async def _run_stop(self, interruption: BaseException | None, scope: Any) -> None:
-        timeout = self.recipe.settings.stop_timeout
-        if timeout is None:
-            timeout = self.lifetime.runtime.stop_timeout
-        if timeout is not None and self._stop_may_suspend():
-            scope.deadline = self._loop.now() + timeout
-        self._begin_stop()
+            watchdog.watch(self, loop.now() + timeout)
         error = None
         try:
-            await self._stop(self._outcome)
+            await self._tear_down(self._outcome)
         except BaseException as caught:
             error = caught
-        timed_out = scope.cancel_called
-        if interruption is not None and not timed_out:
+        if timeout is not None and watchdog.deadlines.pop(self, None) is not None:
+            timeout = None
+        if interruption is None and self._cut_at is None:
+            return self._stop_ended(error, self._outcome, timeout) and calm
+        self._judge_disturbed_stop(error, timeout, crashed=interruption is not None)
+        return False
+
+    def begin_background(self) -> None:
+        self.background = tuple(Background(self, name) for name in self.recipe.background)
+
+    def _judge_start(self, error: BaseException | None, timeout: float | None) -> None:
+        """Deal with a set-up that did not simply return. It is never handed out."""
+        aborted, self._aborted = self._aborted, True  # There is nothing left to cancel.
+        if aborted and without_cancellation(error, self.roster.loop) is None:
+            if error is not None:
+                self._start_cancelled()
+            return
+        self._start_failed(error, None if aborted else timeout)
+        if self.node in self.roster.entering:
+            failures, self.failures = self.failures, ()
+            for failure in failures:
+                self.roster.home.crash(failure)
+
+    async def _outlast(self, cancellation: BaseException, hand: Hand) -> BaseException | None:
+        """Wait to be released after all. Returns the cancellation, if it came first."""
+        if self.released:
+            return None
+        # Most likely a task has crashed in a group that the resource holds. Its error comes out
+        # when the tear-down closes the group, but what depends on the resource goes first.
+        self.roster.home.crash(None, self)
+        shield = Shield(hand.crew.loop)
+        while not self.released:
+            await shield.wait(hand.bell.wait)
+        return cancellation
+
+    def _judge_disturbed_stop(
+        self, error: BaseException | None, timeout: float | None, *, crashed: bool
+    ) -> None:
+        name, home = self.node.name, self.roster.home
+        if crashed and timeout is None:
             self.phase = "run"
-        failure = self._judge_stop(error, self._outcome, timeout if timed_out else None)
-        if failure is None and interruption is not None:
+        if not self._stop_ended(error, self._outcome, timeout):
+            return
+        if crashed:
             stray = RuntimeError(
-                f"{self.node.name} was cancelled while it ran, by a cancel scope or task group "
-                "that it holds open, or by Task.cancel()"
+                f"{name} was cancelled while it ran, by a cancel scope or task group that it "
+                "holds open, or by Task.cancel()"
             )
-            self.report(Failed, stray)
-            failure = Failure(self.node.target, "run", stray, stray=True)
-        if failure is not None:
-            self.lifetime.failures.append(failure)
+        else:
+            stray = RuntimeError(f"{name} was cancelled {self._cut_at}, with all tasks of the loop")
+        self.report(Failed, stray)
+        home.file(Failure(self.node.target, self.phase, stray, stray=True), self)
 
 
-async def wait_for_release(lifetime: Lifetime | None) -> None:
+async def wait_for_release(roster: Roster[Resource] | None) -> None:
     """If the caller is a task of a resource that is up there, wait until that is told to stop.
 
     A background task that wants more work while its host closes is about to be cancelled. It
     should neither begin the work nor fail for being refused.
     """
     owner = current_resource.get()
-    if isinstance(owner, Owner) and owner.up and owner.lifetime is lifetime:
-        await owner.released.wait()
-
-
-class _Background:
-    """One ``@background`` method of a resource that is up."""
-
-    def __init__(self, owner: Owner, method: str, loop: Loop) -> None:
-        self._owner = owner
-        self._method = method
-        self._loop = loop
-        self.scope = loop.cancel_scope(shield=True)
-        self.ended = loop.signal()
-        self.task: Any = None
-
-    @uninterruptible
-    async def run(self) -> None:
-        owner = self._owner
-        faults = owner.lifetime.runtime.faults
-        self.task = self._loop.current_task()
-        try:
-            with self.scope:
-                method = getattr(owner.handle, self._method)
-                await (method() if faults is None else faults.around(owner.node, "run", method))
-        except BaseException as caught:
-            self._judge(caught)
-        finally:
-            self.task = None
-            self.ended.set()
-
-    def _judge(self, caught: BaseException) -> None:
-        owner = self._owner
-        lifetime = owner.lifetime
-        error = without_cancellation(caught, self._loop)
-        stray = error is None and not self.scope.cancel_called
-        if stray:
-            where = describe_lines(interrupted_at(caught))
-            name = f"{owner.node.name}.{self._method}"
-            error = RuntimeError(f"{name} was cancelled {where}, and not by the container")
-            error.__cause__ = caught
-        elif lifetime.abort_reason is not None or lifetime.closing:
-            # That its work was aborted follows from the stop, and is no failure of its own.
-            error = without(error, lambda leaf: isinstance(leaf, Aborted))
-        if error is not None:
-            owner.report(Failed, error)
-            lifetime.crash(Failure(owner.node.target, "run", error, stray))
+    if isinstance(owner, Owner) and owner.up and owner.roster is roster:
+        await owner.wait_for_release()

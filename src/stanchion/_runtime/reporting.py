@@ -11,7 +11,8 @@ from typing import Any
 from .._graph.node import Node, nearest_resources
 from ..errors import Phase
 from ..events import Event, Failed, Starting, Stopping
-from .loop import running_loop
+from .backend import running_loop
+from .outcome import Failure
 
 Listener = Callable[[Event], object]
 
@@ -38,6 +39,7 @@ class Reporter:
         event_type: type[Event],
         phase: Phase,
         error: BaseException | None,
+        **details: Any,
     ) -> None:
         node, loop = self._node, running_loop()
         now = time.monotonic() if loop is None else loop.now()
@@ -55,6 +57,7 @@ class Reporter:
             time=now,
             duration=duration,
             error=error,
+            **details,
         )
         if event_type is Failed:
             logger.debug("%s failed to %s: %r", event.name, phase, error)
@@ -69,3 +72,8 @@ class Reporter:
                 logger.exception(
                     "the listener %r raised on %s %s", listener, event.name, event.kind
                 )
+
+
+def log_failure(failure: Failure) -> None:
+    name = getattr(failure.component, "__name__", failure.component)
+    logger.error("%s failed to %s", name, failure.phase, exc_info=failure.error)

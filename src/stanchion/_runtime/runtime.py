@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Hashable
+from collections.abc import Awaitable, Callable, Hashable, Mapping
 from functools import partial
 from threading import RLock
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from .._declare.scope import REQUEST
 from .._graph.graph import Graph
 from .._graph.node import Node
+from .._resolve.home import Home
 from .._resolve.resolver import Resolver
 from ..errors import Phase
-from .loop import Loop, current_loop
-from .plans import Plan
+from .backend import current_loop
+from .backend.interface import Loop
 from .reporting import Listener
-
-if TYPE_CHECKING:
-    from .host import Host
 
 
 class Faults(Protocol):
@@ -31,11 +29,22 @@ class Faults(Protocol):
         """Awaited in place of a step of a resource, in the task that would have run it."""
 
 
+class Settings(NamedTuple):
+    start_timeout: float | None
+    stop_timeout: float | None
+    when_ready: bool
+
+
+class _Started(Protocol):
+    @property
+    def up(self) -> bool: ...
+
+
 class Runtime:
     """Settings, and what is remembered until the graph or the set of running singletons changes.
 
     Attributes:
-        adopting: Held to add a resource from any thread, so that a close sees it or it the close.
+        lock: Held to change a lifetime from any thread. None of the user's code runs under it.
         running: The container has been started, and its stop has not been collected.
         idle: A request scope that needs no key is known to have nothing to start or supervise.
         loop: The library last seen running, which is nearly always the one that is running now.
@@ -43,43 +52,42 @@ class Runtime:
 
     __slots__ = (
         "_resources",
-        "adopting",
+        "_singletons",
         "current_task",
         "faults",
         "idle",
         "listeners",
+        "lock",
         "loop",
         "plans",
         "resolver",
-        "root",
         "running",
+        "settings",
         "start_timeout",
         "stop_timeout",
         "when_ready",
     )
 
-    def __init__(
-        self,
-        root: Host,
-        graph: Graph,
-        start_timeout: float | None,
-        stop_timeout: float | None,
-        when_ready: bool,
-    ) -> None:
-        self.root = root
+    def __init__(self, root: Home, graph: Graph, settings: Settings) -> None:
         self.resolver = Resolver(graph, root)
-        self.start_timeout = start_timeout
-        self.stop_timeout = stop_timeout
-        self.when_ready = when_ready
+        self.settings = settings
+        self.start_timeout, self.stop_timeout, self.when_ready = settings
         self.listeners: tuple[Listener, ...] = ()
         self.faults: Faults | None = None
-        self.adopting = RLock()
+        self.lock = RLock()
         self.running = False
+        self._singletons: Mapping[Hashable, _Started] = {}
         self.idle = False
         self.loop: Loop | None = None
         self.current_task: Callable[[], Any] = _no_task
-        self.plans: dict[Hashable, Plan] = {}
+        self.plans: dict[Hashable, Any] = {}
         self._resources: dict[str, list[Node]] | None = None
+
+    def run_with(self, singletons: Mapping[Hashable, _Started] | None) -> None:
+        """Note the container's start, with its resources by slot, or with None its stop."""
+        self.running = singletons is not None
+        self._singletons = {} if singletons is None else singletons
+        self.forget()
 
     def forget(self) -> None:
         with self.resolver.lock:
@@ -122,11 +130,8 @@ class Runtime:
 
     def has_yet_to_start(self, node: Node) -> bool:
         """Whether a singleton is, or may be built on, a resource that should be up and is not."""
-        lifetime = self.root._lifetime
-        if not self.running or lifetime is None:
-            return False
-        resource = lifetime.resources.get(node.slot)
-        return resource is None or not resource.up
+        resource = self._singletons.get(node.slot)
+        return self.running and (resource is None or not resource.up)
 
 
 def _no_task() -> None:

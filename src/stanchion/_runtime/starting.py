@@ -2,111 +2,191 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from collections.abc import Awaitable, Sequence
+from functools import partial
 
-from .._graph.node import Node, reachable
-from .admission import admit, admits_all, runs_inline
-from .inline import Inline
-from .loop import Loop
-from .owner import Owner
-from .plans import Plan
+from .._declare.scope import SINGLETON
+from .._graph.node import Form, Node, reachable
+from .._graph.problems import problem
+from ..errors import Aborted, ScopeError
+from .backend.interface import Loop
+from .inbox import Inbox
+from .inline import Inline, start_now
+from .order import start_order
+from .outcome import Failure
+from .owner import Owner, wait_for_release
 from .resource import Resource, asked_for_while_starting, current_resource, starting
-from .schedule import start_schedule
-from .verdict import Failure
-from .waiting import Inbox, Shield
+from .roster import Keeper, Roster
+from .waiting import Shield
 
-if TYPE_CHECKING:
-    from .host import Host
+_CONTEXT = Form.CONTEXT
 
 
-async def start_all(plan: Plan, asker: Host, failures: list[Failure], shield: Shield) -> None:
+async def start_all(
+    nodes: Sequence[Node],
+    asker: Keeper[Resource],
+    task: object,
+    failures: list[Failure],
+    shield: Shield,
+) -> None:
     """Start each node in the container or scope where it lives, unless it is up.
 
     Where another caller is already starting one, this waits, and takes over if that caller gives
     up. At the first failure or cancellation it cancels those that it began itself, waits for
     them, and adds all that went wrong to ``failures``. What is up by then stays up.
     """
-    callers = starting() if current_resource.get() else ()
-    nodes = asker._not_up(plan) if callers else plan.nodes
-    # Looked up once: a host that closes meanwhile must refuse, not begin another lifetime.
-    lifetimes = {node: asker._lifetime_of(node) for node in nodes}
-    schedule = start_schedule(nodes, asker._runtime.when_ready)
-    inbox = Inbox(shield.loop, "starting")
-    watched: dict[Resource, Node] = {}
-    mine: dict[Resource, Owner] = {}
-    for caller in callers:
-        caller.waits_for += (inbox,)
+    loop = shield.loop
+    assert loop is not None
+    callers = starting() if current_resource.get() is not None else ()
+    # Looked up once: a container that stops meanwhile must refuse, not begin another run.
+    rosters = {}
+    for node in nodes:
+        rosters[node] = asker.roster_of(node)
+    due, schedule = start_order(nodes, asker.runtime.when_ready)
+    inbox: Inbox | None = None
+    mine: list[Owner] = []
     try:
-        ready = schedule.first()
-        while (ready or inbox.expected) and not failures:
-            due, ready, inline = ready, [], []
+        while True:
+            ready: list[Node] = []
+            inline = []
             for node in due:
-                lifetime = lifetimes[node]
-                resource = lifetime.resources.get(node.slot)
-                if resource is None:
-                    if not admits_all(lifetime, shield.loop):
-                        await admit(lifetime, node)
-                    if runs_inline(lifetime, node):
-                        inline.append(node)
-                        continue
-                    resource = lifetime.launch(node)
-                    mine[resource] = resource
-                elif resource.up:
+                roster = rosters[node]
+                resource = roster.resources.get(node.slot)
+                if resource is not None and resource.up:
                     ready += schedule.after(node)
                     continue
+                if resource is None or resource.thread is not None:
+                    if task is not roster.opener or roster.sealed or roster.abort_reason:
+                        await _admit(node, roster)
+                    recipe = node.resource
+                    assert recipe is not None
+                    if recipe.form is _CONTEXT or (
+                        recipe.settings.inline and task is roster.opener and node.scope != SINGLETON
+                    ):
+                        inline.append(node)
+                        continue
+                    mine.append(resource := Owner(node, roster, task))
                 elif callers and _waits_for_any(resource, callers):
                     raise asked_for_while_starting(resource)
-                watched[resource] = node
-                inbox.expect(resource)
-            if inline:
-                with _until_one_fails(inbox, mine, shield.loop):
-                    for node in inline:
-                        if node.slot in lifetimes[node].resources:  # Another task has begun it.
-                            ready.append(node)
-                        elif failure := await Inline(node, lifetimes[node]).start(shield):
-                            failures.append(failure)
-                            return
-                        else:
-                            ready += schedule.after(node)
-                if any(owner.failure for owner in mine.values()):
+                if inbox is None:
+                    inbox = Inbox(roster.hire(), "starting")
+                    for caller in callers:
+                        caller.waits_for += (inbox,)
+                inbox.expect(resource, node)
+
+            for node in inline:
+                roster = rosters[node]
+                if inbox is None:
+                    failures += await _start_inline(node, roster, loop, shield)
+                else:
+                    failures += await _start_beside(mine, inbox, node, roster, loop, shield)
+                resource = roster.resources.get(node.slot)
+                if failures or (mine and any(owner.failures for owner in mine)):
                     return
-            if inbox.expected and not ready:
+                ready += schedule.after(node) if resource is not None and resource.up else (node,)
+
+            if inbox is not None and inbox.expected and not ready:
                 for resource in await inbox.take():
-                    owner = mine.pop(resource, None)
-                    if owner is not None and owner.failure is not None:
-                        failures.append(owner.failure)
-                    ready.append(watched.pop(resource))
+                    node = inbox.expected.pop(resource)
+                    if resource.up:
+                        ready += schedule.after(node)
+                        continue
+                    ready.append(node)
+                    if resource.failures and resource in mine:
+                        failures += resource.failures
+                        resource.failures = ()
+            if failures or not (ready or (inbox is not None and inbox.expected)):
+                return
+            due = ready
     finally:
-        for caller in callers:
-            caller.waits_for = tuple(other for other in caller.waits_for if other is not inbox)
-        if mine:
-            inbox.expected = dict.fromkeys(mine)
-            for owner in mine.values():
-                owner.abort()
-            while inbox.expected:
-                await inbox.take(shield)
-            failures += filter(None, (owner.failure for owner in mine.values()))
+        if inbox is not None:
+            for caller in callers:
+                caller.waits_for = tuple(other for other in caller.waits_for if other is not inbox)
+            if inbox.expected:
+                await _give_up(mine, inbox, failures, shield)
 
 
-@contextmanager
-def _until_one_fails(inbox: Inbox, owners: dict[Resource, Owner], loop: Loop) -> Iterator[None]:
-    """Cancel the block, which is not reading the inbox, if one of the owners fails to start."""
-    if not owners:
-        yield
+async def _admit(node: Node, roster: Roster[Resource]) -> None:
+    """Raise unless the resource may be started. Does not yield if it may."""
+    loop = roster.loop
+    if roster.abort_reason is not None and loop is not None:
+        # The caller is probably being cancelled for the same reason, which is no new error.
+        await loop.wait(loop.signal(), loop.now())
+        raise Aborted(f"{node.name} was not started: {roster.abort_reason}")
+    if roster.sealed:
+        await wait_for_release(roster)
+        raise roster.refusal(node)
+    if node.resource is not None and node.resource.form is _CONTEXT:
         return
+    if loop is None:
+        raise needs_awaiting(node)
+    if not roster.is_here():
+        raise ScopeError(f"Cannot start {node.name}: {roster.home!r} runs on another event loop.")
+
+
+def needs_awaiting(node: Node) -> ScopeError:
+    return problem(
+        ScopeError,
+        f"{node.name} has to be awaited, but its scope was opened by a plain `with`.",
+        "Use `async with`, or name what the scope is for with create_scope(needs=[...]).",
+        at=node,
+    )
+
+
+def _start_inline(
+    node: Node, roster: Roster[Resource], loop: Loop, shield: Shield
+) -> Awaitable[Sequence[Failure]]:
+    """Gives no failures also if the start was refused, or another task has begun it."""
+    resource = roster.resources.get(node.slot)
+    if roster.sealed or (resource is not None and resource.thread is None):
+        return _already(())
+    if node.resource is None or node.resource.form is not _CONTEXT:
+        return Inline(node, roster).start(loop, shield)
+    if resource is None and roster.loop is not None and roster.home.runtime.faults is not None:
+        return Inline(node, roster).start(loop, shield)  # A fault can then make it hang.
+    if roster.in_thread is not None:
+        return roster.in_thread(partial(start_now, node, roster))
+    return _already(start_now(node, roster))
+
+
+async def _already(failures: Sequence[Failure]) -> Sequence[Failure]:
+    return failures
+
+
+async def _start_beside(
+    owners: list[Owner],
+    inbox: Inbox,
+    node: Node,
+    roster: Roster[Resource],
+    loop: Loop,
+    shield: Shield,
+) -> Sequence[Failure]:
+    """As `_start_inline`, and cancelled if one of the owners fails to start meanwhile."""
+    if not inbox.expected or (node.resource is not None and node.resource.form is _CONTEXT):
+        return await _start_inline(node, roster, loop, shield)
     with loop.cancel_scope() as scope:
 
         def check(resource: Resource) -> None:
-            if resource in owners and owners[resource].failure is not None:
+            if resource.failures and resource in owners:
                 scope.cancel()
 
         inbox.on_arrival = check
         try:
-            yield
+            return await _start_inline(node, roster, loop, shield)
         finally:
             inbox.on_arrival = None
+    return ()
+
+
+async def _give_up(
+    mine: list[Owner], inbox: Inbox, failures: list[Failure], shield: Shield
+) -> None:
+    inbox.expected = {owner: owner.node for owner in mine if not owner.up and not owner.gone}
+    for owner in mine:
+        owner.abort()
+    await inbox.empty(shield)
+    for owner in mine:
+        failures += owner.failures
 
 
 def _waits_for_any(resource: Resource, others: Sequence[Resource]) -> bool:

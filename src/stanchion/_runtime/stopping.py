@@ -1,65 +1,62 @@
-"""Taking the resources of one container or scope down."""
+"""Taking resources down, dependents first."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
+from .inbox import Inbox
 from .inline import Inline
+from .order import stop_order
 from .owner import Owner
 from .resource import Resource
-from .schedule import stop_schedule
-from .waiting import Inbox, Shield
-
-if TYPE_CHECKING:
-    from .lifetime import Lifetime
+from .roster import Roster
+from .waiting import Shield
 
 
-async def stop_all(lifetime: Lifetime, outcome: BaseException | None, shield: Shield) -> None:
-    """Cancel the starts that are under way, then stop all that is up, dependents first."""
-    inbox = Inbox(shield.loop, "stopping")
-    running = _running(lifetime)
-    if len(running) < len(lifetime.resources):
-        for resource in list(lifetime.resources.values()):
-            if isinstance(resource, Owner) and not resource.up:
-                resource.abort()
-                inbox.expect(resource)
-        while inbox.expected:
-            await inbox.take(shield)
-        running = _running(lifetime)
-
-    schedule = stop_schedule(running, lifetime.runtime.when_ready)
-    ready = schedule.first()
-    while ready or inbox.expected:
-        due, ready, inline = ready, [], []
+async def stop_all(
+    running: Sequence[Resource], when_ready: bool, outcome: BaseException | None, shield: Shield
+) -> None:
+    """Stop resources that are up, given in the order in which they came up."""
+    due, schedule = stop_order(running, when_ready)
+    inbox: Inbox | None = None
+    while True:
+        ready: list[Resource] = []
+        inline = []
         for resource in due:
-            if isinstance(resource, Owner):
-                inbox.expect(resource)
-                resource.release(outcome)
+            if resource.gone:
+                ready += schedule.after(resource)
             elif isinstance(resource, Inline):
                 inline.append(resource)
+            elif isinstance(resource, Owner):
+                inbox = inbox or Inbox(resource.roster.hire(), "stopping")
+                inbox.expect(resource, resource.node)
+                resource.release(outcome)
         for resource in inline:
             await resource.stop(outcome, shield)
             ready += schedule.after(resource)
-        if inbox.expected and not ready:
-            for owner in await inbox.take(shield):
-                ready += schedule.after(owner)
+        if inbox is not None and inbox.expected and not ready:
+            for resource in await inbox.take(shield):
+                del inbox.expected[resource]
+                ready += schedule.after(resource)
+        if not ready and (inbox is None or not inbox.expected):
+            return
+        due = ready
 
 
-def in_stopping_order(lifetime: Lifetime) -> list[Inline]:
-    """The resources that are up, one after another, of a lifetime that has only inline ones."""
-    order = _running(lifetime)
-    if len(order) > 1:
-        schedule = stop_schedule(order, when_ready=False)
-        order = schedule.first()
-        for resource in order:
-            order += schedule.after(resource)
-    return order  # type: ignore[return-value]
+def abort_starts(resources: Sequence[Resource]) -> list[Owner]:
+    """Cancel the starts that are under way in tasks of their own, and return those."""
+    owners = [r for r in resources if isinstance(r, Owner) and not r.up]
+    for owner in owners:
+        owner.abort()
+    return owners
 
 
-def _running(lifetime: Lifetime) -> list[Resource]:
-    with lifetime.runtime.adopting:
-        resources = [*lifetime.resources.values()]
-    for resource in resources:
-        if not resource.up:
-            return [resource for resource in resources if resource.up]
-    return resources
+async def end_starts(
+    resources: Sequence[Resource], roster: Roster[Resource], shield: Shield
+) -> None:
+    """As `abort_starts`, and wait for them."""
+    if owners := abort_starts(resources):
+        inbox = Inbox(roster.hire(), "stopping")
+        for owner in owners:
+            inbox.expect(owner, owner.node)
+        await inbox.empty(shield)

@@ -1,117 +1,91 @@
-"""Waiting for owner tasks: through cancellation, and saying so when it takes long."""
+"""Waits that nothing interrupts, and waits for what any thread may bring about."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Awaitable, Callable
+from typing import Any
 
-from .loop import Loop, Signal
-from .reporting import logger
-
-if TYPE_CHECKING:
-    from .resource import Resource
-
-SLOW_AFTER = 10.0
+from .backend import on_thread, running_loop
+from .backend.interface import Callback, Clock, Loop
 
 
 class Shield:
-    """Waits that nothing interrupts.
+    """How a closer waits, in a task or in a thread.
 
     A cancel scope's shield stops anyio and trio, but not ``Task.cancel()`` or trio's Ctrl-C.
     Those are caught, and the wait goes on.
 
     Attributes:
-        in_cancel_shield: The task is inside a shielded cancel scope already.
+        loop: None under a plain ``with``.
+        covered: The task is inside a shielded cancel scope already.
         held: What was caught, to be raised when the waiting is over.
     """
 
-    __slots__ = ("held", "in_cancel_shield", "loop")
+    __slots__ = ("covered", "held", "loop")
 
-    def __init__(self, loop: Loop, *, in_cancel_shield: bool = False) -> None:
+    def __init__(self, loop: Loop | None, covered: bool = False) -> None:
         self.loop = loop
-        self.in_cancel_shield = in_cancel_shield
+        self.covered = covered
         self.held: BaseException | None = None
 
+    @property
+    def clock(self) -> Clock:
+        return self.loop or on_thread
+
+    @property
+    def can_wait(self) -> bool:
+        """A plain ``with`` must not block an event loop, nor a thread that has had a Ctrl-C."""
+        return self.loop is not None or (self.held is None and running_loop() is None)
+
     def hold(self, interruption: BaseException) -> None:
-        self.in_cancel_shield = False  # The cancelled scope may be inside it, and would recur.
-        if self.held is None or isinstance(self.held, self.loop.Cancelled):
+        self.covered = False  # The cancelled scope may be inside the cover, and would recur.
+        if self.held is None or isinstance(self.held, self.clock.Cancelled):
             self.held = interruption
 
-    async def wait(self, signal: Signal, deadline: float = math.inf) -> None:
+    async def wait(self, wait: Callable[..., Awaitable[object]], *args: Any) -> None:
+        """Await a call, or hold what interrupts it. So the caller must check, and wait again."""
         loop = self.loop
-        while not signal.is_set():
+        try:
+            if self.covered or loop is None:
+                await wait(*args)
+            else:
+                with loop.cancel_scope(shield=True):
+                    await wait(*args)
+        except (self.clock.Cancelled, KeyboardInterrupt) as interruption:
+            self.hold(interruption)
+
+    async def until(
+        self, changes: Changes, condition: Callable[[], object], deadline: float = math.inf
+    ) -> None:
+        """As `Changes.until`, if it `can_wait`."""
+        clock = self.clock
+        while self.can_wait and not condition() and clock.now() < deadline:
+            await self.wait(changes.until, clock, condition, deadline)
+
+
+class Changes(set[Callback]):
+    """Those who wait for something to change. It takes no lock, so a signal handler may use it."""
+
+    __slots__ = ()
+
+    def announce(self) -> None:
+        for wake in self.copy():
+            wake()
+
+    async def until(
+        self, clock: Clock, condition: Callable[[], object], deadline: float = math.inf
+    ) -> bool:
+        """Wait until the condition holds. Returns False if the deadline came first."""
+        while True:
+            changed = clock.signal()
+            # Listed before the check, or a change in between would wake nobody.
+            self.add(wake := clock.threadsafe(changed.set))
             try:
-                await (loop.wait if self.in_cancel_shield else loop.wait_shielded)(signal, deadline)
-                return
-            except (loop.Cancelled, KeyboardInterrupt) as interruption:
-                self.hold(interruption)
-
-
-class Inbox:
-    """Where resources report that they are up, or gone.
-
-    Attributes:
-        expected: Those that have yet to be taken.
-    """
-
-    __slots__ = (
-        "_arrived",
-        "_began",
-        "_loop",
-        "_patience",
-        "_signal",
-        "_verb",
-        "expected",
-        "on_arrival",
-    )
-
-    def __init__(self, loop: Loop, verb: str) -> None:
-        self._loop = loop
-        self._verb = verb
-        self._began: float | None = None
-        self._patience = SLOW_AFTER
-        self._arrived: list[Resource] = []
-        self._signal: Signal | None = None
-        self.expected: dict[Resource, None] = {}
-        self.on_arrival: Callable[[Resource], None] | None = None
-
-    def expect(self, resource: Resource) -> None:
-        self.expected[resource] = None
-        resource.inboxes += (self,)
-
-    def put(self, resource: Resource) -> None:
-        self._arrived.append(resource)
-        if self.on_arrival is not None:
-            self.on_arrival(resource)
-        if self._signal is not None:
-            self._signal.set()
-
-    async def take(self, shield: Shield | None = None) -> list[Resource]:
-        """Wait until some have reported. Without a shield, the wait can be cancelled."""
-        loop = self._loop
-        if loop.next_turn and not self._arrived and (shield is None or shield.in_cancel_shield):
-            # If one step is all that they need, this saves a future, a timer and a turn.
-            try:
-                await loop.next_turn()
-            except loop.Cancelled as cancellation:
-                if shield is None:
-                    raise
-                shield.hold(cancellation)
-        while not self._arrived:
-            if self._began is None:
-                self._began = loop.now()
-            self._signal = loop.signal()
-            deadline = self._began + self._patience
-            await (shield or loop).wait(self._signal, deadline)
-            if not self._arrived and loop.now() >= deadline:
-                self._complain(loop.now() - self._began)
-        arrived, self._arrived = self._arrived, []
-        for resource in arrived:
-            self.expected.pop(resource, None)
-        return arrived
-
-    def _complain(self, waited: float) -> None:
-        lines = "".join(f"\n  {r.node.name}: {r.whereabouts()}" for r in self.expected)
-        logger.warning("still %s after %.0f s, waiting for:%s", self._verb, waited, lines)
-        self._patience = 3 * waited
+                if condition():
+                    return True
+                if clock.now() >= deadline:
+                    return False
+                await clock.wait(changed, deadline)
+            finally:
+                self.discard(wake)

@@ -19,6 +19,7 @@ import anyio
 from stanchion import Aborted, Container, Scope
 from stanchion.events import Event, Starting, Stopping
 
+from .._container.scope import lifetime_of
 from .._graph.keys import NamedKey, describe
 from .._graph.node import Node, nearest_resources
 from .._runtime.lines import Line, suspended_at
@@ -66,7 +67,7 @@ class Recording:
         self._under_way: dict[int, _UnderWay] = {}
         self._loop_thread = threading.get_ident()
         self._stopwatch = Stopwatch(self._row_of, self._now)
-        runtime = container._runtime
+        runtime = lifetime_of(container).runtime
         add_layer(runtime, self._stopwatch)
         try:
             with container.listen(self._hear), self._watching():

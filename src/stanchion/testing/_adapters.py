@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
-from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Annotated, Any, get_origin
 
+from .._blocks import async_block
 from .._container.container import Container
 from .._container.scanning import Scanner
 from .._declare.component import Component, component
@@ -45,7 +45,7 @@ class PortAdapter:
     def __str__(self) -> str:
         return describe(self.component)
 
-    @asynccontextmanager
+    @async_block
     async def open(
         self,
         *,

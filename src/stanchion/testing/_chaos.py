@@ -12,10 +12,12 @@ from typing import Literal, get_args
 
 from .._compat import ExceptionGroup
 from .._container.container import Container
+from .._container.scope import lifetime_of
 from .._graph.keys import describe, list_of
 from .._graph.node import Kind, Node
 from .._resolve.resolver import read_key
-from .._runtime.loop import current_loop
+from .._runtime.backend import current_loop
+from .._runtime.waiting import Changes
 from ..errors import Phase
 from ._layers import add_layer, remove_layer
 
@@ -69,7 +71,7 @@ class Chaos:
         if not isinstance(container, Container):
             raise TypeError(f"Chaos takes a Container, whose scopes it reaches, not {container!r}")
         self.injected = 0
-        self._runtime = container._runtime
+        self._runtime = lifetime_of(container).runtime
         self._seed = seed
         self._rules: list[_Rule] = []
         self._layer: _Layer | None = None
@@ -201,12 +203,11 @@ class _Layer:
     def __init__(self, draw: Callable[[Node, Phase], list[_Rule]]) -> None:
         self._draw = draw
         self._ended = False
-        self._wakers: set[Callable[[], None]] = set()
+        self._changes = Changes()
 
     def end(self) -> None:
         self._ended = True
-        for wake in list(self._wakers):
-            wake()
+        self._changes.announce()
 
     def before(self, node: Node, phase: Phase) -> None:
         for rule in () if self._ended else self._draw(node, phase):
@@ -240,10 +241,4 @@ class _Layer:
             if rule.action == "fail":
                 raise rule.error_for(node)
             loop = current_loop()
-            over = loop.signal()
-            self._wakers.add(wake := loop.waker(over))
-            try:
-                if not self._ended:
-                    await loop.wait(over, loop.now() + rule.seconds)
-            finally:
-                self._wakers.discard(wake)
+            await self._changes.until(loop, lambda: self._ended, loop.now() + rule.seconds)

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack
 from types import ModuleType
 from typing import Any
 
+from .._blocks import async_block
 from .._container.container import Container
-from .._container.scope import Parent, ScopedContainer
+from .._container.scope import ScopedContainer, lifetime_of
 
 
-@asynccontextmanager
+@async_block
 async def fresh_container(
     profile: str | None = None, package: str | ModuleType | None = None, **options: Any
 ) -> AsyncIterator[Container]:
@@ -33,13 +34,13 @@ async def fresh_container(
         yield container
 
 
-@asynccontextmanager
+@async_block
 async def innermost_scope(
     container: Container, values: Mapping[Any, object] | None = None
 ) -> AsyncIterator[ScopedContainer]:
     """A request scope inside one of each named scope, so that any component can be resolved."""
     async with AsyncExitStack() as stack:
-        parent: Parent = container
-        for name in container._runtime.resolver.graph.scopes:
+        parent: Container | ScopedContainer = container
+        for name in lifetime_of(container).runtime.resolver.graph.scopes:
             parent = await stack.enter_async_context(parent.create_scope(name, values=values))
         yield await stack.enter_async_context(parent.create_scope(values=values))

@@ -8,7 +8,7 @@ from typing import Any
 
 from .._container.calling import parameters_of
 from .._container.container import Container
-from .._container.scope import ScopedContainer
+from .._container.scope import ScopedContainer, lifetime_of
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
 from .._graph.keys import Key, SuppliedKey, describe
 from .._graph.node import Kind, Node, reachable
@@ -37,6 +37,7 @@ class Call:
         self.name = describe(function if hasattr(function, "__name__") else innermost(function))
         self.needs: tuple[Key, ...] = ()
         self.host = host
+        self._lifetime = lifetime_of(host)
         self._job_keys = [self._job_key()] if takes_job else []
         self._values: dict[Key, object] = {}
         self._link()
@@ -49,12 +50,12 @@ class Call:
         parameters = parameters_of(self.function)
         supplied = [p for p in parameters if isinstance(p.key, SuppliedKey)]
         if len(supplied) > 1:
-            supplied = [p for p in supplied if p.key.inner not in self.host._values] or supplied
+            supplied = [p for p in supplied if p.key.inner not in self._lifetime.values] or supplied
         if len(supplied) == 1:
             return supplied[0].key.inner
         for parameter in parameters:
             if not supplied and "cannot be read" in (parameter.problem or ""):
-                graph = self.host._runtime.resolver.graph
+                graph = self._lifetime.runtime.resolver.graph
                 raise graph.not_found(parameter.key, self.function, parameter)
         found = ", ".join(parameter.name for parameter in supplied) or "none"
         raise TypeError(
@@ -63,7 +64,7 @@ class Call:
         )
 
     def _link(self) -> None:
-        graph = self.host._runtime.resolver.graph
+        graph = self._lifetime.runtime.resolver.graph
         problems: list[StanchionError] = []
         nodes: list[Node] = []
         for parameter in parameters_of(self.function):
@@ -105,10 +106,10 @@ class Call:
         return problems
 
     def _is_supplied(self, key: Key) -> bool:
-        return key in self._job_keys or key in self.host._values
+        return key in self._job_keys or key in self._lifetime.values
 
     def _is_open(self, node: Node) -> bool:
-        return self.host._home_of(node) is not None
+        return self._lifetime.home_of(node) is not None
 
 
 def _check_kind(function: object) -> None:

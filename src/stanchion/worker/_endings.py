@@ -9,9 +9,9 @@ from typing import Literal
 import anyio
 from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
+from .._runtime.backend import current_loop
 from .._runtime.lines import describe_lines, interrupted_at
-from .._runtime.loop import current_loop
-from .._runtime.verdict import without_cancellation
+from .._runtime.outcome import without_cancellation
 from ..errors import Aborted
 from ._calls import Call
 from ._hosts import takes_jobs

@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 
 from .._container.container import Container
-from .._container.scope import ScopedContainer
-from .._runtime.host import OPEN
+from .._container.scope import ScopedContainer, lifetime_of
 
 
 def root_of(host: Container | ScopedContainer) -> Container:
@@ -19,10 +18,9 @@ def root_of(host: Container | ScopedContainer) -> Container:
 
 def takes_jobs(host: Container | ScopedContainer) -> bool:
     """Also true during start-up, which is when a ``@background`` method begins."""
-    root = root_of(host)
-    return host._state == OPEN and (root.running or root._starting is not None)
+    return lifetime_of(host).serving and lifetime_of(root_of(host)).serving
 
 
 def stop_timeout_of(host: Container | ScopedContainer) -> float:
-    timeout = host._runtime.stop_timeout
+    timeout = lifetime_of(host).runtime.stop_timeout
     return math.inf if timeout is None else timeout

@@ -18,10 +18,10 @@ from anyio.abc import TaskGroup
 from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
 from .._container.container import Container
-from .._container.scope import ScopedContainer
+from .._container.scope import ScopedContainer, lifetime_of
 from .._declare.lifecycle import check_timeout
-from .._runtime.loop import current_loop
-from .._runtime.verdict import leaves, without, without_cancellation
+from .._runtime.backend import current_loop
+from .._runtime.outcome import leaves, without, without_cancellation
 from ..errors import Aborted, NotStartedError
 from ._calls import Call
 from ._endings import attempt, error_in, overrun
@@ -89,8 +89,8 @@ async def run_jobs(
     _check_settings(concurrency, timeout, on_done, grace)
     shutdown = shutdown_of(root_of(container))
     call = Call(handler, container, takes_job=True)
-    container._require_open()
-    if not container._runtime.running:
+    lifetime_of(container).require_open()
+    if not lifetime_of(container).runtime.running:
         raise NotStartedError(
             "run_jobs needs a container that has been started.\n"
             "  Call it inside `async with container:`, or from a main that is given to run()."

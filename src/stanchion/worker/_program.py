@@ -6,14 +6,14 @@ import logging
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import NoReturn
 
 import anyio
 
+from .._blocks import block
 from .._container.container import Container
-from .._runtime.loop import running_loop
-from .._runtime.verdict import leaves
+from .._runtime.backend import running_loop
+from .._runtime.outcome import leaves
 from ._calls import Call
 from ._endings import error_in
 from ._hosts import stop_timeout_of
@@ -129,7 +129,7 @@ class _Program:
         program.cancel()
 
 
-@contextmanager
+@block
 def _signals_request(shutdown: Shutdown) -> Iterator[None]:
     """Python's own handlers, not the event loop's, which a blocking job would keep from running."""
     received = 0

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from signal import Signals
 
 from anyio.lowlevel import checkpoint
 
+from .._blocks import block
 from .._container.container import Container
+from .._container.scope import lifetime_of
 from .._declare.marks import mark
-from .._runtime.loop import current_loop
+from .._runtime.backend import current_loop
+from .._runtime.waiting import Changes
 
 within_main = ContextVar("within_main", default=False)
 """True in the ``main`` that `run` calls, and in the tasks that it starts."""
@@ -28,7 +30,7 @@ class Shutdown:
     def __init__(self) -> None:
         self._container: Container | None = None
         self._request: _Request | None = None
-        self._wakers: set[Callable[[], None]] = set()
+        self._changes = Changes()
         self._job_loops: set[object] = set()
         self._watched = False
 
@@ -60,7 +62,7 @@ class Shutdown:
         request = self._request = self._standing() or _Request(self._container)
         if signal is not None:
             request.signals.append(signal)
-        self._wake()
+        self._changes.announce()
 
     def _standing(self) -> _Request | None:
         request = self._request
@@ -81,7 +83,7 @@ class Shutdown:
     def _withdraw(self) -> None:
         self._request, self._watched = None, False
 
-    @contextmanager
+    @block
     def _job_loop(self, loop: object) -> Iterator[None]:
         """Tell `run` that jobs are running, which have a grace of their own."""
         self._job_loops.add(loop)
@@ -91,25 +93,11 @@ class Shutdown:
             if self._is_requested():
                 self._note_watcher()
             self._job_loops.remove(loop)
-            self._wake()
-
-    def _wake(self) -> None:
-        for wake in self._wakers.copy():
-            wake()
+            self._changes.announce()
 
     async def _until(self, condition: Callable[[], bool]) -> None:
         await checkpoint()
-        loop = current_loop()
-        while True:
-            changed = loop.signal()
-            # Listed before the check, or a change in between would wake nobody.
-            self._wakers.add(wake := loop.waker(changed))
-            try:
-                if condition():
-                    return
-                await changed.wait()
-            finally:
-                self._wakers.remove(wake)
+        await self._changes.until(current_loop(), condition)
 
 
 mark(Shutdown).implicit = True
@@ -125,19 +113,19 @@ class _Request:
             self.settle_in(container)
 
     def settle_in(self, container: Container) -> None:
-        if self._made_in is None and container._runtime.running:
-            self._made_in = container, container._lifetime
+        if self._made_in is None and lifetime_of(container).runtime.running:
+            self._made_in = container, lifetime_of(container).roster
 
     def has_lapsed(self) -> bool:
         if self._made_in is None:
             return False
-        container, lifetime = self._made_in
-        return container._runtime.running and container._lifetime is not lifetime
+        container, run = self._made_in
+        return lifetime_of(container).runtime.running and lifetime_of(container).roster is not run
 
 
 def shutdown_of(container: Container) -> Shutdown:
     """The container's own, registered now if no component has asked for it."""
-    with container._runtime.resolver.lock:
+    with lifetime_of(container).runtime.resolver.lock:
         if not container.is_registered(Shutdown):
             container.register(Shutdown)
     shutdown = container.resolve(Shutdown)

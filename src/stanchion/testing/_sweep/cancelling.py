@@ -9,9 +9,9 @@ from traceback import walk_tb
 import anyio
 
 from ..._compat import BaseExceptionGroup
+from ..._runtime.backend import current_loop
 from ..._runtime.lines import Line, interrupted_at
-from ..._runtime.loop import current_loop
-from ..._runtime.verdict import leaves, without_cancellation
+from ..._runtime.outcome import leaves, without_cancellation
 from .faults import Fault
 from .step import Step
 

@@ -15,8 +15,9 @@ import anyio
 import anyio.lowlevel
 
 from ..._container.container import Container
+from ..._container.scope import lifetime_of
 from ..._runtime.lines import interrupted_at
-from ..._runtime.verdict import leaves
+from ..._runtime.outcome import leaves
 from ..._text import printable
 from ...errors import LifecycleError
 from .census import (
@@ -189,9 +190,9 @@ class Runner:
                 raise SweepError(f"make_container took over {30 * self._timeout:g} s.")
         if not isinstance(container, Container):
             raise TypeError(f"make_container must give a Container, and gave {container!r}")
-        if container.running or _already_swept in container._runtime.listeners:
+        if container.running or _already_swept in lifetime_of(container).runtime.listeners:
             raise ValueError("make_container must give a new container each time, not yet started")
-        container._runtime.listeners += (_already_swept,)
+        lifetime_of(container).runtime.listeners += (_already_swept,)
         return container
 
 

@@ -13,8 +13,8 @@ from typing import Any, NoReturn
 import anyio
 
 from ..._graph.node import Node
+from ..._runtime.backend import current_loop
 from ..._runtime.lines import Line, await_chain, interrupted_at, suspended_at
-from ..._runtime.loop import current_loop
 from ..._runtime.owner import Owner
 from ..._runtime.resource import current_resource
 from .._chaos import InjectedFault
@@ -98,6 +98,8 @@ class Step:
         shields = [scope for scope in _cancel_scopes(self._coroutine) if scope.shield]
         for scope in [*_cancel_scopes(task.coro)[-1:], *shields]:
             scope.cancel()
+        if self.owner is not None and self.phase != "run":
+            self.owner.overdue()
 
     @types.coroutine
     def _drive(self) -> Generator[Any, Any, None]:

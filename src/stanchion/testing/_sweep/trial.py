@@ -14,11 +14,12 @@ import anyio.lowlevel
 
 from ..._compat import BaseExceptionGroup
 from ..._container.container import Container
+from ..._container.scope import lifetime_of
 from ..._graph.node import Node, location_of, nearest_resources
+from ..._runtime.backend import current_loop
 from ..._runtime.lines import Line, interrupted_at
-from ..._runtime.loop import current_loop
+from ..._runtime.outcome import leaves
 from ..._runtime.resource import current_resource
-from ..._runtime.verdict import leaves
 from ...errors import Aborted, ComponentError, Phase
 from ...events import Event, Failed
 from .._chaos import InjectedFault
@@ -73,7 +74,7 @@ class Trial:
     def __init__(
         self, container: Container, scenario: Scenario, fault: Fault, usual: Survey, in_turns: bool
     ) -> None:
-        self.labels = label_components(container._runtime.resolver.graph.nodes())
+        self.labels = label_components(lifetime_of(container).runtime.resolver.graph.nodes())
         self.code = UserCode(self.labels)
         self.fault = fault
         self.survey = Survey()
@@ -102,7 +103,7 @@ class Trial:
         """Run the scenario in the container. It needs a task of its own, and raises nothing."""
         container = self._container
         current_step.set(Step(None, "container", self.code))
-        add_layer(container._runtime, self)
+        add_layer(lifetime_of(container).runtime, self)
         try:
             with self.scope, container.listen(self._on_event):
                 async with container:
@@ -113,7 +114,7 @@ class Trial:
             self.error = error
             self._find_open_groups(error)
         finally:
-            remove_layer(container._runtime, self)
+            remove_layer(lifetime_of(container).runtime, self)
             self.survey.waits[SCENARIO] = self.awaits.waits
             self.ended.set()
 
@@ -226,7 +227,7 @@ class Trial:
             self._kept.append(step)
             seconds[key] = max(seconds.get(key, 0.0), step.age, time.monotonic() - began)
             if (resource := current_resource.get()) is not None:
-                self._kept += [resource.handle, resource._value, _frame_of(resource.handle)]
+                self._kept += [resource.steps, _frame_of(resource.steps.handle)]
 
     def _note_ending(self, step: Step, lines: list[Line]) -> None:
         """``lines`` are those that an exception came out of, if one did."""
@@ -278,7 +279,10 @@ class Trial:
     async def _wait_for_turn(self, node: Node) -> None:
         """Wait for the others, but not for one that is late: it may be waiting for this one."""
         assert node.resource is not None
-        limit = node.resource.settings.start_timeout or self._container._runtime.start_timeout
+        limit = (
+            node.resource.settings.start_timeout
+            or lifetime_of(self._container).runtime.start_timeout
+        )
         with anyio.move_on_after(limit and limit / 4):
             while any(
                 other.phase == "initialize" and other.age < self.usual_seconds(other) + 10 * TICK

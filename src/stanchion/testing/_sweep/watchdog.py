@@ -6,8 +6,8 @@ import time
 from traceback import walk_stack
 from types import FrameType
 
+from ..._runtime.backend import current_loop
 from ..._runtime.lines import Line
-from ..._runtime.loop import current_loop
 from .report import FindingKind
 from .sites import Site
 from .step import Abandoned, Step
@@ -141,4 +141,4 @@ class Watchdog:
 
 def _should_end(step: Step) -> bool:
     """A background method has all the time it likes, until it is cancelled."""
-    return step.phase != "run" or (step.owner is not None and step.owner.released.is_set())
+    return step.phase != "run" or (step.owner is not None and step.owner.released)

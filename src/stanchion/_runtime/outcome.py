@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from .._compat import BaseExceptionGroup
+from .._compat import BaseExceptionGroup, unrefused
 from ..errors import Aborted, ComponentError, LifecycleError, Phase
-from .loop import Loop
-from .reporting import logger
+from .backend.interface import Loop
+
+logger = logging.getLogger("stanchion")
 
 
 class Failure(NamedTuple):
@@ -39,7 +41,11 @@ def without(
     if error is None or not any(map(unwanted, leaves(error))):
         return error
     if isinstance(error, BaseExceptionGroup):
-        return error.split(lambda e: not isinstance(e, BaseExceptionGroup) and unwanted(e))[1]
+        try:
+            return error.split(lambda e: not isinstance(e, BaseExceptionGroup) and unwanted(e))[1]
+        except Exception:  # A group of the user's own class that cannot be derived from.
+            rest = [leaf for leaf in leaves(error) if not unwanted(leaf)]
+            return BaseExceptionGroup(error.message, rest) if rest else None
     return None
 
 
@@ -47,13 +53,17 @@ def without_cancellation(error: BaseException | None, loop: Loop | None) -> Base
     return error if loop is None else without(error, lambda e: isinstance(e, loop.Cancelled))
 
 
-def outcome_of(error: BaseException | None, loop: Loop | None, abort: str | None) -> Any:
-    """What resources get: the body's exception, `Aborted`, or None for success.
+def without_outcome(error: BaseException, outcome: BaseException) -> BaseException | None:
+    """What a tear-down raised, less the outcome that it merely passed on."""
+    passed_on = {id(leaf) for leaf in leaves(outcome)}
+    return without(error, lambda leaf: id(unrefused(leaf)) in passed_on)
+
+
+def outcome_of(error: BaseException | None, loop: Loop | None, abort: str | None) -> BaseException:
+    """What resources get if the body did not succeed: its exception, or `Aborted`.
 
     ``abort`` is why the body cannot count as having succeeded, if there is a reason.
     """
-    if error is None and abort is None:
-        return None
     raised = without_cancellation(error, loop)
     if raised is not None and not isinstance(raised, GeneratorExit):
         return raised
@@ -102,7 +112,7 @@ def verdict(
             if other is not None and other is not fatal[0]:
                 logger.error("while stopping for %r", fatal[0], exc_info=other)
         if result is not None and fatal[0].__cause__ is None:
-            fatal[0].__cause__ = result
+            BaseException.__setattr__(fatal[0], "__cause__", result)
         return fatal[0]
     if result is None:
         return next(iter(cancelled), None)

@@ -1,0 +1,180 @@
+"""Changing the graph of a container that may be in use."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from types import ModuleType
+from typing import Any, get_args
+
+from .._blocks import block
+from .._declare.component import Component
+from .._declare.profile import Profile
+from .._declare.scope import SINGLETON
+from .._graph.components import Batch, declared_scope
+from .._graph.graph import Graph
+from .._graph.keys import class_of, describe, is_port
+from .._graph.node import Kind, Node, reachable
+from .._graph.ports import check_instance
+from .._graph.problems import combine, problem
+from .._graph.wiring import Override, Wiring
+from .._resolve.resolver import read_key
+from .._runtime.container_lifetime import ContainerLifetime
+from ..errors import BindingConflictError, ScopeError
+from .scanning import Scanner
+
+
+class Bindings:
+    """A container's graph. Each change is checked without running a constructor, and a refused
+    one changes nothing.
+
+    Attributes:
+        lifetime: Where the instances and resources are that a change may evict.
+    """
+
+    __slots__ = ("lifetime", "scanner", "wiring")
+
+    def __init__(self, graph: Graph, lifetime: ContainerLifetime, scanner: Scanner) -> None:
+        self.wiring = Wiring(graph, self.apply)
+        self.lifetime = lifetime
+        self.scanner = scanner
+
+    def scan(
+        self, package: str | ModuleType | None, profile: str | None, exclude: str | Iterable[str]
+    ) -> None:
+        chosen = self.wiring.base.profile if profile is None else Profile(profile)
+        found = self.scanner.scan(package, exclude)
+        with self.lifetime.runtime.resolver.lock:
+            graph = self.wiring.base
+            batch = Batch(graph.bindings)
+            batch.add_components((), chosen, found)
+            previous, graph.profile = graph.profile, chosen
+            try:
+                self.apply(batch)
+            except BaseException:
+                graph.profile = previous
+                raise
+
+    def register(self, components: Iterable[Any], replace: bool) -> None:
+        profile, batch = self.wiring.base.profile, Batch(self.wiring.base.bindings)
+        batch.add_components(components, profile)
+        if replace and batch.inactive and batch.is_empty:
+            name = describe(batch.inactive[0].target)
+            why = f"in profile {profile}, or by its when="
+            raise ValueError(f"{name} is not active {why}, so it replaces nothing")
+        self.apply(batch, replace)
+
+    def bind(self, port: object, implementation: object, name: str | None = None) -> None:
+        key, original, batch = read_key(port, name), read_key(implementation), Batch()
+        with self.lifetime.runtime.resolver.lock:
+            bindings = self.wiring.base.bindings
+            if original not in bindings:
+                found = self.wiring.base.key_of_target(implementation)
+                if found is None:
+                    batch.add(
+                        implementation, (original,), declared_scope(implementation, SINGLETON)
+                    )
+                else:
+                    original = found
+            cls = class_of(implementation)
+            # Another port is no implementation: what stands behind it is.
+            if cls is not None and is_port(cls) and original in bindings:
+                cls = class_of(bindings[original].target)
+            if cls is not None:
+                batch.check_fit(key, cls)
+            if key != original or not batch.nodes:
+                batch.add_alias(key, original)
+            self.apply(batch)
+
+    def register_instance(self, key: object, instance: object) -> None:
+        admitted = instance is None and type(None) in get_args(key)
+        key, batch = read_key(key), Batch()
+        if not admitted:
+            check_instance(key, instance)
+        batch.add_instance(key, instance)
+        self.apply(batch)
+
+    @block
+    def override(
+        self,
+        key: object,
+        instance: tuple[object, ...],
+        use: Callable[..., Any] | Component | None,
+        name: str | None,
+    ) -> Iterator[None]:
+        if bool(instance) == (use is not None):
+            raise TypeError("override() takes either an object or use=, and not both")
+        key, batch, resolver = read_key(key, name), Batch(), self.lifetime.runtime.resolver
+        with resolver.lock:
+            original = resolver.node_for(key)
+            if use is None:
+                batch.add_instance(key, *instance)
+            else:
+                while original.kind is Kind.ALIAS:
+                    original = original.needs[0]
+                batch.add(use, (key,), declared_scope(use, original.scope))
+            override = Override(batch)
+            self._adopt(self.wiring.push(override, self._refuse_to_evict_running))
+        try:
+            yield
+        finally:
+            with resolver.lock:
+                self._adopt(self.wiring.pop(override))
+
+    def validate(self, keys: Iterable[object]) -> None:
+        graph = self.lifetime.runtime.resolver.graph
+        missing = [graph.not_found(key) for key in map(read_key, keys) if graph.find(key) is None]
+        if missing:
+            raise combine(missing)
+
+    def reset(self) -> None:
+        lifetime = self.lifetime
+        if lifetime.roster is not None and not lifetime.runtime.running and not lifetime.children:
+            # Plain generators that were resolved without a start.
+            raised = lifetime.exit_now(None)
+            if raised is not None:
+                raise raised
+        with lifetime.runtime.resolver.lock:
+            kept = {node.slot for node in reachable(lifetime.running_nodes(), lambda n: n.needs)}
+            for slot in lifetime.instances.keys() - kept:
+                del lifetime.instances[slot]
+            lifetime.runtime.forget()
+
+    def clear(self) -> None:
+        if self.lifetime.runtime.running or self.lifetime.children or self.wiring.overridden:
+            raise ScopeError(
+                "The global container is in use.\n  Stop it, and leave its scopes and overrides."
+            )
+        self.reset()
+        with self.lifetime.runtime.resolver.lock:
+            self.wiring = Wiring(Graph(), self.apply)
+            self._adopt([])
+
+    def register_as(self, key: object, target: Callable[..., Any], scope: str) -> None:
+        batch = Batch()
+        batch.add(target, (read_key(key),), scope)
+        self.apply(batch)
+
+    def apply(self, batch: Batch, replace: bool = False) -> None:
+        with self.lifetime.runtime.resolver.lock:
+            self._adopt(self.wiring.change(batch, replace, self._refuse_to_evict_running))
+
+    def _adopt(self, gone: list[Node]) -> None:
+        """Resolve from the wiring's new graph, and let go of the instances that it has not."""
+        self.lifetime.runtime.resolver.graph = self.wiring.graph
+        for node in gone:
+            self.lifetime.instances.pop(node.slot, None)
+        self.lifetime.runtime.forget()
+
+    def _refuse_to_evict_running(self, evicted: list[Node]) -> None:
+        if not any(node.resource for node in evicted):
+            return
+        running = {node.slot for node in self.lifetime.running_nodes()}
+        nodes = [node for node in evicted if node.slot in running]
+        if nodes:
+            names = ", ".join(node.name for node in nodes)
+            raise problem(
+                BindingConflictError,
+                f"This change would evict what is running: {names}.",
+                "Make it before the container starts or the scope opens.",
+                at=nodes[0],
+            )

@@ -1,0 +1,33 @@
+"""What anyio lacks, for each library. Neither is imported until it is in use."""
+
+from __future__ import annotations
+
+import sys
+
+from .interface import Loop
+
+
+def running_loop() -> Loop | None:
+    """The library whose task is running in this thread."""
+    # Trio first: as a guest it runs inside another loop.
+    trio = sys.modules.get("trio")
+    if trio is not None and trio.lowlevel.in_trio_task():
+        from . import on_trio
+
+        return on_trio
+    asyncio = sys.modules.get("asyncio")
+    try:
+        if asyncio is None or asyncio.current_task() is None:
+            return None
+    except RuntimeError:
+        return None
+    from . import on_asyncio
+
+    return on_asyncio
+
+
+def current_loop() -> Loop:
+    loop = running_loop()
+    if loop is None:
+        raise RuntimeError("this needs to run in an asyncio or trio task")
+    return loop

@@ -1,0 +1,180 @@
+"""What the runtime needs from an event loop, beyond anyio's task groups."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Coroutine
+from contextvars import Context
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+
+if TYPE_CHECKING:
+    from anyio.abc import TaskGroup
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+Routine = Callable[[], Coroutine[Any, Any, None]]
+Callback = Callable[[], object]
+Child = tuple[Coroutine[Any, Any, None], str, Context]
+"""What a task runs, its name and its context."""
+
+
+class Signal(Protocol):
+    def set(self) -> None: ...
+
+    def is_set(self) -> bool: ...
+
+    async def wait(self) -> object: ...
+
+
+class Bell(Protocol):
+    """The cheapest hand-over between two tasks. A ring that nobody waits for is lost."""
+
+    def wait(self) -> Awaitable[object]: ...
+
+    def ring(self) -> None: ...
+
+
+class CancelScope(Protocol):
+    deadline: float
+    shield: bool
+
+    @property
+    def cancel_called(self) -> bool: ...
+
+    def cancel(self) -> None: ...
+
+    def __enter__(self) -> CancelScope: ...
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+        /,
+    ) -> bool | None: ...
+
+
+class Leash(Protocol):
+    """A shielded block whose code can be interrupted as the backend's own libraries expect.
+
+    On trio that is a cancel scope. asyncio's drivers await once more after a cancellation, to
+    tell their server, so there the code is cancelled once, and at every await only if it has not
+    ended some seconds later. The caller catches the cancellation inside the block.
+
+    Attributes:
+        inner: A scope inside the one that `pull` cancels, free for use after `release`.
+    """
+
+    @property
+    def inner(self) -> CancelScope: ...
+
+    @property
+    def pulled(self) -> bool: ...
+
+    def pull(self) -> None: ...
+
+    def pull_at(self, deadline: float) -> None: ...
+
+    def release(self) -> None:
+        """Let the rest of the block run undisturbed, whether it was pulled or not."""
+
+    def __enter__(self) -> Leash: ...
+
+    def __exit__(self, *exc_info: object) -> None: ...
+
+
+class Clock(Protocol):
+    """Enough to wait for something. Implemented by both loops, and by ``on_thread``."""
+
+    @property
+    def Cancelled(self) -> type[BaseException]: ...
+
+    def current_task(self) -> Any:
+        """Raises RuntimeError if this library is not running."""
+
+    def now(self) -> float: ...
+
+    def signal(self) -> Signal: ...
+
+    def threadsafe(self, callback: Callback) -> Callback:
+        """A function for any thread, which has the callback run here, if the loop still runs."""
+
+    async def wait(self, signal: Signal, deadline: float) -> None:
+        """Wait for the signal or the deadline, which may set it."""
+
+
+class Loop(Clock, Protocol):
+    """Implemented by ``on_asyncio`` and ``on_trio``."""
+
+    @property
+    def SCOPES_HOLD_THEIR_TASK(self) -> bool:
+        """Whether a cancel scope that is left open shows as a reference to its task."""
+
+    def bell(self) -> Bell: ...
+
+    def leash(self) -> Leash: ...
+
+    def cancel_scope(self, *, shield: bool = ..., deadline: float = ...) -> CancelScope: ...
+
+    def token(self) -> object:
+        """Stands for the event loop that is running in this thread."""
+
+    def runs(self, task: Any) -> bool:
+        """Whether the task is of the event loop that is running in this thread."""
+
+    def has_ended(self, task: Any) -> bool: ...
+
+    def coroutine_of(self, task: Any) -> Any:
+        """None for what is no task of this library."""
+
+    def spawn_alone(self, routine: Routine, name: str) -> None:
+        """Start a task outside the caller's tree. The event loop does not end before it does."""
+
+    def spawn_supervisor(
+        self, routine: Routine, on_cancel: Callable[[bool], None], on_done: Callback
+    ) -> None:
+        """As `spawn_alone`, for a task that is told, instead of being cancelled.
+
+        ``on_cancel`` gets whether the cause is that the event loop is ending.
+        """
+
+    async def start_children(self, group: TaskGroup, children: list[Child]) -> None:
+        """Start tasks that are certain to begin."""
+
+    def watch_cancellations(self, callback: Callback | None) -> None:
+        """Be told when the current task is cancelled. The end of the loop then spares it."""
+
+    def context_to_adopt(self, first: Context) -> Context:
+        """What to start a task in that is to run in several contexts."""
+
+    def adopt(self, task: Any, name: str, context: Context) -> None:
+        """Give a waiting task the name and, as far as can be done, the context of its next use."""
+
+    def run_in(self, context: Context, coroutine: Coroutine[Any, Any, T]) -> Awaitable[T]:
+        """Run a coroutine in the context that was given to `adopt`."""
+
+    def when_unwound(self, task: Any, callback: Callback) -> None:
+        """As the event loop ends, call back once the task has had its chance to clean up."""
+
+    def is_being_cancelled(self) -> bool:
+        """False if a cancellation that the current task has caught was certainly not requested."""
+
+    def cancel_again(self, cancellation: BaseException) -> None:
+        """Keep a caught cancellation in force although an error is raised in its place."""
+
+
+ctrl_c_rules: dict[Callable[..., Any], bool] = {}
+"""Whether Ctrl-C may land in each function, and in what it calls. Only trio can apply them."""
+
+
+def uninterruptible(function: F) -> F:
+    """Hold a Ctrl-C that lands in this function until the next checkpoint."""
+    ctrl_c_rules[function] = False
+    return function
+
+
+def interruptible(function: F) -> F:
+    """Let Ctrl-C into this function, which calls users' code, whoever calls it."""
+    ctrl_c_rules[function] = True
+    return function

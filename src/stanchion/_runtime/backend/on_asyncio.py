@@ -1,0 +1,300 @@
+"""`Loop` for asyncio.
+
+asyncio has no hook for the cancellation of a task, so this file, and no other, replaces ``cancel``
+on tasks that stanchion has started. ``asyncio.run`` ends by cancelling every task at once, in no
+order, while the loop stands still. Before Python 3.11 that is also what Ctrl-C does.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import sys
+import types
+from collections.abc import Callable, Coroutine, Generator
+from contextlib import suppress
+from contextvars import Context
+from functools import partial
+from inspect import CORO_CREATED, getcoroutinestate
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import anyio
+
+from .interface import Callback, CancelScope, Child, Routine, Signal
+
+if TYPE_CHECKING:
+    from anyio.abc import TaskGroup
+
+T = TypeVar("T")
+
+# Seconds that code on a leash has to wind up. psycopg allows its cancel request as long.
+_COURTESY = 5.0
+
+SCOPES_HOLD_THEIR_TASK = True
+Cancelled = asyncio.CancelledError
+current_task = asyncio.current_task
+token = asyncio.get_running_loop
+signal = asyncio.Event
+
+# The backend's own class, which spares each scope the detection of the running library. This
+# module is first imported inside an asyncio task.
+cancel_scope: Callable[..., CancelScope] = type(anyio.CancelScope())
+
+# The loop holds its tasks weakly. True for those that asyncio.run must be made to wait for.
+_detached: dict[asyncio.Task[None], bool] = {}
+
+
+class _Bell:
+    __slots__ = ("_future",)
+
+    def __init__(self) -> None:
+        self._future: asyncio.Future[None] | None = None
+
+    def wait(self) -> asyncio.Future[None]:
+        self._future = asyncio.Future()
+        return self._future
+
+    def ring(self) -> None:
+        future = self._future
+        if future is not None:
+            self._future = None
+            if not future.done():
+                future.set_result(None)
+
+
+class _Leash:
+    """Cancels the outer scope, and lets just one of its cancellations past the inner one.
+
+    A bare ``Task.cancel()`` would go through the shields of the code on the leash.
+    """
+
+    __slots__ = ("_outer", "_task", "_timer", "inner", "pulled")
+
+    def __init__(self) -> None:
+        self._outer: Any = cancel_scope(shield=True)
+        self._task: Any = None
+        self._timer: asyncio.TimerHandle | None = None
+        self.inner = cancel_scope()
+        self.pulled = False
+
+    def pull(self) -> None:
+        if self.pulled:
+            return
+        self.pulled = True
+        task, reason = self._task, f"stanchion {id(self):x}"
+        if task is not None:
+            cancel = task.cancel
+
+            def cancel_once(msg: Any = None) -> Any:
+                if reason not in str(msg):
+                    return cancel(msg)
+                task.cancel = cancel
+                self.inner.shield = True
+                self._set_timer(now() + _COURTESY, self._insist)
+                return cancel()  # Without anyio's message, or a task group would swallow it.
+
+            task.cancel = cancel_once
+        self._outer.cancel(reason)
+
+    def pull_at(self, deadline: float) -> None:
+        self._set_timer(deadline, self.pull)
+
+    def release(self) -> None:
+        if self._timer is not None:
+            self._set_timer(math.inf, self.pull)
+        if self.pulled:
+            self.inner.shield = True
+
+    def __enter__(self) -> _Leash:
+        self._task = current_task()
+        self._outer.__enter__()
+        self.inner.__enter__()
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.release()
+        self._task = None
+        self.inner.__exit__(None, None, None)
+        self._outer.__exit__(None, None, None)
+
+    def _insist(self) -> None:
+        self.inner.shield = False
+
+    def _set_timer(self, deadline: float, callback: Callback) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer = None if deadline == math.inf else token().call_at(deadline, callback)
+
+
+bell = _Bell
+leash = _Leash
+
+
+def now() -> float:
+    return token().time()
+
+
+async def wait(signal: Signal, deadline: float) -> None:
+    if deadline == math.inf:
+        await signal.wait()
+        return
+    timer = token().call_at(deadline, signal.set)
+    try:
+        await signal.wait()
+    finally:
+        timer.cancel()
+
+
+def threadsafe(callback: Callback) -> Callback:
+    loop = token()
+
+    def wake() -> None:
+        with suppress(RuntimeError):  # The loop has closed, so nobody is waiting.
+            loop.call_soon_threadsafe(callback)
+
+    return wake
+
+
+def runs(task: Any) -> bool:
+    return asyncio.isfuture(task) and task.get_loop() is token()
+
+
+def has_ended(task: Any) -> bool:
+    return bool(task.done())
+
+
+def coroutine_of(task: Any) -> Any:
+    return task.get_coro() if isinstance(task, asyncio.Task) else None
+
+
+def spawn_alone(routine: Routine, name: str) -> None:
+    _detach(routine, name, None, None)
+
+
+def spawn_supervisor(
+    routine: Routine, on_cancel: Callable[[bool], None], on_done: Callback
+) -> None:
+    Context().run(_detach, routine, "stanchion", on_cancel, on_done)
+
+
+def _detach(
+    routine: Routine,
+    name: str,
+    on_cancel: Callable[[bool], None] | None,
+    on_done: Callback | None,
+) -> None:
+    loop = token()
+    begun = spared = False
+
+    async def run() -> None:
+        nonlocal begun
+        begun = True
+        try:
+            await routine()
+        finally:
+            if on_done is not None:
+                on_done()
+        # asyncio.run waits only for the tasks that it cancelled, and a stop may begin after that.
+        while spared and (
+            late := [t for t, is_late in [*_detached.items()] if is_late and runs(t)]
+        ):
+            await asyncio.wait(late)
+
+    def cancel(msg: Any = None) -> bool:
+        nonlocal spared
+        ending = not loop.is_running()
+        if ending and not task.done():
+            spared, _detached[task] = True, False
+        if on_cancel is not None:
+            on_cancel(ending)
+            return False
+        return begun and not ending and bool(type(task).cancel(task, msg))
+
+    task: Any = loop.create_task(run(), name=name)
+    task.cancel = cancel
+    _detached[task] = on_cancel is None
+    task.add_done_callback(_detached.pop)
+
+
+async def start_children(group: TaskGroup, children: list[Child]) -> None:
+    # anyio does not show a task, so until its first step nothing can keep it from being cancelled.
+    # It would then end without a word to those who wait for it.
+    while children:
+        for coroutine, name, context in children:
+            group.create_task(coroutine, name=name, context=context)
+        await asyncio.sleep(0)
+        children = [child for child in children if getcoroutinestate(child[0]) == CORO_CREATED]
+
+
+def watch_cancellations(callback: Callback | None) -> None:
+    task: Any = current_task()
+    task.cancel = partial(_spare_or_cancel, task, callback)
+
+
+def _spare_or_cancel(task: asyncio.Task[None], callback: Callback | None, msg: Any = None) -> bool:
+    if not task.get_loop().is_running():
+        return False
+    if callback is not None:
+        callback()
+    return type(task).cancel(task, msg)
+
+
+def context_to_adopt(first: Context) -> Context:
+    return Context()  # A task keeps its own for good, and with it the values of the first use.
+
+
+def adopt(task: Any, name: str, context: Context) -> None:
+    task.set_name(name)
+
+
+@types.coroutine
+def run_in(context: Context, coroutine: Coroutine[Any, Any, T]) -> Generator[Any, None, T]:
+    run, send = context.run, coroutine.send
+    try:
+        waited_for = run(send, None)
+        while True:
+            try:
+                yield waited_for
+            except BaseException as caught:
+                error = caught
+            else:
+                waited_for = run(send, None)
+                continue
+            # Outside the handler, or the coroutine would seem to be running inside it.
+            try:
+                waited_for = run(coroutine.throw, error)
+            finally:
+                del error
+    except StopIteration as end:
+        result: T = end.value
+        return result
+
+
+def when_unwound(task: Any, callback: Callback) -> None:
+    if task is not None:
+        task.add_done_callback(lambda _: callback())
+
+
+def is_being_cancelled() -> bool:
+    task: Any = current_task()
+    return sys.version_info < (3, 11) or bool(task.cancelling()) or _in_cancelled_scope()
+
+
+def cancel_again(cancellation: BaseException) -> None:
+    if _in_cancelled_scope():
+        return  # anyio repeats its own.
+    task: Any = current_task()
+
+    # A step later, so that an enclosing asyncio.timeout has had the chance to withdraw it.
+    def cancel() -> None:
+        if sys.version_info >= (3, 11):
+            if task.done() or not task.cancelling():
+                return
+            task.uncancel()
+        task.cancel(*cancellation.args[:1])
+
+    task.get_loop().call_soon(cancel)
+
+
+def _in_cancelled_scope() -> bool:
+    return anyio.current_effective_deadline() == -math.inf

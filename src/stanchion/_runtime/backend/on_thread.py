@@ -1,0 +1,42 @@
+"""`Clock` for a plain ``with``: its waits block the thread, so its coroutines never suspend."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Coroutine
+from typing import Any, TypeVar
+
+from .interface import Callback
+
+T = TypeVar("T")
+
+current_task = threading.get_ident
+now = time.monotonic
+
+
+class Cancelled(BaseException):
+    """Never raised: nothing cancels a thread."""
+
+
+def signal() -> Any:
+    return threading.Event()
+
+
+def threadsafe(callback: Callback) -> Callback:
+    return callback
+
+
+async def wait(signal: Any, deadline: float) -> None:
+    signal.wait(min(deadline - now(), threading.TIMEOUT_MAX))
+
+
+def complete(coroutine: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine that waits only on this clock."""
+    try:
+        coroutine.send(None)
+    except StopIteration as end:
+        result: T = end.value
+        return result
+    coroutine.close()
+    raise RuntimeError("a plain `with` came upon something that has to be awaited")

@@ -1,0 +1,182 @@
+"""`Loop` for trio."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
+from contextvars import Context, copy_context
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import trio
+from trio.lowlevel import Abort, Task, reschedule, spawn_system_task, wait_task_rescheduled
+
+from .interface import Callback, CancelScope, Child, Routine, Signal, ctrl_c_rules
+
+if TYPE_CHECKING:
+    from anyio.abc import TaskGroup
+
+T = TypeVar("T")
+
+SCOPES_HOLD_THEIR_TASK = False
+Cancelled = trio.Cancelled
+current_task = trio.lowlevel.current_task
+token = trio.lowlevel.current_trio_token
+now = trio.current_time
+signal = trio.Event
+cancel_scope: Callable[..., CancelScope] = trio.CancelScope
+
+for _function, _allowed in ctrl_c_rules.items():
+    if _allowed:
+        trio.lowlevel.disable_ki_protection(_function)
+    else:
+        trio.lowlevel.enable_ki_protection(_function)
+
+
+class _Bell:
+    __slots__ = ("_task",)
+
+    def __init__(self) -> None:
+        self._task: Task | None = None
+
+    def wait(self) -> Awaitable[object]:
+        self._task = current_task()
+        return wait_task_rescheduled(self._abort)
+
+    def ring(self) -> None:
+        task = self._task
+        if task is not None:
+            self._task = None
+            reschedule(task)
+
+    def _abort(self, raise_cancel: object) -> Abort:
+        self._task = None
+        return Abort.SUCCEEDED
+
+
+class _Leash:
+    __slots__ = ("_outer", "inner", "pull")
+
+    def __init__(self) -> None:
+        self._outer = trio.CancelScope(shield=True)
+        self.inner = trio.CancelScope()
+        self.pull: Any = self._outer.cancel
+
+    @property
+    def pulled(self) -> bool:
+        return self._outer.cancel_called
+
+    def pull_at(self, deadline: float) -> None:
+        self._outer.deadline = deadline
+
+    def release(self) -> None:
+        if self._outer.cancel_called:
+            self.inner.shield = True
+        elif self._outer.deadline != math.inf:
+            self._outer.deadline = math.inf
+
+    def __enter__(self) -> _Leash:
+        self._outer.__enter__()
+        self.inner.__enter__()
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        try:
+            self.inner.__exit__(None, None, None)
+        finally:
+            self._outer.__exit__(None, None, None)
+
+
+bell = _Bell
+leash = _Leash
+
+
+async def wait(signal: Signal, deadline: float) -> None:
+    with trio.move_on_at(deadline):
+        await signal.wait()
+
+
+def threadsafe(callback: Callback) -> Callback:
+    run_sync_soon = token().run_sync_soon
+
+    def wake() -> None:
+        with suppress(trio.RunFinishedError):
+            run_sync_soon(callback)
+
+    return wake
+
+
+def runs(task: Any) -> bool:
+    while getattr(task, "parent_nursery", None) is not None:
+        task = task.parent_nursery.parent_task
+    return task is trio.lowlevel.current_root_task()
+
+
+def has_ended(task: Any) -> bool:
+    return task.coro.cr_frame is None
+
+
+def coroutine_of(task: Any) -> Any:
+    return task.coro if isinstance(task, Task) else None
+
+
+def spawn_alone(routine: Routine, name: str) -> None:
+    spawn_system_task(routine, name=name, context=copy_context())
+
+
+def spawn_supervisor(
+    routine: Routine, on_cancel: Callable[[bool], None], on_done: Callback
+) -> None:
+    over = trio.Event()
+
+    async def await_end_of_loop() -> None:
+        try:
+            await over.wait()
+        except trio.Cancelled:  # System tasks are cancelled when the main task has ended.
+            on_cancel(True)
+            raise
+
+    async def supervise() -> None:
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(await_end_of_loop, name="stanchion")
+                with trio.CancelScope(shield=True):
+                    await routine()
+                over.set()
+        finally:
+            on_done()
+
+    spawn_system_task(supervise, name="stanchion")
+
+
+async def start_children(group: TaskGroup, children: list[Child]) -> None:
+    for coroutine, name, context in children:
+        group.create_task(coroutine, name=name, context=context)
+
+
+def watch_cancellations(callback: Callback | None) -> None:
+    """Nothing to do: only a scope around it can cancel a task."""
+
+
+def context_to_adopt(first: Context) -> Context:
+    return first
+
+
+def adopt(task: Task, name: str, context: Context) -> None:
+    task.name, task.context = name, context
+
+
+def run_in(context: Context, coroutine: Coroutine[Any, Any, T]) -> Awaitable[T]:
+    return coroutine
+
+
+def when_unwound(task: Any, callback: Callback) -> None:
+    callback()  # The main task has ended, and all of its children before it.
+
+
+def is_being_cancelled() -> bool:
+    return True  # Nothing else can raise trio.Cancelled.
+
+
+def cancel_again(cancellation: BaseException) -> None:
+    """Nothing to do: a cancelled scope raises at every checkpoint."""

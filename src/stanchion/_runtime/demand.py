@@ -1,0 +1,115 @@
+"""Resources that are asked for and are not up: starting them, or saying why that cannot be."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from .._compat import add_note
+from .._declare.scope import SINGLETON
+from .._graph.node import Form, Kind, Node, reachable
+from .._graph.problems import problem
+from .._resolve.home import CONSTRUCT, Home
+from .._resolve.interpreter import not_supplied, out_of_scope
+from ..errors import NotStartedError
+from .backend.interface import uninterruptible
+from .inline import start_now
+from .outcome import Failure, verdict
+from .plans import Plan
+from .resource import Resource, current_resource, note_uses
+from .roster import Keeper
+from .starting import start_all
+from .waiting import Shield
+
+
+@uninterruptible
+async def prepare(asker: Keeper[Resource], plan: Plan) -> None:
+    """Start those of the plan's resources that are not up. A lone failure comes out as itself."""
+    if nodes := not_up(asker, plan):
+        loop = asker.runtime.find_loop()
+        failures: list[Failure] = []
+        shield, error = Shield(loop), None
+        try:
+            await start_all(nodes, asker, loop.current_task(), failures, shield)
+        except BaseException as caught:
+            error = caught
+        if error is None and shield.held is None and len(failures) == 1:
+            raise _as_itself(failures[0])
+        if (raised := verdict(error, shield.held, failures, loop)) is not None:
+            raise raised
+    note_uses(plan.roots)
+
+
+def not_up(asker: Keeper[Resource], plan: Plan) -> list[Node]:
+    """Those of the plan's resources that the caller would have to start, or wait for."""
+    nodes = [node for node in plan.nodes if _is_down(asker, node)]
+    if not nodes or current_resource.get() is None:
+        return nodes
+    # An initialize may be given its own instance, but no resource can start on top of that.
+    own = [node for node in nodes if _own_instance(node, asker.home_of(node)) is not None]
+    others = [node for node in nodes if node not in own]
+    if own and own[0] not in reachable(others, lambda n: n.needs if n.level else ()):
+        return others
+    return nodes
+
+
+def unstarted(home: Keeper[Resource], node: Node, path: Callable[[], list[str]]) -> Any:
+    """What a plain ``resolve`` gets for a resource that is not in its home."""
+    assert node.resource is not None
+    instance = _own_instance(node, home)
+    if instance is not None:
+        return instance
+    dormant = node.scope == SINGLETON and not home.runtime.running
+    if node.resource.form is Form.CLASS and dormant:
+        return CONSTRUCT
+    for need in reachable([node], lambda n: n.needs if n.depth else ()):
+        if need.kind is Kind.SUPPLIED and need.keys[0].inner not in home.values:
+            raise not_supplied(need, [*path(), node.name])
+        if home.home_of(need) is None:
+            raise out_of_scope(need, home, [*path(), node.name])
+    if node.resource.form is not Form.CONTEXT:
+        raise _not_started(node, dormant, path())
+
+    def unbuilt(need: Node) -> bool:
+        place = home.home_of(need)
+        return bool(need.level) and place is not None and need.slot not in place.instances
+
+    # From the bottom up, or a long chain of generators would recurse.
+    for need in reachable([node], lambda n: n.needs if unbuilt(n) else ()):
+        if need.resource and need.resource.form is Form.CONTEXT and unbuilt(need):
+            for failure in start_now(need, home.roster_of(need)):
+                raise _as_itself(failure)
+    note_uses([node])
+    return home.instances[node.slot]
+
+
+def _is_down(asker: Keeper[Resource], resource: Node) -> bool:
+    if resource.scope == SINGLETON:
+        return asker.runtime.has_yet_to_start(resource)
+    home = asker.home_of(resource)
+    return home is not None and resource.slot not in home.instances
+
+
+def _own_instance(node: Node, home: Home | None) -> Any:
+    """The instance, if the caller is its own ``initialize``, coming back through a Provider."""
+    caller = current_resource.get()
+    if caller is None or caller.node.slot != node.slot or caller.roster.home is not home:
+        return None
+    return caller.steps.handle if caller.recipe.form is Form.CLASS and not caller.up else None
+
+
+def _as_itself(failure: Failure) -> BaseException:
+    if failure.phase != "construct":
+        add_note(failure.error, f"while starting {getattr(failure.component, '__name__', '')}")
+    return failure.error
+
+
+def _not_started(node: Node, dormant: bool, path: list[str]) -> NotStartedError:
+    if dormant:
+        fix = "Resolve it inside `async with container:`, or after `await container.start()`."
+    elif node.scope == SINGLETON:
+        fix = "Use `await aresolve(...)`, which starts it, or make it a parameter of what needs it."
+    else:
+        fix = "Use `await scope.aresolve(...)`, which starts it, or add the key to needs=."
+    what = f"{node.name} has not been started, and starting it has to be awaited."
+    return problem(NotStartedError, what, fix, at=node, path=[*path, node.name])

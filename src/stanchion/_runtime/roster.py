@@ -1,0 +1,125 @@
+"""The record of one run of a container or scope: its resources, and what went wrong with them."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Collection, Hashable
+from contextvars import Context
+from typing import Any, Generic, TypeVar
+
+from .._graph.node import Node
+from .._resolve.home import Home
+from ..errors import ScopeError
+from .backend import running_loop
+from .backend.interface import Loop
+from .body import Body
+from .crew import Crew
+from .outcome import Failure
+from .runtime import Runtime
+
+R = TypeVar("R")
+
+InThread = Callable[[Callable[[], Any]], Awaitable[Any]]
+
+
+class Keeper(Home, Generic[R]):
+    """A home as its resources see it: all that they may ask of their lifetime, or tell it."""
+
+    __slots__ = ("runtime",)
+
+    runtime: Runtime
+
+    @property
+    def closing(self) -> bool:
+        raise NotImplementedError
+
+    def roster_of(self, node: Node) -> Roster[R]:
+        """Where the resource runs, seen from here."""
+        raise NotImplementedError
+
+    def shared_crew(self, roster: Roster[R]) -> Crew | None:
+        """The container's crew, if the roster can use it."""
+        raise NotImplementedError
+
+    def crash(self, failure: Failure | None, resource: R | None = None) -> None:
+        """A resource has failed. With no ``failure``, its tear-down will tell why."""
+        raise NotImplementedError
+
+    def file(self, failure: Failure, resource: R) -> None:
+        """A resource has failed on its way down."""
+        raise NotImplementedError
+
+    def announce(self) -> None:
+        """Wake those who wait for something to happen here."""
+        raise NotImplementedError
+
+    def loop_is_ending(self) -> None:
+        raise NotImplementedError
+
+
+class Roster(Generic[R]):
+    """Made only for a lifetime that has resources, or scopes to wait for.
+
+    Attributes:
+        loop: None under a plain ``with``, and for a container that has not been started.
+        opener: The task that entered the block, or the id of the thread.
+        context: What its context variables were then.
+        body: The block's cancel scope, if a resource could crash under it.
+        in_thread: Runs a step of a plain generator in the thread that holds the block.
+        resources: Those that are starting or up, by slot. The latter are in the order of coming up.
+        entering: What the entry is starting. If one of them fails, so does the entry.
+        sealed: No resource may start any more.
+        failures: What the exit has yet to raise.
+        abort_reason: Why the body can no longer count as a success.
+    """
+
+    __slots__ = (
+        "abort_reason",
+        "body",
+        "context",
+        "crew",
+        "entering",
+        "failures",
+        "home",
+        "in_thread",
+        "loop",
+        "opener",
+        "resources",
+        "sealed",
+    )
+
+    def __init__(self, home: Keeper[R], loop: Loop | None, opener: Any) -> None:
+        self.home = home
+        self.loop = loop
+        self.opener = opener
+        self.context: Context | None = None
+        self.body: Body | None = None
+        self.in_thread: InThread | None = None
+        self.crew: Crew | None = None
+        self.resources: dict[Hashable, R] = {}
+        self.entering: Collection[Node] = ()
+        self.sealed = False
+        self.failures: list[Failure] = []
+        self.abort_reason: str | None = None
+
+    def hire(self) -> Crew:
+        """The crew that runs its tasks."""
+        crew = self.crew
+        if crew is None or crew.ended:
+            assert self.loop is not None
+            crew = self.crew = self.home.shared_crew(self) or Crew(self.loop, shared=False)
+        return crew
+
+    def is_here(self) -> bool:
+        """Whether it runs on the current event loop, or on none."""
+        loop = self.loop
+        if loop is None:
+            return True
+        if loop is not running_loop():
+            return False
+        if self.crew is not None and not self.crew.ended:
+            return self.crew.token is loop.token()
+        # A container without tasks is tied to no loop, but a scope is to that of its block.
+        return self.opener is None or self.home.parent is None or loop.runs(self.opener)
+
+    def refusal(self, node: Node) -> ScopeError:
+        return ScopeError(f"Cannot start {node.name}: {self.home!r} is closing.")

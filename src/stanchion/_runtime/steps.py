@@ -1,0 +1,168 @@
+"""Every form of resource as the same two steps: ``set_up()`` and ``tear_down(outcome)``."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from types import AsyncGeneratorType, GeneratorType
+from typing import Any
+
+from .._graph.node import Form, Node, Recipe
+from .._resolve.home import Home
+from .backend.interface import interruptible
+
+_NO_YIELD = "the factory returned without yielding"
+_SECOND_YIELD = "the factory yielded a second time; it must yield exactly once"
+
+# Reading a member from its Enum is slow enough to show in the cost of a job.
+_CLASS, _CONTEXT, _ASYNC_CONTEXT = Form.CLASS, Form.CONTEXT, Form.ASYNC_CONTEXT
+
+UNSET: Any = object()
+
+
+class Steps:
+    """The user's own code for one run of one resource.
+
+    Attributes:
+        handle: What calling the target gave: an instance, coroutine, generator or context manager.
+        value: What is handed out. Once it is not `UNSET`, the resource must be torn down.
+    """
+
+    __slots__ = ("handle", "value")
+
+    def __init__(self, handle: Any) -> None:
+        self.handle = handle
+        self.value: Any = UNSET
+
+    def set_up(self) -> Awaitable[object]:
+        raise NotImplementedError
+
+    def tear_down(self, outcome: BaseException | None) -> Awaitable[object]:
+        """It may raise the outcome again, or swallow it."""
+        raise NotImplementedError
+
+
+class _Instance(Steps):
+    __slots__ = ()
+
+    @interruptible
+    async def set_up(self) -> None:
+        await self.handle.initialize()
+        self.value = self.handle
+
+    def tear_down(self, outcome: BaseException | None) -> Awaitable[object]:
+        return self.handle.dispose()  # type: ignore[no-any-return]
+
+
+class _InstanceWithOutcome(_Instance):
+    __slots__ = ()
+
+    def tear_down(self, outcome: BaseException | None) -> Awaitable[object]:
+        return self.handle.dispose(outcome)  # type: ignore[no-any-return]
+
+
+class _Coroutine(Steps):
+    __slots__ = ()
+
+    @interruptible
+    async def set_up(self) -> None:
+        self.value = await self.handle
+
+    async def tear_down(self, outcome: BaseException | None) -> None:
+        pass
+
+
+class _AsyncGenerator(Steps):
+    __slots__ = ()
+
+    @interruptible
+    async def set_up(self) -> None:
+        try:
+            self.value = await self.handle.asend(None)
+        except StopAsyncIteration:
+            raise RuntimeError(_NO_YIELD) from None
+
+    async def tear_down(self, outcome: BaseException | None) -> None:
+        generator = self.handle
+        try:
+            await (generator.asend(None) if outcome is None else generator.athrow(outcome))
+        except StopAsyncIteration:
+            return
+        except RuntimeError as error:
+            if _is_converted(error, outcome):
+                return
+            raise
+        await generator.aclose()
+        raise RuntimeError(_SECOND_YIELD)
+
+
+class _AsyncManager(Steps):
+    __slots__ = ()
+
+    @interruptible
+    async def set_up(self) -> None:
+        self.value = await self.handle.__aenter__()
+
+    def tear_down(self, outcome: BaseException | None) -> Awaitable[object]:
+        return self.handle.__aexit__(*_exc_info(outcome))  # type: ignore[no-any-return]
+
+
+class PlainSteps(Steps):
+    """A generator or a context manager, whose steps can also be taken without awaiting."""
+
+    __slots__ = ()
+
+    async def set_up(self) -> None:
+        self.set_up_now()
+
+    async def tear_down(self, outcome: BaseException | None) -> None:
+        self.tear_down_now(outcome)
+
+    @interruptible
+    def set_up_now(self) -> None:
+        if type(self.handle) is not GeneratorType:
+            self.value = self.handle.__enter__()
+            return
+        # Not next(): Ctrl-C can land just after a call, and the value would not be on record.
+        for self.value in self.handle:  # noqa: B020
+            return
+        raise RuntimeError(_NO_YIELD)
+
+    def tear_down_now(self, outcome: BaseException | None) -> None:
+        handle = self.handle
+        if type(handle) is not GeneratorType:
+            handle.__exit__(*_exc_info(outcome))
+            return
+        try:
+            if (next(handle, UNSET) if outcome is None else handle.throw(outcome)) is UNSET:
+                return
+        except StopIteration:
+            return
+        except RuntimeError as error:
+            if _is_converted(error, outcome):
+                return
+            raise
+        handle.close()
+        raise RuntimeError(_SECOND_YIELD)
+
+
+@interruptible
+def steps_of(
+    recipe: Recipe, construct: Callable[[Node, Home], Any], node: Node, home: Home
+) -> Steps:
+    form, handle = recipe.form, construct(node, home)
+    if form is _ASYNC_CONTEXT:
+        return (_AsyncGenerator if type(handle) is AsyncGeneratorType else _AsyncManager)(handle)
+    if form is _CLASS:
+        return (_InstanceWithOutcome if recipe.takes_outcome else _Instance)(handle)
+    return (PlainSteps if form is _CONTEXT else _Coroutine)(handle)
+
+
+def _exc_info(outcome: BaseException | None) -> tuple[Any, Any, Any]:
+    return (
+        (None, None, None) if outcome is None else (type(outcome), outcome, outcome.__traceback__)
+    )
+
+
+def _is_converted(error: RuntimeError, outcome: BaseException | None) -> bool:
+    # Python replaces these two with a RuntimeError as they leave a generator.
+    return isinstance(outcome, StopIteration | StopAsyncIteration) and error.__cause__ is outcome
