@@ -10,7 +10,7 @@ import inspect
 from collections.abc import Awaitable, Callable, Mapping
 from contextvars import ContextVar
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 from .. import Container, LifecycleError, NotStartedError, ScopedContainer, ScopeError
 from ._bridge.scope import Arrival, HostedScope
@@ -29,11 +29,7 @@ class Outcome:
 
     Attributes:
         error: What a handler raised, even if the host went on to make a response of it.
-        unwrapped: A lone failure of a resource that is of this kind is raised as itself, so that
-            the host's error handlers and retry policies know it.
     """
-
-    unwrapped: ClassVar[tuple[type[Exception], ...]] = (Exception,)
 
     error: BaseException | None = None
 
@@ -127,7 +123,7 @@ class Handling(Outcome):
             self._scope.check()
 
     def close(self, error: BaseException | None = None) -> None:
-        """Close the scope, if it is open. Only what goes wrong in doing so is raised."""
+        """Close the scope, if it is open. A lone failure of a resource is raised as itself."""
         scope, self._scope, self.closed = self._scope, None, True
         error = error if self.error is None else self.error
         try:
@@ -135,10 +131,9 @@ class Handling(Outcome):
                 scope.__exit__(*_exit_arguments(error))
             return
         except LifecycleError as failure:
-            lone = lone_exception(failure, self.unwrapped)
-            if lone is None:
+            if (lone := lone_exception(failure, Exception)) is None:
                 raise
-        raise lone
+        raise lone  # Error handlers and retry policies go by the type of an exception.
 
     def __enter__(self) -> Handling:
         return self
@@ -180,11 +175,12 @@ class AsyncHandling(Outcome):
         if needs.blocks or self.blocking:
             return await self._provide_in_thread(needs, keys, given)
         self._has_injected = True
-        scope = self.scope
+        scope, found = self.scope, {}
         if needs.awaited:
             await scope.prepare(*keys.values())
         try:
-            found = _resolve(scope, keys)
+            for name, key in keys.items():
+                found[name] = scope.resolve(key)
         except NotStartedError:
             if needs.awaited:
                 raise
@@ -218,28 +214,43 @@ class AsyncHandling(Outcome):
         if self._thread is not None:
             self._thread.leave_place()
 
+    def open(self) -> Awaitable[object]:
+        """Open the scope. The same task must `close` it."""
+        self.scope = scope = self.container.create_scope(values=self.values, needs=())
+        return scope.__aenter__()
+
+    def close(self, error: BaseException | None) -> Awaitable[None]:
+        """Close the scope, with the exception that is passing, or else the one given to `fail`.
+
+        Only what goes wrong in closing is raised.
+        """
+        if error is None:
+            error = self.error
+        if self._thread is not None:
+            return self._close_with_thread(self._thread, error)
+        if error is None:
+            return self.scope.__aexit__(None, None, None)
+        return self.scope.__aexit__(*_exit_arguments(error))
+
     async def __aenter__(self) -> AsyncHandling:
-        self.scope = self.container.create_scope(values=self.values, needs=())
-        await self.scope.__aenter__()
+        await self.open()
         return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        """Close the scope. An outcome that was only reported by `fail` is not raised."""
-        thread = self._thread
-        if thread is not None:
-            self.blocking = True
+        """As `close`, but a lone failure of a resource is raised as itself."""
         try:
-            return await self.scope.__aexit__(
-                *_exit_arguments(self.error if error is None else error)
-            )
+            return await self.close(error)
         except LifecycleError as failure:
-            lone = lone_exception(failure, self.unwrapped)
-            if lone is None:
+            if (lone := lone_exception(failure, Exception)) is None:
                 raise
-        finally:
-            if thread is not None:
-                thread.close()
         raise lone
+
+    async def _close_with_thread(self, thread: OwnThread, error: BaseException | None) -> None:
+        self.blocking = True
+        try:
+            await self.scope.__aexit__(*_exit_arguments(error))
+        finally:
+            thread.close()
 
     async def _own_thread(self) -> OwnThread:
         if self._thread is None:
@@ -257,9 +268,7 @@ class AsyncHandling(Outcome):
         thread = await self._own_thread()
         token = _plain_caller.set(True)
         try:
-            # Unless something listens, a scope takes a short cut that passes the thread by.
-            with self.container.listen(lambda event: None):
-                await self.scope.prepare(*keys.values())
+            await self.scope.prepare(*keys.values())
             resolve = partial(_resolve, self.scope, keys)
             # A constructor may use what a generator has made.
             found = await thread.call(resolve) if keys and thread.holds_resources else resolve()

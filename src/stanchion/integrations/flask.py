@@ -24,7 +24,8 @@ def setup(app: Flask, container: Source) -> None:
         container: A container, a function that makes one, or a `Bridge`.
 
     Raises:
-        ResolutionError: A view injects what is not bound. Adding such a view later raises too.
+        ResolutionError: A view or hook injects what is not bound. Adding such a view later
+            raises too.
         LifecycleError: A resource failed to start.
     """
     if not isinstance(app, Flask):

@@ -207,7 +207,6 @@ async def test_an_async_handler_keeps_its_generator_on_the_loop():
     assert tenant.get() is None
 
 
-@pytest.mark.xfail(reason="the runtime sends every tear-down to the attached thread", strict=False)
 async def test_each_generator_ends_where_it_began():
     async def acount(orders: Inject[Orders]):
         return orders.count()

@@ -12,7 +12,7 @@ import flask
 import pytest
 from werkzeug.test import EnvironBuilder
 
-from stanchion import Container, Retry, Scope, background, factory, lifecycle
+from stanchion import Container, ResolutionError, Retry, Scope, background, factory, lifecycle
 from stanchion.integrations import _keeper
 from stanchion.integrations.blocking import Bridge
 from stanchion.integrations.flask import Inject, setup
@@ -190,6 +190,34 @@ def test_url_hooks_and_template_functions_inject(shop, log):
     shop.get("/")(lambda: flask.render_template_string("{{ text | noted }}", text="filter"))
     assert shop.test_client().get("/").text == "filter"
     assert log == [["commit", "url", "filter"]]
+
+
+def test_a_callback_injects_through_ensure_sync(shop, log):
+    def sent(tx: Inject[Tx]):
+        tx.append("sent")
+
+    @shop.get("/")
+    def view(tx: Inject[Tx]):
+        response = flask.Response()
+        response.call_on_close(shop.ensure_sync(sent))
+        return response
+
+    shop.test_client().get("/").close()
+    assert log == [["commit"], ["commit", "sent"]]
+
+
+def test_setup_refuses_a_hook_or_receiver_that_it_could_not_fill(container):
+    def hook(sender, tx: Inject[Tx]): ...
+
+    app = flask.Flask(__name__)
+    with (
+        flask.request_started.connected_to(hook, app),
+        pytest.raises(TypeError, match="ensure_sync"),
+    ):
+        setup(app, container)
+    app.teardown_appcontext(hook)
+    with pytest.raises(ResolutionError, match="'tx' of"):
+        setup(app, Container())
 
 
 def test_a_context_that_a_test_pushes_has_one_scope(shop, log):

@@ -24,25 +24,23 @@ class Work(AsyncHandling):
     """What ``@inject`` finds: a request, its background tasks, or a call outside any request.
 
     Attributes:
-        open: Its scope can be injected from. If not, a call gets a scope of its own.
+        live: Its scope can be injected from. If not, a call gets a scope of its own.
     """
 
-    unwrapped = ()  # Only what the app has a handler for, which the middleware knows.
-
-    open = False
+    live = False
 
     _token: Token[Work]
 
     async def __aenter__(self) -> Work:
-        await super().__aenter__()
-        self.open, self._token = True, current.set(self)
+        await self.open()
+        self.live, self._token = True, current.set(self)
         return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         try:
             await super().__aexit__(kind, error, traceback)
         finally:
-            self.open = False
+            self.live = False
             current.reset(self._token)
 
 
@@ -91,7 +89,7 @@ def use_exchange() -> Exchange:
 def defer(task: Callable[[], Awaitable[object]]) -> bool:
     """Keep a background task for after the commit. False if the request has nothing to commit."""
     exchange = current.get(None)
-    if isinstance(exchange, Exchange) and exchange.open and exchange.channel.holding:
+    if isinstance(exchange, Exchange) and exchange.live and exchange.channel.holding:
         exchange.deferred += (task,)
         return True
     return False
@@ -104,7 +102,7 @@ class WorkFinder:
 
     def current(self, args: tuple[Any, ...]) -> Work | None:
         work = current.get(None)
-        if work is None or not work.open:
+        if work is None or not work.live:
             return None
         self.meet(work, args)
         return work

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import logging
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
-from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any, ClassVar
 
 from ... import Container, LifecycleError
+from ..._blocks import async_block
 from .._inject import lone_exception
 from .._keeper import Keeper
 from .._streaming import abandoned
@@ -82,21 +82,32 @@ class Middleware:
         exchange = scope[WORK] = Exchange(container, scope, channel)
         exchange.values = self.supplied(scope, channel.receive, send)
         channel.on_stream = partial(self._began_stream, exchange)
+        token = current.set(exchange)
         try:
+            # Not `async with exchange`, whose two further layers a fast route would feel.
             try:
-                async with exchange:
+                await exchange.open()
+                exchange.live = True
+                try:
                     await self.app(scope, channel.receive, channel.send)
-                    if channel.answered is not None:
-                        exchange.fail(channel.answered)
-                    elif not channel.finished and kind == "http":
-                        exchange.fail(abandoned())
+                except BaseException as error:
+                    await exchange.close(error)
+                    raise
+                if channel.answered is not None:
+                    exchange.fail(channel.answered)
+                elif not channel.finished and kind == "http":
+                    exchange.fail(abandoned())
+                await exchange.close(None)
             except Exception as error:
+                exchange.live = False
                 return await self._failed(error, exchange, send)
             for message in channel.held:
                 await send(message)
             if exchange.deferred:
                 await exchange.run_deferred()
         finally:
+            exchange.live = False
+            current.reset(token)
             if channel.on_stream is None:
                 _streams.pop(channel, None)
             scope[WORK] = outer or self._outside
@@ -130,10 +141,10 @@ class Middleware:
             await channel.release()
         await self.fail(error, exchange, send)
 
-    @asynccontextmanager
+    @async_block
     async def _running(self) -> AsyncIterator[None]:
         keeper = Keeper(self.container, self._break_off_streams)
-        self._keepers.append(keeper)
+        self._keepers = [*(other for other in self._keepers if other.started), keeper]
         self.check()
         self._adapted = False  # Left to the first request, since the lifespan may add routes.
         async with keeper:

@@ -160,9 +160,15 @@ def _take_over(route: Dependant, endpoint: Function) -> None:
     async def wrapper(**kwargs: Any) -> Any:
         exchange = use_exchange()
         adopt(exchange, kwargs[connection] if connection else kwargs.pop(_CONNECTION))
-        with exchange.watch():
+        earlier = exchange.error
+        try:
             injected = await exchange.provide(needs, kwargs)
-            return await endpoint(**kwargs, **(absent | injected if absent else injected))
+            result = await endpoint(**kwargs, **(absent | injected if absent else injected))
+        except Exception as error:
+            exchange.error = error if earlier is None else earlier
+            raise
+        exchange.error = earlier  # It has caught whatever the functions that it called raised.
+        return result
 
     route.call, _wrapped[wrapper] = wrapper, taken
     route.dependencies = [below for below in route.dependencies if below.name not in taken]

@@ -1,8 +1,7 @@
-"""Every change to a framework that is not made through a public hook.
+"""The changes to a framework's own classes, for which there is no public hook.
 
-Neither Starlette nor Litestar lets a library put a layer inside an app that has been built, or
-come between a response and its background task. Each function checks what it relies on, so that
-a framework that has changed fails at ``setup``, and not in a request.
+Neither Starlette nor Litestar lets a library come between a response and its background task.
+What an integration relies on is checked, so that a framework that has changed fails at ``setup``.
 """
 
 from __future__ import annotations

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ from django.http.response import HttpResponseBase
 from django.urls import NoReverseMatch, get_script_prefix, resolve, reverse
 
 from ... import Aborted
+from ..._blocks import block
 from .._handling import Handling
 from .._streaming import Body, Length, abandoned, as_outcome
 from .._wsgi import HANDLING
@@ -168,7 +169,7 @@ class _AsyncBody:
             self._handling.close(abandoned())
 
 
-@contextmanager
+@block
 def _logging_failure() -> Iterator[None]:
     """Django discards what a stream's ``close`` raises."""
     try:

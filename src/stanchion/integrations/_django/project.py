@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 
 from django.conf import settings
 from django.utils.module_loading import import_string
 
+from ..._blocks import block
 from .._bridge.sharing import SharedBridge
 from .._handling import Handling
 
@@ -30,7 +30,7 @@ def find_bridge() -> SharedBridge | None:
     return _bridge
 
 
-@contextmanager
+@block
 def within(handling: Handling) -> Iterator[None]:
     # No token: a generator may leave the block in another context than it entered it in.
     outer = current.get()

@@ -6,13 +6,13 @@ import asyncio
 import inspect
 from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import asynccontextmanager
 from functools import partial
 from threading import get_ident
 from typing import Any, TypeVar
 
 from asgiref.sync import AsyncToSync, SyncToAsync, ThreadSensitiveContext, sync_to_async
 
+from ..._blocks import async_block
 from .._bridge.waiter import Step, offer_to, step_runner
 from .._handling import Handling
 
@@ -65,7 +65,7 @@ def _sending_to(executor: Executor) -> Any:
     return (ThreadSensitiveContext if _TAKES_EXECUTOR else _BackportedContext)(executor=executor)
 
 
-@asynccontextmanager
+@async_block
 async def request_thread() -> AsyncIterator[None]:
     """Give an ASGI request its thread, which Django then uses instead of making one."""
     executor = _RequestThread()

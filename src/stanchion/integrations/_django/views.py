@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, asynccontextmanager, contextmanager
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -14,6 +14,7 @@ from django.urls import get_resolver
 from django.utils.module_loading import import_string
 
 from ... import Container
+from ..._blocks import async_block, block
 from .._decorator import async_wrapper, handler_behind, plain_wrapper
 from .._handling import Handling
 from .._inject import Handler
@@ -129,13 +130,13 @@ def _new_handling() -> Handling | None:
     return None if bridge is None else Handling(bridge, {}, work_for)
 
 
-@contextmanager
+@block
 def _for_one_call(handling: Handling) -> Iterator[Handling]:
     with handling, within(handling):
         yield handling
 
 
-@asynccontextmanager
+@async_block
 async def _for_one_async_call(handling: Handling) -> AsyncIterator[_Awaited]:
     try:
         with within(handling):

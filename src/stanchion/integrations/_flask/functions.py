@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterator, MutableMapping, MutableSequence
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, MutableSequence, Sequence
 from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 import flask
+from blinker import Signal
 from flask import Flask
 
 from ... import Container
 from .._inject import Handler
+from .._unfilled import check_or_refuse
 
 Function = Callable[..., Any]
 
@@ -36,6 +39,27 @@ def check_view(view: Function, container: Container) -> None:
 def check_app(app: Flask, container: Container) -> None:
     for view in app.view_functions.values():
         check_view(view, container)
+    for hook in _hooks(app):
+        handler_of(hook).check(container)
+    signals = (value for value in vars(flask).values() if isinstance(value, Signal))
+    for receiver in chain.from_iterable(signal.receivers_for(app) for signal in signals):
+        if not inspect.iscoroutinefunction(receiver):  # Those pass through ensure_sync.
+            check_or_refuse(receiver, container, "Connect app.ensure_sync(receiver) after setup().")
+
+
+def _hooks(app: Flask) -> Iterator[Function]:
+    yield from app.teardown_appcontext_funcs
+    tables: list[Mapping[Any, Sequence[Function]]] = [
+        app.before_request_funcs,
+        app.after_request_funcs,
+        app.teardown_request_funcs,
+        app.template_context_processors,
+    ]
+    for table in tables:
+        yield from chain.from_iterable(table.values())
+    for by_code in app.error_handler_spec.values():
+        for by_class in by_code.values():
+            yield from by_class.values()
 
 
 def directly_called(app: Flask) -> Iterator[tuple[Any, Any]]:
