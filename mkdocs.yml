@@ -25,6 +25,7 @@ nav:
       - architecture.md
   - Integrations:
       - web.md
+      - wsgi.md
       - aiohttp.md
       - grpc.md
       - sync.md
