@@ -1,4 +1,6 @@
 import json
+import re
+import sys
 
 from stanchion import Container
 from tests.cli.projects import SHOP, run, write
@@ -150,3 +152,39 @@ def test_scopes_that_hold_each_other_are_one_problem():
     """
     write("shop.py", SCOPED + code)
     assert run("check", "shop").stdout.startswith("shop: 1 problem\n")
+
+
+def test_warnings_are_listed_and_strict_fails_on_them():
+    write("shop.py", SHOP)
+    assert run("check", "shop", "--strict").exit_code == 0
+    write(
+        "app.py",
+        """
+        @service
+        class Pool:
+            async def initialize(self): ...
+            async def dispose(self): ...
+
+        made = Container(components=[Pool])
+        """,
+    )
+    for target in "app", "app:made":
+        sys.modules.pop("app", None)
+        result = run("check", target)
+        heading, warning = result.stdout.splitlines()
+        assert (result.exit_code, heading) == (0, f"{target}: 1 binding, 1 warning")
+        assert re.match(r"  app.py:\d+: warning: Pool has initialize\(\)", warning)
+    result = run("check", "app", "--strict", "--json")
+    report = json.loads(result.stdout)
+    assert (result.exit_code, report["ok"], report["problems"]) == (1, False, [])
+    assert [warning["error"] for warning in report["warnings"]] == ["StanchionWarning"]
+
+
+def test_excluded_modules_are_not_imported():
+    write("shop/core.py", SHOP)
+    write("shop/alembic/env.py", "raise RuntimeError('a migration has run')")
+    assert run("check", "shop").exit_code == 1
+    for command in "check", "graph":
+        assert run(command, "shop", "--exclude", "*.alembic").exit_code == 0
+    assert "--exclude takes" in run("check", "shop", "--exclude", "a/b.py").stderr
+    assert "is for a package" in run("check", "shop.core:x", "--exclude", "a").stderr

@@ -1,7 +1,7 @@
 """Checked by mypy and pyright, and never run. Each ignore comment marks a mistake to be caught."""
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Annotated, Generic, NewType, Protocol, TypeVar
 
 from typing_extensions import assert_type
@@ -16,6 +16,8 @@ from stanchion import (
     Supplied,
     adapter,
     background,
+    component,
+    decorates,
     factory,
     health_check,
     lifecycle,
@@ -150,3 +152,51 @@ def changes_take_ports(c: Container, smtp: Smtp) -> Provider[Mail]:
     c.register_class(Repo[Job], Jobs)
     with c.override(Mail, smtp), c.override(Repo[Job], use=Jobs):
         return c.provider(Smtp)
+
+
+def is_set(dsn: Dsn) -> bool:
+    return bool(dsn)
+
+
+@decorates(Mail, priority=1, when=is_set)
+class Logged:
+    def __init__(self, inner: Mail) -> None: ...
+    def send(self, to: str) -> None: ...
+
+
+@decorates(Repo[Job], stop_timeout=1)
+def cached(inner: Repo[Job]) -> Repo[Job]:
+    return inner
+
+
+@adapter.for_(Repo, fallback=True, when=lambda: True)
+class Memory(Generic[T]):
+    def __init__(self, model: type[T]) -> None:
+        self.model = model
+
+    def get(self) -> T:
+        return self.model()
+
+
+@factory(multi=True, priority=1, when=is_set, inline=True)
+def boxed(model: type[T]) -> Box[T]:
+    return Box(model())
+
+
+def declarations_as_values(c: Container, smtp: Smtp) -> None:
+    assert_type(Logged(smtp), Logged)
+    assert_type(cached(Jobs()), Repo[Job])
+    assert_type(Memory(Job).get(), Job)
+    assert_type(boxed(Job), Box[Job])
+    assert_type(c[Sequence[Mail]], Sequence[Mail])
+    assert_type(c[Mapping[str, Mail]], Mapping[str, Mail])
+    assert_type(c[dict[str, Mail]], dict[str, Mail])
+    entered = component(Smtp, provides=[Mail, Smtp], enter=True, start_timeout=1)
+    Container(
+        components=[entered, Job, Supplied[Job], Supplied[Mail], Supplied[Dsn], Box[Job]],
+        exclude="*.env",
+    )
+    parts = [entered, component(dsn, when=is_set, scope=Scope.REQUEST)]
+    Container(components=parts)
+    c.register(component(Memory, provides=Repo), Supplied[Job])
+    component(Job, stop_timeout="1")  # type: ignore[arg-type]  # pyright: ignore[reportArgumentType]

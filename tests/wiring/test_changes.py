@@ -256,3 +256,23 @@ def test_bind_finds_an_implementation_under_its_port():
     c.register(Real)
     c.bind(Smtp, Real)
     assert c[Smtp] is c[Mail]
+
+
+@pytest.mark.parametrize(
+    ("register", "is_shared"),
+    [
+        (lambda c: c.register_singleton(Mail, FakeMail), True),
+        (lambda c: c.register_singleton_factory(Mail, FakeMail), True),
+        (lambda c: c.register_transient_factory(Mail, FakeMail), False),
+        (lambda c: c.register_factory(Mail, FakeMail), False),
+        (lambda c: c.register_class(Mail, FakeMail), False),
+        (lambda c: c.bind(Mail, FakeMail), True),
+        (lambda c: c.register(stanchion.component(FakeMail, provides=Mail)), True),
+    ],
+)
+def test_any_registration_wins_over_a_later_scan(register, is_shared):
+    adapter.for_(Mail)(type("Declared", (Smtp,), {}))
+    user, c = component("User", Mail), Container()
+    register(c)
+    c.scan()
+    assert (c[user].needs[0].send(), c[Mail] is c[Mail]) == ("fake", is_shared)

@@ -3,7 +3,7 @@
 import asyncio
 import functools
 import sys
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Awaitable, Iterator
 from contextlib import AbstractContextManager, asynccontextmanager, contextmanager, nullcontext
 from dataclasses import KW_ONLY, InitVar, dataclass, field
 from typing import Annotated, Any, Generic, NamedTuple, Protocol, TypeVar
@@ -23,6 +23,7 @@ from stanchion import (
     Scope,
     ServiceNotFoundError,
     adapter,
+    background,
     factory,
     lifecycle,
     service,
@@ -498,3 +499,191 @@ def test_callable_object_that_cannot_be_hashed():
     factory(Maker().method)
     assert Container(components=[Sized([1, 2]), Db])[int] == 2
     assert "Sized.__call__ needs it" in str(refusal(ServiceNotFoundError, Sized([])))
+
+
+class Table:
+    def __init__(self, name: str, db: Db, size: int = 1):
+        self.got = name, type(db)
+
+
+class GivesByKeyword(Table):
+    def __init__(self, **kwargs):
+        super().__init__(name="users", **kwargs)
+
+
+class GivesByPosition(Table):
+    def __init__(self, *args, **kwargs):
+        super().__init__("users", *args, **kwargs)
+
+
+class NamesItsBase(Table):
+    def __init__(self, **kwargs):
+        Table.__init__(self, "users", **kwargs)
+
+
+class PassesOnlyArgs(Table):
+    def __init__(self, label: str = "users", *args, cache: Cache):
+        super().__init__(label, *args)
+
+
+class SetsADefault(Table):
+    def __init__(self, **kwargs):
+        self.debug = kwargs.pop("debug", False)
+        kwargs.setdefault("name", "users")
+        super().__init__(**kwargs)
+
+
+class IsWrapped(Table):
+    @passes_on
+    def __init__(self, **kwargs):
+        kwargs["name"] = "users"
+        super().__init__(**kwargs)
+
+
+@pytest.mark.parametrize("cls", Table.__subclasses__())
+def test_constructor_that_forwards_gets_what_its_base_lacks(cls):
+    assert build(cls, Db, Cache).got == ("users", Db)
+    assert "parameter 'db'" in str(refusal(ServiceNotFoundError, cls, Cache))
+
+
+def test_forwarding_that_cannot_be_read_or_cannot_work():
+    class Base:
+        def __init__(self, *, db: Db):
+            self.db = db
+
+    class Opaque(Base):
+        def __init__(self, **kwargs):
+            dict.update(kwargs, db="own")
+            super().__init__(**kwargs)
+
+    class Unreachable(Base):
+        def __init__(self, *args):
+            super().__init__(*args)
+
+    names = {"Base": Base}
+    exec("class NoSource(Base):\n def __init__(self, **k): super().__init__(**k)", names)
+    assert (build(Opaque, Db).db, type(build(names["NoSource"], Db).db)) == ("own", Db)
+    assert "passes nothing on" in str(refusal(ResolutionError, Unreachable, Db))
+
+
+PATH = pydantic.AliasPath("outer", 0)
+
+
+@pytest.mark.parametrize("default", [..., None])
+@pytest.mark.parametrize(
+    ("options", "config"),
+    [
+        ({"alias": "from"}, {}),
+        ({"alias": "data-source"}, {}),
+        ({"validation_alias": "origin"}, {}),
+        ({"alias": "shown", "validation_alias": "origin"}, {}),
+        ({"validation_alias": pydantic.AliasChoices(PATH, "origin")}, {}),
+        ({"validation_alias": PATH}, {"populate_by_name": True}),
+        ({"alias": "origin"}, {"validate_by_alias": False, "validate_by_name": True}),
+        ({}, {"alias_generator": lambda name: f"x-{name}"}),
+    ],
+    ids=str,
+)
+def test_pydantic_alias(options, config, default):
+    class Model(pydantic.BaseModel, arbitrary_types_allowed=True, **config):
+        source: Db | None = pydantic.Field(default, **options)
+
+    @pydantic.dataclasses.dataclass(config={**ANY_TYPE, **config}, kw_only=True)
+    class Data:
+        source: Db | None = pydantic.Field(default, **options)
+
+    assert [type(build(cls, Db).source) for cls in (Model, Data)] == [Db, Db]
+
+
+def test_pydantic_alias_that_is_only_a_path_is_refused_if_it_would_be_filled():
+    class Model(pydantic.BaseModel, arbitrary_types_allowed=True):
+        source: Db | None = pydantic.Field(None, validation_alias=PATH)
+
+    assert build(Model).source is None
+    assert "path into another argument" in str(refusal(ResolutionError, Model, Db))
+
+
+async def connect() -> Db:
+    return Db()
+
+
+async def test_async_layer_is_awaited_wherever_it_is():
+    def plain() -> Db:
+        return Db()
+
+    @functools.wraps(plain)
+    async def middle():
+        return plain()
+
+    class Traced:
+        def __init__(self, function):
+            functools.update_wrapper(self, function)
+
+        async def __call__(self):
+            return self.__wrapped__()
+
+    def promises() -> Awaitable[Db]:
+        return connect()
+
+    for function in passes_on(middle), functools.partial(middle), Traced(plain), promises:
+        c = Container()
+        c.register_singleton(Db, function)
+        async with c:
+            assert isinstance(c[Db], Db)
+    assert "async def" in str(refusal(ServiceNotFoundError, promises, GivesByKeyword))
+
+
+@pytest.mark.parametrize("method", ["register_singleton", "register_factory"])
+async def test_coroutine_that_no_hint_announced_is_refused(method):
+    c = Container()
+    getattr(c, method)(Db, lambda: connect())
+    getattr(c, method)(Awaitable[Db], lambda: connect())
+    for _ in range(HOT):
+        with pytest.raises(ResolutionError, match=r"coroutine of connect\(\)"):
+            c[Db]
+    assert isinstance(await c[Awaitable[Db]], Db)
+
+
+class Pool:
+    @classmethod
+    @asynccontextmanager
+    async def connect(cls) -> AsyncIterator[Self]:
+        yield cls()
+
+    @classmethod
+    def open(cls, label: str = "") -> "AbstractContextManager[Self]":
+        return nullcontext(cls())
+
+    @classmethod
+    def older(cls: type[T]) -> Iterator[T]:
+        yield cls()
+
+
+class Replica(Pool): ...
+
+
+@pytest.mark.parametrize(
+    "function", [Replica.connect, Replica.older, functools.partial(Replica.open, "x")]
+)
+async def test_self_inside_a_return_hint(function):
+    async with Container(components=[function]) as c:
+        assert type(c[Replica]) is Replica
+
+
+async def test_lazy_proxies_among_class_attributes_are_left_asleep():
+    class Proxy:
+        def __call__(self): ...
+
+        def __getattribute__(self, name):
+            raise RuntimeError(f"woken for {name}")
+
+    class Port(Protocol):
+        app: object
+
+    class Poller(Resource):
+        @background
+        async def poll(self): ...
+
+    Port.app = Poller.app = Proxy()
+    async with Container(components=[adapter.for_(Port)(lifecycle(Poller))]) as c:
+        assert (c[Port].calls, await c.health()) == (("initialize",), {})

@@ -11,11 +11,13 @@ import pytest
 
 from stanchion import (
     BindingConflictError,
+    CaptiveDependencyError,
     Container,
     Named,
     Profile,
     ResolutionError,
     Scope,
+    ScopeError,
     adapter,
     background,
     factory,
@@ -24,7 +26,7 @@ from stanchion import (
     service,
 )
 from stanchion.testing import isolated_registry
-from tests.wiring.parts import Db, FakeMail, Mail, Resource, Smtp, refusal
+from tests.wiring.parts import Db, FakeMail, Job, Mail, Resource, Smtp, refusal
 
 
 def test_profile_is_a_lower_cased_string():
@@ -194,3 +196,54 @@ def test_isolated_registry_restores_the_old_one():
         assert Container(Profile.TEST).list_registered() == [Inner]
         raise KeyError
     assert Container(Profile.TEST).list_registered() == [Outer]
+
+
+def test_adapter_without_parentheses():
+    with pytest.raises(TypeError, match=r"@adapter\.for_\(Port\)"):
+
+        @adapter.for_
+        @dataclass
+        class Lost(Smtp): ...
+
+    class Local: ...
+
+    port = Local
+
+    @adapter.for_(Local)
+    class Local(port): ...
+
+    assert Container(Profile.TEST).list_registered() == [port]
+
+
+def test_notebook_cell_that_is_run_again_replaces_what_it_declared():
+    cell = """
+@adapter.for_(Mail)
+class Impl(Smtp): ...
+@service
+class Orders: ...
+@factory
+def db() -> Db: return Impl
+for _ in range(2):
+    @adapter.for_(Job, multi=True)
+    class Member: ...
+"""
+    names = {**globals(), "__name__": "notebook"}
+    exec("@factory\ndef db() -> int: ...", names)
+    for _ in range(2):
+        exec(cell, names)
+    c = Container(Profile.TEST)
+    assert c.list_registered() == [int, Mail, names["Orders"], Db, list[Job]]
+    assert (type(c[Mail]), c[Db], len(c[list[Job]])) == (names["Impl"], names["Impl"], 2)
+
+
+def test_mistyped_scope_and_captive_factory_are_named():
+    @factory(scope="reqest")
+    def mistyped() -> Db: ...
+
+    @factory(scope=Scope.REQUEST)
+    def open_one() -> Db: ...
+
+    def users(db: Db) -> int: ...
+
+    assert "Did you mean Scope.REQUEST?" in str(refusal(ScopeError, mistyped))
+    assert "Db (request, from open_one)" in str(refusal(CaptiveDependencyError, open_one, users))

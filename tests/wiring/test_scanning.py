@@ -161,3 +161,22 @@ def test_script_in_a_spawned_process(project):
         """,
     )
     assert run(project, "main.py") == ["True"]
+
+
+@pytest.mark.parametrize("exclude", ["app.alembic", "*.alembic", ["app.alem*", "other"], "*.env"])
+def test_excluded_modules_are_not_imported(project, exclude):
+    project.write("app/alembic/env.py", "raise SystemExit('a migration has run')")
+    project.write("app/core.py", "from stanchion import service\n@service\nclass Core: ...")
+    given_later, remembers = Container(), Container(exclude=exclude)
+    given_later.scan("app", exclude=exclude)
+    remembers.scan("app")
+    for c in Container(packages="app", exclude=exclude), given_later, remembers:
+        assert [key.__name__ for key in c.list_registered()] == ["Core"]
+
+
+def test_excluded_module_gives_nothing_though_it_has_been_imported(project):
+    project.load("from stanchion import service\n@service\nclass Core: ...")
+    assert Container("test", exclude="sample").is_empty()
+    assert len(Container("test", exclude="sam")) == 1
+    with pytest.raises(ValueError, match="dotted module names"):
+        Container(exclude="alembic/env.py")

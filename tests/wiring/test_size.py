@@ -89,7 +89,9 @@ def test_thousands_of_missing_bindings():
     parts = [component("Part0", Db)]
     for index in range(1, DEPTH):
         parts.append(component(f"Part{index}", parts[-1], Db))
-    assert len(refusal(ServiceNotFoundError, *parts).problems) == DEPTH
+    error = refusal(ServiceNotFoundError, *parts)
+    assert len(error.problems) == DEPTH
+    assert (str(error).count("Nothing is bound"), "4980 more" in str(error)) == (20, True)
 
 
 def test_thousands_of_cycles():

@@ -1,8 +1,11 @@
 """Hints that are evaluated late: strings, and from Python 3.14 all of them."""
 
+import gc
 import sys
 import textwrap
+import weakref
 
+import cloudpickle
 import pytest
 
 from stanchion import Container, PortMismatchError, Profile, ResolutionError
@@ -238,3 +241,94 @@ def test_inherited_and_wrapped_constructors_are_read_in_their_own_module(load):
     )
     child = load("import base\nclass Db: ...\nclass Child(base.Base): ...")
     assert isinstance(Container(components=[child.Child, base.Db])[child.Child].db, base.Db)
+
+
+@pytest.mark.parametrize("other", ["", "tracer: Tracer = None"])
+def test_declarations_in_a_loop_keep_their_own_hints(load, other):
+    m = load(f"""
+        from collections.abc import Iterator
+
+        def declare(*keys):
+            for key in keys:
+                @factory
+                def make({other}) -> Iterator[key]:
+                    yield 1
+
+                @service(name=key.__name__)
+                class User:
+                    def __init__(self, value: key, {other}): ...
+                yield User
+    """)
+    users = list(m.declare(int, float))
+    c = Container(Profile.TEST)
+    assert c.is_registered(int) and c.is_registered(float)
+    assert "int ->" in c.explain(users[0], "int")
+
+
+@LAZY
+def test_factories_in_a_loop_of_a_module(project):
+    project.load("""
+        from collections.abc import Iterator
+        from stanchion import factory
+
+        for key in int, float:
+            @factory
+            def make() -> Iterator[key]:
+                yield 1
+    """)
+    assert Container(Profile.TEST).list_registered() == [int, float]
+
+
+def test_forward_reference_in_a_loop_is_not_to_the_last_turn(load):
+    m = load("""
+        def turns():
+            for _ in range(2):
+                @service
+                class User:
+                    def __init__(self, db: Db):
+                        self.db = db
+
+                class Db: ...
+
+                yield isinstance(Container(components=[User, Db])[User].db, Db)
+    """)
+    assert list(m.turns()) == [True, True]
+
+
+def test_declared_class_does_not_hold_the_call_that_made_it(load):
+    m = load("""
+        def declare(unrelated):
+            class Db: ...
+            Main = Optional[Db]
+
+            @service
+            class User:
+                def __init__(self, db: Main): ...
+            return User, Db
+    """)
+    unrelated = set()
+    parts, reference = m.declare(unrelated), weakref.ref(unrelated)
+    del unrelated
+    gc.collect()
+    assert reference() is None
+    assert len(Container(components=parts)) == 2
+
+
+def test_local_components_can_be_cloudpickled(load):
+    m = load("""
+        def declare():
+            class Db: ...
+
+            @factory(scope=Scope.FACTORY)
+            def label(db: Db) -> str:
+                return type(db).__name__
+
+            @service
+            class Early:
+                def __init__(self, later: Later): ...
+
+            class Later: ...
+            return label, Db, Early, Later
+    """)
+    c = Container(components=cloudpickle.loads(cloudpickle.dumps(m.declare())))
+    assert (c[str], "(factory)" in c.explain(str), len(c)) == ("Db", True, 4)

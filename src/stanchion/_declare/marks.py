@@ -142,6 +142,8 @@ def layers(target: Any) -> Iterator[Any]:
     """The target, then what it calls through decorators, partials, methods and ``Generic[...]``."""
     for _ in range(sys.getrecursionlimit()):  # A mock may wrap itself.
         yield target
+        if type(target) is FunctionType and "__wrapped__" not in target.__dict__:
+            return
         origin = get_origin(target)
         if origin is not None:
             target = get_args(target)[0] if origin is Annotated else origin

@@ -10,7 +10,7 @@ from types import CodeType, FrameType, FunctionType
 from typing import Any
 
 from .marks import Declaration, Marks, Site, mark, marks_of
-from .surroundings import Surroundings, defining_calls, pin_lazy_hints, written_hints
+from .surroundings import Surroundings, defining_calls, hints_so_far, pin_lazy_hints
 
 _declared: dict[Marks, None] = {}
 
@@ -119,7 +119,7 @@ def _identity(target: Any, declaration: Declaration) -> Hashable:
     """What stays the same when a definition is edited and run again."""
     key = declaration.port
     if key is None and not isinstance(target, type):
-        key = written_hints(target).get("return")
+        key = hints_so_far(target).get("return")
     return target.__module__, target.__qualname__, repr(key), declaration.name, declaration.profiles
 
 

@@ -15,8 +15,23 @@ if sys.version_info >= (3, 14):
     def written_hints(holder: Any) -> dict[str, Any]:
         """The hints of a class or function. One that cannot be evaluated is a ``ForwardRef``."""
         return annotationlib.get_annotations(holder, format=annotationlib.Format.FORWARDREF)
+
+    def hints_so_far(holder: Any) -> dict[str, Any]:
+        """As `written_hints`, but Python does not keep the result, which may yet change."""
+        annotate = _annotate_of(holder)
+        if annotate is None:
+            return written_hints(holder)
+        return annotationlib.call_annotate_function(annotate, annotationlib.Format.FORWARDREF)
+
+    def _annotate_of(holder: Any) -> Any:
+        if isinstance(holder, type):
+            return annotationlib.get_annotate_from_class_namespace(vars(holder))
+        return holder.__annotate__
 else:
-    written_hints = inspect.get_annotations
+    written_hints = hints_so_far = inspect.get_annotations
+
+    def _annotate_of(holder: Any) -> Any:
+        return None
 
 
 class Surroundings:
@@ -68,7 +83,7 @@ def defining_calls(target: Any, frame: FrameType | None) -> tuple[FrameType, ...
 def pin_lazy_hints(target: Any, frame: FrameType) -> None:
     """Evaluate the hints that Python 3.14 defers, before a loop moves on to its next value."""
     for holder in _holders(target, inherited=False):
-        annotate = getattr(holder, "__annotate__", None)
+        annotate = _annotate_of(holder)
         if not isinstance(annotate, FunctionType):
             continue
         names = annotate.__code__.co_names + annotate.__code__.co_freevars
@@ -144,7 +159,7 @@ def _hints_of(target: Any) -> Iterator[Any]:
     for holder in _holders(target, inherited=True):
         yield from vars(holder).get("__orig_bases__", ())
         with suppress(Exception):  # It is reported if the container turns out to need it.
-            yield from written_hints(holder).values()
+            yield from hints_so_far(holder).values()
 
 
 def _names_in(hint: Any) -> Iterator[str]:

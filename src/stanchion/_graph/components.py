@@ -155,7 +155,7 @@ class Batch:
     def _add_plain_class(self, cls: type) -> bool:
         """`_add_component` for a service about which there is nothing to find out, if it is one.
 
-        Most components are like that, and this takes a quarter of the time.
+        Most components are like that, and this takes a fraction of the time.
         """
         members = vars(cls)
         marks, scope = members.get(MARKS), SINGLETON
@@ -166,13 +166,21 @@ class Batch:
             scope = first.scope
         if "__parameters__" in members:
             return False
+        resource = None
         for base in cls.__mro__[:-1]:
             members = base.__dict__
-            if "initialize" in members or (MARKS in members and members[MARKS].lifecycle):
-                return False
             if base.__module__ in modules_with_marked_methods and marked_methods(cls, BACKGROUND):
                 return False
-        node = Node(cls, (cls,), scope)
+            if "initialize" in members or (MARKS in members and members[MARKS].lifecycle):
+                settings = lifecycle_of(cls)
+                if settings is None:
+                    return False
+                try:
+                    resource = class_recipe(cls, settings, marks)
+                except ResolutionError:
+                    return False
+                break
+        node = Node(cls, (cls,), scope, Kind.COMPONENT, resource)
         node.origin = self._origin
         self.nodes.append(node)
         return True
@@ -237,6 +245,8 @@ class Batch:
 
     def _generic_form(self, port: Key, target: Any, declaration: Declaration) -> tuple[Key, Key]:
         """The port with the target's type arguments put in, and its pattern, or else None."""
+        if issubclass(type(port), type) and not variables_of(port):
+            return port, None
         cls, pattern = class_behind(target), port
         if get_origin(unnamed(port)):  # Read it again, in case a default has hidden a variable.
             if declaration.port is None:

@@ -19,7 +19,7 @@ from .keys import Key, class_of, describe, is_port, is_standard, unnamed
 from .mentions import is_put_to_use
 from .methods import unfit_methods
 from .node import Kind, Node
-from .ports import methods_of
+from .ports import member_of, methods_of
 from .recipes import class_behind
 from .signatures import innermost
 
@@ -65,7 +65,7 @@ def _stands_for_an_instance(key: Key, given: type) -> bool:
     cls = class_of(key)
     if cls is None or is_standard(cls) or issubclass(cls, type) or "__call__" in dir(cls):
         return False
-    members = [inspect.getattr_static(given, n, None) for n in dir(cls) if not n.startswith("_")]
+    members = [member_of(given, n) for n in dir(cls) if not n.startswith("_")]
     return any(type(each) is FunctionType for each in members) or (
         not members and cls in given.__mro__ and not any(n[0] != "_" for n in dir(given))
     )
@@ -90,7 +90,7 @@ def _of_class(node: Node, staged: Mapping[Key, Node]) -> Iterator[_Doubt]:
 
 
 def _has_unused_steps(node: Node, cls: type, staged: Mapping[Key, Node]) -> bool:
-    steps = [inspect.getattr_static(cls, name, None) for name in ("initialize", "dispose")]
+    steps = [member_of(cls, name) for name in ("initialize", "dispose")]
     if not all(type(step) is FunctionType and inspect.iscoroutinefunction(step) for step in steps):
         return False
     if any("initialize" in methods_of(key) for key in node.keys):

@@ -132,8 +132,8 @@ class Draft:
         """The generic components that belong in the port's list."""
         found = [t for t in self.templates.find(family(port)) or () if t.offer(port, member=True)]
         regular = [template for template in found if not template.is_fallback]
-        closed = (self.bindings[key].origin for key in self.members.find(port) or ())
-        return regular if regular or any(not each.yielding for each in closed) else found
+        rivals = port, list_of(port), *(self.members.find(port) or ())
+        return regular if regular or any(map(self._is_regular, rivals)) else found
 
     def add_decorators(self, decorators: list[Decorator], replace: bool) -> list[Decorator]:
         """Put them, and those that the graph has, around their keys. Returns the new ones."""
@@ -226,7 +226,7 @@ class Draft:
             holder = self.bindings.find(key)
             if node in known or (key == node.origin.spare and (holder or spares[key] > 1)):
                 continue
-            if key in node.origin.yielding and self._has_regular(key, ignore_old=replace):
+            if key in node.origin.yielding and self._is_outranked(key, replace=replace):
                 continue
             if holder is None:
                 self.bindings[key] = node
@@ -244,17 +244,24 @@ class Draft:
         bound = self.bindings.base
         return any(key in bound and bound[key].target == node.target for key in node.keys)
 
-    def _has_regular(self, key: Key, *, ignore_old: bool = False) -> bool:
-        """Whether something that is no fallback has the key, or is bound to its port."""
-        rivals = [key]
-        if not isinstance(key, NamedKey):
-            port = unnamed(key)
-            rivals = [port, *(self.members.find(port) or ())]
-            rivals += [list_of(port)] if isinstance(key, MemberKey) else []
-        if ignore_old:
-            rivals = [rival for rival in rivals if rival != key or rival in self.bindings]
-        holders = zip(rivals, map(self.bindings.find, rivals), strict=True)
-        return any(node and rival not in node.origin.yielding for rival, node in holders)
+    def _is_regular(self, key: Key) -> bool:
+        """Whether the key is bound, and not to a fallback or a specialisation."""
+        node = self.bindings.find(key)
+        return node is not None and key not in node.origin.yielding
+
+    def _is_outranked(self, key: Key, *, replace: bool = False) -> bool:
+        """Whether a fallback must give up the key, because its port has another binding."""
+        if self._is_regular(key) and (key in self.bindings or not replace):
+            return True
+        if isinstance(key, NamedKey):
+            return False
+        port = unnamed(key)
+        rivals: list[Key] = [*(self.members.find(port) or ())]
+        if isinstance(key, MemberKey):
+            rivals += port, list_of(port)
+            if not all(template.is_fallback for template in self.member_templates(port)):
+                return True
+        return any(self._is_regular(rival) for rival in rivals if rival != key)
 
     def _index(self, keys: Iterable[Key]) -> None:
         members: dict[Key, list[Key]] = {}
@@ -275,12 +282,13 @@ class Draft:
             return
         wholes = [] if replace else [*map(element_of, self.bindings)]
         ports = [key for key in (*self.bindings, *wholes) if self.members.find(key)]
+        if self.templates:
+            ports += [port for port in self.members.base if family(port) in self.templates]
         for port in dict.fromkeys([*self.members, *ports]):
             members = self.members.find(port) or ()
             for key in port, *members:
                 node = self.bindings.find(key)
-                is_fallback = node and key in node.origin.yielding and not node.origin.template
-                if is_fallback and self._has_regular(key):
+                if node and _is_fallback(key, node) and self._is_outranked(key):
                     self.unbind(key)
             if not (members := self.members.find(port) or ()):
                 continue
@@ -324,6 +332,11 @@ class Draft:
     def _may_be_served(self, wanted: Key) -> bool:
         """Whether a new generic component could give the key, or something that is in it."""
         return any(family(hint) in self.templates for hint in (wanted, *get_args(wanted)[-1:]))
+
+
+def _is_fallback(key: Key, node: Node) -> bool:
+    template = node.origin.template
+    return template.is_fallback if isinstance(template, Template) else key in node.origin.yielding
 
 
 def _is_same(one: Rule, other: Rule) -> bool:

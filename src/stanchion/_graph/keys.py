@@ -125,6 +125,8 @@ def unnamed(key: Key) -> Key:
 
 def variables_in(key: Key) -> list[Any]:
     """The type variables in a key, once each."""
+    if issubclass(type(key), type):
+        return []
     if isinstance(key, TypeVar):
         return [key]
     if isinstance(key, _Wrapper | NamedKey | MemberKey):
@@ -144,6 +146,8 @@ def hint_of(key: Key) -> Any:
 
 def class_of(key: Key) -> type | None:
     """The class behind a key: ``Repo`` for ``Repo[User]``, ``str`` for a NewType of it."""
+    if type(key) is type and key is not UnionType and key is not Any:
+        return key
     key = unnamed(key)
     while hasattr(key, "__supertype__"):
         key = key.__supertype__
@@ -153,10 +157,10 @@ def class_of(key: Key) -> type | None:
 
 def is_protocol(cls: type) -> bool:
     # By name, because typing_extensions has a Protocol of its own. So has asyncio, but unrelated.
-    return any(
-        base.__name__ == "Protocol" and base.__module__ in ("typing", "typing_extensions")
-        for base in cls.__bases__
-    )
+    for base in cls.__bases__:
+        if base.__name__ == "Protocol" and base.__module__ in ("typing", "typing_extensions"):
+            return True
+    return False
 
 
 def is_standard(cls: type) -> bool:

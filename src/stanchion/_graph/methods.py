@@ -12,7 +12,7 @@ from typing import Any
 from .hints import UnreadableHint
 from .keys import Key, class_of, describe, is_protocol, is_standard, unnamed
 from .models import signature_of
-from .ports import methods_of
+from .ports import member_of, methods_of
 from .signatures import read_return
 from .source import definition_of, own_nodes
 
@@ -27,16 +27,19 @@ def unfit_methods(key: Key, cls: type, instance: object = None) -> Iterator[tupl
     if port is None or port is cls or is_standard(port):
         return
     for name in methods_of(key):
-        demanded = inspect.getattr_static(port, name)
-        given = inspect.getattr_static(cls if instance is None else instance, name, demanded)
+        demanded = member_of(port, name)
+        given = of_class = member_of(cls, name, demanded)
+        if instance is not None:
+            given = inspect.getattr_static(instance, name, demanded)
+        if type(given) is type(demanded) is FunctionType and _shape(given) == _shape(demanded):
+            continue
         ours, theirs = f"{cls.__name__}.{name}", f"{describe(unnamed(key))}.{name}()"
         if type(given) in _DATA:
             if instance is not None or not _is_set_later(cls, name):
                 yield f"{ours} is {given!r}, and {theirs} is a method.", "Make it a method."
             continue
         wanted, function = _function(demanded), _function(given)
-        is_own = instance is not None and given is not inspect.getattr_static(cls, name, None)
-        if wanted is None or function is None or function is wanted or is_own:
+        if wanted is None or function is None or function is wanted or given is not of_class:
             continue
         if inspect.iscoroutinefunction(wanted):
             if not inspect.iscoroutinefunction(function) and _gives_plain_value(function):
@@ -100,18 +103,17 @@ def _signature(member: Any) -> Signature:
     return signature.replace(parameters=parameters)
 
 
-def _shape(member: Any) -> tuple[object, ...]:
-    function = getattr(member, "__func__", member)
+def _shape(function: FunctionType) -> tuple[object, ...]:
+    """Equal for two functions that are called in the same way, as nearly all pairs are."""
     code = function.__code__
     names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
     optional = len(function.__defaults__ or ()), *(function.__kwdefaults__ or ())
-    return type(member), code.co_argcount, names, optional
+    return code.co_flags & inspect.CO_COROUTINE, code.co_argcount, names, optional
 
 
 def _takes_all_calls(given: Any, demanded: Any) -> bool:
     """Whether the port's shortest and longest call both work, by position or else by keyword."""
-    is_open = getattr(demanded, "__func__", demanded).__code__.co_flags & _VARIADIC
-    if is_open or _shape(given) == _shape(demanded):
+    if getattr(demanded, "__func__", demanded).__code__.co_flags & _VARIADIC:
         return True
     signature, every = _signature(given), [*_signature(demanded).parameters.values()]
 

@@ -78,6 +78,14 @@ def satisfies(cls: type, protocol: type) -> bool:
     return protocol in cls.__mro__ or not (check_adapter(protocol, cls) or any(lacking))
 
 
+def member_of(cls: type, name: str, default: object = None) -> Any:
+    """A class attribute as it is stored, without running any code of the class's own."""
+    for base in cls.__mro__:
+        if name in base.__dict__:
+            return base.__dict__[name]
+    return default
+
+
 def methods_of(key: Key) -> list[str]:
     """The methods that a port demands. Not its attributes, which ``__init__`` may set."""
     port = class_of(key)
@@ -85,12 +93,13 @@ def methods_of(key: Key) -> list[str]:
         return []
     demanded = set(getattr(port, "__abstractmethods__", ()))
     if is_protocol(port):
-        for base in filter(is_protocol, port.__mro__):
-            demanded.update(name for name, member in vars(base).items() if _is_method(member))
+        for base in port.__mro__[:-1]:
+            if base is port or is_protocol(base):
+                demanded.update([n for n, member in vars(base).items() if _is_method(member)])
     return sorted(
         name
         for name in demanded - _MACHINERY
-        if _is_method(inspect.getattr_static(port, name, None)) and not name.startswith("__annot")
+        if _is_method(member_of(port, name)) and not name.startswith("__annot")
     )
 
 

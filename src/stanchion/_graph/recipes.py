@@ -42,6 +42,8 @@ _AWAITABLE = (collections.abc.Awaitable, collections.abc.Coroutine)
 
 def class_behind(target: Any) -> type | None:
     """The class, if the target is ``Repo``, ``Repo[User]`` or ``partial(Repo, ...)``."""
+    if issubclass(type(target), type):
+        return target  # type: ignore[no-any-return]
     called = without_partials(target)
     cls = get_origin(called) or called
     return cls if isinstance(cls, type) else None
@@ -155,7 +157,7 @@ def _promises_awaitable(node: Node) -> bool:
 def _form_of(function: Any) -> Form | None:
     """The outermost layer that is not plain decides, since a plain one hands its result on."""
     for layer in layers(function):
-        for body in layer, type(layer).__call__:
+        for body in (layer,) if inspect.isfunction(layer) else (layer, type(layer).__call__):
             if inspect.isasyncgenfunction(body):
                 return Form.ASYNC_CONTEXT
             if inspect.isgeneratorfunction(body):

@@ -9,8 +9,8 @@ from functools import cached_property, partial
 from types import FunctionType
 from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
-from .._declare.marks import layers, marks_of
-from .._declare.surroundings import defining_calls
+from .._declare.marks import MARKS, layers, marks_of
+from .._declare.surroundings import defining_calls, written_hints
 from .forwarding import Forwarding, forwarding_of
 from .hints import Namespace, UnreadableHint, expand, key_of, module_namespace
 from .keys import ArgumentKey, Key, class_of, is_protocol, variables_in
@@ -104,8 +104,10 @@ def read_parameters(
         return _left_open(target, read_parameters(target.func, neighbours, arguments))
     cls = get_origin(target) or target
     if not isinstance(cls, type):
+        if not (parameters := _parameters(target)):
+            return ()
         namespace = _function_namespace(target, neighbours, arguments)
-        return _read(target, _parameters(target), lambda _: namespace)
+        return _read(target, parameters, lambda _: namespace)
     return _read_class(cls, type_arguments(target, neighbours, arguments), neighbours)
 
 
@@ -209,11 +211,16 @@ def read_return(
         UnreadableHint: It has none, or it cannot be read.
     """
     try:
-        hint = signature_of(function).return_annotation
+        if type(function) is FunctionType and not function.__dict__.keys() - {MARKS}:
+            hint = written_hints(function).get("return", EMPTY)  # At a tenth of the cost.
+        else:
+            hint = signature_of(function).return_annotation
     except (ValueError, TypeError):
         hint = EMPTY
     if hint is EMPTY:
         raise UnreadableHint("it has no return hint")
+    if issubclass(type(hint), type):
+        return expand(hint, None)
     return expand(hint, _function_namespace(function, neighbours, arguments))
 
 
