@@ -111,3 +111,15 @@ def test_django():
     write("app.py", PARTS + code)
     result = run_process("check", "app:application")  # Its settings belong to the process.
     assert (result.stdout, result.stderr) == ("app:application: ok, 1 binding\n", "")
+
+
+def test_a_command_is_never_run_to_see_what_it_makes():
+    code = """
+    import click
+    from stanchion.integrations.click import setup
+    ready, other = click.Command("ready"), click.Command("other")
+    setup(ready, lambda: Container(components=[Db]))
+    """
+    write("app.py", PARTS + code)
+    assert run("check", "app:ready").stdout == "app:ready: ok, 1 binding\n"
+    assert refusal("check", "app:other").endswith("setup() has not been called on it.")

@@ -156,3 +156,7 @@ def test_timeline_draws_the_resources_that_the_docs_picture(backend, tmp_path):
     names = set(re.findall(r"^(\w+) +\d+ .*░$", bars, re.MULTILINE))
     assert "DiskFolder" in names
     assert names < texts_of(picture) & texts_of(ROOT / "docs" / "images" / "timeline.svg")
+
+
+def test_a_web_application_is_a_target():
+    assert output_in("web", "check", "seats.main:app").startswith("production: ok, ")

@@ -186,3 +186,8 @@ async def test_a_closed_database_whose_cursor_is_still_referred_to(tmp_path):
             self.connection.close()
 
     await assert_clean(Database, timeout=0.2)
+
+
+async def test_a_scenario_that_computes_while_the_watchdog_looks():
+    report = await sweep_of(scenario=lambda container: threading.Event().wait(0.2))
+    assert report.ok

@@ -8,6 +8,9 @@ from collections.abc import Sequence
 from ..integrations._setups import Setup
 from ._output import WrongCall
 
+# Their apps can be called without arguments, which would run them.
+_CALLABLE_APPS = ("aiohttp", "click", "typer")
+
 
 def setup_of(app: object, setups: Sequence[Setup], name: str) -> Setup | None:
     """The call of ``setup`` that is in force for ``app``, or None if that is no app.
@@ -18,7 +21,9 @@ def setup_of(app: object, setups: Sequence[Setup], name: str) -> Setup | None:
     """
     if own := [setup for setup in setups if setup.app is app]:
         return own[-1]
-    if not _is_served(app):
+    if any(cls.__module__.partition(".")[0] in _CALLABLE_APPS for cls in type(app).__mro__):
+        setups = ()
+    elif not _is_served(app):
         return None
     # It may be middleware around the app, and middleware has no common way to say what it wraps.
     latest = {id(setup.app): setup for setup in setups}

@@ -65,6 +65,7 @@ class Trial:
         steps: Those under way, oldest first.
         struck: The fault has been injected.
         started: The container came up.
+        cancelled: `cancel` has been called. Unlike trio's own flag, any thread may read this.
         error: What came out of the container's block.
         failures: The starts that failed for reasons of their own.
         cut: For each resource or the scenario, the lines at which an exception ended it.
@@ -82,10 +83,11 @@ class Trial:
         self.steps: list[Step] = []
         self.struck = fault.action == "none"
         self.started = False
+        self.cancelled = False
         self.error: BaseException | None = None
         self.failures: list[Event] = []
         self.broken: set[Any] = set()
-        self.scope = current_loop().cancel_scope()
+        self._scope = current_loop().cancel_scope()
         self.ended = current_loop().signal()
         self.cut: dict[Node | None, list[Line]] = {}
         self.awaits = ScenarioAwaits(self.code, fault, self._cancel_scenario)
@@ -95,7 +97,7 @@ class Trial:
         self._scenario = scenario
         self._usual = usual
         self._in_turns = in_turns
-        self._cancelled: Step | None = None
+        self._interrupted: Step | None = None
         # Some objects close their descriptor without a warning when they are collected.
         self._kept: list[object] = []
 
@@ -105,7 +107,7 @@ class Trial:
         current_step.set(Step(None, "container", self.code))
         add_layer(lifetime_of(container).runtime, self)
         try:
-            with self.scope, container.listen(self._on_event):
+            with self._scope, container.listen(self._on_event):
                 async with container:
                     self.started = True
                     with self._scenario_scope:
@@ -117,6 +119,11 @@ class Trial:
             remove_layer(lifetime_of(container).runtime, self)
             self.survey.waits[SCENARIO] = self.awaits.waits
             self.ended.set()
+
+    def cancel(self) -> None:
+        """Cancel the container's block."""
+        self.cancelled = True
+        self._scope.cancel()
 
     def key_of(self, step: Step) -> tuple[str, str]:
         return self._label(step.node), step.phase
@@ -131,7 +138,7 @@ class Trial:
         """The step that work outside the event loop's tasks is most likely being done for."""
         step = self.foreground()
         # A thread goes on with what it was asked for after the asker has been cancelled.
-        return step if step and step.phase == "initialize" else self._cancelled or step
+        return step if step and step.phase == "initialize" else self._interrupted or step
 
     def node_of(self, component: Any) -> Node | None:
         return next((node for node in self.labels if node.target is component), None)
@@ -253,13 +260,13 @@ class Trial:
         if self.fault.action == "none":
             step.on_await = lambda step: waits.update([step.sites()])
         elif self._aims_at(node, "initialize", "cancel"):
-            step.on_await = canceller = Canceller(self.fault, self._cancel)
+            step.on_await = canceller = Canceller(self.fault, self._cancel_start)
         error = None
         try:
             await self._run_step(step, function)
         except BaseException as caught:
             error = caught
-            self._cancelled = step if step.cancellation is not None else self._cancelled
+            self._interrupted = step if step.cancellation is not None else self._interrupted
             raise
         finally:
             step.on_await = None
@@ -274,7 +281,7 @@ class Trial:
             if step.owner is None:
                 raise InjectedFault(str(self.fault))
             # An error here would also cancel the tasks that it has begun, as no stop does.
-            self.scope.cancel()
+            self.cancel()
 
     async def _wait_for_turn(self, node: Node) -> None:
         """Wait for the others, but not for one that is late: it may be waiting for this one."""
@@ -303,10 +310,10 @@ class Trial:
                     await anyio.sleep(TICK / 10)
             raise InjectedTimeout(str(self.fault))
 
-    def _cancel(self, step: Step) -> bool:
+    def _cancel_start(self, step: Step) -> bool:
         if not self._strike():
             return False
-        self.scope.cancel()
+        self.cancel()
         if step.owner is not None:
             step.owner.abort()  # The container would get to this, but some awaits later.
         return True

@@ -44,7 +44,7 @@ class Watchdog:
         try:
             await self._watch(trial, shield=False)
         except BaseException:
-            trial.scope.cancel()
+            trial.cancel()
             await self._watch(trial, shield=True)
             raise
         finally:
@@ -91,11 +91,11 @@ class Watchdog:
                 step.abandon()
             return
         late = step.age > self._limit(trial, step)
-        if step.node is None and not trial.scope.cancel_called:
+        if step.node is None and not trial.cancelled:
             # Under a fault, a scenario may well wait for something that will never come.
             if late:
                 self._record(trial, step, step.lines(), blocked=False)
-                trial.scope.cancel()
+                trial.cancel()
                 step.age = 0.0
         elif step.node is None and trial.foreground() is not step:
             pass  # A scenario that is waiting for a resource ends when that does.
@@ -106,7 +106,7 @@ class Watchdog:
 
     def _limit(self, trial: Trial, step: Step) -> float:
         if self._first:
-            playing = step.node is None and not trial.scope.cancel_called
+            playing = step.node is None and not trial.cancelled
             return self._timeout * (_FIRST_SCENARIO if playing else _FIRST_STEP)
         usual = 0.0 if step.phase == "run" else trial.usual_seconds(step)
         return self._timeout + 2 * usual
