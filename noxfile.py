@@ -60,13 +60,14 @@ def lowest(session: nox.Session) -> None:
     declared = [*PROJECT["project"]["dependencies"]]
     declared += [line for name, lines in extras.items() if name != "test" for line in lines]
     pins = {line.replace(">=", "==", 1) for line in declared if ">=" in line.partition(";")[0]}
-    # The examples and recipes are left out: the libraries that they show need later versions.
-    tools = [
-        line for line in extras["test"] if not line.startswith(("aiohttp", "spiffe", "stanchion"))
-    ]
+    # The examples and recipes are left out, since the libraries that they show need later versions.
+    # So are the Redis clients that Celery and FastStream ask for, too old for taskiq-redis.
+    unwanted = ("aiohttp", "celery", "faststream", "spiffe", "stanchion")
+    tools = [line for line in extras["test"] if not line.startswith(unwanted)]
     session.install("-e", ".[trio]", *sorted(pins), *tools)
-    others = ["--ignore=tests/examples", "--ignore=tests/test_docs.py"]
-    session.run(*readme_test_command(), *others, *session.posargs)
+    options = ["--ignore=tests/examples", "--ignore=tests/test_docs.py"]
+    options += ["-W", "ignore::DeprecationWarning"]  # Old frameworks call what is deprecated now.
+    session.run(*readme_test_command(), *options, *session.posargs)
 
 
 @nox.session(python=NEWEST)

@@ -21,6 +21,7 @@ from tests.integrations.asgi.shop import (
     Visit,
 )
 from tests.integrations.asgi.starlette_app import BASE_HTTP, HANDLERS, visit
+from tests.integrations.asgi.versions import older
 
 __all__ = ["make_app", "visit"]
 
@@ -108,6 +109,9 @@ async def chat(socket: WebSocket, orders: Inject[Orders], supplied: Inject[Suppl
 class Clerk:
     def __init__(self, orders: Inject[Orders]):
         self.orders = orders
+
+    if older("fastapi", "0.124"):  # It cannot read the string hints of a class.
+        __init__.__annotations__["orders"] = Inject[Orders]
 
 
 @router.get("/class/order")

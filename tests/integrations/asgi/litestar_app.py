@@ -22,7 +22,7 @@ from litestar import (
 from litestar.background_tasks import BackgroundTask
 from litestar.config.cors import CORSConfig
 from litestar.connection import ASGIConnection
-from litestar.di import NamedDependency, Provide
+from litestar.di import Provide
 from litestar.exceptions import HTTPException
 from litestar.response import Stream
 
@@ -38,6 +38,7 @@ from tests.integrations.asgi.shop import (
     Unbound,
     Visit,
 )
+from tests.integrations.asgi.versions import NamedDependency
 
 
 @factory(scope=Scope.REQUEST)

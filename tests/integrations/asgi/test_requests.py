@@ -7,6 +7,7 @@ import pytest
 from websockets.exceptions import ConnectionClosed
 
 from tests.integrations.asgi.shop import on
+from tests.integrations.asgi.versions import needs_generator_endpoints
 
 # Starlette 1.7's BaseHTTPMiddleware leaves this generator open, and trio notices.
 pytestmark = pytest.mark.filterwarnings(
@@ -120,6 +121,7 @@ def test_a_stream_keeps_its_scope_until_it_ends(server, journal):
 
 
 @on("fastapi")
+@needs_generator_endpoints
 def test_a_generator_endpoint_keeps_its_scope(get, journal):
     journal.gate.set()
     assert get("/generator").text == "first\nlast\n"

@@ -12,6 +12,7 @@ from fastapi import Depends, FastAPI, Request
 from fastapi.exceptions import ResponseValidationError
 from starlette.applications import Starlette
 from starlette.endpoints import WebSocketEndpoint
+from starlette.middleware.base import BaseHTTPMiddleware
 from starlette.responses import Response
 from starlette.routing import Route, WebSocketRoute
 from starlette.testclient import TestClient
@@ -31,6 +32,7 @@ from stanchion.integrations import litestar as on_litestar
 from stanchion.integrations import starlette as on_starlette
 from tests.integrations.asgi import litestar_app, starlette_app
 from tests.integrations.asgi.shop import Journal, Orders, Unbound, Unreachable, make_container, on
+from tests.integrations.asgi.versions import older
 
 COMMITTED = ["begin", "order", "commit"]
 
@@ -74,7 +76,12 @@ def test_the_test_client_raises_a_failed_start_and_a_failed_commit(framework, jo
     with pytest.raises(LifecycleError, match="Unreachable"), TestClient(app):
         pass
     app = framework.make_app(make_container(journal, framework.visit))
-    with TestClient(app) as client, pytest.raises(LifecycleError, match="transaction"):
+    raised = pytest.raises(LifecycleError, match="transaction")
+    if older("starlette", "1") and any(
+        m.cls is BaseHTTPMiddleware for m in vars(app).get("user_middleware", ())
+    ):
+        raised = pytest.raises(OSError, match="disk is full")  # That middleware unwraps any group.
+    with TestClient(app) as client, raised:
         client.get("/order?commit=fail")
 
 

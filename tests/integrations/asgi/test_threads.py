@@ -15,7 +15,7 @@ import anyio
 import fastapi
 import litestar
 import pytest
-from litestar.di import NamedDependency, Provide
+from litestar.di import Provide
 from starlette.applications import Starlette
 from starlette.responses import PlainTextResponse
 from starlette.routing import Route
@@ -30,6 +30,7 @@ from stanchion.integrations._handling import AsyncHandling
 from stanchion.integrations._inject import Handler
 from tests.integrations.asgi.plain_app import respond
 from tests.integrations.asgi.servers import PATIENCE
+from tests.integrations.asgi.versions import NamedDependency, needs_generator_endpoints
 
 tenant = ContextVar("tenant", default=None)
 
@@ -176,6 +177,7 @@ def test_a_plain_dependency_of_an_async_endpoint_gets_its_generator_off_the_loop
         assert client.get("/").json() == ["fake", None]
 
 
+@needs_generator_endpoints
 def test_a_generator_endpoint_runs_beside_its_connection():
     pool, app = Pool(), fastapi.FastAPI()
     on_fastapi.setup(app, make_container(pool))
