@@ -8,8 +8,10 @@ from aiohttp import web
 from aiohttp.test_utils import TestClient as Client
 from aiohttp.test_utils import TestServer as Server
 
+from stanchion import Container, ServiceNotFoundError
+from stanchion.integrations._setups import recording_setups
 from stanchion.integrations.aiohttp import Inject, inject, setup
-from tests.integrations.ledger import Database, Transaction, make_container
+from tests.integrations.ledger import Database, Transaction, Unbound, make_container
 
 
 @pytest.fixture
@@ -156,6 +158,42 @@ async def test_a_sub_application_shares_the_container(log, way):
     async with serving(app) as client:
         assert (await client.get("/inner/")).status == 200
     assert log == ["start", "commit ['handler']", "stop"]
+
+
+async def test_a_sub_application_may_have_a_container_of_its_own(log):
+    app, inner = web.Application(), web.Application()
+    setup(app, Container())
+    setup(inner, make_container(log))
+    inner.router.add_get("/", write)
+    app.add_subapp("/inner", inner)
+    async with serving(app) as client:
+        assert (await client.get("/inner/")).status == 200
+    assert log == ["start", "commit ['handler']", "stop"]
+
+
+async def test_a_route_that_a_start_up_hook_adds_injects(app, log):
+    async def add_route(app):
+        app.router.add_get("/", write)
+
+    app.on_startup.append(add_route)
+    async with serving(app) as client:
+        assert [(await client.get(path)).status for path in ("/", "/none")] == [200, 404]
+    assert log == ["start", "commit ['handler']", "stop"]
+
+
+def test_a_command_can_check_an_app_that_has_not_started(log):
+    app = web.Application()
+    with recording_setups(calls := []):
+        setup(app, make_container(log))
+    app.middlewares.append(web.normalize_path_middleware())
+    app.router.add_get("/", write)
+    calls[0].check()
+
+    async def unbound(request, thing: Inject[Unbound]): ...
+
+    app.router.add_get("/unbound", unbound)
+    with pytest.raises(ServiceNotFoundError, match="'thing'"):
+        calls[0].check()
 
 
 async def test_the_container_runs_around_the_apps_own_hooks(log):

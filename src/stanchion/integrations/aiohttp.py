@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextvars import ContextVar
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 from aiohttp import AsyncIterablePayload, hdrs, web
@@ -72,18 +72,19 @@ class _Host:
     def __init__(self, app: web.Application) -> None:
         self.streams = Streams()
         self._app = app
-        self._handlers: dict[object, Handler] = {}
+        self._read = lru_cache(maxsize=None)(Handler)
         self._place_middlewares()
         app.cleanup_ctx.insert(0, self._run)
         app.on_response_prepare.append(_on_prepare)
 
     def check(self) -> None:
-        container = self.keeper.container
-        for function in _functions_of(self._app, self._app.middlewares[-1] == self._fill):
+        app, container = self._app, self.keeper.container
+        if not app.middlewares.frozen:  # Only a sub-application's are, until it has started.
+            self._place_middlewares()
+        for function in _functions_of(app, fills_handlers=app.middlewares[-1] == self._fill):
             check_or_refuse(function, container, "Put @inject directly above the function's `def`.")
-        for route in self._app.router.routes():
-            for function in _methods_or_itself(route.handler):
-                (handler_behind(function) or self._read(function)).check(container)
+        for function in _handlers_of(app):
+            (handler_behind(function) or self._read(function)).check(container)
 
     def _place_middlewares(self) -> None:
         """The scope opens as late as it can, so that error middlewares see a failed commit."""
@@ -98,7 +99,6 @@ class _Host:
         # Only a sub-application is frozen by now, or one that has run before.
         stops_last = not app.on_cleanup.frozen
         if stops_last:
-            self._place_middlewares()
             app.on_cleanup.append(stop)
         self.check()
         await self.keeper.start()
@@ -125,21 +125,20 @@ class _Host:
         exchange, target = _current.get(), request.match_info.handler
         assert exchange is not None
         with exchange.watch():
-            if handler is not target:  # Other middlewares lie between.
+            # Other middlewares may lie between, or no route may have matched.
+            if handler is not target or request.match_info.http_exception is not None:
                 return await handler(request)
             pending: Awaitable[web.StreamResponse]
             if isinstance(target, type):
                 pending, name = target(request), request.method.lower()
-                if read := self._handlers.get(getattr(target, name, None)):
+                known = request.method in hdrs.METH_ALL and hasattr(target, name)
+                if known and (read := self._read(getattr(target, name))):
                     setattr(pending, name, partial(exchange.call, read, read.handler, pending))
-            elif read := self._handlers.get(target):
+            elif read := self._read(target):
                 pending = exchange.call(read, target, request)
             else:
                 pending = target(request)
             return await pending
-
-    def _read(self, function: Callable[..., Any]) -> Handler:
-        return self._handlers.setdefault(function, Handler(function))
 
 
 _HOST = web.AppKey("stanchion", _Host)
@@ -265,16 +264,20 @@ def _functions_of(app: web.Application, fills_handlers: bool) -> Iterator[Callab
     for signal in app.on_startup, app.on_shutdown, app.on_cleanup, app.on_response_prepare:
         yield from signal
     yield from app.cleanup_ctx
+    if not fills_handlers:
+        yield from _handlers_of(app)
     for resource in app.router.resources():
         inner = resource.get_info().get("app")
         if inner is not None and _HOST not in inner:
             yield from _functions_of(inner, fills_handlers=False)
-        elif inner is None and not fills_handlers:
-            for route in resource:
-                yield from _methods_or_itself(route.handler)
 
 
-def _methods_or_itself(handler: Callable[..., Awaitable[Any]]) -> list[Callable[..., Any]]:
-    if not isinstance(handler, type):
-        return [handler]
-    return [getattr(handler, m.lower()) for m in hdrs.METH_ALL if hasattr(handler, m.lower())]
+def _handlers_of(app: web.Application) -> Iterator[Callable[..., Any]]:
+    """The functions and the views' methods of its own routes."""
+    names = [method.lower() for method in hdrs.METH_ALL]
+    for resource in app.router.resources():
+        for route in () if "app" in resource.get_info() else resource:
+            if isinstance(view := route.handler, type):
+                yield from (getattr(view, name) for name in names if hasattr(view, name))
+            else:
+                yield route.handler

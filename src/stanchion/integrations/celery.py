@@ -86,7 +86,7 @@ def inject(function: Callable[..., Any]) -> Callable[..., Any]:
     def run(*args: Any, **kwargs: Any) -> Any:
         proxy, outer = celery.current_task, _current.get()
         task = proxy.app.tasks[proxy.name] if proxy else None
-        if outer is not None and (task is None or task.request is outer.request):
+        if outer and not outer.handling.closed and (task is None or task.request is outer.request):
             return _call(outer, handler, args, kwargs)
         keeper = _keeper_of(celery.current_app if task is None else task.app)
         if keeper is None:

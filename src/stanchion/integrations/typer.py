@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 from typer.core import TyperCommand, TyperGroup
-from typer.models import ParameterInfo
+from typer.models import CommandInfo, ParameterInfo
 
 from ._bridge.sharing import SharedBridge, Source
 from ._inject import Handler, Inject, hide_parameters
@@ -47,9 +47,10 @@ def _adopt(app: typer.Typer) -> None:
         for name in "callback", "result_callback":
             if callable(function := getattr(info, name, None)):
                 setattr(info, name, _hiding(function))
-        if isinstance(info.cls, type) or info is owner.info or info in owner.registered_commands:
-            default = TyperCommand if info in owner.registered_commands else TyperGroup
-            info.cls = _taking_part(info.cls or default, owner)
+        if isinstance(info, CommandInfo):
+            info.cls = _taking_part(info.cls or TyperCommand, owner)
+        elif isinstance(info.cls, type) or info is owner.info:  # Else it defers to the app's.
+            info.cls = _taking_part(info.cls or TyperGroup, owner)
         if info is owner.info:
             override(owner, "add_typer", partial(_add_typer, owner))
             override(owner, "command", partial(_decorator, owner))
@@ -98,11 +99,9 @@ def _taking_part(base: Any, app: typer.Typer) -> type[Any]:
 
 def _outside(ctx: Any, program: Program | None) -> bool:
     """Whether no command around this context has begun an invocation of the program."""
-    if ctx is None:
-        return True
-    return getattr(ctx.command, "_stanchion_program", None) is not program and _outside(
-        ctx.parent, program
-    )
+    while ctx is not None and getattr(ctx.command, "_stanchion_program", None) is not program:
+        ctx = ctx.parent
+    return ctx is None
 
 
 def _hiding(function: Callable[..., Any]) -> Callable[..., Any]:

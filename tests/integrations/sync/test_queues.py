@@ -46,7 +46,10 @@ def send_by_taskiq(url, queue, task, *arguments, **labels):
 def send_by_celery(url, queue, task, *arguments, **options):
     with celery_tasks.make_app(url) as app:
         result = app.tasks[task].apply_async(arguments, queue=queue, **options)
-        return result.get(PATIENCE, interval=0.01)
+        try:
+            return result.get(PATIENCE, interval=0.01)
+        finally:
+            result.backend = None  # Or it calls Redis when it is collected, however late that is.
 
 
 @contextmanager
