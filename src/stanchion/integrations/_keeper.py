@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import math
 import threading
@@ -9,6 +10,7 @@ import time
 from collections.abc import Callable
 from contextvars import copy_context
 from types import TracebackType
+from typing import NamedTuple
 
 import anyio
 
@@ -37,11 +39,19 @@ class Keeper:
 
     Args:
         on_crash: Ends what would keep a scope open for long, since the restart waits for those.
+        on_exit: Has the host call `stop`, which then raises a component's ``SystemExit``.
+            Only trio needs it. On asyncio such an exception ends the loop.
     """
 
-    def __init__(self, container: Container, on_crash: Callable[[], object] | None = None) -> None:
+    def __init__(
+        self,
+        container: Container,
+        on_crash: Callable[[], object] = lambda: None,
+        on_exit: Callable[[], object] = lambda: None,
+    ) -> None:
         self.container = container
         self._on_crash = on_crash
+        self._hooks = _Hooks(self._crashed, on_exit)
         self._host_loop: HostLoop | None = None
         self._run: _Run | None = None
         self._patient_until = -math.inf
@@ -73,7 +83,7 @@ class Keeper:
         if run is not None and run.loop.thread == threading.get_ident():
             self._run = run
             try:
-                await run.join(self._crashed)
+                await run.join(self._hooks)
             except BaseException as error:
                 await self.stop(error)
                 raise
@@ -83,7 +93,7 @@ class Keeper:
         run, self._run = self._run, None
         try:
             if run is not None:
-                await run.leave(self._crashed, error)
+                await run.leave(self._hooks, error)
         finally:
             host_loop, self._host_loop = self._host_loop, None
             if host_loop is not None:
@@ -120,8 +130,12 @@ class Keeper:
         self._patient_until = anyio.current_time() + PATIENCE
         if self._host_loop is not None:
             self._host_loop.abort_streams()
-        if self._on_crash is not None:
-            self._on_crash()
+        self._on_crash()
+
+
+class _Hooks(NamedTuple):
+    on_crash: Callable[[], object]
+    on_exit: Callable[[], object]
 
 
 class _Run:
@@ -130,7 +144,7 @@ class _Run:
     def __init__(self, container: Container) -> None:
         self.loop = EventLoop()
         self._container = container
-        self._hosts: list[Callable[[], None]] = []
+        self._hosts: list[_Hooks] = []
         self._settled, self._stopping, self._ended = anyio.Event(), anyio.Event(), anyio.Event()
         self._cancel_scope = anyio.CancelScope()
         self._up_since: float | None = None
@@ -143,14 +157,14 @@ class _Run:
     def is_ending(self) -> bool:
         return self._stopping.is_set() and not self.loop.closed
 
-    async def join(self, on_crash: Callable[[], None]) -> None:
-        self._hosts.append(on_crash)
+    async def join(self, host: _Hooks) -> None:
+        self._hosts.append(host)
         await self._settled.wait()
         if self._ended.is_set():
             raise self._raised or Aborted("The container stopped as the host was starting.")
 
-    async def leave(self, on_crash: Callable[[], None], error: BaseException | None) -> None:
-        self._hosts.remove(on_crash)
+    async def leave(self, host: _Hooks, error: BaseException | None) -> None:
+        self._hosts.remove(host)
         if self._hosts:
             return
         if error is not None:
@@ -176,7 +190,8 @@ class _Run:
                         self._raised = error
                         return
                     if not isinstance(error, Exception):
-                        raise  # SystemExit and its like end the loop, and so the process.
+                        self._exit(error)
+                        return
                     since, self._up_since = self._up_since, None
                     ran_for = 0.0 if since is None else anyio.current_time() - since
                     await anyio.sleep(_count_failure(backoff, self._container, error, ran_for))
@@ -188,11 +203,18 @@ class _Run:
             try:
                 await self._stopping.wait()
             except anyio.get_cancelled_exc_class():
-                for on_crash in self._hosts:
-                    on_crash()
+                for host in self._hosts:
+                    host.on_crash()
                 raise
             if self._outcome is not None:
                 raise self._outcome
+
+    def _exit(self, error: BaseException) -> None:
+        if anyio.get_cancelled_exc_class() is asyncio.CancelledError:
+            raise error  # Out of the loop. A server would only log it, and go on listening.
+        self._raised = error
+        for host in self._hosts:
+            host.on_exit()
 
     def _end(self) -> None:
         del _runs[id(self._container)]

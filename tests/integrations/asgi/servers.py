@@ -6,6 +6,7 @@ import socket
 import threading
 from contextlib import contextmanager
 
+import anyio
 import httpx
 import hypercorn.config
 import hypercorn.trio
@@ -71,7 +72,7 @@ class Uvicorn(Server):
         class Stoppable(uvicorn.Server):
             async def main_loop(self):
                 outer.settled.set()
-                await asyncio.to_thread(outer.stopping.wait)
+                await anyio.to_thread.run_sync(outer.stopping.wait, abandon_on_cancel=True)
 
         config = uvicorn.Config(app, log_config=None, ws="wsproto")
         asyncio.run(Stoppable(config).serve([self.socket]))

@@ -7,7 +7,7 @@ import httpx
 import pytest
 from websockets.exceptions import ConnectionClosed
 
-from stanchion import Container, Retry, lifecycle
+from stanchion import Container, Retry, background, lifecycle
 from stanchion.integrations import _keeper
 from stanchion.integrations.asgi import setup
 from tests.integrations.asgi.plain_app import respond
@@ -126,6 +126,30 @@ def test_neither_a_stream_nor_a_websocket_holds_up_a_restart(serve, framework, j
             next(lines)
         journal.until("no broker")
     assert any(entry.startswith("rollback") for entry in journal.entries)
+
+
+def test_system_exit_from_a_component_ends_the_server(serve, journal):
+    @lifecycle
+    class Quitter:
+        def __init__(self, pool: Pool): ...
+        async def initialize(self): ...
+        async def dispose(self): ...
+
+        @background
+        async def quit(self):
+            await journal.pass_gate()
+            raise SystemExit(3)
+
+    async def app(scope, receive, send): ...
+
+    container = Container(components=[Pool, Quitter], instances={Journal: journal})
+    with serve(setup(app, container)) as server:
+        journal.gate.set()
+        server.wait_until_ended()
+    error = server.error
+    while hasattr(error, "exceptions"):
+        [error] = error.exceptions
+    assert (repr(error), journal.entries) == ("SystemExit(3)", ["pool up", "pool down"])
 
 
 async def test_hosts_on_one_loop_share_the_container_until_the_last_stops(journal):

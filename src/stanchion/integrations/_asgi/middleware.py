@@ -7,6 +7,8 @@ from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, ClassVar
 
+import anyio
+
 from ... import Container, LifecycleError
 from ..._blocks import async_block
 from .._inject import lone_exception
@@ -143,14 +145,16 @@ class Middleware:
 
     @async_block
     async def _running(self) -> AsyncIterator[None]:
-        keeper = Keeper(self.container, self._break_off_streams)
+        lifespan = anyio.CancelScope()
+        keeper = Keeper(self.container, self._break_off_streams, lifespan.cancel)
         self._keepers = [*(other for other in self._keepers if other.started), keeper]
         self.check()
         self._adapted = False  # Left to the first request, since the lifespan may add routes.
         async with keeper:
             token = current.set(self._outside)
             try:
-                yield
+                with lifespan:
+                    yield
             finally:
                 current.reset(token)
         # Not after a failure: a server may go on listening, and its requests must be refused.
