@@ -5,11 +5,13 @@ import traceback
 import anyio
 import httpx
 import pytest
+from fastapi import FastAPI
 from websockets.exceptions import ConnectionClosed
 
 from stanchion import Container, Retry, background, lifecycle
 from stanchion.integrations import _keeper
 from stanchion.integrations.asgi import setup
+from tests.integrations.asgi import fastapi_app
 from tests.integrations.asgi.plain_app import respond
 from tests.integrations.asgi.servers import PATIENCE
 from tests.integrations.asgi.shop import Heartbeat, Journal, Pool, Unreachable, make_container, on
@@ -126,6 +128,19 @@ def test_neither_a_stream_nor_a_websocket_holds_up_a_restart(serve, framework, j
             next(lines)
         journal.until("no broker")
     assert any(entry.startswith("rollback") for entry in journal.entries)
+
+
+def test_a_crash_closes_the_websocket_of_a_mounted_app_once(serve, journal):
+    container = make_container(journal, fastapi_app.visit, Heartbeat)
+    app, mounted = fastapi_app.make_app(container), FastAPI()
+    mounted.websocket("/chat")(fastapi_app.chat)
+    app.mount("/v1", mounted)
+    with serve(app) as server, server.websocket("/v1/chat") as socket:
+        journal.broker_is_down = True
+        with pytest.raises(ConnectionClosed) as closed:
+            socket.recv(PATIENCE)
+        journal.until("rollback WebSocketDisconnect")
+    assert closed.value.rcvd.code == 1012
 
 
 def test_system_exit_from_a_component_ends_the_server(serve, journal):

@@ -224,8 +224,17 @@ def test_litestars_hooks_inject(journal):
     async def after(request, tx: Inject[Transaction]) -> None:
         tx.write("after")
 
+    def middleware(app):
+        @on_litestar.inject
+        async def call(scope, receive, send, tx: Inject[Transaction]) -> None:
+            tx.write("middleware")
+            await app(scope, receive, send)
+
+        return call
+
     app = litestar.Litestar(
         [litestar_order()],
+        middleware=[middleware],
         on_startup=[warm],
         guards=[guard],
         after_response=after,
@@ -234,7 +243,8 @@ def test_litestars_hooks_inject(journal):
     on_litestar.setup(app, make_container(journal, litestar_app.visit))
     with litestar.testing.TestClient(app) as client:
         client.get("/order")
-    assert journal.entries[1:-1] == ["warm", "begin", "guard", "order", "after", "commit"]
+    rows = ["middleware", "guard", "order", "after"]
+    assert journal.entries[1:-1] == ["warm", "begin", *rows, "commit"]
 
 
 def unmarked(request, error, pool: Inject[Pool]): ...

@@ -37,7 +37,7 @@ class Channel:
     answered: Exception | None = None
     on_stream: Callable[[], object] | None = None
 
-    _broken = _is_websocket = False
+    _broken = _is_websocket = _socket_is_open = False
     _stated_length: bytes | None = None
     _length: Length | None = None
     _listeners: tuple[anyio.CancelScope, ...] = ()
@@ -58,14 +58,17 @@ class Channel:
                 finally:
                     self._listeners = tuple(one for one in self._listeners if one is not listener)
         if self._is_websocket:
-            await self._send({"type": "websocket.close", "code": _SERVICE_RESTART})
+            await self._close_socket()
             return {"type": "websocket.disconnect", "code": _SERVICE_RESTART}
         return {"type": "http.disconnect"}
 
     async def send(self, message: Message) -> None:
-        if self._broken:
-            raise Aborted(CRASHED)
         kind = message["type"]
+        if self._broken:
+            await self._close_socket()
+            if kind == "websocket.close":
+                return
+            raise Aborted(CRASHED)
         if kind == "http.response.body":
             if message.get("more_body"):
                 hold = self._fills_length(message)
@@ -91,8 +94,10 @@ class Channel:
                 # Not held, since the file may be a resource's.
                 self.finished = not message.get("more_body")
             elif kind == "websocket.accept":
-                self._is_websocket = True
+                self._is_websocket = self._socket_is_open = True
                 self._begin_stream()
+            elif kind == "websocket.close":
+                self._socket_is_open = False
         if hold and self.holding:
             self.held += (message,)
             if self._listeners and self.finished:
@@ -112,6 +117,11 @@ class Channel:
         if not self.finished:
             self._broken = True
             self._wake_listeners()
+
+    async def _close_socket(self) -> None:
+        if self._socket_is_open:
+            self._socket_is_open = False
+            await self._send({"type": "websocket.close", "code": _SERVICE_RESTART})
 
     def _wake_listeners(self) -> None:
         for listener in self._listeners:
