@@ -266,13 +266,21 @@ class AsyncHandling(Outcome):
         self, needs: Needs, keys: Mapping[str, Any], given: Mapping[str, Any]
     ) -> dict[str, Any]:
         thread = await self._own_thread()
+        bound = {
+            name: key
+            for name, key in needs.optional.items()
+            if name not in given and self.container.is_registered(key)
+        }
+        keys = {**keys, **bound}
         token = _plain_caller.set(True)
         try:
             await self.scope.prepare(*keys.values())
             resolve = partial(_resolve, self.scope, keys)
             # A constructor may use what a generator has made.
             found = await thread.call(resolve) if keys and thread.holds_resources else resolve()
-            return found | await self._optional(needs, given) if needs.optional else found
+            if needs.optional:
+                found |= await self._optional(needs, {**given, **found})
+            return found
         finally:
             _plain_caller.reset(token)
 

@@ -101,7 +101,7 @@ class Needs:
     """Keys by name, laid out for a scope on an event loop.
 
     Attributes:
-        optional: The names that are left out if there is nothing for them.
+        optional: Those that are left out if there is nothing for them.
         collect_optional: Takes those as parameters, and returns the ones that it is given.
         blocks: They are for a plain function.
         awaited: One has been found to need a resource whose start has to be awaited.
@@ -118,7 +118,7 @@ class Needs:
             [inspect.Parameter(n, keyword, annotation=keys[n], default=None) for n in optional]
         )
         self.required = {name: key for name, key in keys.items() if name not in optional}
-        self.optional = optional
+        self.optional = {name: keys[name] for name in optional}
         self.collect_optional = collect
         self.blocks = blocks
         self.awaited = False

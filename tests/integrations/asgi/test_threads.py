@@ -21,7 +21,7 @@ from starlette.responses import PlainTextResponse
 from starlette.routing import Route
 from starlette.testclient import TestClient
 
-from stanchion import Container, Provider, Scope, factory, service
+from stanchion import Container, Provider, Scope, Supplied, factory, service
 from stanchion.integrations import Inject, asgi
 from stanchion.integrations import fastapi as on_fastapi
 from stanchion.integrations import litestar as on_litestar
@@ -238,6 +238,22 @@ async def test_a_generator_between_async_resources_runs_in_the_thread():
         assert await call(handling, audited) == "0 of acme"
     assert pool.outcomes == ["commit"]
     assert tenant.get() is None
+
+
+async def test_an_optional_parameter_is_built_in_the_thread_or_keeps_its_default():
+    def maybe(
+        orders: Inject[Orders | None] = None,
+        unsupplied: Inject[Supplied[int]] = 1,
+        none: Inject[list[Exception]] = (),
+    ):
+        return orders.count(), unsupplied, none
+
+    @service(scope=Scope.REQUEST)
+    class Numbered:
+        def __init__(self, number: Supplied[int]): ...
+
+    async with AsyncHandling(make_container(Pool(), Numbered)) as handling:
+        assert await call(handling, maybe) == ("0 of acme", 1, ())
 
 
 async def test_a_handler_may_call_back_to_the_loop_and_on_to_another_handler():
