@@ -10,22 +10,35 @@ from pathlib import Path
 import pytest
 
 from tests.integrations.sync import shop
+from tests.integrations.sync.warm import WarmProcess
 from tests.servers import PATIENCE as PATIENCE
 from tests.servers import eventually
 
 ROOT = Path(__file__).parents[3]
 
+
+# gevent has to patch before the imports, and elsewhere a fork without an exec is not safe.
+def can_be_warm(arguments):
+    return sys.platform == "linux" and arguments[0] == "-m" and "gevent" not in arguments
+
+
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and process groups")
 
 
 class Process:
-    def __init__(self, command, folder, env=None, cwd=ROOT, pass_fds=()):
+    """With ``warm``, the command is ``python -m ...``, and is spared its imports."""
+
+    def __init__(self, command, folder, env=None, cwd=ROOT, pass_fds=(), warm=False):
         self.journal, self._log = folder / "journal", folder / "log"
         private = dict.fromkeys(["HOME", "XDG_RUNTIME_DIR", "FOLDER"], str(folder))
         env = {**os.environ, **private, "JOURNAL": str(self.journal), **(env or {})}
+        command = [str(part) for part in command]
+        if warm:
+            self.popen = WarmProcess(command[2:], cwd, env, self._log, pass_fds)
+            return
         with self._log.open("w") as log:
             self.popen = subprocess.Popen(
-                [str(part) for part in command],
+                command,
                 cwd=cwd,
                 env=env,
                 stdin=subprocess.DEVNULL,
@@ -65,7 +78,7 @@ class Process:
 
 
 def python(*arguments, folder, **options):
-    return Process([sys.executable, *arguments], folder, **options)
+    return Process([sys.executable, *arguments], folder, warm=can_be_warm(arguments), **options)
 
 
 def assert_each_process_stopped_its_own_pool(process):

@@ -20,7 +20,7 @@ from tests.integrations.sync.processes import (
 )
 from tests.integrations.sync.shop import read
 
-pytestmark = posix_only
+pytestmark = [posix_only, pytest.mark.slow]
 
 HOSTS = ["taskiq", "prefork", "threads"]
 hosts = pytest.mark.parametrize("host", HOSTS)

@@ -15,7 +15,7 @@ from tests.integrations.sync.processes import (
     python,
 )
 
-pytestmark = posix_only
+pytestmark = [posix_only, pytest.mark.slow]
 
 HOSTS = ["flask", "wsgi", "asgi"]
 DJANGO = ["wsgi", "asgi"]
