@@ -1,6 +1,7 @@
 """What is particular to aiohttp. The rest is in life_cycle/."""
 
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 
 import aiohttp
 import pytest
@@ -83,6 +84,26 @@ async def test_an_error_middleware_answers_and_nothing_is_committed(app, log, pl
     async with serving(app, fail) as client:
         assert (await client.get("/")).status == 409
     assert "commit []" not in log
+
+
+async def test_an_exception_that_takes_no_attributes_comes_out_as_itself(app):
+    @dataclass(frozen=True)
+    class Taken(Exception):
+        pass
+
+    @web.middleware
+    async def errors(request, handler):
+        try:
+            return await handler(request)
+        except Taken:
+            return web.Response(status=409)
+
+    async def fail(request, tx: Inject[Transaction]):
+        raise Taken
+
+    app.middlewares.append(errors)
+    async with serving(app, fail) as client:
+        assert (await client.get("/")).status == 409
 
 
 async def test_a_raised_redirect_commits(app, log):

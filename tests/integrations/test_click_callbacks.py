@@ -1,5 +1,7 @@
 """Click's callbacks other than commands."""
 
+from dataclasses import dataclass
+
 import click
 import pytest
 from click.shell_completion import ShellComplete
@@ -64,6 +66,21 @@ def test_a_command_that_is_parsed_and_not_run_rolls_back(app, log):
     with app.make_context("app", ["buy"]):
         pass
     assert log == ["start", "rollback ['user']", "stop"]
+
+
+def test_a_commits_exception_that_takes_no_attributes_comes_out_as_itself(log):
+    @dataclass(frozen=True)
+    class Taken(Exception):
+        pass
+
+    @click.command()
+    def app(tx: Inject[Transaction]):
+        tx.fail_to_commit(Taken())
+
+    setup(app, make_container(log))
+    with pytest.raises(Taken):
+        app.main([], standalone_mode=False)
+    assert log == ["start", "stop"]
 
 
 def test_shell_completion_leaves_nothing_running(app, log):

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial, wraps
 from typing import Any
 
 from .. import Aborted
+from .._blocks import block
 from ._bridge.scope import HostedScope
 from ._bridge.sharing import SharedBridge
 from ._handling import Handling
@@ -56,7 +57,7 @@ class Invocation(Handling):
             self._stops = not self.program.bridge.running
         return super().scope
 
-    @contextmanager
+    @block
     def within(self, ctx: Any) -> Iterator[None]:
         """The block in which one command is parsed or invoked."""
         self._supplied[self.program.context] = ctx
@@ -68,7 +69,7 @@ class Invocation(Handling):
         finally:
             _current.reset(token)
 
-    @contextmanager
+    @block
     def ending(self, *, on_return: bool = True) -> Iterator[None]:
         """End when the block raises, and also when it returns unless told not to."""
         try:
@@ -92,12 +93,16 @@ class Invocation(Handling):
     def end(self, error: BaseException | None) -> None:
         if error is not None:
             self.fail(error)
-        with ExitStack() as stack:
-            stack.push(lambda kind, later, traceback: self._stop(later or error))
-            stack.enter_context(self)
-            token = _current.set(self)
-            stack.callback(_current.reset, token)
-            self._close_hooks.close()
+        token = _current.set(self)
+        try:
+            with self:
+                self._close_hooks.close()
+        except BaseException as later:
+            error = later
+            raise
+        finally:
+            _current.reset(token)
+            self._stop(error)
 
     def abandon(self) -> None:
         """End one that has been parsed, and will not be invoked."""

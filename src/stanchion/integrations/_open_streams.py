@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
 
 import anyio
 
 from .. import Aborted
+from .._blocks import block
 from ._bridge.site import CRASHED
 
 
@@ -18,7 +18,7 @@ class Streams:
     def __init__(self) -> None:
         self._open: set[anyio.CancelScope] = set()
 
-    @contextmanager
+    @block
     def possible_stream(self) -> Iterator[Callable[[], None]]:
         """Gives a function that marks the block as a stream. `abort` then makes it raise."""
         with anyio.CancelScope() as scope:

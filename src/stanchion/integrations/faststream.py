@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
@@ -15,6 +14,7 @@ from faststream.asgi import AsgiFastStream
 from faststream.exceptions import AckMessage
 
 from .. import Container
+from .._blocks import async_block
 from ._decorator import async_wrapper, handler_behind
 from ._handling import AsyncHandling
 from ._inject import Handler, Inject
@@ -114,7 +114,7 @@ class _Host:
             for subscriber in broker.subscribers:
                 subscriber.schema()  # It reads the subscriber's functions, through `_decorate`.
 
-    @asynccontextmanager
+    @async_block
     async def _lifespan(self, inner: Callable[..., Any], /, **options: Any) -> AsyncIterator[None]:
         self._in_lifespan = True
         try:

@@ -59,8 +59,9 @@ class Link:
             self._forget(call)
         if interruption is None:
             return call.result.result()
-        if not call.was_cancelled and interruption.__cause__ is None:
-            interruption.__cause__ = call.result.exception()
+        failure = None if call.was_cancelled else call.result.exception()
+        if failure is not None and interruption.__cause__ is None:
+            raise interruption from failure
         raise interruption
 
     async def arun(self, routine: Callable[[], Awaitable[T]]) -> T:
