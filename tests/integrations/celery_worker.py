@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 from celery import Celery, signals
 from celery.contrib.testing.worker import start_worker
+from celery.result import allow_join_result
 
 
 def in_memory_app():
@@ -24,7 +25,11 @@ def working(app, **options):
 
     signals.setup_logging.connect(leave_logging_alone)
     try:
-        with start_worker(app, perform_ping_check=False, shutdown_timeout=60, **options):
+        # The first puts back a global flag, which a worker that fails to start leaves set.
+        with (
+            allow_join_result(),
+            start_worker(app, perform_ping_check=False, shutdown_timeout=60, **options),
+        ):
             yield
     finally:
         signals.setup_logging.disconnect(leave_logging_alone)

@@ -10,6 +10,8 @@ import pytest
 from stanchion import Container
 from stanchion.integrations.grpc import Inject, setup
 from tests.integrations.ledger import Transaction, make_container
+from tests.integrations.life_cycle.shop import Pool, Shop
+from tests.servers import PATIENCE
 
 
 @pytest.fixture
@@ -44,11 +46,11 @@ class Servicer:
 
 
 @asynccontextmanager
-async def serving(log, kind, function, **options):
+async def serving(log, kind, function, container=None, **options):
     """Through a generic handler alone, as older generated code does it. Gives the stub."""
     server = grpc.aio.server(**options)
     setup(server, Container())
-    setup(server, make_container(log))  # It replaces the first.
+    setup(server, container or make_container(log))  # It replaces the first.
     method = getattr(grpc, f"{kind}_rpc_method_handler")(function)
     server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("S", {"M": method})])
     port = server.add_insecure_port("127.0.0.1:0")
@@ -128,6 +130,21 @@ async def test_an_interceptor_still_sees_each_response(log):
     method = Servicer().stream_stream
     async with serving(log, "stream_stream", method, interceptors=[Shouting()]) as stub:
         assert [response async for response in stub(iter([b"a"]))] == [b"A"]
+
+
+async def test_a_crash_ends_a_stream_that_is_waiting_for_another_service(log):
+    shop = Shop()
+
+    async def relay(request, context, pool: Inject[Pool]):
+        shop.outage.set()
+        try:
+            await asyncio.Event().wait()
+        except asyncio.CancelledError:
+            raise asyncio.CancelledError from None  # As a call of grpc's own client does.
+
+    container = Container(components=[Pool], instances={Shop: shop})
+    async with serving(log, "unary_stream", relay, container) as stub:
+        assert await stub(b"", timeout=PATIENCE).code() is grpc.StatusCode.UNAVAILABLE
 
 
 async def test_waiting_for_termination_waits_for_the_container(log):

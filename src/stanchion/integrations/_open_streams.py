@@ -21,11 +21,17 @@ class Streams:
     @block
     def possible_stream(self) -> Iterator[Callable[[], None]]:
         """Gives a function that marks the block as a stream. `abort` then makes it raise."""
-        with anyio.CancelScope() as scope:
-            try:
+        scope = anyio.CancelScope()
+        try:
+            with scope:
                 yield partial(self._open.add, scope)
-            finally:
-                self._open.discard(scope)
+        except anyio.get_cancelled_exc_class():
+            if not scope.cancel_called:
+                raise
+            # grpc's client replaces our cancellation with a new one, which the scope lets pass.
+            raise Aborted(CRASHED) from None
+        finally:
+            self._open.discard(scope)
         if scope.cancelled_caught:
             raise Aborted(CRASHED)
 
