@@ -7,7 +7,16 @@ from typing import Any, ClassVar
 
 from .errors import Phase
 
-__all__ = ["Event", "Failed", "Started", "Starting", "Stopped", "Stopping"]
+__all__ = [
+    "Event",
+    "Failed",
+    "Restarting",
+    "Retrying",
+    "Started",
+    "Starting",
+    "Stopped",
+    "Stopping",
+]
 
 
 @dataclass(frozen=True)
@@ -24,8 +33,8 @@ class Event:
         run_id: The same for all events of one start and its stop, and for no others.
         phase: The phase that begins, has ended or has failed.
         time: When, in seconds on the event loop's clock.
-        duration: Seconds since the step began; None for `Starting` and `Stopping`.
-        error: What went wrong, for `Failed`.
+        duration: Seconds since the step began; None for `Starting`, `Stopping` and `Retrying`.
+        error: What went wrong, for `Failed` and `Retrying`.
     """
 
     kind: ClassVar[str]
@@ -73,3 +82,26 @@ class Failed(Event):
     """
 
     kind = "failed"
+
+
+@dataclass(frozen=True)
+class Retrying(Event):
+    """A set-up, a background method or a job has failed with ``error``, and will be tried again.
+
+    For a job, the component is its handler, and the level is 0.
+
+    Attributes:
+        attempt: The number of the coming try, counted from 1.
+        delay: Seconds until then.
+    """
+
+    kind = "retrying"
+
+    attempt: int = 2
+    delay: float = 0.0
+
+
+class Restarting(Retrying):
+    """A singleton has failed with ``error``. It and its dependents will stop, and start again."""
+
+    kind = "restarting"

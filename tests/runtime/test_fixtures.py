@@ -89,14 +89,15 @@ async def test_crash(CRASHING, expected):
 PLUGINS = {"asyncio": "asyncio_mode=auto", "trio": "trio_mode=true", "anyio": "anyio_mode=auto"}
 
 
-@pytest.mark.parametrize("plugin", PLUGINS)
-def test_yield_fixtures(plugin, tmp_path):
-    # anyio's plugin does not survive a fixture that cancels it, as a crashed task group also does.
-    crashing = "started" if plugin == "anyio" else "container"
+@pytest.mark.parametrize(
+    ("plugin", "crashing"), [*((plugin, "container") for plugin in PLUGINS), ("anyio", "started")]
+)
+def test_yield_fixtures(plugin, crashing, tmp_path):
     (tmp_path / "test_suite.py").write_text(SUITE.replace("CRASHING", crashing))
     module = {"asyncio": "pytest_asyncio.plugin", "trio": "pytest_trio.plugin"}
     command = [sys.executable, "-m", "pytest", "-rA", "-s", "--disable-plugin-autoload"]
     command += ["-p", module.get(plugin, "anyio.pytest_plugin"), "-o", PLUGINS[plugin]]
+    command += ["-p", "stanchion.testing.pytest_plugin"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
     summary = done.stdout.partition("short test summary info")[2].splitlines()
     failed = [line for line in summary if line.startswith(("FAILED", "ERROR"))]

@@ -9,10 +9,10 @@ import anyio.lowlevel
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stanchion import Aborted, ScopeError
+from stanchion import Aborted, Retry, ScopeError
 from stanchion.testing import isolated_registry
 from tests.runtime.clocks import run
-from tests.runtime.world import Boom, World, leaves, no_task_left, perform, stubborn
+from tests.runtime.world import Boom, Script, World, leaves, no_task_left, perform, stubborn
 
 EXAMPLES = int(os.environ.get("STANCHION_EXAMPLES", "200"))
 
@@ -175,4 +175,92 @@ def test_nothing_is_leaked_or_lost(backend, graph, schedule, how, moment, askers
     with isolated_registry():
         trial = Trial(*graph, schedule, native)
         run(backend, main)
+    trial.check()
+
+
+@settings(max_examples=EXAMPLES)
+@given(
+    graph=graphs(),
+    schedule=st.sampled_from(["levels", "ready"]),
+    restartable=st.lists(st.booleans(), min_size=7, max_size=7),
+    crashes=st.lists(st.tuples(st.integers(0, 6), moments), min_size=1, max_size=4),
+    jobs=st.lists(moments, max_size=3),
+    how=st.sampled_from(["scope", "native", "stop"]),
+    moment=st.tuples(st.integers(0, 40), st.integers(0, 6)),
+)
+def test_restarts_leak_and_lose_nothing(
+    backend, graph, schedule, restartable, crashes, jobs, how, moment
+):
+    """Crashes land on singletons, some of which have a policy, while jobs and a stop arrive."""
+    (specs, singletons), alarms, failed = graph, {}, []
+    singletons = max(singletons, 1)
+
+    class Restarting(Trial):
+        def add(self, name, spec, scope, native):
+            index, world = len(self.world.components), self.world
+            needs = [world.components[index] for index in sorted(spec.needs)]
+            if spec.kind == "plain":
+                return world.plain(name, *needs, scope=scope)
+
+            async def run():
+                alarms[index] = anyio.Event()
+                await alarms[index].wait()
+                self.fail()
+
+            # Its fault strikes the second time, which is in a restart.
+            start = Script(spec.start[0], self.step(*spec.start), spec.start[0])
+            steps = {"start": start, "stop": self.step(*spec.stop)}
+            if scope is not None:
+                steps = self.holding(steps, run) if spec.kind == "holder" else {**steps, "run": run}
+            retry = Retry(attempts=4, delay=2) if restartable[index] or not index else None
+            timeouts = {"start_timeout": 4, "stop_timeout": 4}
+            return world.resource(name, *needs, scope=scope, retry=retry, **timeouts, **steps)
+
+    def crash(index):
+        if alarms:
+            [*alarms.values()][index % len(alarms)].set()
+
+    async def main():
+        def listen(event):
+            if event.kind == "failed":
+                failed.extend(leaves(event.error))
+
+        container = trial.world.container(stop_timeout=None, listeners=[listen])
+
+        async def work():
+            for moment in jobs:
+                await at(moment, None)
+                if container.running:
+                    await trial.attempt(trial.job, container, [], (2, None))
+
+        async def strike():
+            for index, moment in crashes:
+                await at(moment, lambda index=index: crash(index))
+
+        async def program():
+            async with container, anyio.create_task_group() as group:
+                group.start_soon(work)
+                group.start_soon(strike)
+                await anyio.sleep(500)
+                if container.running:
+                    for component in trial.world.components[:singletons]:
+                        container.resolve(component)
+
+        with no_task_left():
+            if how == "native" and backend == "asyncio":
+                task = asyncio.create_task(trial.attempt(program))
+                await at(moment, task.cancel)
+                await asyncio.wait([task])
+                return
+            async with anyio.create_task_group() as group:
+                group.start_soon(trial.attempt, program)
+                if how == "stop":
+                    await trial.attempt(at, moment, container.stop)
+                elif moment[1]:
+                    await at(moment, group.cancel_scope.cancel)
+
+    with isolated_registry():
+        trial = Restarting(specs, singletons, schedule, False)
+        run(backend, main)
+    trial.reported += [error for error in failed if error not in trial.reported]
     trial.check()

@@ -26,6 +26,23 @@ class AwaitsFirst:
         await self.wrapped()
 
 
+@pytest.mark.parametrize("takes_outcome", [False, True])
+async def test_an_autospec_spy_gets_the_arguments_of_the_original(takes_outcome):
+    class Plain:
+        async def initialize(self): ...
+        async def dispose(self): ...
+
+    class Told(Plain):
+        async def dispose(self, error): ...
+
+    cls = lifecycle(Told if takes_outcome else Plain)
+    with patch.object(cls, "dispose", autospec=True) as spy:
+        async with Container(components=[cls]) as container:
+            instance = container[cls]
+
+    spy.assert_awaited_once_with(instance, *[None] * takes_outcome)
+
+
 @pytest.mark.parametrize("inline", [False, True])
 async def test_a_mocked_dispose_is_awaited(inline):
     class Session:

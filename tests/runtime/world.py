@@ -143,3 +143,15 @@ class World:
     def assert_clean(self):
         """All that started was disposed, once, and nothing else was."""
         assert sorted(self.names("dispose")) == sorted(self.names("up")), self.log
+
+
+class Script:
+    """A step that performs the next of its parts each time, and nothing once they have run out."""
+
+    def __init__(self, *parts):
+        self.parts = list(parts)
+        self.times = []
+
+    async def __call__(self, *_):
+        self.times.append(anyio.current_time())
+        await perform(self.parts.pop(0) if self.parts else None)

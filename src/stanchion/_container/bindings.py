@@ -163,7 +163,7 @@ class Bindings:
         self.lifetime.runtime.resolver.graph = self.wiring.graph
         for node in gone:
             self.lifetime.instances.pop(node.slot, None)
-        self.lifetime.runtime.forget()
+        self.lifetime.note_change()
 
     def _refuse_to_evict_running(self, evicted: list[Node]) -> None:
         if not any(node.resource for node in evicted):

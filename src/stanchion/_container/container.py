@@ -60,6 +60,8 @@ class Container(Resolving):
 
     __slots__ = ("_bindings", "_builders", "_ready")
 
+    __stanchion_container__ = True  # A parameter hinted with this class gets the container.
+
     _lifetime: ContainerLifetime
 
     def __init__(

@@ -7,29 +7,41 @@ from collections.abc import Callable, Mapping
 from types import FrameType
 from typing import Any, TypeAlias, TypedDict
 
-from .lifecycle import read_lifecycle
+from .lifecycle import check_lifecycle
 from .markers import Named
+from .marks import Lifecycle, layers
+from .retry import Retry
 from .surroundings import is_being_defined
 
 Predicate: TypeAlias = Callable[..., object]
 
 
 class ResourceSettings(TypedDict, total=False):
-    """How to run a resource. Each is a field of `Lifecycle`, and is explained at `lifecycle`."""
+    """How to run a resource. Each is a field of `Lifecycle`. See `lifecycle` and `factory`."""
 
     start_timeout: float | None
     stop_timeout: float | None
     inline: bool
+    retry: Retry | None
+    in_thread: bool
+    health_check: Callable[[Any], object] | None
 
 
 def read_settings(caller: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of `Lifecycle` that these `ResourceSettings` state."""
     for name in given.keys() - ResourceSettings.__optional_keys__:
         raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
-    settings = read_lifecycle(
-        given.get("start_timeout"), given.get("stop_timeout"), given.get("inline", False)
-    )
-    return {name: getattr(settings, name) for name in given}
+    check_lifecycle(Lifecycle(**given))
+    return dict(given)
+
+
+def check_in_thread(target: Any, settings: Mapping[str, Any]) -> None:
+    is_async = (inspect.iscoroutinefunction, inspect.isasyncgenfunction)
+    if settings.get("in_thread") and any(test(f) for f in layers(target) for test in is_async):
+        raise TypeError(
+            f"in_thread= is for code that blocks, and {getattr(target, '__name__', target)} is "
+            "async. Remove it, or make this a plain function or generator."
+        )
 
 
 def as_name(name: str | None) -> str | None:

@@ -12,6 +12,7 @@ from .arguments import (
     as_name,
     as_predicate,
     as_priority,
+    check_in_thread,
     is_key,
     read_settings,
     require_parentheses,
@@ -87,6 +88,7 @@ def component(
     made = Component(target)
     made.declarations = [declaration._replace(**changes) for declaration in declarations]
     made.settings = {**(own.settings if own else {}), **read_settings("component", settings)}
+    check_in_thread(target, made.settings)
     made.enter = enter
     if sys.version_info >= (3, 14):
         pin_lazy_hints(target, frame)

@@ -15,6 +15,7 @@ from .arguments import (
     as_name,
     as_predicate,
     as_priority,
+    check_in_thread,
     is_key,
     read_settings,
     require_parentheses,
@@ -171,6 +172,11 @@ def factory(
     It may be plain, async, a generator or an async generator, bare or wrapped by
     ``contextmanager`` or ``asynccontextmanager``. All but the plain form are resources, and take
     the settings of `lifecycle`. The other arguments are those of `adapter.for_`.
+
+    Two more settings are a factory's own. These and ``retry`` make a resource of a plain function.
+
+    - ``in_thread=True`` runs a plain function or generator in one thread of its own.
+    - ``health_check=`` is a function of the value, which is judged as a `health_check` method is.
     """
     frame = sys._getframe(1)
     declaration = Declaration(
@@ -254,6 +260,7 @@ def _declare_callable(
         )
     if not callable(target):
         raise TypeError(f"@{decorator} cannot go on {target!r}. Give options by keyword.")
+    check_in_thread(target, settings)
     marks = declare(
         target.__func__ if isinstance(target, staticmethod) else target, declaration, frame
     )

@@ -11,6 +11,7 @@ from types import FrameType, FunctionType, MethodType
 from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 from .profile import Profile
+from .retry import Retry
 from .surroundings import Surroundings
 
 MARKS = "__stanchion__"
@@ -24,6 +25,16 @@ class Lifecycle(NamedTuple):
     start_timeout: float | None = None
     stop_timeout: float | None = None
     inline: bool = False
+    retry: Retry | None = None
+    in_thread: bool = False
+    health_check: Callable[[Any], object] | None = None
+
+
+class Rhythm(NamedTuple):
+    """How often a background method is called."""
+
+    retry: Retry | None = None
+    every: float | None = None
 
 
 class Site:
@@ -190,6 +201,10 @@ def lifecycle_of(cls: type) -> Lifecycle | None:
 
 # Lets the many plain classes be passed over when looking for a misplaced @background.
 modules_with_marked_methods: set[str] = set()
+
+
+# Spares a container the search for periodic health checks while none has been declared.
+periodic_checks: set[str] = set()
 
 
 def marked_methods(cls: type, marker: str) -> dict[str, Any]:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
 from types import CodeType, FrameType, FunctionType
 from typing import Any
 
+from .._blocks import block
 from .marks import Declaration, Marks, Site, mark, marks_of
 from .surroundings import Surroundings, defining_calls, hints_so_far, pin_lazy_hints
 
@@ -64,7 +64,7 @@ def undeclared_lifecycles() -> list[tuple[Marks, Site]]:
     ]
 
 
-@contextmanager
+@block
 def isolated_registry() -> Iterator[None]:
     """Give the block an empty registry, and put the old one back afterwards.
 

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, get_origin
 from .._text import printable
 from .graph import Graph
 from .keys import Key, LayerKey, MemberKey, NamedKey, describe, is_port, unnamed
-from .node import Kind, Node
+from .node import Kind, Node, is_container
 
 Role = Literal[
     "service",
@@ -41,6 +41,8 @@ class Edge(NamedTuple):
 
 def edges_of(graph: Graph, node: Node) -> Iterator[Edge]:
     """One edge for each parameter, each member of a list, or what a provider provides."""
+    if is_container(node):
+        return
     if node.kind is Kind.PROVIDER:
         yield Edge(node.keys[0].inner, graph.find(node.keys[0].inner))
     elif node.kind is Kind.LIST:
@@ -60,6 +62,8 @@ def edges_of(graph: Graph, node: Node) -> Iterator[Edge]:
 
 
 def role_of(node: Node) -> Role:
+    if is_container(node):
+        return "instance"
     if node.kind is not Kind.COMPONENT:
         return _ROLES[node.kind]
     if isinstance(node.keys[0], LayerKey):

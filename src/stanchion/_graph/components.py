@@ -29,7 +29,7 @@ from .conditions import holds
 from .generics import pattern_of, substitute, variables_of
 from .hints import OPEN, Namespace, UnreadableHint, key_of
 from .keys import Key, MemberKey, NamedKey, describe, list_of, unnamed, variables_in
-from .node import BY_HAND, BY_SCAN, Kind, Node, Origin
+from .node import BY_HAND, BY_SCAN, Form, Kind, Node, Origin
 from .ports import check_adapter, check_implementation
 from .problems import IMPORT_IT, problem
 from .recipes import (
@@ -38,11 +38,13 @@ from .recipes import (
     entered_recipe,
     factory_recipe,
     own_key,
+    placed,
     without_partials,
 )
 from .rules import Decorator, Template
 from .signatures import EMPTY, Neighbours, Parameter
 
+_STEPS = ("start", "stop")
 _UNDECLARED = Declaration(None, SINGLETON)  # type: ignore[arg-type]
 _PLAIN = _UNDECLARED[2:]  # All that follows the site and the scope.
 
@@ -79,6 +81,7 @@ class Batch:
         wanted: Keys to specialise generic components for, though no parameter asks for them.
         inactive: What was left out for its profile or its ``when=``.
         doubtful: The nodes and models that are worth looking over for a likely mistake.
+        untimed: Those that state a timeout, and block where nothing can time them.
         chosen: The profile that components were chosen by, if one was.
         unscanned: The ``undeclared`` of `Found`.
     """
@@ -91,6 +94,7 @@ class Batch:
         self.problems: list[StanchionError] = []
         self.inactive: list[Marks] = []
         self.doubtful: list[Node] = []
+        self.untimed: list[Node] = []
         self.chosen: Profile | None = None
         self.unscanned: Sequence[tuple[type, Site]] = ()
         self._bound = {} if bound is None else bound
@@ -291,6 +295,11 @@ class Batch:
                 self.doubtful.append(node)
                 self.problems += check_implementation(node, cls)
                 node.resource = class_recipe(cls, lifecycle_of(cls), marks)
+            if marks is not None and marks.settings:
+                node.resource = placed(node, node.resource, marks)
+                plain = node.resource is None or node.resource.form is Form.CONTEXT
+                if plain and any(marks.settings.get(f"{s}_timeout") is not None for s in _STEPS):
+                    self.untimed.append(node)
         except ResolutionError as error:
             self.problems.append(error)
         return node

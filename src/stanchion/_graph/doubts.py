@@ -34,6 +34,9 @@ def review(batch: Batch, staged: Mapping[Key, Node], bound: Mapping[Key, Node]) 
             doubts += _of_instance(node.keys[0], node.target())
         elif not _is_bound_already(node, staged, bound):
             doubts += _of_class(node, staged)
+    for node in batch.untimed:
+        what = f"{node.name} has a timeout, but it blocks its caller, so nothing can enforce that."
+        doubts.append((what, "Add in_thread=True, or remove the timeout.", node.location))
     if batch.unscanned:
         doubts += _of_unscanned(batch, [*staged.values(), *bound.values()])
     if batch.chosen is not None:

@@ -15,7 +15,7 @@ from .catalogue import Catalogue
 from .components import Batch
 from .draft import Draft
 from .generics import family
-from .keys import InnerKey, Key, LayerKey, variables_in
+from .keys import InnerKey, Key, LayerKey, names_container, variables_in
 from .linking import Linker
 from .node import Kind, Node, new_slot, reachable
 from .problems import combine
@@ -101,8 +101,10 @@ class Graph:
         """
         layers = self.tables.layers.get(key)
         node = self.bindings.get(layers[-1] if layers else key)
-        if node is not None or (type(key) is type and family(key) not in self.tables.templates):
+        if node is not None:
             return node
+        if type(key) is type and not (names_container(key) or family(key) in self.tables.templates):
+            return None
         draft = Draft(self.tables, self.profile)
         linker = Linker(draft, self.inactive)
         node = linker.find(key)

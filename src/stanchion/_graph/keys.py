@@ -213,3 +213,8 @@ def describe(key: Any) -> str:
     if name == "__call__":
         name = ".".join(getattr(key, "__qualname__", name).split(".")[-2:])
     return name if isinstance(name, str) else repr(key)
+
+
+def names_container(key: Key) -> bool:
+    """Whether it is the class `Container`, which this layer cannot import."""
+    return type(key) is type and "__stanchion_container__" in vars(key)

@@ -25,6 +25,7 @@ from .keys import (
     is_standard,
     list_of,
     mapping_of,
+    names_container,
 )
 from .missing import Lookalikes, not_found
 from .node import Kind, Node
@@ -93,6 +94,8 @@ class Linker:
             node = self._make(methodcaller("provider", key.inner), key, Kind.PROVIDER)
             self.provided[node] = provided
             return node
+        if names_container(key):
+            return self._make(attrgetter("container"), key, Kind.PROVIDER)
         return self._collect(key, optional)
 
     def require(self, key: Key, user: Node, parameter: Parameter) -> None:

@@ -172,7 +172,7 @@ def _advice(key: Key) -> str:
     if cls is None:
         return "A key is a type, such as a class, a Protocol or a NewType."
     if cls.__module__.startswith("stanchion._container"):
-        return "A container is not injected. Ask for what is needed, or for a Provider[...] of it."
+        return "A scope is not injected. Ask for the Container, or for a Provider[...] of a key."
     if not is_standard(cls):
         if is_port(hint):
             return f"Declare one with @adapter.for_({', '.join(filter(None, [name, naming]))})."

@@ -7,7 +7,7 @@ from enum import Enum
 from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
-from .._declare.marks import Declaration, Lifecycle, marks_behind
+from .._declare.marks import Declaration, Lifecycle, Rhythm, marks_behind
 from .hints import module_namespace
 from .keys import Key, describe
 from .signatures import Parameter, innermost
@@ -37,15 +37,21 @@ class Form(Enum):
     COROUTINE = "coroutine"
     CONTEXT = "context"  # A generator or a context manager.
     ASYNC_CONTEXT = "async context"
+    THREAD = "thread"  # As CONTEXT, in a thread of its own.
 
 
 class Recipe(NamedTuple):
-    """All that the runtime must know to run a resource."""
+    """All that the runtime must know to run a resource.
+
+    Attributes:
+        bare: The target gives the value itself, which needs no tear-down.
+    """
 
     form: Form
     settings: Lifecycle
     takes_outcome: bool = False
-    background: tuple[str, ...] = ()
+    background: tuple[tuple[str, Rhythm], ...] = ()
+    bare: bool = False
 
 
 class Origin(NamedTuple):
@@ -189,6 +195,15 @@ def reachable(roots: Iterable[T], edges: Callable[[T], Iterable[T]]) -> Iterator
             node = stack.pop()[0]
             if node is not None:
                 yield node
+
+
+def is_container(node: Node) -> bool:
+    """Whether it stands for the `Container` itself."""
+    return node.kind is Kind.PROVIDER and isinstance(node.keys[0], type)
+
+
+def takes_container(node: Node) -> bool:
+    return any(map(is_container, node.needs))
 
 
 def nearest_resources(node: Node) -> list[Node]:

@@ -14,10 +14,12 @@ from .._declare.marks import (
     BACKGROUND,
     Lifecycle,
     Marks,
+    Rhythm,
     layers,
     marked_methods,
     modules_with_marked_methods,
 )
+from .._declare.scope import SINGLETON
 from ..errors import ResolutionError
 from .hints import OPEN, Namespace, UnreadableHint, key_of
 from .keys import Key, class_of, describe
@@ -105,25 +107,47 @@ def entered_recipe(node: Node, manager: type | None, marks: Marks) -> Recipe:
 
 def class_recipe(cls: type, settings: Lifecycle | None, marks: Marks | None) -> Recipe | None:
     """Raises `ResolutionError` if it has a ``@background`` method that could not run."""
-    background: tuple[str, ...] = ()
+    background: tuple[tuple[str, Rhythm], ...] = ()
     modules = (base.__module__ for base in cls.__mro__)
     if settings is not None or not modules_with_marked_methods.isdisjoint(modules):
-        background = tuple(marked_methods(cls, BACKGROUND))
+        background = tuple(marked_methods(cls, BACKGROUND).items())
     if settings is not None:
         settings = _settings(settings, marks)
     if background and (settings is None or settings.inline):
         fault, fix = (
-            ("is not a @lifecycle class", "Add @lifecycle, with initialize() and dispose().")
+            ("is not a @lifecycle class", "Add @lifecycle.")
             if settings is None
             else ("is inline, so it has no task to supervise it", "Remove inline=True.")
         )
-        what = f"{cls.__name__}.{background[0]} is @background, but the class {fault}."
+        what = f"{cls.__name__}.{background[0][0]} is @background, but the class {fault}."
         raise problem(ResolutionError, what, fix, at=cls)
     if settings is None:
         return None
-    dispose = cls.dispose  # type: ignore[attr-defined]
+    dispose: Any = getattr(cls, "dispose", None)
     takes_outcome = inspect.isfunction(inspect.unwrap(dispose)) and accepts(dispose, 2)
     return Recipe(Form.CLASS, settings, takes_outcome, background)
+
+
+def placed(node: Node, recipe: Recipe | None, marks: Marks | None) -> Recipe | None:
+    """The recipe, with the settings applied that make a resource or move one to a thread.
+
+    Raises:
+        ResolutionError: A setting does not fit the component.
+    """
+    if marks is None or not marks.settings:
+        return recipe
+    settings = _settings(Lifecycle(), marks) if recipe is None else recipe.settings
+    if recipe is None and (settings.in_thread or settings.retry or settings.health_check):
+        recipe = Recipe(Form.CONTEXT, settings, bare=True)
+    if settings.health_check and node.scope != SINGLETON:
+        what = f"{node.name} has health_check=, but only singletons are checked."
+        raise problem(ResolutionError, what, "Check the singleton that it is built on.", at=node)
+    if recipe is None or not settings.in_thread:
+        return recipe
+    if recipe.form is not Form.CONTEXT:
+        what = f"{node.name} has in_thread=True, but its steps have to be awaited."
+        raise problem(ResolutionError, what, "Remove in_thread=True.", at=node)
+    return recipe._replace(form=Form.THREAD)
 
 
 def refuse_coroutine(node: Node, coroutine: Any) -> None:

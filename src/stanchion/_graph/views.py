@@ -21,7 +21,7 @@ from .captions import (
 )
 from .graph import Graph
 from .keys import InnerKey, Key, LayerKey, MemberKey, class_of, collection_of, list_of
-from .node import Kind, Node
+from .node import Kind, Node, is_container
 from .signatures import innermost
 
 LinkKind = Literal["needs", "lazy", "bound"]
@@ -148,6 +148,8 @@ class WholeView(View):
 
     def id_of(self, key: Key, node: Node) -> str:
         """The box that stands for a key."""
+        if is_container(node):
+            return self._box(key, "supplied", [name_of(key), "itself"], key)
         if node.kind is Kind.PROVIDER or (node.kind is Kind.ALIAS and isinstance(key, InnerKey)):
             key, provided, _ = next(edges_of(self._graph, node))
             return self._port(key) if provided is None else self.id_of(key, provided)
@@ -162,6 +164,8 @@ class WholeView(View):
 
     def _link(self, start: str, edge: Edge, kind: LinkKind) -> None:
         while edge.node is not None and edge.node.kind is Kind.PROVIDER:
+            if is_container(edge.node):
+                break
             edge, kind = next(edges_of(self._graph, edge.node)), "lazy"
         if edge.node is not None:
             self.links[Link(start, self.id_of(edge.key, edge.node), kind)] = 1

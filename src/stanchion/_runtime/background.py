@@ -2,55 +2,80 @@
 
 from __future__ import annotations
 
-from collections.abc import Coroutine
+import math
 from contextvars import copy_context
-from typing import Any
 
+from .._declare.marks import Rhythm
+from .._graph.node import takes_container
 from ..errors import Aborted
-from ..events import Failed
-from .backend.interface import interruptible
+from ..events import Failed, Retrying
+from .attempts import Attempts
+from .backend.interface import Loop, interruptible
+from .chore import Chore
 from .lines import describe_lines, interrupted_at
 from .outcome import Failure, without, without_cancellation
 from .resource import Resource
-from .waiting import Shield
 
 
-class Background:
-    """Begins when it is made.
+class Background(Chore):
+    """Calls the method once, or at its period, and again after a failure if it has a policy."""
 
-    Attributes:
-        coroutine: What it is running, until it has ended.
-    """
-
-    def __init__(self, resource: Resource, method: str) -> None:
-        crew = resource.roster.hire()
+    def __init__(self, resource: Resource, method: str, rhythm: Rhythm) -> None:
         self._resource = resource
         self._method = method
-        self._name = f"{resource.node.name}.{method}"
-        self._loop = crew.loop
-        self._scope = crew.loop.cancel_scope(shield=True)
-        self._ended = crew.loop.signal()
-        self.coroutine: Coroutine[Any, Any, None] | None = None
-        crew.spawn(self._run, self._name, copy_context(), resource.roster.home.loop_is_ending)
+        self._rhythm = rhythm
+        # One that has the container may use any resource, so it runs only while all are up.
+        self._consumes = takes_container(resource.node)
+        name = f"{resource.node.name}.{method}"
+        super().__init__(
+            self._repeat, name, resource.roster, copy_context(), ends_first=self._consumes
+        )
 
-    def cancel(self) -> None:
-        self._scope.cancel()
+    async def _repeat(self) -> None:
+        resource, loop, (retry, every) = self._resource, self._loop, self._rhythm
+        roster = resource.roster
+        if self._consumes:
+            await roster.home.watch().until(loop, lambda: not roster.entering)
+        attempts: Attempts | None = None
+        first = loop.now()
+        while not (self._consumes and self.cancelled):
+            began = loop.now()
+            failure = await self._try()
+            if failure is None and (every is None or self.cancelled):
+                break
+            if failure is None:
+                attempts, due = None, next_beat(loop, first, every or 0, began)
+            elif retry is None or self.cancelled:
+                roster.home.crash([failure], resource)
+                break
+            elif (attempts := attempts or Attempts(retry)).allow_another(
+                failure, loop.now() - began
+            ):
+                resource.report_retry(Retrying, failure, attempts)
+                due = loop.now() + (attempts.delay or 0)
+            else:
+                roster.home.crash(attempts.give_up(), resource)
+                break
+            await loop.wait(loop.signal(), due)
 
-    async def join(self, shield: Shield) -> None:
-        while not self._ended.is_set():
-            await shield.wait(self._ended.wait)
-
-    async def _run(self) -> None:
-        self._loop.watch_cancellations(None)
+    async def _try(self) -> Failure | None:
+        resource, roster = self._resource, self._resource.roster
         try:
-            with self._scope:
-                self.coroutine = self._call()
-                await self.coroutine
+            await self._call()
         except BaseException as caught:
-            self._judge(caught)
-        finally:
-            self.coroutine = None
-            self._ended.set()
+            error = without_cancellation(caught, self._loop)
+            stray = error is None and not self.cancelled
+            if stray:
+                where = describe_lines(interrupted_at(caught))
+                error = RuntimeError(f"{self.name} was cancelled {where}, and not by the container")
+                error.__cause__ = caught
+            elif roster.abort_reason is not None or roster.home.closing:
+                # That its work was aborted follows from the stop, and is no failure of its own.
+                error = without(error, lambda leaf: isinstance(leaf, Aborted))
+            if error is not None:
+                resource.report(Failed, error)
+                return Failure(resource.node.target, "run", error, stray)
+        return None
 
     @interruptible
     async def _call(self) -> None:
@@ -59,18 +84,9 @@ class Background:
         method = getattr(resource.steps.handle, self._method)
         await (method() if faults is None else faults.around(resource.node, "run", method))
 
-    def _judge(self, caught: BaseException) -> None:
-        resource = self._resource
-        roster = resource.roster
-        error = without_cancellation(caught, self._loop)
-        stray = error is None and not self._scope.cancel_called
-        if stray:
-            where = describe_lines(interrupted_at(caught))
-            error = RuntimeError(f"{self._name} was cancelled {where}, and not by the container")
-            error.__cause__ = caught
-        elif roster.abort_reason is not None or roster.home.closing:
-            # That its work was aborted follows from the stop, and is no failure of its own.
-            error = without(error, lambda leaf: isinstance(leaf, Aborted))
-        if error is not None:
-            resource.report(Failed, error)
-            roster.home.crash(Failure(resource.node.target, "run", error, stray), resource)
+
+def next_beat(loop: Loop, first: float, period: float, last: float) -> float:
+    """The next time in a series that began at ``first``. Those that have passed are dropped."""
+    # A timer may fire a little early, and the beat that it stood for must not come twice.
+    beats = max(math.ceil((loop.now() - first) / period), round((last - first) / period) + 1)
+    return first + beats * period

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from .._declare.marks import periodic_checks
 from .._declare.scope import SINGLETON
 from .._graph.graph import Graph
 from .._graph.node import Form, Node, reachable
 from ..errors import ScopeError
-from .backend.interface import uninterruptible
+from .backend.interface import Callback, uninterruptible
 from .crew import Crew
 from .lifetime import NEW, NOTHING, OPEN, Lifetime
+from .outcome import Failure
 from .plans import Plan
 from .resource import Resource, enclosing
 from .roster import Roster
 from .runtime import Runtime, Settings
+from .supervision import Supervisor
 from .waiting import Shield
 
 
@@ -29,7 +32,7 @@ class ContainerLifetime(Lifetime):
         nodes: Gives every node that may have an instance here, also under an override.
     """
 
-    __slots__ = ("_blocks", "_crew", "_nodes", "container")
+    __slots__ = ("_blocks", "_crew", "_monitor_soon", "_nodes", "container", "supervisor")
 
     def __init__(
         self,
@@ -43,6 +46,8 @@ class ContainerLifetime(Lifetime):
         self.runtime = Runtime(self, graph, settings)
         self._nodes = nodes
         self.container = container
+        self.supervisor: Supervisor | None = None
+        self._monitor_soon: Callback | None = None
         self._crew: Crew | None = None
         # There are several if it was stopped inside one block and then entered again.
         self._blocks: list[Roster[Resource]] = []
@@ -78,10 +83,10 @@ class ContainerLifetime(Lifetime):
         roster = self.own_roster()
         roster.loop, roster.opener = loop, loop.current_task()
         runtime.run_with(roster.resources)
-        try:
-            await self.enter(roster, Plan(runtime.resources_of(SINGLETON), supervised=True), loop)
-        finally:
-            self.announce()
+        self.supervisor = supervisor = Supervisor(roster, self.evict_spent, self.grace)
+        await self.enter(roster, Plan(runtime.resources_of(SINGLETON), supervised=True), loop)
+        self._monitor_soon = loop.threadsafe(supervisor.monitor)
+        supervisor.monitor()
         if roster.crew is not None:
             roster.crew.watchdog.wake()  # It drops its timer, to which a virtual clock would jump.
         if as_block:
@@ -125,8 +130,30 @@ class ContainerLifetime(Lifetime):
     ) -> BaseException | None:
         if self.roster is roster:
             self.runtime.run_with(None)
-            self.roster, self.state = None, NEW
+            self.roster = self.supervisor = self._monitor_soon = None
+            self.state = NEW
         return super().collect(roster, error, held)
+
+    def crash(self, failures: Sequence[Failure], resource: Resource | None = None) -> None:
+        final: Sequence[Failure] | None = failures
+        if self.supervisor is not None and resource is not None:
+            final = self.supervisor.takes_crash(failures, resource)
+        if final is not None:
+            super().crash(final)
+
+    def file(self, failure: Failure, resource: Resource) -> None:
+        supervisor = self.supervisor
+        final = [failure] if supervisor is None else supervisor.takes_failure(failure, resource)
+        for each in final or ():
+            super().file(each, resource)
+        if final and any(outage.takes_down(resource) for outage in self.runtime.outages):
+            super().crash(())
+
+    def note_change(self) -> None:
+        """The graph has changed. Any thread may say so."""
+        self.runtime.forget()
+        if periodic_checks and self._monitor_soon is not None:
+            self._monitor_soon()
 
     def shared_crew(self, roster: Roster[Resource]) -> Crew | None:
         own, loop, crew = self.roster, roster.loop, self._crew
@@ -140,9 +167,10 @@ class ContainerLifetime(Lifetime):
         return self._crew
 
     def running_nodes(self) -> list[Node]:
-        """Those of the resources that are starting or up, here or in any scope."""
+        """Those of the resources that are starting, up or being restarted, here or in any scope."""
         rosters = filter(None, (lifetime.roster for lifetime in self.descendants()))
-        return [resource.node for roster in rosters for resource in [*roster.resources.values()]]
+        nodes = [resource.node for roster in rosters for resource in [*roster.resources.values()]]
+        return nodes + [node for o in self.runtime.outages for node in [*o.to_revive.values()]]
 
     def evict_spent(self, nodes: Iterable[Node]) -> None:
         """Drop what these factories gave, and all that was built on it. A class can start again."""

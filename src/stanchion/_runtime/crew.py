@@ -108,11 +108,14 @@ class Crew:
                 with self.loop.cancel_scope(shield=True):
                     while self._tasks or not self._dismissed:
                         if self._queued:
-                            queued, self._queued = self._queued, []
-                            await self.loop.start_children(group, queued)
+                            await self.loop.start_children(group, self._take_queued())
                         else:
                             await self.watchdog.take_a_turn()
                     self.ended = True
+
+    def _take_queued(self) -> list[Child]:
+        queued, self._queued = self._queued, []
+        return queued
 
     def _dismiss(self) -> None:
         """End as soon as no task has work."""

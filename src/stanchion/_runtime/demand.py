@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._compat import add_note
@@ -12,8 +12,10 @@ from .._graph.problems import problem
 from .._resolve.home import CONSTRUCT, Home
 from .._resolve.interpreter import not_supplied, out_of_scope
 from ..errors import NotStartedError
+from .backend import running_loop
 from .backend.interface import uninterruptible
-from .inline import start_now
+from .inline import start_blocking
+from .outage import obstacle, wait_out
 from .outcome import Failure, verdict
 from .plans import Plan
 from .resource import Resource, current_resource, note_uses
@@ -24,20 +26,23 @@ from .waiting import Shield
 
 @uninterruptible
 async def prepare(asker: Keeper[Resource], plan: Plan) -> None:
-    """Start those of the plan's resources that are not up. A lone failure comes out as itself."""
-    if nodes := not_up(asker, plan):
-        loop = asker.runtime.find_loop()
-        failures: list[Failure] = []
-        shield, error = Shield(loop), None
-        try:
-            await start_all(nodes, asker, loop.current_task(), failures, shield)
-        except BaseException as caught:
-            error = caught
-        if error is None and shield.held is None and len(failures) == 1:
-            raise _as_itself(failures[0])
-        if (raised := verdict(error, shield.held, failures, loop)) is not None:
-            raise raised
-    note_uses(plan.roots)
+    """Start those of the plan's resources that are not up."""
+    runtime = asker.runtime
+    while True:
+        if runtime.outages:
+            await wait_out(asker, plan.roots)
+        if nodes := not_up(asker, plan):
+            loop = runtime.find_loop()
+            failures: list[Failure] = []
+            shield, error = Shield(loop), None
+            try:
+                await start_all(nodes, asker, loop.current_task(), failures, shield)
+            except BaseException as caught:
+                error = caught
+            if failures or error is not None or shield.held is not None:
+                _raise(error, shield.held, failures)
+        if not runtime.outages or obstacle(asker, plan.roots) is None:
+            return note_uses(plan.roots)
 
 
 def not_up(asker: Keeper[Resource], plan: Plan) -> list[Node]:
@@ -77,8 +82,7 @@ def unstarted(home: Keeper[Resource], node: Node, path: Callable[[], list[str]])
     # From the bottom up, or a long chain of generators would recurse.
     for need in reachable([node], lambda n: n.needs if unbuilt(n) else ()):
         if need.resource and need.resource.form is Form.CONTEXT and unbuilt(need):
-            for failure in start_now(need, home.roster_of(need)):
-                raise _as_itself(failure)
+            _raise(None, None, start_blocking(need, home.roster_of(need)))
     note_uses([node])
     return home.instances[node.slot]
 
@@ -98,10 +102,18 @@ def _own_instance(node: Node, home: Home | None) -> Any:
     return caller.steps.handle if caller.recipe.form is Form.CLASS and not caller.up else None
 
 
-def _as_itself(failure: Failure) -> BaseException:
-    if failure.phase != "construct":
-        add_note(failure.error, f"while starting {getattr(failure.component, '__name__', '')}")
-    return failure.error
+def _raise(
+    error: BaseException | None, held: BaseException | None, failures: Sequence[Failure]
+) -> None:
+    """Raise what went wrong, if anything did. A lone failure comes out as itself."""
+    if error is None and held is None and len(failures) == 1:
+        if failures[0].phase != "construct":
+            add_note(failures[0].error, f"while starting {failures[0].name}")
+        raise failures[0].error
+    if (
+        raised := verdict(error, held, failures, running_loop() if failures or held else None)
+    ) is not None:
+        raise raised
 
 
 def _not_started(node: Node, dormant: bool, path: list[str]) -> NotStartedError:

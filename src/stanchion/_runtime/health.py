@@ -1,9 +1,11 @@
-"""Running the ``@health_check`` methods of singletons."""
+"""Running the health checks of singletons."""
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from .._declare.marks import HEALTH_CHECK, marked_methods
@@ -38,22 +40,27 @@ class Health(NamedTuple):
         return self.healthy
 
 
+class Check(NamedTuple):
+    """One check of one singleton.
+
+    Attributes:
+        bind: Gives the function to call, from the singleton's value.
+    """
+
+    name: str
+    bind: Callable[[Any], Callable[[], Any]]
+    timeout: float | None
+    every: float | None
+
+
 async def check_health(runtime: Runtime, timeout: float | None) -> dict[Any, Health]:
     import anyio  # Not at the top, to keep it out of the time that importing stanchion takes.
 
     began = anyio.current_time()
     results: dict[Any, Health] = {}
 
-    async def check(node: Node, component: Any, method: str, limit: float | None) -> None:
-        error = None
-        try:
-            if node.resource and (not runtime.running or runtime.has_yet_to_start(node)):
-                raise NotStartedError(f"{node.name} is not running.")
-            instance = runtime.resolver.interpreter.build(node, runtime.resolver.root)
-            if instance is not None:
-                await _call(getattr(instance, method), f"{node.name}.{method}", limit)
-        except Exception as caught:
-            error = caught
+    async def record(node: Node, component: Any, check: Check) -> None:
+        error = await run_check(runtime, node, check, timeout)
         earlier = results[component].error
         duration = anyio.current_time() - began
         results[component] = Health(
@@ -63,24 +70,50 @@ async def check_health(runtime: Runtime, timeout: float | None) -> dict[Any, Hea
     async with anyio.create_task_group() as checks:
         for node in runtime.resolver.graph.nodes():
             component = node.keys[0] if node.kind is Kind.INSTANCE else node.target
-            for method, limit in _checks_of(node, runtime).items():
+            for check in checks_of(node, runtime):
                 results[component] = Health(component, describe(component), None, 0.0)
-                checks.start_soon(
-                    check, node, component, method, timeout if limit is None else limit
-                )
+                checks.start_soon(record, node, component, check)
     return results
 
 
-def _checks_of(node: Node, runtime: Runtime) -> dict[str, float | None]:
+async def run_check(
+    runtime: Runtime, node: Node, check: Check, timeout: float | None
+) -> Exception | None:
+    """Returns why it failed. ``timeout`` is for a check that does not state its own."""
+    try:
+        if node.resource and (not runtime.running or runtime.has_yet_to_start(node)):
+            raise NotStartedError(f"{node.name} is not running.")
+        for outage in runtime.outages:
+            if outage.touches(node):
+                raise NotStartedError(f"{outage.node.name} is being restarted.")
+        instance = runtime.resolver.interpreter.build(node, runtime.resolver.root)
+        if instance is not None:
+            limit = timeout if check.timeout is None else check.timeout
+            await _call(check.bind(instance), check.name, limit)
+    except Exception as error:
+        return error
+    return None
+
+
+def checks_of(node: Node, runtime: Runtime) -> list[Check]:
     if node.scope != SINGLETON:
-        return {}
+        return []
     instances = runtime.resolver.root.instances
     cls = class_of(node.target) or class_of(node.keys[0])
     if node.kind is Kind.INSTANCE:
         cls = type(node.target())
     elif instances.get(node.slot) is not None:
         cls = type(instances[node.slot])
-    return marked_methods(cls, HEALTH_CHECK) if cls else {}
+    checks = [
+        Check(f"{node.name}.{method}", attrgetter(method), *settings)
+        for method, settings in (marked_methods(cls, HEALTH_CHECK) if cls else {}).items()
+    ]
+    function = node.resource and node.resource.settings.health_check
+    if function is not None:
+        timeout, every = getattr(function, "__dict__", {}).get(HEALTH_CHECK, (None, None))
+        bind = partial(partial, function)
+        checks.append(Check(f"the health check of {node.name}", bind, timeout, every))
+    return checks
 
 
 async def _call(method: Callable[[], Any], name: str, limit: float | None) -> None:

@@ -11,9 +11,17 @@ from typing import cast
 from .._graph.node import Form, Node
 from ..errors import Aborted
 from ..events import Failed, Starting
+from .backend import on_thread, running_loop
 from .backend.interface import Loop
 from .outcome import Failure, without_cancellation
-from .resource import GIVEN_UP, Resource, asked_for_while_starting, current_resource, starting
+from .resource import (
+    GIVEN_UP,
+    Resource,
+    asked_for_while_starting,
+    back_off,
+    current_resource,
+    starting,
+)
 from .roster import Roster
 from .steps import UNSET, PlainSteps
 from .waiting import Shield
@@ -36,14 +44,16 @@ class Inline(Resource):
         token = current_resource.set(self)
         try:
             try:
-                await (self._set_up() if timeout is None else self._set_up_within(timeout, loop))
+                late = await (
+                    self._set_up() if timeout is None else self._set_up_within(timeout, loop)
+                )
             except BaseException as error:
                 if without_cancellation(error, loop) is None and loop.is_being_cancelled():
                     self._start_cancelled()
                     raise
                 self._start_failed(error)
             else:
-                if not self.failures and not self.roster.sealed:
+                if not late and not self.roster.sealed:
                     self._publish()
         finally:
             current_resource.reset(token)
@@ -110,7 +120,8 @@ class Inline(Resource):
             raise roster.refusal(self.node)
         return self.failures
 
-    async def _set_up_within(self, timeout: float, loop: Loop) -> None:
+    async def _set_up_within(self, timeout: float, loop: Loop) -> bool:
+        """Returns whether it was late."""
         error = None
         with loop.cancel_scope(deadline=loop.now() + timeout) as scope:
             try:
@@ -120,6 +131,7 @@ class Inline(Resource):
                 raise
         if scope.cancel_called:
             self._start_failed(error, timeout)
+        return scope.cancel_called
 
     def _set_up_now(self) -> bool:
         faults = self.roster.home.runtime.faults
@@ -170,3 +182,16 @@ def start_now(node: Node, roster: Roster[Resource]) -> Sequence[Failure]:
         return Inline(node, roster).start_now()
 
     return roster.home.runtime.resolver.interpreter.exclusively(node, roster.home, start) or ()
+
+
+def start_blocking(node: Node, roster: Roster[Resource]) -> Sequence[Failure]:
+    """As `start_now`, with the further tries of its policy, unless those would block a loop."""
+    while not (failures := start_now(node, roster)):
+        attempts = roster.attempts.get(node.slot) if roster.attempts else None
+        if attempts is None or node.slot in roster.home.instances:
+            break
+        if running_loop() is not None:
+            return attempts.give_up()
+        if failures := on_thread.complete(back_off(roster, node, on_thread)):
+            break
+    return failures

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextvars import copy_context
 from enum import Enum
 from threading import get_ident
@@ -19,7 +19,9 @@ from . import demand
 from .backend import on_thread, running_loop
 from .backend.interface import Loop, uninterruptible
 from .body import Body
+from .chore import end_chores
 from .draining import Grace, drain
+from .outage import obstacle, wait_out
 from .outcome import Failure, outcome_of, verdict
 from .plans import Plan, plan_for
 from .reporting import log_failure, logger
@@ -90,7 +92,7 @@ class Lifetime(Keeper[Resource]):
         """Start the resources that the keys need."""
         self.require_open()
         plan = plan_for(self, keys)
-        if plan.nodes or current_resource.get() is not None:
+        if plan.nodes or self.runtime.outages or current_resource.get() is not None:
             await demand.prepare(self, plan)
 
     def provider(self, key: Key) -> Provider[Any]:
@@ -100,7 +102,10 @@ class Lifetime(Keeper[Resource]):
         return Provider(self, key)
 
     def needs_awaiting(self, keys: tuple[Any, ...]) -> bool:
-        pending = demand.not_up(self, plan_for(self, keys))
+        plan = plan_for(self, keys)
+        if self.runtime.outages and obstacle(self, plan.roots) is not None:
+            return True
+        pending = demand.not_up(self, plan)
         return any(node.resource and node.resource.form is not Form.CONTEXT for node in pending)
 
     def unstarted(self, node: Node, path: Callable[[], list[str]]) -> Any:
@@ -126,6 +131,8 @@ class Lifetime(Keeper[Resource]):
         self.state, roster.entering = STARTING, plan.nodes
         try:
             try:
+                if self.runtime.outages:
+                    await wait_out(self, plan.roots)
                 await start_all(plan.nodes, self, task, roster.failures, shield)
             except BaseException as caught:
                 error = caught
@@ -140,6 +147,8 @@ class Lifetime(Keeper[Resource]):
             raise Aborted(roster.abort_reason) if raised is None else raised
         finally:
             roster.entering = ()
+            if self.changes is not None:
+                self.changes.announce()
 
     # Closing.
 
@@ -220,6 +229,8 @@ class Lifetime(Keeper[Resource]):
             self.state = DRAINING
         if state is STARTING:
             self._abort(roster, "it was stopped while it was starting")
+        elif self.parent is None or roster.attempts or self.runtime.outages:
+            self.runtime.changes.announce()
         return True
 
     @uninterruptible
@@ -238,6 +249,8 @@ class Lifetime(Keeper[Resource]):
                 roster.failures += await drain(
                     self, self.children.copy, _PARENT_CLOSED, shield, patience
                 )
+            if roster.chores:
+                await end_chores(roster.chores, shield)
             with self.runtime.lock:
                 self.state, roster.sealed = STOPPING, True
                 running = [*roster.resources.values()]
@@ -302,11 +315,10 @@ class Lifetime(Keeper[Resource]):
 
     # What resources report.
 
-    def crash(self, failure: Failure | None, resource: Resource | None = None) -> None:
+    def crash(self, failures: Sequence[Failure], resource: Resource | None = None) -> None:
         """Cancel the body and the starts under way, or with no body to cancel, begin to close."""
         roster = self.own_roster()
-        if failure is not None:
-            roster.failures.append(failure)
+        roster.failures += failures
         if roster.sealed:
             return
         self._abort(roster, "a component failed")
@@ -322,6 +334,7 @@ class Lifetime(Keeper[Resource]):
 
     def file(self, failure: Failure, resource: Resource) -> None:
         resource.roster.failures.append(failure)
+        resource.roster.cut_short |= failure.stray
 
     def loop_is_ending(self) -> None:
         roster = self.roster
@@ -339,6 +352,7 @@ class Lifetime(Keeper[Resource]):
     def _abort(self, roster: Roster[Resource], reason: str) -> None:
         roster.abort_reason = roster.abort_reason or reason
         abort_starts([*roster.resources.values()])
+        self.runtime.changes.announce()
 
     # Bookkeeping.
 

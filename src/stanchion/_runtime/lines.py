@@ -12,12 +12,12 @@ from .._compat import BaseExceptionGroup
 
 Line = tuple[FrameType, int]
 
-_MACHINERY = {"anyio", "asyncio", "contextlib", "outcome", "stanchion", "trio"}
+_MACHINERY = {"anyio", "asyncio", "contextlib", "outcome", "stanchion", "threading", "trio"}
 
 
 def suspended_at(awaitable: Any) -> list[Line]:
     """The users' lines in a suspended coroutine and in all that it awaits, outermost first."""
-    return _users((frame, frame.f_lineno) for _, frame in await_chain(awaitable))
+    return users_lines((frame, frame.f_lineno) for _, frame in await_chain(awaitable))
 
 
 def interrupted_at(error: BaseException | None) -> list[Line]:
@@ -26,7 +26,7 @@ def interrupted_at(error: BaseException | None) -> list[Line]:
     seen = set()
     while error is not None and id(error) not in seen:
         seen.add(id(error))
-        lines += _users(walk_tb(error.__traceback__))
+        lines += users_lines(walk_tb(error.__traceback__))
         # A task group that was cancelled raises a new cancellation from the original.
         error = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
     return lines
@@ -52,7 +52,7 @@ def _package(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__", "")).partition(".")[0]
 
 
-def _users(lines: Iterable[Line]) -> list[Line]:
+def users_lines(lines: Iterable[Line]) -> list[Line]:
     return [(frame, number) for frame, number in lines if _package(frame) not in _MACHINERY]
 
 

@@ -25,6 +25,10 @@ class Failure(NamedTuple):
     error: BaseException
     stray: bool = False
 
+    @property
+    def name(self) -> str:
+        return str(getattr(self.component, "__name__", self.component))
+
 
 def leaves(error: BaseException) -> Iterator[BaseException]:
     if isinstance(error, BaseExceptionGroup):

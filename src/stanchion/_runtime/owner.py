@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Sequence
+from contextlib import suppress
 from contextvars import copy_context
 from typing import Any
 
@@ -10,12 +11,12 @@ from .._declare.scope import SINGLETON
 from .._graph.node import Node
 from ..errors import Aborted
 from ..events import Failed
-from .backend.interface import Signal
+from .backend.interface import Loop, Signal
 from .background import Background
 from .crew import Hand
 from .lines import awaits_own_tasks, describe_lines, suspended_at
 from .outcome import Failure, without_cancellation
-from .resource import GIVEN_UP, Resource, current_resource
+from .resource import GIVEN_UP, Resource, back_off, current_resource
 from .roster import Roster
 from .steps import UNSET
 from .waiting import Shield
@@ -50,7 +51,7 @@ class Owner(Resource):
         """Begin to start it, on behalf of ``task``."""
         Resource.__init__(self, node, roster)
         self.released = self._aborted = False
-        self.background: tuple[Background, ...] = ()
+        self.background: Sequence[Background] = ()
         self._hand: Hand | None = None
         self._coroutine: Coroutine[Any, Any, bool] | None = None
         self._outcome: BaseException | None = None
@@ -89,6 +90,8 @@ class Owner(Resource):
         for task in self.background:
             if task.coroutine is not None:
                 return f"background task {describe_lines(suspended_at(task.coroutine))}"
+        if self.steps.handle is None and self.roster.attempts and self.phase == "construct":
+            return "waiting to be tried again"
         return f"{self.phase} {describe_lines(suspended_at(self._coroutine))}"
 
     # What the crew calls.
@@ -130,6 +133,8 @@ class Owner(Resource):
             return True
         loop, leash, settings = hand.crew.loop, hand.leash, self.recipe.settings
         runtime = self.roster.home.runtime
+        if self.roster.attempts is not None and not await self._back_off(loop):
+            return False
         self.outer = current_resource.get()
         current_resource.set(self)
 
@@ -151,7 +156,7 @@ class Owner(Resource):
         if calm:
             self._publish()
             if self.recipe.background:
-                self.begin_background()
+                self.background = [Background(self, *each) for each in self.recipe.background]
             try:
                 while not self.released:
                     await hand.bell.wait()
@@ -180,8 +185,14 @@ class Owner(Resource):
         self._judge_disturbed_stop(error, timeout, crashed=interruption is not None)
         return False
 
-    def begin_background(self) -> None:
-        self.background = tuple(Background(self, name) for name in self.recipe.background)
+    async def _back_off(self, loop: Loop) -> bool:
+        """Returns whether to go on."""
+        with suppress(loop.Cancelled):
+            failures = await back_off(self.roster, self.node, loop)
+            if not (failures or self._aborted):
+                return True
+            self.failures = () if self._aborted else failures
+        return False
 
     def _judge_start(self, error: BaseException | None, timeout: float | None) -> None:
         """Deal with a set-up that did not simply return. It is never handed out."""
@@ -190,11 +201,10 @@ class Owner(Resource):
             if error is not None:
                 self._start_cancelled()
             return
-        self._start_failed(error, None if aborted else timeout)
-        if self.node in self.roster.entering:
+        self._start_failed(error, None if aborted else timeout, final=aborted)
+        if self.failures and self.node in self.roster.entering:
             failures, self.failures = self.failures, ()
-            for failure in failures:
-                self.roster.home.crash(failure)
+            self.roster.home.crash(failures)
 
     async def _outlast(self, cancellation: BaseException, hand: Hand) -> BaseException | None:
         """Wait to be released after all. Returns the cancellation, if it came first."""
@@ -202,7 +212,7 @@ class Owner(Resource):
             return None
         # Most likely a task has crashed in a group that the resource holds. Its error comes out
         # when the tear-down closes the group, but what depends on the resource goes first.
-        self.roster.home.crash(None, self)
+        self.roster.home.crash((), self)
         shield = Shield(hand.crew.loop)
         while not self.released:
             await shield.wait(hand.bell.wait)

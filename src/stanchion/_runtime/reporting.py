@@ -10,7 +10,7 @@ from typing import Any
 
 from .._graph.node import Node, nearest_resources
 from ..errors import Phase
-from ..events import Event, Failed, Starting, Stopping
+from ..events import Event, Failed, Retrying, Starting, Stopping
 from .backend import running_loop
 from .outcome import Failure
 
@@ -18,7 +18,7 @@ Listener = Callable[[Event], object]
 
 logger = logging.getLogger("stanchion")
 
-_run_ids = count(1)
+new_run_id = count(1).__next__
 
 
 class Reporter:
@@ -29,7 +29,7 @@ class Reporter:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._needs: tuple[Any, ...] = tuple(need.target for need in nearest_resources(node))
-        self._run_id = next(_run_ids)
+        self._run_id = new_run_id()
         self._began: float | None = None
         self.last: type[Event] | None = None
 
@@ -43,7 +43,7 @@ class Reporter:
     ) -> None:
         node, loop = self._node, running_loop()
         now = time.monotonic() if loop is None else loop.now()
-        begins = event_type in (Starting, Stopping)
+        begins = issubclass(event_type, Starting | Stopping | Retrying)
         duration = None if begins or self._began is None else now - self._began
         self._began, self.last = now, event_type
         event = event_type(
@@ -65,15 +65,20 @@ class Reporter:
             logger.debug("%s %s (level %d)", event.name, event.kind, event.level)
         else:
             logger.debug("%s %s in %.1f ms", event.name, event.kind, duration * 1000)
-        for listener in listeners:
-            try:
-                listener(event)
-            except BaseException:  # Whatever it is, it must not leave a resource half stopped.
-                logger.exception(
-                    "the listener %r raised on %s %s", listener, event.name, event.kind
-                )
+        tell(listeners, event)
 
 
 def log_failure(failure: Failure) -> None:
-    name = getattr(failure.component, "__name__", failure.component)
-    logger.error("%s failed to %s", name, failure.phase, exc_info=failure.error)
+    logger.error("%s failed to %s", failure.name, failure.phase, exc_info=failure.error)
+
+
+def describe_retry(delay: float, attempt: int, attempts: int | None) -> str:
+    return f"attempt {attempt}{'' if attempts is None else f' of {attempts}'} in {delay:.2g} s"
+
+
+def tell(listeners: Sequence[Listener], event: Event) -> None:
+    for listener in listeners:
+        try:
+            listener(event)
+        except BaseException:  # Whatever it is, it must not leave a resource half stopped.
+            logger.exception("the listener %r raised on %s %s", listener, event.name, event.kind)

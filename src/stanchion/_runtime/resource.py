@@ -11,21 +11,25 @@ from types import CoroutineType
 from typing import Any, ClassVar, Protocol
 
 from .._declare.scope import SINGLETON
-from .._graph.node import Node, Recipe, nearest_resources
+from .._graph.node import Form, Node, Recipe, nearest_resources
 from .._graph.problems import problem
 from .._resolve.notes import culprit_of
 from ..errors import Aborted, CircularDependencyError, Phase
-from ..events import Event, Failed, Started, Starting, Stopped, Stopping
+from ..events import Event, Failed, Restarting, Retrying, Started, Starting, Stopped, Stopping
+from .attempts import Attempts
+from .backend.interface import Clock
 from .lines import describe_lines, interrupted_at
 from .outcome import Failure, without_cancellation, without_outcome
-from .reporting import Reporter, logger
+from .reporting import Reporter, describe_retry, logger
 from .roster import Roster
 from .runtime import Faults
 from .steps import Steps, steps_of
+from .threaded import ThreadedSteps
 
 GIVEN_UP = "its start was given up"
 
 _NO_STEPS = Steps(None)
+_THREAD = Form.THREAD
 
 current_resource: ContextVar[Resource | None] = ContextVar("current_resource", default=None)
 """Whose code is running: in its own steps, in its background tasks, and in tasks they start."""
@@ -90,14 +94,33 @@ class Resource:
         raise NotImplementedError
 
     def report(
-        self, event_type: type[Event], error: BaseException | None = None, **details: Any
+        self,
+        event_type: type[Event],
+        error: BaseException | None = None,
+        phase: Phase | None = None,
+        **details: Any,
     ) -> None:
         listeners = self.roster.home.runtime.listeners
         if listeners or logger.isEnabledFor(DEBUG):
             if self._reporter is None:
                 self._reporter = Reporter(self.node)
-            phase = "initialize" if event_type in (Starting, Started) else self.phase
+            phase = phase or ("initialize" if event_type in (Starting, Started) else self.phase)
             self._reporter.report(listeners, event_type, phase, error, **details)
+
+    def attempts(self) -> Attempts:
+        """The record that it shares with its earlier and later runs. It must have a policy."""
+        roster, policy = self.roster, self.recipe.settings.retry
+        assert policy is not None
+        roster.attempts = roster.attempts or {}
+        return roster.attempts.setdefault(self.node.slot, Attempts(policy))
+
+    def report_retry(self, kind: type[Retrying], failure: Failure, attempts: Attempts) -> None:
+        delay, what = attempts.delay or 0.0, f"{failure.name} failed to {failure.phase}"
+        if kind is Restarting:
+            what += f", so {self.node.name} is restarted"
+        when = describe_retry(delay, attempts.next, attempts.policy.attempts)
+        logger.warning("%s; %s", what, when, exc_info=failure.error)
+        self.report(kind, failure.error, failure.phase, attempt=attempts.next, delay=delay)
 
     def _publish(self) -> None:
         """Hand it out."""
@@ -147,7 +170,12 @@ class Resource:
 
     def _construct(self) -> None:
         home = self.roster.home
-        self.steps = steps_of(self.recipe, home.runtime.resolver.construct, self.node, home)
+        construct = home.runtime.resolver.construct
+        if self.recipe.form is _THREAD:
+            make: Any = partial(steps_of, self.recipe, construct, self.node, home)
+            self.steps = ThreadedSteps(make, self.node, self.recipe, home.runtime)
+        else:
+            self.steps = steps_of(self.recipe, construct, self.node, home)
         self.phase = "initialize"
 
     def _tear_down(self, outcome: BaseException | None) -> Awaitable[object]:
@@ -168,9 +196,20 @@ class Resource:
             return None
         return outcome
 
-    def _start_failed(self, error: BaseException | None, timeout: float | None = None) -> None:
-        """``timeout`` is the limit that was passed, if one was."""
-        self.failures = [self._failure(error, timeout)]
+    def _start_failed(
+        self, error: BaseException | None, timeout: float | None = None, *, final: bool = False
+    ) -> None:
+        """``timeout`` is the limit that was passed, if one was.
+
+        If it is to be tried again, it is left without failures, and its starter makes another.
+        """
+        failure = self._failure(error, timeout)
+        if self.recipe.settings.retry is None or final:
+            self.failures = [failure]
+        elif (attempts := self.attempts()).allow_another(failure):
+            self.report_retry(Retrying, failure, attempts)
+        else:
+            self.failures = attempts.give_up()
 
     def _start_cancelled(self) -> None:
         self.report(Failed, Aborted("its start was cancelled"))
@@ -210,6 +249,23 @@ class Resource:
             component = culprit_of(raised) or component
         self.report(Failed, raised)
         return Failure(component, phase, raised, stray)
+
+
+async def back_off(roster: Roster[Resource], node: Node, clock: Clock) -> Sequence[Failure]:
+    """Wait until the node's next try is due. If a stop comes first, return its failures so far."""
+    attempts = roster.attempts.get(node.slot) if roster.attempts else None
+    if attempts is None or attempts.delay is None:
+        return ()
+    home = roster.home
+    root: Any = home.runtime.resolver.root
+    deadline, attempts.delay = clock.now() + attempts.delay, None
+    await clock.wait(clock.signal(), clock.now())  # Even with no delay, others get a turn.
+    if await home.runtime.changes.until(
+        clock, lambda: roster.abort_reason or home.closing or root.closing, deadline
+    ):
+        return attempts.give_up()
+    attempts.began = clock.now()
+    return ()
 
 
 def enclosing() -> Iterator[Resource]:

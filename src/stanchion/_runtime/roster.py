@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Collection, Hashable
+from collections.abc import Awaitable, Callable, Collection, Hashable, Sequence
 from contextvars import Context
 from typing import Any, Generic, TypeVar
 
 from .._graph.node import Node
 from .._resolve.home import Home
 from ..errors import ScopeError
+from .attempts import Attempts
 from .backend import running_loop
 from .backend.interface import Loop
 from .body import Body
 from .crew import Crew
 from .outcome import Failure
 from .runtime import Runtime
+from .waiting import Changes
 
 R = TypeVar("R")
 
@@ -40,12 +42,16 @@ class Keeper(Home, Generic[R]):
         """The container's crew, if the roster can use it."""
         raise NotImplementedError
 
-    def crash(self, failure: Failure | None, resource: R | None = None) -> None:
-        """A resource has failed. With no ``failure``, its tear-down will tell why."""
+    def crash(self, failures: Sequence[Failure], resource: R | None = None) -> None:
+        """A resource has failed. With no failures given, its tear-down will tell why."""
         raise NotImplementedError
 
     def file(self, failure: Failure, resource: R) -> None:
         """A resource has failed on its way down."""
+        raise NotImplementedError
+
+    def watch(self) -> Changes:
+        """For waiting until something happens here."""
         raise NotImplementedError
 
     def announce(self) -> None:
@@ -67,6 +73,9 @@ class Roster(Generic[R]):
         in_thread: Runs a step of a plain generator in the thread that holds the block.
         resources: Those that are starting or up, by slot. The latter are in the order of coming up.
         entering: What the entry is starting. If one of them fails, so does the entry.
+        attempts: The tries of those that have failed under a policy, by slot.
+        chores: Tasks that end before any resource is disposed.
+        cut_short: A resource was cancelled by somebody else, so its tear-down cannot be trusted.
         sealed: No resource may start any more.
         failures: What the exit has yet to raise.
         abort_reason: Why the body can no longer count as a success.
@@ -74,9 +83,12 @@ class Roster(Generic[R]):
 
     __slots__ = (
         "abort_reason",
+        "attempts",
         "body",
+        "chores",
         "context",
         "crew",
+        "cut_short",
         "entering",
         "failures",
         "home",
@@ -97,7 +109,9 @@ class Roster(Generic[R]):
         self.crew: Crew | None = None
         self.resources: dict[Hashable, R] = {}
         self.entering: Collection[Node] = ()
-        self.sealed = False
+        self.attempts: dict[Hashable, Attempts] | None = None
+        self.chores: tuple[Any, ...] = ()
+        self.sealed = self.cut_short = False
         self.failures: list[Failure] = []
         self.abort_reason: str | None = None
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Hashable, Mapping
+from collections.abc import Awaitable, Callable, Hashable, Mapping, Sequence
 from functools import partial
 from threading import RLock
 from typing import Any, NamedTuple, Protocol
@@ -16,6 +16,7 @@ from ..errors import Phase
 from .backend import current_loop
 from .backend.interface import Loop
 from .reporting import Listener
+from .waiting import Changes
 
 
 class Faults(Protocol):
@@ -45,6 +46,8 @@ class Runtime:
 
     Attributes:
         lock: Held to change a lifetime from any thread. None of the user's code runs under it.
+        outages: The restarts that are under way.
+        changes: Those who wait for one to end, or sit out a back-off.
         running: The container has been started, and its stop has not been collected.
         idle: A request scope that needs no key is known to have nothing to start or supervise.
         loop: The library last seen running, which is nearly always the one that is running now.
@@ -53,12 +56,14 @@ class Runtime:
     __slots__ = (
         "_resources",
         "_singletons",
+        "changes",
         "current_task",
         "faults",
         "idle",
         "listeners",
         "lock",
         "loop",
+        "outages",
         "plans",
         "resolver",
         "running",
@@ -75,6 +80,8 @@ class Runtime:
         self.listeners: tuple[Listener, ...] = ()
         self.faults: Faults | None = None
         self.lock = RLock()
+        self.changes = Changes()
+        self.outages: Sequence[Any] = ()
         self.running = False
         self._singletons: Mapping[Hashable, _Started] = {}
         self.idle = False
@@ -87,7 +94,15 @@ class Runtime:
         """Note the container's start, with its resources by slot, or with None its stop."""
         self.running = singletons is not None
         self._singletons = {} if singletons is None else singletons
-        self.forget()
+        self.set_outages((), None)
+
+    def set_outages(
+        self, outages: Sequence[Any], screen: Callable[[Node, Home], bool] | None
+    ) -> None:
+        with self.resolver.lock:
+            self.outages, self.resolver.screen = outages, screen if outages else None
+            self.forget()
+        self.changes.announce()
 
     def forget(self) -> None:
         with self.resolver.lock:

@@ -12,8 +12,9 @@ from .._graph.node import Form
 from ..errors import ScopeError
 from .crew import Crew
 from .demand import not_up
-from .inline import start_now
+from .inline import start_blocking
 from .lifetime import CLOSED, DRAINING, NEW, NOTHING, OPEN, STARTING, STOPPING, Lifetime
+from .outage import screen
 from .owner import wait_for_release
 from .plans import Plan, plan_for
 from .resource import Resource, current_resource
@@ -76,7 +77,7 @@ class ScopeLifetime(Lifetime):
             if runtime.idle and not needs:
                 return None
         plan = self._plan(needs)
-        if not (plan.nodes or plan.supervised):
+        if not (plan.nodes or plan.supervised or runtime.outages):
             return None
         loop = runtime.find_loop()
         self.roster = roster = Roster(self, loop, task)
@@ -95,7 +96,7 @@ class ScopeLifetime(Lifetime):
             self.builders = runtime.resolver.scoped
             if runtime.idle and not needs:
                 return
-        if (plan := self._plan(needs)).nodes:
+        if (plan := self._plan(needs)).nodes or runtime.outages:
             self._enter_now(plan)
 
     def close_if_empty(self) -> bool:
@@ -105,6 +106,11 @@ class ScopeLifetime(Lifetime):
         self.state = CLOSED
         self._let_go()
         return True
+
+    @property
+    def container(self) -> object:
+        root: Any = self.runtime.resolver.root
+        return root.container
 
     def shared_crew(self, roster: Roster[Resource]) -> Crew | None:
         root: Any = self.runtime.resolver.root
@@ -135,12 +141,14 @@ class ScopeLifetime(Lifetime):
     def _enter_now(self, plan: Plan) -> None:
         roster, error = self.own_roster(), None
         try:
+            for node in plan.roots if self.runtime.outages else ():
+                screen(node, self)
             nodes = not_up(self, plan)
             for node in nodes:
                 if node.resource and node.resource.form is not Form.CONTEXT:
                     raise needs_awaiting(node)
             for node in nodes:
-                roster.failures += start_now(node, self.roster_of(node))
+                roster.failures += start_blocking(node, self.roster_of(node))
                 if roster.failures:
                     roster.abort_reason = "the start failed"
                     break

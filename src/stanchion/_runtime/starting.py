@@ -13,9 +13,10 @@ from .backend.interface import Loop
 from .inbox import Inbox
 from .inline import Inline, start_now
 from .order import start_order
+from .outage import Stage, wait_out
 from .outcome import Failure
 from .owner import Owner, wait_for_release
-from .resource import Resource, asked_for_while_starting, current_resource, starting
+from .resource import Resource, asked_for_while_starting, back_off, current_resource, starting
 from .roster import Keeper, Roster
 from .waiting import Shield
 
@@ -42,7 +43,8 @@ async def start_all(
     rosters = {}
     for node in nodes:
         rosters[node] = asker.roster_of(node)
-    due, schedule = start_order(nodes, asker.runtime.when_ready)
+    runtime = asker.runtime
+    due, schedule = start_order(nodes, runtime.when_ready)
     inbox: Inbox | None = None
     mine: list[Owner] = []
     try:
@@ -58,6 +60,9 @@ async def start_all(
                 if resource is None or resource.thread is not None:
                     if task is not roster.opener or roster.sealed or roster.abort_reason:
                         await _admit(node, roster)
+                    if runtime.outages and await _wait_for_restart(node, asker):
+                        ready.append(node)
+                        continue
                     recipe = node.resource
                     assert recipe is not None
                     if recipe.form is _CONTEXT or (
@@ -124,6 +129,16 @@ async def _admit(node: Node, roster: Roster[Resource]) -> None:
         raise ScopeError(f"Cannot start {node.name}: {roster.home!r} runs on another event loop.")
 
 
+async def _wait_for_restart(node: Node, asker: Keeper[Resource]) -> bool:
+    """Returns whether it had to."""
+    if await wait_out(asker, [node]):
+        return True
+    for outage in asker.runtime.outages:
+        if outage.stage is Stage.STOPPING and node.scope == SINGLETON and outage.touches(node):
+            raise ScopeError(f"Cannot start {node.name}: {outage.node.name} is being restarted.")
+    return False
+
+
 def needs_awaiting(node: Node) -> ScopeError:
     return problem(
         ScopeError,
@@ -136,7 +151,10 @@ def needs_awaiting(node: Node) -> ScopeError:
 def _start_inline(
     node: Node, roster: Roster[Resource], loop: Loop, shield: Shield
 ) -> Awaitable[Sequence[Failure]]:
-    """Gives no failures also if the start was refused, or another task has begun it."""
+    """If it gives no failures and the resource is not up, the caller must look again."""
+    attempts = roster.attempts.get(node.slot) if roster.attempts else None
+    if attempts is not None and attempts.delay is not None:
+        return back_off(roster, node, loop)
     resource = roster.resources.get(node.slot)
     if roster.sealed or (resource is not None and resource.thread is None):
         return _already(())

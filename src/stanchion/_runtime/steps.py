@@ -14,7 +14,7 @@ _NO_YIELD = "the factory returned without yielding"
 _SECOND_YIELD = "the factory yielded a second time; it must yield exactly once"
 
 # Reading a member from its Enum is slow enough to show in the cost of a job.
-_CLASS, _CONTEXT, _ASYNC_CONTEXT = Form.CLASS, Form.CONTEXT, Form.ASYNC_CONTEXT
+_CLASS, _COROUTINE, _ASYNC_CONTEXT = Form.CLASS, Form.COROUTINE, Form.ASYNC_CONTEXT
 
 UNSET: Any = object()
 
@@ -58,6 +58,26 @@ class _InstanceWithOutcome(_Instance):
 
     def tear_down(self, outcome: BaseException | None) -> Awaitable[object]:
         return self.handle.dispose(outcome)  # type: ignore[no-any-return]
+
+
+class _Consumer(Steps):
+    """An instance with background methods, which may leave out either step."""
+
+    __slots__ = ("_takes_outcome",)
+
+    def __init__(self, handle: Any, takes_outcome: bool) -> None:
+        super().__init__(handle)
+        self._takes_outcome = takes_outcome
+
+    @interruptible
+    async def set_up(self) -> None:
+        if hasattr(type(self.handle), "initialize"):
+            await self.handle.initialize()
+        self.value = self.handle
+
+    async def tear_down(self, outcome: BaseException | None) -> None:
+        if hasattr(type(self.handle), "dispose"):
+            await self.handle.dispose(*[outcome] * self._takes_outcome)
 
 
 class _Coroutine(Steps):
@@ -145,16 +165,33 @@ class PlainSteps(Steps):
         raise RuntimeError(_SECOND_YIELD)
 
 
+class _Function(PlainSteps):
+    """A plain function or constructor, which has done its work by being called."""
+
+    __slots__ = ()
+
+    def set_up_now(self) -> None:
+        self.value = self.handle
+
+    def tear_down_now(self, outcome: BaseException | None) -> None:
+        pass
+
+
 @interruptible
 def steps_of(
     recipe: Recipe, construct: Callable[[Node, Home], Any], node: Node, home: Home
 ) -> Steps:
+    """Call the resource's target."""
     form, handle = recipe.form, construct(node, home)
     if form is _ASYNC_CONTEXT:
         return (_AsyncGenerator if type(handle) is AsyncGeneratorType else _AsyncManager)(handle)
+    if form is _CLASS and recipe.background:
+        return _Consumer(handle, recipe.takes_outcome)
     if form is _CLASS:
         return (_InstanceWithOutcome if recipe.takes_outcome else _Instance)(handle)
-    return (PlainSteps if form is _CONTEXT else _Coroutine)(handle)
+    if form is _COROUTINE:
+        return _Coroutine(handle)
+    return (_Function if recipe.bare else PlainSteps)(handle)
 
 
 def _exc_info(outcome: BaseException | None) -> tuple[Any, Any, Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from opentelemetry import trace
 
 from stanchion import Aborted
-from stanchion.events import Event, Failed, Starting, Stopping
+from stanchion.events import Event, Failed, Restarting, Retrying, Starting, Stopping
 
 __all__ = ["SpanListener"]
 
@@ -13,8 +13,9 @@ __all__ = ["SpanListener"]
 class SpanListener:
     """A listener that makes a span of each start and each stop: ``start Pool``, ``stop Pool``.
 
-    A background task that crashes gives a span of no length, ``run Pool``. The parent of each is
-    the span that was current where the container was started or the scope was opened.
+    A background task that crashes gives a span of no length, ``run Pool``, and so do a retry and
+    a restart. The parent of each is the span that was current where the container was started or
+    the scope was opened.
 
     Args:
         tracer_provider: By default the global one, which may be set later.
@@ -31,6 +32,18 @@ class SpanListener:
         if isinstance(event, Starting | Stopping):
             verb = "start" if isinstance(event, Starting) else "stop"
             self._open[event.run_id] = self._begin(verb, event)
+            return
+        if isinstance(event, Retrying):
+            retry = self._begin("restart" if isinstance(event, Restarting) else "retry", event)
+            retry.set_attributes(
+                {
+                    "stanchion.attempt": event.attempt,
+                    "stanchion.delay": event.delay,
+                    "stanchion.phase": event.phase,
+                    "error.type": type(event.error).__qualname__,
+                }
+            )
+            retry.end()
             return
         span = self._open.pop(event.run_id, None)
         if span is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Generator
+from inspect import isasyncgenfunction
 from types import FunctionType
 from typing import Any
 
@@ -10,6 +11,7 @@ import pytest
 
 from .._container.container import Container
 from .._container.scope import ScopedContainer
+from .._runtime.body import Body
 from ._fresh import fresh_container, innermost_scope
 
 __all__ = ["stanchion_container", "stanchion_options", "stanchion_scope"]
@@ -82,7 +84,14 @@ def pytest_fixture_setup(fixturedef: Any, request: pytest.FixtureRequest) -> Gen
         fixturedef.func = FunctionType(function.__code__, function.__globals__)
         pytest_asyncio.fixture(fixturedef.func, loop_scope=loop_scope)
         request.addfinalizer(lambda: setattr(fixturedef, "func", function))
-    yield
+    # anyio's plugin runs fixtures and tests in one task, and hangs if that task is cancelled. So a
+    # block that a fixture holds open there answers a crash as after start(), with a stop.
+    outer = Body.of_fixture
+    Body.of_fixture = "anyio_backend" in request.fixturenames and isasyncgenfunction(function)
+    try:
+        yield
+    finally:
+        Body.of_fixture = outer
 
 
 def _asyncio_loop_scope(request: pytest.FixtureRequest) -> Any:

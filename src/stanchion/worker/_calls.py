@@ -15,7 +15,6 @@ from .._graph.node import Kind, Node, reachable
 from .._graph.problems import combine, problem
 from .._graph.signatures import EMPTY, innermost
 from ..errors import ScopeError, StanchionError
-from ._hosts import root_of
 
 
 class Call:
@@ -23,6 +22,7 @@ class Call:
 
     Attributes:
         needs: The keys of its injected parameters.
+        nodes: What is bound to those.
 
     Raises:
         TypeError: It is not a function, or has no single place for the job.
@@ -36,14 +36,14 @@ class Call:
         self.function = function
         self.name = describe(function if hasattr(function, "__name__") else innermost(function))
         self.needs: tuple[Key, ...] = ()
+        self.nodes: list[Node] = []
         self.host = host
         self._lifetime = lifetime_of(host)
         self._job_keys = [self._job_key()] if takes_job else []
-        self._values: dict[Key, object] = {}
         self._link()
 
     def create_scope(self, job: object = None) -> ScopedContainer:
-        values = self._values | dict.fromkeys(self._job_keys, job)
+        values = dict.fromkeys(self._job_keys, job)
         return self.host.create_scope(values=values, needs=self.needs)
 
     def _job_key(self) -> Key:
@@ -66,18 +66,15 @@ class Call:
     def _link(self) -> None:
         graph = self._lifetime.runtime.resolver.graph
         problems: list[StanchionError] = []
-        nodes: list[Node] = []
         for parameter in parameters_of(self.function):
             key = parameter.key
             node = None if parameter.problem else graph.find(key)
             if node is not None:
-                nodes.append(node)
+                self.nodes.append(node)
                 self.needs += (key,)
-            elif key is Container:
-                self._values[Container] = root_of(self.host)
             elif parameter.default is EMPTY and not self._is_supplied(key):
                 problems.append(graph.not_found(key, self.function, parameter))
-        problems += self._out_of_reach(nodes)
+        problems += self._out_of_reach(self.nodes)
         if problems:
             raise combine(problems)
 

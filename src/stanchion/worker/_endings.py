@@ -7,9 +7,11 @@ from contextlib import suppress
 from typing import Literal
 
 import anyio
-from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
+from anyio.lowlevel import checkpoint
 
+from .._container.scope import lifetime_of
 from .._runtime.backend import current_loop
+from .._runtime.backend.interface import Loop
 from .._runtime.lines import describe_lines, interrupted_at
 from .._runtime.outcome import without_cancellation
 from ..errors import Aborted
@@ -19,34 +21,64 @@ from ._hosts import takes_jobs
 Ending = Literal["succeeded", "failed", "cancelled"]
 
 
-async def attempt(
-    handler: Call, job: object, timeout: float | None
-) -> tuple[Ending, BaseException | None]:
-    """Run one job, and raise nothing.
+class Attempt:
+    """One try of one job. Nothing reaches it but its timeout and `cut_off`.
 
     The ending follows what the scope did, not the clock: a job that has committed has succeeded.
     """
-    if not takes_jobs(handler.host):
-        return "cancelled", Aborted("The job was not run: its container or scope has stopped.")
-    returned = False
-    with anyio.move_on_after(timeout) as limit:
-        try:
-            await checkpoint_if_cancelled()
-            async with handler.create_scope(job) as scope:
-                await scope.call(handler.function)
-                returned = True
-        except BaseException as caught:
-            if returned and without_cancellation(caught, current_loop()) is None:
+
+    __slots__ = ("_cut_off", "_handler", "_job", "_leash", "_loop", "_timeout")
+
+    def __init__(self, handler: Call, job: object, timeout: float | None, loop: Loop) -> None:
+        self._handler = handler
+        self._job = job
+        self._timeout = timeout
+        self._loop = loop
+        self._leash = loop.leash()
+        self._cut_off = False
+
+    def cut_off(self) -> None:
+        if not self._leash.pulled:
+            self._cut_off = True
+            self._leash.pull()
+
+    async def run(self) -> tuple[Ending, BaseException | None]:
+        """Raises nothing."""
+        handler, timeout = self._handler, self._timeout
+        if not takes_jobs(handler.host):
+            return "cancelled", Aborted("The job was not run: its container or scope has stopped.")
+        returned, roster = False, None
+        with self._leash as leash:
+            if timeout is not None:
+                leash.pull_at(self._loop.now() + timeout)
+            try:
+                if timeout == 0:
+                    await anyio.sleep_forever()
+                async with handler.create_scope(self._job) as scope:
+                    await scope.call(handler.function)
+                    returned, roster = True, lifetime_of(scope).roster
                 return "succeeded", None
+            except BaseException as raised:
+                caught, pulled = raised, leash.pulled
+
+        error = without_cancellation(caught, self._loop)
+        if returned and error is None:
+            if roster is None or not (roster.cut_short or roster.abort_reason):
+                return "succeeded", None
+            return "cancelled", Aborted("The job's resources were cancelled as they were disposed.")
+        if error is None and not pulled:
             error = await error_in(caught, handler.name)
-            if isinstance(error, Aborted) and not takes_jobs(handler.host):
-                return "cancelled", error
-            if error is not None:
-                return "failed", error
-            if limit.cancel_called and timeout is not None:
-                return "failed", overrun(caught, handler.name, timeout)
-            return "cancelled", Aborted("The job was cut off before it had finished.")
-    return "succeeded", None
+        if isinstance(error, Aborted) and not takes_jobs(handler.host):
+            return "cancelled", error
+        if error is not None:
+            return "failed", error
+        if pulled and timeout is not None and not self._cut_off:
+            return "failed", overrun(caught, handler.name, timeout)
+        return "cancelled", cut_off()
+
+
+def cut_off() -> Aborted:
+    return Aborted("The job was cut off before it had finished.")
 
 
 async def error_in(caught: BaseException, culprit: str) -> BaseException | None:

@@ -8,6 +8,7 @@ from collections.abc import (
     AsyncGenerator,
     AsyncIterable,
     Callable,
+    Coroutine,
     Iterable,
 )
 from dataclasses import dataclass
@@ -20,12 +21,14 @@ from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 from .._container.container import Container
 from .._container.scope import ScopedContainer, lifetime_of
 from .._declare.lifecycle import check_timeout
+from .._declare.retry import Retry, check_retry
 from .._runtime.backend import current_loop
 from .._runtime.outcome import leaves, without, without_cancellation
 from ..errors import Aborted, NotStartedError
 from ._calls import Call
-from ._endings import attempt, error_in, overrun
+from ._endings import Attempt, Ending, cut_off, error_in, overrun
 from ._hosts import root_of, stop_timeout_of, takes_jobs
+from ._recovery import Recovery, Tries
 from ._shutdown import Shutdown, shutdown_of
 
 J = TypeVar("J")
@@ -65,6 +68,7 @@ async def run_jobs(
     timeout: float | None = None,
     on_done: Callable[[J, BaseException | None], object] | None = None,
     grace: float = 30.0,
+    retry: Retry | None = None,
 ) -> JobCounts:
     """Run each job in a scope of its own, until the jobs run out or `Shutdown` is requested.
 
@@ -81,12 +85,15 @@ async def run_jobs(
             None, its error, or `Aborted` if it was cut off. It may be async, and is shielded from
             cancellation for the container's ``stop_timeout``. Without it, failures are logged.
         grace: Seconds that running jobs have to finish after a shutdown is requested.
+        retry: Run a job that fails again, in a new scope. It keeps its slot meanwhile, and
+            ``on_done`` gets the last result. The job must be safe to repeat.
 
     Raises:
         TypeError: The handler has no single place for the job. No job has been taken.
         StanchionError: The container is not running, or cannot provide what the handler needs.
     """
     _check_settings(concurrency, timeout, on_done, grace)
+    check_retry(retry)
     shutdown = shutdown_of(root_of(container))
     call = Call(handler, container, takes_job=True)
     lifetime_of(container).require_open()
@@ -96,7 +103,7 @@ async def run_jobs(
             "  Call it inside `async with container:`, or from a main that is given to run()."
         )
     await checkpoint()
-    loop = _JobLoop(call, shutdown, timeout, on_done)
+    loop = _JobLoop(call, shutdown, timeout, on_done, retry)
     with shutdown._job_loop(loop):
         return await loop.run(_iterate(jobs), concurrency, grace)
 
@@ -115,15 +122,21 @@ class _JobLoop:
         shutdown: Shutdown,
         timeout: float | None,
         on_done: Callable[[Any, BaseException | None], object] | None,
+        retry: Retry | None,
     ) -> None:
         self._call = call
         self._shutdown = shutdown
         self._timeout = timeout
         self._on_done = on_done or _log_failure
         self._loop = current_loop()
+        self._retry = retry
+        self._recovery = Recovery(call, self._loop)
+        self._attempts: set[Attempt] = set()
+        self._back_offs: set[anyio.CancelScope] = set()
         self._tasks: TaskGroup = anyio.create_task_group()
         self._intake = anyio.CancelScope()
         self._running = 0
+        self._unbegun: dict[object, Coroutine[Any, Any, None]] = {}
         self._slot_freed = self._loop.signal()
         self._reports: set[anyio.CancelScope] = set()
         self._patience = stop_timeout_of(call.host)
@@ -132,10 +145,18 @@ class _JobLoop:
         self._error: BaseException | None = None
 
     async def run(self, jobs: Any, concurrency: int, grace: float) -> JobCounts:
+        intake, watch = self._take_jobs(jobs, concurrency), self._await_shutdown(grace)
         try:
-            async with self._tasks:
-                self._tasks.start_soon(self._take_jobs, jobs, concurrency, name="stanchion intake")
-                self._tasks.start_soon(self._await_shutdown, grace, name="stanchion grace")
+            try:
+                async with self._tasks:
+                    self._tasks.create_task(intake, name="stanchion intake")
+                    self._tasks.create_task(watch, name="stanchion grace")
+            finally:
+                # On asyncio, a task that is cancelled before its first step never runs at all.
+                intake.close()
+                watch.close()
+                for job in list(self._unbegun.values()):
+                    await job
         except BaseException as caught:
             interruption = without_cancellation(caught, self._loop)
             if interruption is not None:  # Ctrl-C under trio, which its nursery has wrapped.
@@ -160,13 +181,17 @@ class _JobLoop:
                     if job is _END:
                         break
                     self._running += 1
-                    self._tasks.start_soon(self._run_job, job, name=self._call.name)
+                    ticket = object()
+                    self._unbegun[ticket] = coroutine = self._run_job(job, ticket)
+                    self._tasks.create_task(coroutine, name=self._call.name)
             except BaseException as caught:
                 self._fail(await error_in(caught, _SOURCE))
             closing.shield = True
             # The jobs go first: their acknowledgements may need what the generator has open.
             with anyio.CancelScope(shield=True):
-                await self._until_fewer_than(1)
+                for _ in range(2):  # By then, a job that has not begun never will.
+                    await checkpoint()
+                await self._until_fewer_than(1 + len(self._unbegun))
             if isinstance(jobs, AsyncGenerator):
                 closing.deadline = anyio.current_time() + self._patience
                 await self._close(jobs)
@@ -182,6 +207,8 @@ class _JobLoop:
 
     async def _may_take(self, concurrency: int) -> bool:
         await self._until_fewer_than(concurrency)
+        if not self._recovery.is_clear:
+            await self._recovery.wait()
         await checkpoint_if_cancelled()
         return takes_jobs(self._call.host) and not self._shutdown._is_requested()
 
@@ -194,17 +221,22 @@ class _JobLoop:
         try:
             await self._shutdown._until(self._shutdown._is_requested)
             self._intake.cancel()
+            for back_off in self._back_offs:
+                back_off.cancel()
             with anyio.move_on_after(grace):
                 await self._shutdown._until(self._shutdown._is_urgent)
         finally:
             self._tasks.cancel_scope.cancel()
             self._cut_off = True
+            for attempt in self._attempts:
+                attempt.cut_off()
             for report in self._reports:
                 report.deadline = anyio.current_time() + self._patience
 
-    async def _run_job(self, job: object) -> None:
+    async def _run_job(self, job: object, ticket: object) -> None:
+        del self._unbegun[ticket]
         try:
-            ending, error = await attempt(self._call, job, self._timeout)
+            ending, error = await self._see_through(job)
             self._counts[ending] += 1
             if not isinstance(error, Exception | None):
                 self._fail(error)
@@ -212,6 +244,49 @@ class _JobLoop:
         finally:
             self._running -= 1
             self._slot_freed.set()
+
+    async def _see_through(self, job: object) -> tuple[Ending, BaseException | None]:
+        """Try a job as often as it takes, and return how the last try ended. Raises nothing."""
+        result: tuple[Ending, BaseException | None] = "cancelled", None
+        tries: Tries | None = None
+        try:
+            if not self._recovery.is_clear:
+                await self._recovery.wait()
+            while not self._tasks.cancel_scope.cancel_called:
+                await checkpoint_if_cancelled()
+                self._attempts.add(attempt := Attempt(self._call, job, self._timeout, self._loop))
+                ending, error = result = await attempt.run()
+                self._attempts.remove(attempt)
+                if ending != "failed" or error is None:
+                    return result
+                self._recovery.note_failure()
+                if self._retry is None:
+                    return result
+                tries = tries or Tries(self._call, job, self._retry)
+                if not await self._back_off(tries, error):
+                    return result
+        except self._loop.Cancelled:
+            pass
+        return result if tries else ("cancelled", cut_off())
+
+    async def _back_off(self, tries: Tries, error: BaseException) -> bool:
+        """Returns whether to try again. A shutdown or a stop ends the wait at once."""
+        host = self._call.host
+        delay = None if self._shutdown._is_requested() else tries.after(error)
+        if delay is None:
+            return False
+        with anyio.CancelScope() as scope:
+            self._back_offs.add(scope)
+            try:
+                due = self._loop.now() + delay
+                await checkpoint()
+                await self._recovery.wait()
+                changes = lifetime_of(host).runtime.changes
+                await changes.until(self._loop, lambda: not takes_jobs(host), due)
+                await self._recovery.wait()
+            finally:
+                self._back_offs.remove(scope)
+        return not scope.cancel_called and takes_jobs(host)
 
     async def _report(self, job: object, error: BaseException | None) -> None:
         try:

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import logging
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from typing import NoReturn
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
 
 import anyio
 
-from .._blocks import block
 from .._container.container import Container
 from .._runtime.backend import running_loop
 from .._runtime.outcome import leaves
@@ -18,15 +15,21 @@ from ._calls import Call
 from ._endings import error_in
 from ._hosts import stop_timeout_of
 from ._shutdown import Shutdown, shutdown_of, within_main
+from ._signals import signals_request
 
 logger = logging.getLogger("stanchion.worker")
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # After a second signal: enough for main to print a summary, and not enough to be waited for.
 _LAST_WORDS = 1.0
 
 
-def run(main: Callable[..., object], container: Container, *, backend: str = "asyncio") -> NoReturn:
+def run(
+    main: Callable[..., object],
+    container: Container,
+    *,
+    backend: str = "asyncio",
+    backend_options: Mapping[str, Any] | None = None,
+) -> NoReturn:
     """Start the container, call ``main`` in a scope with injection, stop, and exit.
 
     SIGINT and SIGTERM request `Shutdown`. That rolls back a start-up. Later it lets `run_jobs`
@@ -38,6 +41,7 @@ def run(main: Callable[..., object], container: Container, *, backend: str = "as
         main: It can also ask for the `Container` and for `Shutdown`.
         container: One that has not been started.
         backend: ``"asyncio"`` or ``"trio"``.
+        backend_options: As for ``anyio.run``, such as ``{"use_uvloop": True}``.
 
     Raises:
         SystemExit: With what ``main`` returned if that is an int, and otherwise 0. If a signal
@@ -56,8 +60,8 @@ def run(main: Callable[..., object], container: Container, *, backend: str = "as
     shutdown = shutdown_of(container)
     program = _Program(Call(main, container, takes_job=False), container, shutdown)
     try:
-        with _signals_request(shutdown):
-            anyio.run(program.run, backend=backend)
+        with signals_request(shutdown):
+            anyio.run(program.run, backend=backend, backend_options=dict(backend_options or {}))
         raise program.ending()
     finally:
         shutdown._withdraw()
@@ -127,25 +131,3 @@ class _Program:
                     "%s has not returned after the shutdown; cancelling it", self._main.name
                 )
         program.cancel()
-
-
-@block
-def _signals_request(shutdown: Shutdown) -> Iterator[None]:
-    """Python's own handlers, not the event loop's, which a blocking job would keep from running."""
-    received = 0
-
-    def handle(number: int, frame: object) -> None:
-        nonlocal received
-        received += 1
-        if received == 2:
-            for each in _SIGNALS:
-                signal.signal(each, signal.SIG_DFL)
-        shutdown._ask(signal.Signals(number))
-
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    previous = {number: signal.signal(number, handle) for number in _SIGNALS if on_main_thread}
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,100 @@
+"""After a failed job: waiting out an outage, so as not to burn the queue, and trying again."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import anyio
+
+from .._container.scope import lifetime_of
+from .._declare.retry import Backoff, Retry
+from .._declare.scope import REQUEST, SINGLETON
+from .._graph.node import reachable
+from .._runtime.backend.interface import Loop
+from .._runtime.outage import obstacle, wait_out
+from .._runtime.reporting import describe_retry, new_run_id, tell
+from .._runtime.waiting import Changes
+from ..errors import Aborted
+from ..events import Retrying
+from ._calls import Call
+
+logger = logging.getLogger("stanchion.worker")
+
+
+class Recovery:
+    """The health of what one handler needs, shared by all slots of a job loop."""
+
+    def __init__(self, handler: Call, loop: Loop) -> None:
+        self._lifetime = lifetime_of(handler.host)
+        self._nodes = handler.nodes
+        self._loop = loop
+        self._restartable = [
+            node
+            for node in reachable(handler.nodes, lambda n: n.after if n.level else ())
+            if node.scope == SINGLETON and node.resource and node.resource.settings.retry
+        ]
+        self._suspect = self._checking = False
+        self._checked = Changes()
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether a job may begin without `wait`."""
+        lifetime = self._lifetime
+        return not (self._suspect or (lifetime.runtime.outages and obstacle(lifetime, self._nodes)))
+
+    def note_failure(self) -> None:
+        self._suspect = bool(self._restartable)
+
+    async def wait(self) -> None:
+        """Return when nothing that the handler needs is known to be down, or at a stop."""
+        root: Any = self._lifetime.runtime.resolver.root
+        while not self.is_clear and self._lifetime.serving and root.serving:
+            if self._checking:
+                await self._checked.until(self._loop, lambda: not self._checking)
+                continue
+            try:
+                if await wait_out(self._lifetime, self._nodes):
+                    self._suspect = False  # What failed meanwhile is explained.
+                    continue
+            except Aborted:
+                return
+            self._checking = True
+            try:
+                await root.supervisor.examine(self._restartable)
+                self._suspect = False
+            finally:
+                self._checking = False
+                self._checked.announce()
+
+
+class Tries:
+    """The failures of one job under a policy."""
+
+    def __init__(self, handler: Call, job: object, policy: Retry) -> None:
+        self._handler = handler
+        self._job = job
+        self._policy = policy
+        self._backoff = Backoff(policy)
+        self._run_id = new_run_id()
+
+    def after(self, error: BaseException) -> float | None:
+        """As `Backoff.after`. A retry is logged, and told to the listeners."""
+        delay = self._backoff.after(error)
+        if delay is None:
+            return None
+        handler, attempt = self._handler, self._backoff.failures + 1
+        logger.warning(
+            "job %r failed; %s",
+            *(self._job, describe_retry(delay, attempt, self._policy.attempts)),
+            exc_info=error,
+        )
+        event = Retrying(
+            *(handler.function, handler.name, REQUEST, 0, (), self._run_id, "run"),
+            time=anyio.current_time(),
+            error=error,
+            attempt=attempt,
+            delay=delay,
+        )
+        tell(lifetime_of(handler.host).runtime.listeners, event)
+        return delay

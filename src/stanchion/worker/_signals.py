@@ -1,0 +1,66 @@
+"""SIGINT and SIGTERM as a request to shut down, in this process and not in its forks."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from .._blocks import block
+from ._shutdown import Shutdown
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+# The handlers that ours stand in for, while they do.
+_displaced: dict[signal.Signals, Any] = {}
+_forking = threading.local()
+
+
+@block
+def signals_request(shutdown: Shutdown) -> Iterator[None]:
+    """Python's own handlers, not the event loop's, which a blocking job would keep from running."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received = 0
+
+    def handle(number: int, frame: object) -> None:
+        nonlocal received
+        received += 1
+        if received == 2:
+            for each in _SIGNALS:
+                signal.signal(each, signal.SIG_DFL)
+        shutdown._ask(signal.Signals(number))
+
+    _displaced.update({number: signal.signal(number, handle) for number in _SIGNALS})
+    try:
+        yield
+    finally:
+        _restore()
+
+
+def _restore() -> None:
+    while _displaced:
+        number, handler = _displaced.popitem()
+        signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def _before_fork() -> None:
+    # Held back, or one that reached the child before its handlers are restored would be lost.
+    _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS) if _displaced else None
+
+
+def _after_fork() -> None:
+    if (mask := getattr(_forking, "mask", None)) is not None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+def _in_child() -> None:
+    _restore()
+    _after_fork()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_child)

@@ -1,0 +1,261 @@
+"""Retried jobs, workers that wait out an outage, and how a job is cancelled."""
+
+import asyncio
+import gc
+from collections.abc import AsyncIterator
+from itertools import count
+
+import anyio
+import pytest
+
+from stanchion import Aborted, Container, Retry, Supplied, component, factory
+from stanchion.worker import JobCounts, Shutdown, run, run_jobs
+from tests.runtime.clocks import run as run_virtually
+from tests.runtime.clocks import virtual_options
+from tests.runtime.world import Boom, Script
+from tests.worker.support import finish, handle, make, process
+
+
+@pytest.fixture(params=["asyncio", "trio"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture
+def anyio_backend(backend):
+    return backend, virtual_options(backend)
+
+
+@pytest.mark.parametrize("step", ["begin", "work", "end"])
+async def test_a_failed_job_runs_again_in_a_new_scope_and_is_reported_once(step, caplog):
+    seen = []
+    container, record = make(listeners=[seen.append])
+    record.hooks[step] = script = Script(Boom(), Boom())
+    async with container:
+        counts = await run_jobs(container, [1], handle, on_done=record.on_done, retry=Retry(3))
+    assert (counts, record.endings, len(script.times)) == (JobCounts(succeeded=1), {1: None}, 3)
+    assert record.jobs_with("commit") == [1]
+    assert [(e.component, e.attempt) for e in seen if e.kind == "retrying"] == [
+        *((handle, 2), (handle, 3))
+    ]
+    assert "job 1 failed; attempt 3 of 3" in caplog.text
+
+
+async def test_on_done_gets_the_last_error_and_each_try_has_its_own_timeout():
+    container, record = make()
+    record.hooks["work"] = Script(100, 4, Boom())
+    async with container:
+        options = {"on_done": record.on_done, "timeout": 5, "concurrency": 1}
+        await run_jobs(container, [1], handle, retry=Retry(2), **options)
+        record.hooks["work"] = Script(100, last := Boom())
+        await run_jobs(container, [2], handle, retry=Retry(2), **options)
+        with pytest.raises(TypeError, match="retry="):
+            await run_jobs(container, [3], handle, retry=2)
+    assert record.reports == [(1, None), (2, last)]
+
+
+@pytest.mark.parametrize("how", ["shutdown", "stop", "cancel"])
+async def test_a_back_off_ends_at_once(how):
+    container, record = make(Shutdown)
+    record.hooks["work"] = Script(Boom())
+
+    async def end():
+        await anyio.sleep(1)
+        if how == "stop":
+            await container.stop()
+        else:
+            (container[Shutdown].request if how == "shutdown" else group.cancel_scope.cancel)()
+
+    began = anyio.current_time()
+    async with container, anyio.create_task_group() as group:
+        group.start_soon(end)
+        await run_jobs(container, [1], handle, on_done=record.on_done, retry=Retry(5, 900, 900))
+    assert (record.endings, anyio.current_time() - began) == ({1: Boom}, 1)
+
+
+class Database:
+    """Down from the fifth second to the twentieth. A pool that has met the outage stays broken."""
+
+    def __init__(self):
+        self.began, self.checks, self.rows = anyio.current_time(), 0, []
+
+    def is_down(self):
+        return 5 <= anyio.current_time() - self.began < 20
+
+
+class Pool:
+    def __init__(self, database):
+        self.database, self.broken = database, False
+
+    async def use(self):
+        await anyio.sleep(1)
+        self.broken |= self.database.is_down()
+        if self.broken:
+            raise ConnectionError
+
+
+async def ping(pool):
+    pool.database.checks += 1
+    await pool.use()
+
+
+async def pool(database: Database) -> AsyncIterator[Pool]:
+    await Pool(database).use()
+    yield Pool(database)
+
+
+async def store(job: Supplied[int], pool: Pool):
+    await pool.use()
+    pool.database.rows.append(job)
+
+
+@pytest.mark.parametrize("retry", [None, Retry(2)])
+async def test_a_worker_waits_out_an_outage(retry):
+    database = Database()
+    restartable = component(pool, retry=Retry(None, 1, 1), health_check=ping)
+    async with Container(components=[restartable], instances={Database: database}) as container:
+        counts = await run_jobs(container, range(200), store, retry=retry, timeout=3)
+    lost = 0 if retry else 10
+    assert counts == JobCounts(succeeded=200 - lost, failed=lost)
+    assert len(set(database.rows)) == len(database.rows) == 200 - lost
+    assert database.checks == 1
+
+
+# The holder's own task, too, is at some step cancelled before it has begun.
+@pytest.mark.filterwarnings("ignore:coroutine 'sleep_forever' was never awaited")
+@pytest.mark.parametrize("form", ["owner", "inline", "holder"])
+def test_success_means_that_the_commit_ran_to_its_end(form):
+    """All tasks are cancelled, as many a SIGTERM handler does, at each step of the loop in turn."""
+    cut_short = 0
+    for step in count():
+        began, committed, reports, steps = [], [], [], count()
+
+        async def commit(began=began, committed=committed):
+            began.append(1)
+            await anyio.sleep(1)
+            committed.append(1)
+
+        async def tx(commit=commit) -> AsyncIterator[int]:
+            if form != "holder":
+                yield 1
+                await commit()
+                return
+            async with anyio.create_task_group() as group:
+                group.start_soon(anyio.sleep_forever)
+                yield 1
+                await commit()
+                group.cancel_scope.cancel()
+
+        async def handler(job: Supplied[str], tx: int): ...
+
+        async def worker(tx=tx, handler=handler, reports=reports):
+            resource = factory(tx, scope="request", inline=form == "inline")
+            async with Container(components=[resource]) as container:
+                await run_jobs(container, "a", handler, on_done=lambda _, e: reports.append(e))
+
+        async def main(step=step, steps=steps, worker=worker):
+            me, loop, hits = asyncio.current_task(), asyncio.get_running_loop(), []
+            task = asyncio.create_task(worker())
+
+            def on_step():
+                if next(steps) == step and not task.done():
+                    hits.extend(each.cancel() for each in asyncio.all_tasks(loop) - {me})
+                    return True
+                return False
+
+            loop.at_each_step(on_step)
+            await asyncio.gather(task, return_exceptions=True)
+            return hits
+
+        hit = run_virtually("asyncio", main)
+        assert committed or reports != [None], step
+        cut_short += began != committed
+        if not hit:
+            assert reports == [None]
+            break
+    assert cut_short
+    gc.collect()
+
+
+@pytest.mark.parametrize("backend", ["asyncio"])
+@pytest.mark.parametrize("step", ["begin", "work"])
+@pytest.mark.parametrize("cause", ["timeout", "grace", "cancel"])
+@pytest.mark.parametrize("wind_up", [1, 100])
+async def test_on_asyncio_a_driver_may_await_once_more_and_no_longer(step, cause, wind_up):
+    told = []
+
+    async def query(job):
+        try:
+            await asyncio.sleep(1000)
+        except asyncio.CancelledError:
+            await asyncio.sleep(wind_up)
+            told.append(job)
+            raise
+
+    container, record = make(Shutdown)
+    record.hooks[step] = query
+    began = anyio.current_time()
+    async with container:
+        asyncio.get_running_loop().call_later(
+            2 if cause == "grace" else 900, container[Shutdown].request
+        )
+        with anyio.move_on_after(2 if cause == "cancel" else None):
+            timeout = 2 if cause == "timeout" else None
+            await run_jobs(container, [1], handle, on_done=record.on_done, timeout=timeout, grace=0)
+    assert record.endings == {1: TimeoutError if cause == "timeout" else Aborted}
+    assert (told, anyio.current_time() - began) == (([1], 3) if wind_up == 1 else ([], 7))
+
+
+async def test_a_timeout_respects_a_shield_and_is_not_swallowed_by_a_task_group():
+    log = []
+
+    async def work(job):
+        async with anyio.create_task_group() as group:
+            with anyio.CancelScope(shield=True):
+                await anyio.sleep(20)
+                log.append("shielded")
+            group.start_soon(anyio.sleep, 100)
+            await anyio.sleep(100)
+        log.append("went on")
+
+    container, record = make()
+    record.hooks["work"] = work
+    async with container:
+        await run_jobs(container, [1], handle, on_done=record.on_done, timeout=2)
+    assert (log, record.endings) == (["shielded"], {1: TimeoutError})
+
+
+def test_run_takes_backend_options():
+    uvloop, loops = pytest.importorskip("uvloop"), []
+    with pytest.raises(SystemExit):
+        run(
+            lambda: loops.append(asyncio.get_running_loop()),
+            Container(),
+            backend_options={"use_uvloop": True},
+        )
+    assert isinstance(loops[0], uvloop.Loop)
+
+
+FORKS = """
+import multiprocessing, sys, time, warnings
+from stanchion import Container
+from stanchion.worker import run
+
+warnings.simplefilter("ignore", DeprecationWarning)  # Of forking beside threads.
+
+def main():
+    for pause in 0, 0, 0, 0.2:
+        child = multiprocessing.get_context("fork").Process(target=time.sleep, args=[30])
+        child.start()
+        time.sleep(pause)
+        child.terminate()
+        child.join()
+        print(child.exitcode)
+
+run(main, Container(), backend=sys.argv[1])
+"""
+
+
+def test_a_forked_child_does_not_inherit_the_signal_handlers(backend):
+    with process("-c", FORKS, backend) as child:
+        assert finish(child) == (0, "-15\n" * 4)
