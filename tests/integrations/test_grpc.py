@@ -1,7 +1,7 @@
 """What is particular to grpc.aio. The rest is in life_cycle/."""
 
 import asyncio
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 
 import grpc
@@ -137,10 +137,9 @@ async def test_a_crash_ends_a_stream_that_is_waiting_for_another_service(log):
 
     async def relay(request, context, pool: Inject[Pool]):
         shop.outage.set()
-        try:
+        with suppress(asyncio.CancelledError):
             await asyncio.Event().wait()
-        except asyncio.CancelledError:
-            raise asyncio.CancelledError from None  # As a call of grpc's own client does.
+        raise asyncio.CancelledError  # As a call of grpc's own client does.
 
     container = Container(components=[Pool], instances={Shop: shop})
     async with serving(log, "unary_stream", relay, container) as stub:
