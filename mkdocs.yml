@@ -16,6 +16,8 @@ nav:
   - tutorial.md
   - Guides:
       - wiring.md
+      - composing.md
+      - containers.md
       - lifecycle.md
       - scopes.md
       - workers.md
