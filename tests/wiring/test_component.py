@@ -233,3 +233,11 @@ def test_partial_of_an_adapter_has_its_port_and_its_class_where_those_are_free()
     assert is_scoped(c, Mail) and is_scoped(c, Real)
     c = Container(components=[functools.partial(Real), component(FakeMail, provides=Mail)])
     assert c[Mail].send() == "fake" and is_scoped(c, Real)
+
+
+def test_listed_component_wins_over_the_scanned_packages():
+    @service
+    class Declared: ...
+
+    listed = component(Declared, scope=Scope.REQUEST)
+    assert is_scoped(Container(packages=__name__, components=[listed]), Declared)

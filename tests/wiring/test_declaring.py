@@ -247,3 +247,13 @@ def test_mistyped_scope_and_captive_factory_are_named():
 
     assert "Did you mean Scope.REQUEST?" in str(refusal(ScopeError, mistyped))
     assert "Db (request, from open_one)" in str(refusal(CaptiveDependencyError, open_one, users))
+
+
+def test_misused_container_and_scope_say_what_to_write():
+    with pytest.raises(TypeError, match="async with container"), Container():
+        pass
+    with pytest.raises(ScopeError, match="values=") as caught:
+        Container().create_scope({str: "secret"})
+    assert "secret" not in str(caught.value)
+    with pytest.raises(ScopeError, match="Did you mean 'tenant'"):
+        Container(scopes=["tenant"]).create_scope("tennant")

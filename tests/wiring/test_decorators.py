@@ -21,6 +21,7 @@ from stanchion import (
     adapter,
     component,
     decorates,
+    factory,
     lifecycle,
 )
 from stanchion.testing import adapters_of
@@ -233,3 +234,20 @@ async def test_contract_runs_each_adapter_bare_whatever_its_condition():
         async with each.open() as mail:
             sent.append(mail.send())
     assert sent == ["smtp", "fake"]
+
+
+def test_factory_of_the_same_key_only_says_more_about_the_decorator():
+    @decorates(Mail)
+    @factory(profile=Profile.TEST)
+    def faked(inner: Mail) -> Mail:
+        return FakeMail()
+
+    sent = [Container(p, components=[SMTP, faked])[Mail].send() for p in ("test", "ci")]
+    assert sent == ["fake", "smtp"]
+
+
+def test_collection_cannot_be_decorated():
+    @decorates(list[Mail])
+    def backwards(inner: list[Mail]): ...
+
+    assert "each member, decorate Mail" in str(refusal(ResolutionError, backwards))

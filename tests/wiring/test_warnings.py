@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import AsyncIterator, Awaitable
+from collections.abc import AsyncIterator, Awaitable, Iterator
 from typing import Any, Protocol
 from unittest import mock
 
@@ -12,6 +12,7 @@ from stanchion import (
     Container,
     PortMismatchError,
     Profile,
+    Scope,
     StanchionWarning,
     adapter,
     component,
@@ -250,3 +251,57 @@ def test_is_given_once_and_as_an_error_changes_nothing():
         for _ in range(3):
             Container(components=[Resource])
     assert len(caught) == 1
+
+
+@lifecycle
+class Pool(Resource): ...
+
+
+class Job:
+    def __init__(self, pool: Pool): ...
+
+
+def session(pool: Pool) -> Iterator[Db]:
+    yield Db()
+
+
+async def by_resolve(c):
+    with c.create_scope() as scope:
+        scope[Job]
+
+
+async def by_entering(c):
+    c.register(component(session, scope=Scope.REQUEST), replace=True)
+    async with c.create_scope():
+        pass
+
+
+async def by_call(c):
+    async with c.create_scope() as scope:
+        await scope.call(Job)
+
+
+@pytest.mark.parametrize("use", [by_resolve, by_entering, by_call, lambda c: c.aresolve(Pool)])
+@pytest.mark.parametrize("has_run", [False, True])
+async def test_job_on_a_resource_that_is_not_running(use, has_run):
+    c = Container(components=[Pool, component(Job, scope=Scope.REQUEST)])
+    if has_run:
+        async with c:
+            await use(c)
+    with pytest.warns(StanchionWarning, match="Pool is used while") as caught:
+        await use(c)
+    assert [warning.filename for warning in caught] == [__file__]
+    await use(c)
+
+
+async def test_sound_use_of_a_container_that_is_not_running():
+    def plain() -> Iterator[int]:
+        yield 1
+
+    c = Container(components=[Pool, Job, Db, plain])
+    assert c[Pool].calls == ()
+    with c.create_scope() as scope:
+        assert (scope[int], scope[Db]) == (1, await c.aresolve(Db))
+    async with c:
+        pass
+    assert (c[Pool].calls, type(c[Job])) == (("initialize", "dispose"), Job)

@@ -168,6 +168,18 @@ class Container(Resolving):
         if raised is not None and raised is not error:
             raise raised
 
+    if not TYPE_CHECKING:  # So that a type checker refuses a plain `with` as well.
+
+        def __enter__(self) -> None:
+            raise TypeError(
+                "A container starts and stops by awaiting: write `async with container:`.\n"
+                "  Without an event loop, use stanchion.integrations.blocking.Bridge, "
+                "or resolve without starting."
+            )
+
+        def __exit__(self, *exc_info: object) -> None:
+            """Python looks for this before it calls ``__enter__``."""
+
     async def health(self, timeout: float | None = 5.0) -> dict[Any, Health]:
         """Run the ``@health_check`` methods of all singletons at once.
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 from .._declare.markers import Provider
 from .._declare.registry import twins_of_main
 from .._declare.scope import REQUEST
+from .._graph.analysis import meant_scope
 from .._graph.keys import Key, SuppliedKey
 from .._resolve.resolver import read_key
 from .._runtime.backend.interface import uninterruptible
@@ -250,9 +251,15 @@ def _inner_name(parent: Lifetime, name: str) -> str:
     if name == REQUEST:
         return REQUEST
     if name not in graph.scopes:
+        fix = "Declare it with Container(scopes=[...]), outermost first."
+        if not isinstance(name, str):
+            fix = "The first argument is a scope's name. Give the others as values= and needs=."
+        elif meant := meant_scope(name, [*graph.scopes, REQUEST]):
+            fix = f"Did you mean {meant}? {fix}"
+        # Not the repr of values, which may hold secrets.
+        given = repr(name) if isinstance(name, str) else f"by a {type(name).__name__}"
         raise ScopeError(
-            f"There is no scope named {name!r}; the container has {list(graph.scopes)}.\n"
-            "  Declare it with Container(scopes=[...]), outermost first."
+            f"There is no scope named {given}; the container has {list(graph.scopes)}.\n  {fix}"
         )
     outer: Lifetime | None = parent
     while outer is not None:

@@ -65,10 +65,12 @@ def _settle_lifetime(
             )
     elif node.scope not in ranks:
         named = [name for name in ranks if name not in (SINGLETON, FACTORY, REQUEST)]
-        fix = f"Declare it with Container(scopes={[*named, node.scope]!r}), outermost first."
-        if meant := meant_scope(node.scope, ranks):
-            exact = node.scope.lower() in (SINGLETON, FACTORY, REQUEST)
-            fix = f"Write scope={meant}." if exact else f"Did you mean {meant}? If not: {fix}"
+        declare = f"it with Container(scopes={[*named, node.scope]!r}), outermost first."
+        fix, meant = f"Declare {declare}", meant_scope(node.scope, ranks)
+        if node.scope.lower() in (SINGLETON, FACTORY, REQUEST):
+            fix = f"Write scope={meant}."
+        elif meant:
+            fix = f"Did you mean {meant}? If not, declare {declare}"
         node.depth = 0
         yield problem(
             ScopeError,

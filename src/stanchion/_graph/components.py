@@ -99,6 +99,7 @@ class Batch:
         self.unscanned: Sequence[tuple[type, Site]] = ()
         self._bound = {} if bound is None else bound
         self._instances: dict[Key, Node] = {}
+        self._listed: dict[Key, Node] = {}
         self._answers: dict[int, bool] = {}
         self._origin = BY_HAND
         self._nearby: list[Any] = []
@@ -127,7 +128,9 @@ class Batch:
         self._nearby += listed + scanned
         self.chosen, self.unscanned = profile, found.undeclared
         for self._origin, targets in (BY_HAND, listed), (BY_SCAN, scanned):
-            contested = self._instances or (scanned and self._bound)
+            if self._origin.scanned and targets:
+                self._listed = {key: node for node in self.nodes for key in node.keys}
+            contested = self._instances or (self._origin.scanned and (self._bound or self._listed))
             for target in targets:
                 is_free = type(target) is type and not (contested and self._is_taken(target))
                 if not (is_free and self._add_plain_class(target)):
@@ -197,13 +200,23 @@ class Batch:
             return self._add_bindings(target, None, [_UNDECLARED])
         active = []
         for declaration in marks.declarations:
-            if not (declaration.active_in(profile) and self._holds(declaration, target)):
-                self.inactive.append(marks)
-            elif declaration.wraps:
-                self._add_decorator(target, marks, declaration)
-            else:
+            if declaration.active_in(profile) and self._holds(declaration, target):
                 active.append(declaration)
+            else:
+                self.inactive.append(marks)
+        for decorator in (each for each in marks.declarations if each.wraps):
+            # A @factory or @adapter.for_ of the same key only says more about the decorator.
+            twins = [d for d in marks.declarations if self._is_twin(d, decorator, target)]
+            if all(each in active for each in (decorator, *twins)):
+                self._add_decorator(target, marks, decorator)
+            active = [each for each in active if each is not decorator and each not in twins]
         return self._add_bindings(target, marks, active) if active else None
+
+    def _is_twin(self, declaration: Declaration, decorator: Declaration, target: Any) -> bool:
+        if declaration.wraps or declaration.name != decorator.name:
+            return False
+        port = self._own_key(target) if declaration.port is None else key_of(declaration.port)
+        return bool(port == key_of(decorator.port))
 
     def _add_bindings(self, target: Any, marks: Marks | None, active: list[Declaration]) -> None:
         """Add what shares one instance of the target, or one for each specialisation."""
@@ -325,7 +338,9 @@ class Batch:
         whole = list_of(key.port) if isinstance(key, MemberKey) else key
         if whole in self._instances:
             return True
-        node = self._bound.get(whole) if self._origin.scanned else None
+        if not self._origin.scanned:
+            return False
+        node = self._listed.get(whole) or self._bound.get(whole)
         return node is not None and not node.origin.scanned and whole not in node.origin.yielding
 
     def _own_key(self, target: Any) -> Key | None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from .._declare.marks import Marks, marks_of
 from .._declare.scope import FACTORY, SINGLETON
-from ..errors import StanchionError
+from ..errors import ResolutionError, StanchionError
 from .catalogue import Catalogue
 from .draft import Draft
 from .keys import (
@@ -21,6 +21,7 @@ from .keys import (
     SuppliedKey,
     class_of,
     collection_of,
+    describe,
     is_port,
     is_standard,
     list_of,
@@ -29,6 +30,7 @@ from .keys import (
 )
 from .missing import Lookalikes, not_found
 from .node import Kind, Node
+from .problems import problem
 from .signatures import EMPTY, Neighbours, Parameter, plain_hints, read_parameters
 from .specialising import Specialiser
 
@@ -99,10 +101,16 @@ class Linker:
         return self._collect(key, optional)
 
     def require(self, key: Key, user: Node, parameter: Parameter) -> None:
-        """Report the key as missing for that parameter, unless it is bound or has members."""
+        """Report it if a decorator's key is not bound, and has no members either."""
         has_members = self.find(list_of(key), optional=True) or self._catalogue.has_multi(key)
-        if not (has_members or self._bindings.find(key) or self.specialiser.bind(key)):
+        if has_members or self._bindings.find(key) or self.specialiser.bind(key):
+            return
+        if self._collect(key, optional=False) is None:
             self._unfilled.append((user, parameter._replace(key=key)))
+            return
+        what = f"{user.name} decorates {describe(key)}, which is gathered and not bound."
+        fix = f"To wrap each member, decorate {describe(collection_of(key)[1])}."
+        self._draft.problems.append(problem(ResolutionError, what, fix, at=user))
 
     def problems(self) -> list[StanchionError]:
         """An error for each parameter that could not be filled, with a path that leads to it."""

@@ -98,6 +98,7 @@ def _make(scope: Keeper[Any], needs: tuple[Any, ...] | None, absent: Collection[
             blocked.add(node)
     if needs is None:
         roots = [node for node in roots if node not in blocked]
+    runtime.warn_if_dormant(roots)
 
     def pending(node: Node) -> bool:
         return bool(node.level) and (node.scope != SINGLETON or runtime.has_yet_to_start(node))

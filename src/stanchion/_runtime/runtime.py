@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Hashable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from threading import RLock
 from typing import Any, NamedTuple, Protocol
 
-from .._declare.scope import REQUEST
+from .._declare.scope import REQUEST, SINGLETON
+from .._declare.warning import warn
 from .._graph.graph import Graph
-from .._graph.node import Node
+from .._graph.node import Form, Node, reachable
 from .._resolve.home import Home
 from .._resolve.resolver import Resolver
 from ..errors import Phase
@@ -56,6 +57,7 @@ class Runtime:
     __slots__ = (
         "_resources",
         "_singletons",
+        "_warned_of",
         "changes",
         "current_task",
         "faults",
@@ -84,6 +86,7 @@ class Runtime:
         self.outages: Sequence[Any] = ()
         self.running = False
         self._singletons: Mapping[Hashable, _Started] = {}
+        self._warned_of: set[Hashable] = set()
         self.idle = False
         self.loop: Loop | None = None
         self.current_task: Callable[[], Any] = _no_task
@@ -142,6 +145,21 @@ class Runtime:
     def check_idle(self) -> None:
         with self.resolver.lock:  # A change in another thread must not be overwritten.
             self.idle = not self.resources_of(REQUEST)
+
+    def warn_if_dormant(self, roots: Iterable[Node]) -> None:
+        """Warn if a job is about to use a singleton whose ``initialize`` has not run, or is undone.
+
+        Only a class can be built in that state. Any other resource starts, or is refused.
+        """
+        for node in () if self.running else reachable(roots, lambda n: n.needs if n.level else ()):
+            is_class = node.resource is not None and node.resource.form is Form.CLASS
+            if is_class and node.scope == SINGLETON and node.slot not in self._warned_of:
+                warn(
+                    f"{node.name} is used while the container is not running, "
+                    "so it has not been initialized, or has been disposed.",
+                    "Do this inside `async with container:`.",
+                )
+                self._warned_of.add(node.slot)
 
     def has_yet_to_start(self, node: Node) -> bool:
         """Whether a singleton is, or may be built on, a resource that should be up and is not."""

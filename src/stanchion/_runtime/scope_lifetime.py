@@ -9,6 +9,7 @@ from typing import Any
 from .._declare.scope import REQUEST
 from .._graph.keys import Key
 from .._graph.node import Form
+from .._resolve.resolver import read_key
 from ..errors import ScopeError
 from .crew import Crew
 from .demand import not_up
@@ -45,7 +46,10 @@ class ScopeLifetime(Lifetime):
             else:
                 return build(self)
         self.require_open()
-        return self.runtime.resolver.resolve(self, key, name)
+        runtime = self.runtime
+        if not runtime.running and (node := runtime.resolver.graph.find(read_key(key, name))):
+            runtime.warn_if_dormant([node])
+        return runtime.resolver.resolve(self, key, name)
 
     def require_open(self) -> None:
         if self.state is NEW:
