@@ -582,7 +582,6 @@ PATH = pydantic.AliasPath("outer", 0)
         ({"alias": "origin"}, {"validate_by_alias": False, "validate_by_name": True}),
         ({}, {"alias_generator": lambda name: f"x-{name}"}),
     ],
-    ids=str,
 )
 def test_pydantic_alias(options, config, default):
     class Model(pydantic.BaseModel, arbitrary_types_allowed=True, **config):

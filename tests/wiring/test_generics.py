@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import AsyncIterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from typing import Generic, Protocol, TypeVar
 
@@ -397,3 +397,33 @@ def test_type_parameter_syntax(project, header):
     assert c[m.Repo[m.Entity]].got == (m.Entity, [m.Entity])
     with pytest.raises(AdapterNotFoundError, match="limited to Entity"):
         c[m.Repo[int]]
+
+
+@pytest.mark.parametrize("key", [Repo[User], list[Repo[User]], Mapping[str, Repo[User]]], ids=str)
+def test_other_threads_never_see_half_of_a_specialisation(key):
+    @decorates(Repo[T])
+    def wrapped(inner: Repo[T]):
+        return "wrapped"
+
+    several = key != Repo[User]
+    c = Container(
+        components=[component(make, multi=several, name="a" if several else None), Db, wrapped]
+    )
+    asked = []
+
+    def at_each_line_of_the_commit(frame, event, argument):
+        if frame.f_code.co_name != "write_to":
+            return None
+        asked.append(pool.submit(c.resolve, key))
+        wait(asked[-1:], timeout=0.005)  # It has answered by now, or it waits for this thread.
+        return at_each_line_of_the_commit
+
+    previous = sys.gettrace()
+    with ThreadPoolExecutor(100) as pool:
+        sys.settrace(at_each_line_of_the_commit)
+        try:
+            expected = c[key]
+        finally:
+            sys.settrace(previous)
+    assert asked
+    assert [each.result() for each in asked] == [expected] * len(asked)

@@ -40,7 +40,13 @@ class Draft:
         self.displaces = False
 
     def write_to(self, tables: Tables) -> None:
-        """Bindings come first, so that another thread never follows an index to a missing one."""
+        """Other threads read without a lock, so the order matters.
+
+        A key's decorators are there before its binding is, and that before any index names it.
+        """
+        if self.layers:
+            tables.bindings.update({k: n for k, n in self.bindings.items() if type(k) is LayerKey})
+            tables.layers.update(self.layers)
         pairs = [(getattr(self, name), getattr(tables, name)) for name in tables._fields]
         for staged, table in pairs:
             if staged:

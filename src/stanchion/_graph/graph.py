@@ -99,10 +99,10 @@ class Graph:
         Raises:
             StanchionError: A generic component serves the key, but not with a valid graph.
         """
-        layers = self.tables.layers.get(key)
-        node = self.bindings.get(layers[-1] if layers else key)
+        node = self.bindings.get(key)
         if node is not None:
-            return node
+            layers = self.tables.layers.get(key)
+            return self.bindings.get(layers[-1], node) if layers else node
         if type(key) is type and not (names_container(key) or family(key) in self.tables.templates):
             return None
         draft = Draft(self.tables, self.profile)

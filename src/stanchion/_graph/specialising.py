@@ -75,7 +75,8 @@ class Specialiser:
         draft = self._draft
         for template in draft.member_templates(port):
             offer = template.offer(port, member=True)
-            if offer and not draft.bindings.find(key := offer[0]._replace(port=port)):
+            assert offer is not None
+            if (key := offer[0]._replace(port=port)) not in (draft.members.find(port) or ()):
                 self._specialise(template, key, offer[1])
         return list(draft.members.find(port) or ())
 
@@ -86,7 +87,7 @@ class Specialiser:
             for pattern in template.model.keys:
                 if isinstance(pattern, NamedKey):
                     key = NamedKey(hint, pattern.name)
-                    if not draft.bindings.find(key):
+                    if key not in (draft.names.find(hint) or ()):
                         self.bind(key)
         return list(draft.names.find(hint) or ())
 

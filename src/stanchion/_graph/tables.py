@@ -54,7 +54,8 @@ class Staged(dict[Key, V]):
         return self.get(key) or (None if key in self.removed else self.base.get(key))
 
     def all_keys(self) -> list[Key]:
-        kept = (key for key in self.base if key not in self.removed and key not in self)
+        # Listed in one step, since another thread may be changing the base.
+        kept = (key for key in list(self.base) if key not in self.removed and key not in self)
         return [*kept, *self]
 
     def put(self, key: Key, value: V | None) -> None:

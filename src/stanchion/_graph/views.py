@@ -130,7 +130,7 @@ class WholeView(View):
         super().__init__()
         self._graph = graph
         self._ids: dict[Hashable, str] = {}
-        for key in [key for key in graph.bindings if not isinstance(key, LayerKey)]:
+        for key in [key for key in list(graph.bindings) if not isinstance(key, LayerKey)]:
             node = graph.find(key)
             if node and node.kind not in (Kind.ALIAS, Kind.SUPPLIED) and _has_port_box(key, node):
                 port = list_of(key.port) if isinstance(key, MemberKey) else key
