@@ -241,3 +241,9 @@ def test_listed_component_wins_over_the_scanned_packages():
 
     listed = component(Declared, scope=Scope.REQUEST)
     assert is_scoped(Container(packages=__name__, components=[listed]), Declared)
+
+
+async def test_enter_gives_the_manager_if_entering_gives_nothing_of_its_key():
+    classes = [tempfile.TemporaryDirectory, anyio.Lock]
+    async with Container(components=[component(cls, enter=True) for cls in classes]) as c:
+        assert all(isinstance(c[cls], cls) for cls in classes)

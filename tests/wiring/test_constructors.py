@@ -17,6 +17,7 @@ from typing_extensions import Self
 
 from stanchion import (
     Container,
+    LifecycleError,
     Named,
     Profile,
     ResolutionError,
@@ -24,6 +25,7 @@ from stanchion import (
     ServiceNotFoundError,
     adapter,
     background,
+    component,
     factory,
     lifecycle,
     service,
@@ -686,3 +688,44 @@ async def test_lazy_proxies_among_class_attributes_are_left_asleep():
     Port.app = Poller.app = Proxy()
     async with Container(components=[adapter.for_(Port)(lifecycle(Poller))]) as c:
         assert (c[Port].calls, await c.health()) == (("initialize",), {})
+
+
+@pytest.mark.parametrize(
+    "form", ["async", "async generator", "async manager", "generator", "manager", "thread"]
+)
+@pytest.mark.parametrize("scope", [Scope.SINGLETON, Scope.REQUEST])
+async def test_resource_that_forgets_to_await_fails_to_start_and_is_torn_down(form, scope):
+    ended = []
+
+    async def returns():
+        ended.append(True)
+        return connect()
+
+    def plain():
+        try:
+            yield connect()
+        finally:
+            ended.append(True)
+
+    async def awaits():
+        try:
+            yield connect()
+        finally:
+            ended.append(True)
+
+    function = {
+        "async": returns,
+        "async generator": awaits,
+        "async manager": asynccontextmanager(awaits),
+        "generator": plain,
+        "manager": contextmanager(plain),
+        "thread": factory(in_thread=True)(passes_on(plain)),
+    }[form]
+    with pytest.raises(LifecycleError) as caught:
+        async with (
+            Container(components=[component(function, provides=Db, scope=scope)]) as c,
+            c.create_scope(),
+        ):
+            pass
+    assert caught.group_contains(ResolutionError, match="never awaited")
+    assert ended == [True]

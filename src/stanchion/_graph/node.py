@@ -45,6 +45,7 @@ class Recipe(NamedTuple):
 
     Attributes:
         bare: The target gives the value itself, which needs no tear-down.
+        entered: It has ``enter=True``, so the context manager may be the value itself.
     """
 
     form: Form
@@ -52,6 +53,7 @@ class Recipe(NamedTuple):
     takes_outcome: bool = False
     background: tuple[tuple[str, Rhythm], ...] = ()
     bare: bool = False
+    entered: bool = False
 
 
 class Origin(NamedTuple):

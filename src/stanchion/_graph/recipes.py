@@ -95,7 +95,7 @@ def entered_recipe(node: Node, manager: type | None, marks: Marks) -> Recipe:
     """Raises `ResolutionError` if the class is no context manager."""
     for method, form in ("__aenter__", Form.ASYNC_CONTEXT), ("__enter__", Form.CONTEXT):
         if hasattr(manager, method):
-            return Recipe(form, _settings(Lifecycle(), marks))
+            return Recipe(form, _settings(Lifecycle(), marks), entered=True)
     given = describe(manager or node.keys[0])
     raise problem(
         ResolutionError,
@@ -150,14 +150,26 @@ def placed(node: Node, recipe: Recipe | None, marks: Marks | None) -> Recipe | N
     return recipe._replace(form=Form.THREAD)
 
 
-def refuse_coroutine(node: Node, coroutine: Any) -> None:
-    """Raise `ResolutionError` for a coroutine that a component gave, unless its key is one."""
-    if node.kind is not Kind.COMPONENT or _promises_awaitable(node):
+def entered_value(node: Node, manager: object, value: Any) -> Any:
+    """What a context manager's component is, given what entering it gave."""
+    refuse_coroutine(node, value)
+    if node.resource is None or not node.resource.entered:
+        return value
+    cls = class_of(node.keys[0])
+    is_own_key = cls is type(manager) or cls is class_behind(node.target)
+    is_other = is_own_key and cls is not None and not isinstance(value, cls)
+    return manager if value is None or is_other else value
+
+
+def refuse_coroutine(node: Node, value: Any) -> None:
+    """Raise `ResolutionError` if a component gave a coroutine, unless its key is one."""
+    is_coroutine = type(value) is CoroutineType
+    if not is_coroutine or node.kind is not Kind.COMPONENT or _promises_awaitable(node):
         return
-    coroutine.close()
+    value.close()
     raise problem(
         ResolutionError,
-        f"{node.name} gave a coroutine of {coroutine.__qualname__}(), which was never awaited.",
+        f"{node.name} gave a coroutine of {value.__qualname__}(), which was never awaited.",
         "Write the factory as `async def`, and await that call in it.",
         at=node,
     )

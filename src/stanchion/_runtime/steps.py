@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
-from types import AsyncGeneratorType, GeneratorType
+from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any
 
 from .._graph.node import Form, Node, Recipe
+from .._graph.recipes import entered_value, refuse_coroutine
 from .._resolve.home import Home
 from .backend.interface import interruptible
 
@@ -80,18 +81,28 @@ class _Consumer(Steps):
             await self.handle.dispose(*[outcome] * self._takes_outcome)
 
 
-class _Coroutine(Steps):
+class _Made(Steps):
+    """The steps of a factory, whose value may be a call that it forgot to await."""
+
+    __slots__ = ("_node",)
+
+    def __init__(self, handle: Any, node: Node) -> None:
+        self.handle, self.value, self._node = handle, UNSET, node
+
+
+class _Coroutine(_Made):
     __slots__ = ()
 
     @interruptible
     async def set_up(self) -> None:
         self.value = await self.handle
+        refuse_coroutine(self._node, self.value)
 
     async def tear_down(self, outcome: BaseException | None) -> None:
         pass
 
 
-class _AsyncGenerator(Steps):
+class _AsyncGenerator(_Made):
     __slots__ = ()
 
     @interruptible
@@ -100,6 +111,8 @@ class _AsyncGenerator(Steps):
             self.value = await self.handle.asend(None)
         except StopAsyncIteration:
             raise RuntimeError(_NO_YIELD) from None
+        if type(self.value) is CoroutineType:
+            refuse_coroutine(self._node, self.value)
 
     async def tear_down(self, outcome: BaseException | None) -> None:
         generator = self.handle
@@ -115,18 +128,19 @@ class _AsyncGenerator(Steps):
         raise RuntimeError(_SECOND_YIELD)
 
 
-class _AsyncManager(Steps):
+class _AsyncManager(_Made):
     __slots__ = ()
 
     @interruptible
     async def set_up(self) -> None:
         self.value = await self.handle.__aenter__()
+        self.value = entered_value(self._node, self.handle, self.value)
 
     def tear_down(self, outcome: BaseException | None) -> Awaitable[object]:
         return self.handle.__aexit__(*_exc_info(outcome))  # type: ignore[no-any-return]
 
 
-class PlainSteps(Steps):
+class PlainSteps(_Made):
     """A generator or a context manager, whose steps can also be taken without awaiting."""
 
     __slots__ = ()
@@ -141,9 +155,12 @@ class PlainSteps(Steps):
     def set_up_now(self) -> None:
         if type(self.handle) is not GeneratorType:
             self.value = self.handle.__enter__()
+            self.value = entered_value(self._node, self.handle, self.value)
             return
         # Not next(): Ctrl-C can land just after a call, and the value would not be on record.
         for self.value in self.handle:  # noqa: B020
+            if type(self.value) is CoroutineType:
+                refuse_coroutine(self._node, self.value)
             return
         raise RuntimeError(_NO_YIELD)
 
@@ -171,6 +188,7 @@ class _Function(PlainSteps):
     __slots__ = ()
 
     def set_up_now(self) -> None:
+        refuse_coroutine(self._node, self.handle)
         self.value = self.handle
 
     def tear_down_now(self, outcome: BaseException | None) -> None:
@@ -184,14 +202,15 @@ def steps_of(
     """Call the resource's target."""
     form, handle = recipe.form, construct(node, home)
     if form is _ASYNC_CONTEXT:
-        return (_AsyncGenerator if type(handle) is AsyncGeneratorType else _AsyncManager)(handle)
+        is_generator = type(handle) is AsyncGeneratorType
+        return (_AsyncGenerator if is_generator else _AsyncManager)(handle, node)
     if form is _CLASS and recipe.background:
         return _Consumer(handle, recipe.takes_outcome)
     if form is _CLASS:
         return (_InstanceWithOutcome if recipe.takes_outcome else _Instance)(handle)
     if form is _COROUTINE:
-        return _Coroutine(handle)
-    return (_Function if recipe.bare else PlainSteps)(handle)
+        return _Coroutine(handle, node)
+    return (_Function if recipe.bare else PlainSteps)(handle, node)
 
 
 def _exc_info(outcome: BaseException | None) -> tuple[Any, Any, Any]:

@@ -17,7 +17,7 @@ from .lines import describe_lines, users_lines
 from .outcome import without_outcome
 from .reporting import logger
 from .runtime import Runtime
-from .steps import PlainSteps, Steps
+from .steps import UNSET, PlainSteps, Steps
 from .waiting import Changes, Shield
 
 
@@ -97,7 +97,12 @@ class ThreadedSteps(Steps):
     def _work(self) -> None:
         try:
             steps = self._make()
-            steps.set_up_now()
+            try:
+                steps.set_up_now()
+            except Exception as refusal:
+                if steps.value is not UNSET:  # It was set up, and its value was refused.
+                    steps.tear_down_now(refusal)
+                raise
         except BaseException as error:
             if not self._report(error, None):
                 logger.error("%s failed to initialize", self._name, exc_info=error)
