@@ -147,3 +147,15 @@ def test_a_file_that_python_cannot_read_is_named(content, message, init, call):
     result = run(*call.split())
     assert result.exit_code == 1
     assert result.stderr.replace("\\", "/").startswith(f"shop/db/tables.py:{message}")
+
+
+@pytest.mark.parametrize("target", ["app", "app:make"])
+def test_an_exception_that_cannot_be_written_to_is_reported_as_itself(target):
+    code = """
+    import dataclasses
+    @dataclasses.dataclass(frozen=True)
+    class Frozen(Exception): ...
+    def make(): raise Frozen
+    """
+    write("app.py", code + "make()" * (target == "app"))
+    assert run("graph", target).stderr == "app.py:5: Frozen\n"

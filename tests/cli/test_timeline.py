@@ -279,3 +279,34 @@ def test_without_trio_the_error_names_the_extra(monkeypatch):
     result = run("timeline", "shop", "--backend", "trio")
     assert result.exit_code == 2
     assert 'the "trio" extra' in result.stderr
+
+
+def test_the_attempts_of_one_resource_are_one_row():
+    code = """
+    errors = [OSError(), OSError()]
+    @factory(retry=Retry(delay=0.02))
+    async def flaky() -> int:
+        if errors: raise errors.pop()
+        return 1
+    """
+    write("shop.py", code)
+    result = run("timeline", "shop")
+    assert result.exit_code == 0
+    assert len(re.findall(r"^flaky +1 .*x.*█", result.stdout, re.M)) == 1
+    assert "1 resource started" in result.stdout
+    assert re.search(r"^flaky lost .*s to 2 failed attempts", result.stdout, re.M)
+
+
+def test_a_resource_in_a_thread_is_located_and_holds_nothing(monkeypatch):
+    monkeypatch.setattr(_recording, "_SLOW_AFTER", 0.2)
+    code = """
+    import sys; seen = sys.stderr.buffer.getvalue
+    @factory(in_thread=True)
+    def model() -> int:
+        while b"model is" not in seen(): time.sleep(0.01)
+        return 1
+    """
+    write("shop.py", code)
+    result = run("timeline", "shop")
+    assert result.stderr == "model is still starting, in its thread at shop.py:5\n"
+    assert "shop.py:5" not in result.stdout

@@ -393,3 +393,17 @@ async def test_a_scenario_reaches_resources_that_need_supplied_values():
     report = await sweep(make, scenario)
     assert blamed(report) == [("swallowed-cancellation", "session", "swallowed")]
     assert report.skipped == []
+
+
+async def test_resources_in_threads_of_their_own():
+    @factory(in_thread=True)  # declared
+    def leaky() -> Iterator[socket.socket]:
+        yield socket.socket()
+
+    @factory(in_thread=True, scope=Scope.REQUEST)
+    def sound() -> Iterator[int]:
+        with socket.socket():
+            yield 1
+
+    report = await sweep_of(leaky, sound, timeout=QUICK, only="sound.initialize:cancel:1.1")
+    assert blamed(report) == [("file-descriptor", "leaky", "declared")]

@@ -3,12 +3,13 @@ import signal
 import sys
 import threading
 from contextlib import suppress
+from dataclasses import dataclass
 
 import anyio
 import pytest
 from anyio.lowlevel import checkpoint
 
-from stanchion import Container, LifecycleError
+from stanchion import Container, LifecycleError, Retry, lifecycle
 from stanchion.testing import SweepError, sweep
 from tests.testing.sweeping import Idle, sweep_of
 
@@ -121,3 +122,34 @@ async def test_sweeps_that_overlap_take_turns():
         tasks.start_soon(count, Careless)
         tasks.start_soon(count, Idle)
     assert sorted(counts) == [0, 1]
+
+
+async def test_a_long_back_off_is_not_waited_out():
+    @lifecycle(retry=Retry(delay=1000, max_delay=1000))
+    class Patient(Idle): ...
+
+    report = await sweep_of(Patient, only="Patient.initialize:fail", timeout=0.2)
+    assert report.ok
+    assert not [task for task in anyio.get_running_tasks() if task.name == "stanchion sweep"]
+
+
+@pytest.mark.parametrize("delay", [0, 1000])
+async def test_a_start_that_is_tried_for_ever_is_an_error(delay):
+    @lifecycle(retry=Retry(attempts=None, delay=delay, max_delay=delay))
+    class Hopeful(Idle):
+        async def initialize(self):
+            raise ConnectionError("no database")
+
+    with pytest.raises(SweepError, match=r"does not start: Hopeful .*no database.*py:\d+"):
+        await sweep_of(Hopeful, timeout=0.2)
+
+
+async def test_an_exception_that_cannot_be_written_to_comes_out_as_itself():
+    @dataclass(frozen=True)
+    class Frozen(Exception): ...
+
+    def make():
+        raise Frozen
+
+    with pytest.raises(Frozen):
+        await sweep(make)

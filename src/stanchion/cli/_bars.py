@@ -98,6 +98,8 @@ def _cells(timeline: Timeline, row: Row, critical: bool, width: int) -> list[str
         ends.append(fill_step(row.stop, "stop", ends[0], width))
     # The last cell of each step is left as it is, to show how the step went.
     lasts = {after - 1: cells[after - 1] for after in ends}
+    if row.retries:
+        fill("failed", column(row.start.began), column(row.retries[-1]))
     for began, ended, _ in waits.stalls:
         fill("waits for the loop", column(began), column(ended))
     for hold in timeline.long_holds:

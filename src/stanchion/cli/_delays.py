@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
+from .._text import count
 from ._timing import NOTICEABLE, Hold, Timeline, as_duration
 
 _MOST_LINES = 5
@@ -13,8 +14,9 @@ _PHASES = {"run": " in a @background method", "dispose": " in its dispose"}
 
 
 def explain_delays(timeline: Timeline) -> list[str]:
-    """Sentences, the longest hold first and then the longest wait."""
-    return [*_shortened(list(_holders(timeline))), *_shortened(list(_waits(timeline)))]
+    """Sentences, on holds, waits and retries, each kind with the longest first."""
+    kinds = _holders, _waits, _retries
+    return [line for sentences in kinds for line in _shortened(list(sentences(timeline)))]
 
 
 def _holders(timeline: Timeline) -> Iterator[list[str]]:
@@ -60,6 +62,13 @@ def _waits(timeline: Timeline) -> Iterator[list[str]]:
             bound = "up to " if names[1:] or reason.startswith("the event loop") else ""
             time = f"{bound}{as_duration(seconds[names[0]])}"
             yield [f"{_listed(names)} waited {time} for {reason}."]
+
+
+def _retries(timeline: Timeline) -> Iterator[list[str]]:
+    lost = {row: row.retries[-1] - row.start.began for row in timeline.rows if row.retries}
+    for row in sorted(lost, key=lost.__getitem__, reverse=True):
+        attempts = count(len(row.retries), "failed attempt")
+        yield [f"{row.name} lost {as_duration(lost[row])} to {attempts}, and the pauses after."]
 
 
 def _listed(names: list[str]) -> str:

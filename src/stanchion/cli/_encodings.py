@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from importlib.machinery import PathFinder
 from pathlib import Path
 
+from .._blocks import block
 from .._text import Undecodable, decode_source
 
 
@@ -21,7 +22,7 @@ class _Lookups:
         self.modules.append((name, None if path is None else list(path)))
 
 
-@contextmanager
+@block
 def noting_imports() -> Iterator[None]:
     lookups = _Lookups()
     sys.meta_path.insert(0, lookups)

@@ -6,15 +6,15 @@ import importlib
 import pkgutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
+from .._blocks import block
 from ._output import WrongCall, prints_to_stderr, suggestion
 from ._problems import BrokenTarget
 
 
-@contextmanager
+@block
 def running_target() -> Iterator[None]:
     """Around users' code: what it prints goes to stderr, and what it raises is a finding."""
     try:

@@ -6,12 +6,13 @@ import json
 import os
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from contextlib import ExitStack, redirect_stdout, suppress
 from difflib import get_close_matches
 from typing import IO, Any
 
 import click
 
+from .._blocks import block
 from .._text import printable
 
 CLEAN, FINDINGS, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
@@ -84,7 +85,7 @@ def can_show(characters: str) -> bool:
     return showable(characters) == characters
 
 
-@contextmanager
+@block
 def prints_to_stderr() -> Iterator[None]:
     """Keep what users' code prints, also from C or a subprocess, out of the command's result."""
     with ExitStack() as undo:

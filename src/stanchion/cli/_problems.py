@@ -8,7 +8,6 @@ import sysconfig
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 from typing import IO, Any, NamedTuple
@@ -17,6 +16,7 @@ import click
 
 from stanchion import ComponentError, StanchionError, StanchionWarning
 
+from .._blocks import block
 from .._compat import BaseExceptionGroup
 from .._text import printable
 from ._encodings import undecodable_source
@@ -87,7 +87,7 @@ def problems_in(error: BaseException) -> list[Problem]:
     return list(_problems(error, ""))
 
 
-@contextmanager
+@block
 def collecting_warnings() -> Iterator[Callable[[], list[Problem]]]:
     """Hold back each `StanchionWarning`. The function that it gives takes those so far."""
     held: list[Problem] = []

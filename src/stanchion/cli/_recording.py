@@ -6,7 +6,6 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from inspect import CO_COROUTINE
@@ -17,8 +16,9 @@ from typing import Any
 import anyio
 
 from stanchion import Aborted, Container, Scope
-from stanchion.events import Event, Starting, Stopping
+from stanchion.events import Event, Retrying, Starting, Stopping
 
+from .._blocks import block
 from .._container.scope import lifetime_of
 from .._graph.keys import NamedKey, describe
 from .._graph.node import Node, nearest_resources
@@ -38,7 +38,8 @@ _SLOW_AFTER = 2.0
 @dataclass
 class _UnderWay:
     row: Row
-    doing: str
+    component: str  # Its name, which its thread has too, if it has one.
+    kind: str
     step: Step
     coroutine: Any
     looked: float
@@ -99,7 +100,7 @@ class Recording:
             tasks.cancel_scope.cancel()
 
     def _hear(self, event: Event) -> None:
-        if event.scope != Scope.SINGLETON:
+        if event.scope != Scope.SINGLETON or isinstance(event, Retrying):
             return
         if not self._rows:
             self._zero = time.perf_counter()
@@ -114,7 +115,9 @@ class Recording:
                 self._rows[event.run_id].stop = step
             # A listener is called in the task that runs the step.
             if (owner := self._rows.get(event.run_id)) is not None:
-                each = _UnderWay(owner, event.kind, step, _current_coroutine(), looked=now)
+                each = _UnderWay(
+                    owner, event.name, event.kind, step, _current_coroutine(), looked=now
+                )
                 self._under_way[event.run_id] = each
         elif (ended := self._under_way.pop(event.run_id, None)) is not None:
             ended.step.ended = now
@@ -130,14 +133,26 @@ class Recording:
         """An event names a component, which may serve several bindings. The node says which."""
         if waiting := self._unclaimed.get(id(node.target)):
             row = waiting.pop(0)
-            earlier = self._claimed.get(node)  # An attempt that failed.
+            earlier = self._claimed.get(node)
+            if earlier is not None and earlier.start.outcome == "failed":
+                self._go_on(earlier, row)
+                return earlier
             row.name = earlier.name if earlier else _name_of(node, self._names)
             self._names.add(row.name)
             row.needs = [self._claimed[n] for n in nearest_resources(node) if n in self._claimed]
             self._claimed[node] = row
         return self._claimed.get(node)
 
-    @contextmanager
+    def _go_on(self, row: Row, attempt: Row) -> None:
+        """Make another attempt part of the row of the first."""
+        row.retries.append(attempt.start.began)
+        attempt.start.began, row.start = row.start.began, attempt.start
+        self.timeline.rows.remove(attempt)
+        for run_id, each in self._under_way.items():
+            if each.row is attempt:
+                self._rows[run_id] = each.row = row
+
+    @block
     def _watching(self) -> Iterator[None]:
         """Watch from a thread, which also sees a resource that blocks the event loop."""
         done = threading.Event()
@@ -153,7 +168,7 @@ class Recording:
                     self._locate(each)
                     if now - each.step.began >= _SLOW_AFTER and not each.announced:
                         each.announced = True
-                        title = f"{each.row.name} is still {each.doing}"
+                        title = f"{each.row.name} is still {each.kind}"
                         say(f"{title}{whereabouts(each.step)}", "yellow", err=True)
 
         watcher = threading.Thread(target=watch, name="stanchion timeline", daemon=True)
@@ -165,15 +180,24 @@ class Recording:
             watcher.join()
 
     def _locate(self, each: _UnderWay) -> None:
-        blocking = getattr(each.coroutine, "cr_running", False)
-        lines = self._running_lines() if blocking else suspended_at(each.coroutine)
+        if getattr(each.coroutine, "cr_running", False):
+            doing, lines = "blocking the event loop", self._running_lines()
+        elif threads := [t for t in threading.enumerate() if t.name == each.component]:
+            doing, lines = "in its thread", _stack_of(threads[0].ident)
+        else:
+            doing, lines = "waiting", suspended_at(each.coroutine)
         if (place := own_line(lines)) is not None:
-            each.step.place, each.step.blocking = place, blocking
+            each.step.place, each.step.doing = place, doing
 
     def _running_lines(self) -> list[Line]:
         """The stack of the task that the event loop is running, outermost first."""
-        stack = list(walk_stack(sys._current_frames()[self._loop_thread]))[::-1]
+        stack = _stack_of(self._loop_thread)
         return list(dropwhile(lambda line: not line[0].f_code.co_flags & CO_COROUTINE, stack))
+
+
+def _stack_of(thread: int | None) -> list[Line]:
+    frame = sys._current_frames().get(thread or 0)
+    return [] if frame is None else list(walk_stack(frame))[::-1]
 
 
 def _name_of(node: Node, taken: set[str]) -> str:
@@ -187,8 +211,7 @@ def _name_of(node: Node, taken: set[str]) -> str:
 
 def whereabouts(step: Step) -> str:
     """``, waiting at db.py:12``, or nothing if the step was never seen in users' code."""
-    doing = "blocking the event loop" if step.blocking else "waiting"
-    return f", {doing} at {step.place}" if step.place else ""
+    return f", {step.doing} at {step.place}" if step.place else ""
 
 
 def _current_coroutine() -> Any:

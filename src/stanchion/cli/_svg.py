@@ -99,6 +99,8 @@ class _Picture:
             self._line(self._x(row.start.ended), self._x(row.stop.began), y, _EDGE, stroke_width=2)
             self._step(row.stop, y, "stop")
         self._step(row.start, y, "critical path" if critical else "start")
+        if row.retries:
+            self._step(Step(row.start.began, row.retries[-1], "failed"), y, "start")
         for began, ended, _ in stalls:
             self._bar(self._x(began), (ended - began) * self._scale, y, "waits for the loop")
         for hold in self._timeline.long_holds:

@@ -23,14 +23,14 @@ class Step:
 
     Attributes:
         place: Where it was last seen, if it took long enough to be looked at.
-        blocking: It was then holding the event loop, not awaiting.
+        doing: What it was doing there.
     """
 
     began: float
     ended: float
     outcome: Literal["unfinished", "ok", "failed", "cancelled"] = "unfinished"
     place: Place | None = None
-    blocking: bool = False
+    doing: str = "waiting"
 
     @property
     def duration(self) -> float:
@@ -42,13 +42,19 @@ class Step:
 
 @dataclass(eq=False)
 class Row:
-    """One resource. Those that it needs had all started when it began to."""
+    """One resource. Those that it needs had all started when it began to.
+
+    Attributes:
+        start: From the beginning of its first attempt to the end of its last.
+        retries: When each attempt after the first began.
+    """
 
     name: str
     level: int
     needs: list[Row]
     start: Step
     stop: Step | None = None
+    retries: list[float] = field(default_factory=list)
 
     @property
     def could_begin(self) -> float:

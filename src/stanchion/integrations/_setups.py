@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple, Protocol
 
 from .. import Container
+from .._blocks import block
 
 
 class _HasContainer(Protocol):
@@ -49,7 +49,7 @@ def record_setup(
     return calls is not None
 
 
-@contextmanager
+@block
 def recording_setups(calls: list[Setup]) -> Iterator[None]:
     """Append each call of ``setup`` in the block to ``calls``."""
     token = _calls.set(calls)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from traceback import walk_stack
 from types import FrameType
 
+from ...worker._endings import Attempt
 from .faults import Fault, Point
 from .sites import UserCode
 from .step import current_step
@@ -48,7 +49,11 @@ class ScenarioAwaits:
         stack = [line for line in walk_stack(frame) if line[0].f_code.co_flags & _ASYNC]
         point = self._code.sites(reversed(stack))
         self._left[id(frame)] = frame.f_lineno, point
-        if point == self._fault.point:
+        if self._fault.phase == "scenario" and point == self._fault.point:
             self._arrivals += 1
             if self._arrivals == self._fault.wait:
                 self._cancel()
+                # run_jobs would pass it on only some turns later, when this wait may be over.
+                for outer, _ in stack:
+                    if outer.f_code is Attempt.run.__code__:
+                        outer.f_locals["self"].cut_off()

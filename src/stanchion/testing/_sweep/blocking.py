@@ -5,13 +5,14 @@ from __future__ import annotations
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from types import FrameType
+
+from ..._blocks import block
 
 _INTERVAL = 0.05
 
 
-@contextmanager
+@block
 def interrupting(
     is_stuck: Callable[[], bool], handle: Callable[[FrameType | None], None]
 ) -> Iterator[None]:

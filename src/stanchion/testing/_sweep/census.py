@@ -12,10 +12,11 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from traceback import walk_stack
 from typing import Any, NamedTuple
 
+from ..._blocks import block
 from .report import FindingKind
 from .sites import package_of
 
@@ -117,7 +118,7 @@ def describe_leak(thing: Any) -> str:
     return f"left the task {name!r} running"
 
 
-@contextmanager
+@block
 def watching_finalizers(dropped: Callable[[Descriptor], object]) -> Iterator[None]:
     """Report descriptors that the garbage collector is about to close, in place of its warning."""
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from types import FrameType
 from typing import Any
+
+from ..._blocks import block
 
 Listener = Callable[[FrameType, str, object], None]
 
 
-@contextmanager
+@block
 def profiling(listeners: Sequence[Listener]) -> Iterator[None]:
     """A coroutine also returns each time that it is suspended, and is called when it goes on."""
     if not listeners:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+
+from ..._blocks import block
 
 
-@contextmanager
+@block
 def progress_line() -> Iterator[Callable[[int, int], None]]:
     """Writes to stderr if that is a terminal, and leaves nothing there. It needs no thread."""
     stream, began = sys.stderr, time.monotonic()

@@ -101,7 +101,9 @@ class Runner:
 
     async def _run(self, fault: Fault, *, traced: bool) -> Result:
         usual = self._usual or Survey()
-        trial = Trial(await self._new_container(), self._scenario, fault, usual, in_turns=traced)
+        container, patience = await self._new_container(), self._timeout / 2
+        trial = Trial(container, self._scenario, fault, usual, patience, in_turns=traced)
+        del container  # The trial lets go of it when its objects should be collected.
         before = self.census.take()
         origins = Origins(self.census, trial.code, trial.awaiting_thread) if traced else None
         collected: dict[Any, Origin | None] = {}

@@ -7,12 +7,13 @@ import logging
 import math
 import threading
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
-from contextlib import asynccontextmanager, contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import replace
 from difflib import get_close_matches
 
 import anyio
 
+from ..._blocks import async_block, block
 from ..._container.container import Container
 from .blocking import interrupting
 from .borrowers import blame_borrowers, control_runs
@@ -153,7 +154,7 @@ def _is_plain(fault: Fault, finding: Finding) -> bool:
     return fault.action == "none" or fault.label == culprit
 
 
-@asynccontextmanager
+@async_block
 async def _alone() -> AsyncIterator[None]:
     """Descriptors and threads belong to the process, so two sweeps would blame each other."""
     if current_step.get() is not None:
@@ -166,7 +167,7 @@ async def _alone() -> AsyncIterator[None]:
         _sweeping.release()
 
 
-@contextmanager
+@block
 def _quietly() -> Iterator[None]:
     """Keep stanchion's own loggers from reporting the failures that the sweep causes."""
 

@@ -20,8 +20,8 @@ from ..._runtime.backend import current_loop
 from ..._runtime.lines import Line, interrupted_at
 from ..._runtime.outcome import leaves
 from ..._runtime.resource import current_resource
-from ...errors import Aborted, ComponentError, Phase
-from ...events import Event, Failed
+from ...errors import Aborted, ComponentError, LifecycleError, Phase
+from ...events import Event, Failed, Retrying
 from .._chaos import InjectedFault
 from .._fresh import innermost_scope
 from .._layers import add_layer, remove_layer
@@ -59,6 +59,7 @@ class Trial:
 
     Args:
         usual: What the run without a fault did.
+        patience: The seconds that it may spend in the pauses between attempts at a set-up.
         in_turns: Initialize one resource at a time, so that what appears has one possible maker.
 
     Attributes:
@@ -73,7 +74,13 @@ class Trial:
     """
 
     def __init__(
-        self, container: Container, scenario: Scenario, fault: Fault, usual: Survey, in_turns: bool
+        self,
+        container: Container,
+        scenario: Scenario,
+        fault: Fault,
+        usual: Survey,
+        patience: float,
+        in_turns: bool,
     ) -> None:
         self.labels = label_components(lifetime_of(container).runtime.resolver.graph.nodes())
         self.code = UserCode(self.labels)
@@ -96,6 +103,7 @@ class Trial:
         self._container = container
         self._scenario = scenario
         self._usual = usual
+        self._patience = patience
         self._in_turns = in_turns
         self._interrupted: Step | None = None
         # Some objects close their descriptor without a warning when they are collected.
@@ -319,7 +327,7 @@ class Trial:
         return True
 
     def _cancel_scenario(self) -> None:
-        if self.fault.phase == "scenario" and self._strike():
+        if self._strike():
             self._scenario_scope.cancel()
 
     def _aims_at(self, node: Node, phase: Phase, action: str) -> bool:
@@ -339,7 +347,18 @@ class Trial:
         alike = (label for other, label in self.labels.items() if other.keys == node.keys)
         return next(alike, node.name)
 
+    def _on_retry(self, event: Retrying) -> None:
+        """A back-off is no step, so the watchdog would take a long one for a run that is stuck."""
+        self._patience -= max(event.delay, TICK)
+        if self._patience < 0 and not self.cancelled and isinstance(event.error, Exception):
+            self.error = LifecycleError(
+                [ComponentError(event.component, event.phase, [event.error])]
+            )
+            self.cancel()
+
     def _on_event(self, event: Event) -> None:
+        if type(event) is Retrying and event.phase in ("construct", "initialize"):
+            self._on_retry(event)
         if not isinstance(event, Failed) or event.error is None:
             return
         error = next((leaf for leaf in leaves(event.error) if not _is_ours(leaf)), None)
