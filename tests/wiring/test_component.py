@@ -247,3 +247,14 @@ async def test_enter_gives_the_manager_if_entering_gives_nothing_of_its_key():
     classes = [tempfile.TemporaryDirectory, anyio.Lock]
     async with Container(components=[component(cls, enter=True) for cls in classes]) as c:
         assert all(isinstance(c[cls], cls) for cls in classes)
+
+
+def test_partial_of_an_adapter_wins_over_a_fallback():
+    @adapter.for_(Mail)
+    class Real(Smtp): ...
+
+    both = functools.partial(Real), component(FakeMail, provides=Mail, fallback=True)
+    for first, second in both, both[::-1]:
+        later = Container(components=[first])
+        later.register(second)
+        assert later[Mail].send() == Container(components=[first, second])[Mail].send() == "smtp"

@@ -13,7 +13,7 @@ def twice(key: Key, first: Node, second: Node, profile: Profile | None) -> Stanc
     fix = "Remove one, give one a name=, or swap with override() or register(..., replace=True)."
     if first.target == second.target:
         fix = "It is registered already. Leave it out, or pass replace=True to build it anew."
-    elif key in first.origin.yielding and key in second.origin.yielding:
+    elif all(any(d.fallback for d in node.origin.declarations) for node in (first, second)):
         fix = "Both are fallbacks. Keep one, or give them different profiles or a when=."
     elif is_port(key) and first.kind is second.kind is Kind.COMPONENT:
         fix = "Give them different profiles, a when= or a name=, or make both multi=True."

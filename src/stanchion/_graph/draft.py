@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from enum import IntEnum
 from operator import attrgetter
 from typing import Any, get_args
 
@@ -15,6 +16,16 @@ from .keys import Key, LayerKey, MemberKey, NamedKey, element_of, list_of, mappi
 from .node import Node
 from .rules import Decorator, Rule, Template
 from .tables import Staged, Tables
+
+
+class _Claim(IntEnum):
+    """How strongly a node holds a key. The lowest wins, and two that are equal conflict."""
+
+    REGULAR = 0
+    INHERITED = 1  # A partial or a listed specialisation has it from what it wraps.
+    FALLBACK = 2
+    SPARE = 3
+    SPECIALISED = 4
 
 
 class Draft:
@@ -221,25 +232,27 @@ class Draft:
             self.displaces = True
 
     def _add_yielding(self, nodes: list[Node], replace: bool) -> list[Node]:
-        """Give each fallback the keys that nothing else has. A spare key comes after all those."""
-        offers = [(key, node) for node in nodes for key in node.keys]
+        """Give each node the keys to which nothing else has a better claim."""
         spares = Counter(node.origin.spare for node in nodes)
+        new = [node for node in nodes if not (node.origin.scanned and self._has_some(node))]
+        offers = sorted(
+            ((key, node) for node in new for key in node.keys), key=lambda o: _claim(*o)
+        )
         got: dict[Node, list[Key]] = {}
-        # Those that insist come first, then the fallbacks.
-        offers.sort(key=lambda o: (o[0] in o[1].origin.yielding, o[0] == o[1].origin.spare))
-        known = {node for node in nodes if node.origin.scanned and self._has_some(node)}
         for key, node in offers:
-            holder = self.bindings.find(key)
-            if node in known or (key == node.origin.spare and (holder or spares[key] > 1)):
+            holder, claim = self.bindings.find(key), _claim(key, node)
+            if claim is _Claim.SPARE and (holder or spares[key] > 1):
                 continue
-            if key in node.origin.yielding and self._is_outranked(key, replace=replace):
+            if claim is not _Claim.REGULAR and self._is_outranked(key, replace=replace):
                 continue
             if holder is None:
                 self.bindings[key] = node
-            elif key in node.origin.yielding and not (replace or holder.origin.template):
-                self.problems.append(conflicts.twice(key, holder, node, self.profile))
+            elif claim < _claim(key, holder) or (replace and key not in self.bindings):
+                self.bindings[key], self.displaces = node, True
             else:
-                self._contest(key, node, replace)
+                if claim is _claim(key, holder):
+                    self.problems.append(conflicts.twice(key, holder, node, self.profile))
+                continue
             self._index([key])
             got.setdefault(node, []).append(key)
         for node, keys in got.items():
@@ -338,6 +351,15 @@ class Draft:
     def _may_be_served(self, wanted: Key) -> bool:
         """Whether a new generic component could give the key, or something that is in it."""
         return any(family(hint) in self.templates for hint in (wanted, *get_args(wanted)[-1:]))
+
+
+def _claim(key: Key, node: Node) -> _Claim:
+    origin = node.origin
+    if key not in origin.yielding:
+        return _Claim.REGULAR
+    if origin.template or key == origin.spare:
+        return _Claim.SPECIALISED if origin.template else _Claim.SPARE
+    return _Claim.FALLBACK if any(d.fallback for d in origin.declarations) else _Claim.INHERITED
 
 
 def _is_fallback(key: Key, node: Node) -> bool:
