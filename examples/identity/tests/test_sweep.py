@@ -1,5 +1,6 @@
 """Whichever start or stop fails, hangs or is cancelled, nothing is left behind."""
 
+import grpc
 import pytest
 
 from identity.adapters.files import save
@@ -25,5 +26,8 @@ async def test_the_ledger_survives_a_sweep(tmp_path, authority, agent, transport
         async with production("billing", BILLING, LEDGER) as billing:
             await billing[Billing].charge(ledger[Ledger].port, 1)
 
-    report = await sweep(lambda: production("ledger", LEDGER, BILLING), charge_once)
+    # grpcio has one polling thread, which ends when its last object is collected. This keeps it
+    # from coming and going with the garbage collector during the sweep.
+    async with grpc.aio.insecure_channel(agent.address):
+        report = await sweep(lambda: production("ledger", LEDGER, BILLING), charge_once)
     assert not report.findings, str(report)

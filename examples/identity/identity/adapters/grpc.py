@@ -72,7 +72,9 @@ class Grpc:
                 bound = server.add_secure_port(tls.address(ip, port), credentials)
             except RuntimeError as error:
                 raise tls.cannot_listen(host, "the port is taken, or not ours to take") from error
-            await server.start()
+            # A start that is cancelled half-way breaks the task that would serve, and stop.
+            with anyio.CancelScope(shield=True):
+                await server.start()
             yield bound
         finally:
             await server.stop(grace=5)
