@@ -37,6 +37,7 @@ nav:
       - recipes/databases.md
       - recipes/clients.md
       - recipes/context.md
+      - recipes/background.md
   - Reference:
       - guarantees.md
       - api.md
