@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import anyio
 
-from stanchion import Container, Scope, background, factory, lifecycle, service
+from stanchion import Container, Retry, Scope, background, factory, lifecycle, service
 
 
 class Shop:
@@ -16,17 +16,24 @@ class Shop:
 
     Attributes:
         refusal: Makes the exception that the host answers with something other than a failure.
-        notes: What has happened, by the id of an order, or under "pool".
+        notes: What has happened, by the id of an order, or under "pool" or "cache".
     """
 
     def __init__(self):
         self.refusal = None
         self.notes = defaultdict(list)
-        self.outage = threading.Event()
+        self.outage, self.cache_outage = threading.Event(), threading.Event()
 
     def container(self, order):
         """``order`` makes an `Order` of what the host supplies."""
-        components = [Pool, client, transaction, Checkout, factory(scope=Scope.REQUEST)(order)]
+        components = [
+            Pool,
+            Cache,
+            client,
+            transaction,
+            Checkout,
+            factory(scope=Scope.REQUEST)(order),
+        ]
         # With no limit, a stop or restart that waits for something in vain hangs the test.
         return Container(components=components, instances={Shop: self}, stop_timeout=None)
 
@@ -72,6 +79,28 @@ class Pool:
         await anyio.sleep(0)
 
 
+@lifecycle(retry=Retry(attempts=None, delay=0.01, max_delay=0.02))
+class Cache:
+    """Unlike the pool, it restarts by itself, and the container goes on running."""
+
+    def __init__(self, shop: Shop):
+        self.shop, self.up = shop, False
+
+    async def initialize(self):
+        if self.shop.cache_outage.is_set():
+            self.shop.notes["cache"].append("failed")
+            raise ConnectionError("no route to the cache")
+        self.up = True
+
+    async def dispose(self):
+        self.up = False
+
+    @background(every=0.02)
+    async def watch(self):
+        if self.shop.cache_outage.is_set():
+            raise ConnectionError("the cache broke")
+
+
 class Client:
     pass
 
@@ -115,7 +144,8 @@ def transaction(shop: Shop, order: Order, client: Client) -> Iterator[sqlite3.Co
 
 @service(scope=Scope.REQUEST)
 class Checkout:
-    def __init__(self, order: Order, connection: sqlite3.Connection, pool: Pool):
+    def __init__(self, order: Order, connection: sqlite3.Connection, pool: Pool, cache: Cache):
+        assert cache.up
         self.order, self.connection, self.pool = order, connection, pool
 
     def run(self):

@@ -97,7 +97,26 @@ def begin_outage(shop):
     return seen
 
 
-class Queue(EveryHost):
+class LongRunning(EveryHost):
+    def test_work_waits_for_a_resource_that_restarts_alone(self, host, shop, kind, id, notes):
+        assert host.ask(kind, "before.ok") == "done"
+        pool, attempts = [*shop.notes["pool"]], shop.notes["cache"]
+        attempts.clear()
+        shop.cache_outage.set()
+        with ThreadPoolExecutor(1) as threads:
+            try:
+                eventually(lambda: attempts)
+                assert host.ask("nothing", "other.ok") == "done"
+                answer, seen = threads.submit(host.ask, kind, f"{id}.ok"), len(attempts)
+                eventually(lambda: len(attempts) > seen + 3)
+                assert not answer.done()
+            finally:
+                shop.cache_outage.clear()
+            assert answer.result(PATIENCE) == "done"
+        assert (notes, shop.notes["pool"]) == (COMMITTED, pool)
+
+
+class Queue(LongRunning):
     def test_a_message_waits_out_an_outage(self, host, shop, kind, id, notes):
         assert host.ask(kind, "before.ok") == "done"
         seen = begin_outage(shop)
@@ -112,7 +131,7 @@ class Queue(EveryHost):
         assert notes == COMMITTED
 
 
-class Server(EveryHost):
+class Server(LongRunning):
     def test_a_stream_has_committed_when_it_ends(self, host, id, notes):
         assert host.ask("stream", f"{id}.ok") == "done"
         assert notes == COMMITTED

@@ -170,6 +170,25 @@ def test_a_resource_registered_while_running_starts_when_it_is_resolved(bridge):
         assert bridge.resolve(str, "late") == "started"
 
 
+def test_resources_with_threads_of_their_own_keep_them(backend):
+    def connect():
+        connection = sqlite3.connect(":memory:")
+        yield threading.get_ident()
+        connection.close()  # It raises in any other thread.
+
+    @factory(in_thread=True)
+    def shared() -> Iterator[int]:
+        yield from connect()
+
+    @factory(in_thread=True, scope=Scope.REQUEST, name="scoped")
+    def scoped() -> Iterator[int]:
+        yield from connect()
+
+    container = Container(components=[shared, scoped])
+    with Bridge(container, backend) as bridge, bridge.create_scope() as scope:
+        assert len({threading.get_ident(), scope.resolve(int), scope.resolve(int, "scoped")}) == 3
+
+
 def test_a_failed_start_names_the_component_and_can_be_tried_again(bridge, monkeypatch):
     monkeypatch.setenv("FAIL_START", "1")
     with pytest.raises(LifecycleError, match="Pool failed to initialize"):
