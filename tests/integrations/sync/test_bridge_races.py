@@ -17,7 +17,9 @@ from stanchion import (
     Container,
     LifecycleError,
     NotStartedError,
+    Retry,
     Scope,
+    ScopedContainer,
     ScopeError,
     background,
     factory,
@@ -155,6 +157,44 @@ def test_a_thread_does_not_wait_for_a_restart_that_waits_for_its_own_scope(backe
             with pytest.raises(Aborted, match="the scope that it holds"):
                 bridge.start()
         bridge.start()
+
+
+@backends
+@pytest.mark.parametrize("scoped", [False, True], ids=["bridge", "scope"])
+def test_a_resolve_that_a_restart_overtakes_waits_for_it(backend, scoped, monkeypatch):
+    restarting, may_start, starts = threading.Event(), threading.Event(), []
+
+    @lifecycle(retry=Retry(delay=0.001))
+    class Flaky(Feed):
+        async def initialize(self):
+            if starts:
+                restarting.set()
+                await anyio.to_thread.run_sync(may_start.wait)
+            starts.append(self)
+            await super().initialize()
+
+        async def trip(self):
+            self.broken.set()
+
+    kind = ScopedContainer if scoped else Container
+    needs_awaiting = kind.needs_awaiting
+
+    def overtaken(source, *keys):
+        answer = needs_awaiting(source, *keys)
+        if restarting.is_set():
+            may_start.set()
+        else:
+            bridge.run(starts[0].trip)
+            restarting.wait(PATIENCE)
+        return answer
+
+    with Bridge(Container(components=[Flaky]), backend) as bridge, bridge.create_scope() as scope:
+        monkeypatch.setattr(kind, "needs_awaiting", overtaken)
+        try:
+            assert (scope if scoped else bridge).resolve(Flaky).up
+        finally:
+            may_start.set()
+        assert len(starts) == 2
 
 
 @backends

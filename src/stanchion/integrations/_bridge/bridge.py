@@ -13,7 +13,7 @@ from weakref import ref
 
 from ... import Aborted, Container, NotStartedError, ScopeError
 from .loop_thread import LoopThread
-from .scope import BlockingScope, named
+from .scope import BlockingScope, resolve_when_up
 from .site import Site
 
 if TYPE_CHECKING:
@@ -132,10 +132,7 @@ class Bridge:
     def resolve(self, key: object, name: str | None = None) -> Any: ...
     def resolve(self, key: Any, name: str | None = None) -> Any:
         """The component for a key, built in this thread if it has not been."""
-        container = self._current().container
-        if container.needs_awaiting(named(key, name)):
-            self.run(container.prepare, named(key, name))
-        return container.resolve(key, name)
+        return resolve_when_up(self._current().container, self.run, key, name)
 
     def run(self, function: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Await an async function on the container's loop, in a copy of this thread's context.

@@ -9,7 +9,7 @@ from threading import Lock, get_ident
 from types import TracebackType
 from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar, overload
 
-from ... import Aborted, Named, ScopedContainer, ScopeError
+from ... import Aborted, Container, Named, NotStartedError, ScopedContainer, ScopeError
 from .site import CRASHED, Site
 from .waiter import in_waiting_thread
 
@@ -56,8 +56,7 @@ class BlockingScope:
     def resolve(self, key: object, name: str | None = None) -> Any: ...
     def resolve(self, key: Any, name: str | None = None) -> Any:
         """Start the resources that the key needs and that are not up, then resolve it."""
-        self.prepare(named(key, name))
-        return self._scope.resolve(key, name)
+        return resolve_when_up(self._own(), self.run, key, name)
 
     def prepare(self, *keys: object) -> None:
         """Start the async resources that the keys need, independent ones at the same time."""
@@ -192,5 +191,17 @@ class HostedScope(BlockingScope):
             raise Aborted(CRASHED)
 
 
-def named(key: Any, name: str | None) -> Any:
-    return key if name is None else Annotated[key, Named(name)]
+def resolve_when_up(
+    source: Container | ScopedContainer, run: Callable[..., object], key: Any, name: str | None
+) -> Any:
+    """Resolve in this thread, after using ``run`` to start on the loop what has to be awaited."""
+    wanted = key if name is None else Annotated[key, Named(name)]
+    if source.needs_awaiting(wanted):
+        run(source.prepare, wanted)
+    try:
+        return source.resolve(key, name)
+    except NotStartedError:
+        if not source.needs_awaiting(wanted):
+            raise
+    run(source.prepare, wanted)  # A resource has begun to restart since it was last seen up.
+    return source.resolve(key, name)
