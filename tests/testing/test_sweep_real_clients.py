@@ -160,8 +160,12 @@ async def test_httpx(anyio_backend):
         async with new_client() as client:
             yield client
 
+    @factory
+    async def unclosed() -> httpx.AsyncClient:
+        return new_client()
+
     async def sound(container):
-        await container[httpx.AsyncClient].get("/")
+        await container[httpx.AsyncClient].get("/")  # used
 
     async def careless(container):
         client = new_client()
@@ -172,6 +176,8 @@ async def test_httpx(anyio_backend):
     async with http_server() as url:
         assert await findings("httpx", client, scenario=sound) == []
         leaks = await findings("httpx", scenario=careless)
+        forgotten = await findings("httpx", unclosed, scenario=sound, only="no-fault")
+    assert forgotten == [("file-descriptor", "unclosed", "used")]
     assert leaks == [("file-descriptor", "the scenario", "connected")]
 
 

@@ -1,4 +1,4 @@
-"""Telling a leak that users' code could have prevented from one that lies in a library."""
+"""Finding out who still had a way to what leaked, and so could have closed it."""
 
 from __future__ import annotations
 
@@ -26,9 +26,9 @@ _DEAD_ENDS = (
 )
 
 
-def is_within_reach(thing: Any, frames: Iterable[FrameType]) -> bool:
-    """Whether the variables of the frames lead to a descriptor, thread or task."""
-    queue = deque(value for frame in frames for value in frame.f_locals.values())
+def is_within_reach(thing: Any, objects: Iterable[object]) -> bool:
+    """Whether the objects lead to a descriptor, thread or task."""
+    queue = deque(objects)
     seen: dict[int, object] = {}
     while queue and len(seen) < _MOST_OBJECTS:
         found = queue.popleft()

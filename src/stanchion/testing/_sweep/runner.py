@@ -16,6 +16,7 @@ import anyio.lowlevel
 
 from ..._container.container import Container
 from ..._container.scope import lifetime_of
+from ..._graph.node import Node
 from ..._runtime.lines import interrupted_at
 from ..._runtime.outcome import leaves
 from ..._text import printable
@@ -203,15 +204,29 @@ def _already_swept(event: object) -> None:
 
 
 def _leak(trial: Trial, thing: Any, origin: Origin) -> Finding:
-    """It is a library's if the call that made it was cut short, and left users no way to it."""
+    library = _library_at_fault(trial, thing, origin)
+    node = origin.node if library else _keeper(trial, thing, origin.node)
+    finding = trial.finding(kind_of(thing), node, describe_leak(thing), origin.site, library)
+    if node is not None and node.resource is not None and library is None:
+        trial.note_loan(finding, node, on_demand=origin.step.node is not node)
+    return finding
+
+
+def _library_at_fault(trial: Trial, thing: Any, origin: Origin) -> str | None:
+    """One is if its call made the thing, was cut short, and left users' code no way to it."""
     cut = trial.cut.get(origin.step.node, [])
     library = trial.code.library_in(cut) if origin.site == trial.site_of(cut) else None
-    if library and is_within_reach(thing, [frame for frame, _ in cut if trial.code.has(frame)]):
-        library = None
-    finding = trial.finding(kind_of(thing), origin.node, describe_leak(thing), origin.site, library)
-    if origin.node is not None and origin.node.resource is not None and library is None:
-        trial.note_loan(finding, origin.node, on_demand=origin.step.node is not origin.node)
-    return finding
+    variables = (v for frame, _ in cut if trial.code.has(frame) for v in frame.f_locals.values())
+    return None if library is None or is_within_reach(thing, variables) else library
+
+
+def _keeper(trial: Trial, thing: Any, maker: Node | None) -> Node | None:
+    """A connection that a pool opens for one of its users is still for the pool to close."""
+    if not isinstance(thing, Descriptor):
+        return maker
+    below = [node for node in trial.values if maker is None or node.level < maker.level]
+    below.sort(key=lambda node: node.level)
+    return next((node for node in below if is_within_reach(thing, [trial.values[node]])), maker)
 
 
 def _possible_borrowers(trial: Trial) -> dict[str, Culprit]:

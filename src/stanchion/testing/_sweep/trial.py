@@ -70,6 +70,7 @@ class Trial:
         error: What came out of the container's block.
         failures: The starts that failed for reasons of their own.
         cut: For each resource or the scenario, the lines at which an exception ended it.
+        values: What each resource that started gave.
         broken: The components whose step failed or hung, which explains what they leave behind.
     """
 
@@ -97,6 +98,7 @@ class Trial:
         self._scope = current_loop().cancel_scope()
         self.ended = current_loop().signal()
         self.cut: dict[Node | None, list[Line]] = {}
+        self.values: dict[Node, object] = {}
         self.awaits = ScenarioAwaits(self.code, fault, self._cancel_scenario)
         self._scenario_scope = current_loop().cancel_scope()
         self._cancelled_late: set[Any] = set()
@@ -199,6 +201,7 @@ class Trial:
         self._kept.clear()
         self.failures.clear()
         self.cut.clear()
+        self.values.clear()
         self.error = None
 
     def before(self, node: Node, phase: Phase) -> None:
@@ -283,6 +286,8 @@ class Trial:
             if canceller is not None and (offence := canceller.offence(step, error)):
                 self.report("swallowed-cancellation", node, *offence)
         self.survey.started.add(label)
+        if (resource := current_resource.get()) is not None and resource.node is node:
+            self.values[node] = resource.steps.value
         if is_cancelled():
             self._cancelled_late.add(node.target)
         if self._aims_at(node, "initialize", "abort") and self._strike():
