@@ -65,7 +65,7 @@ def lowest(session: nox.Session) -> None:
     unwanted = ("aiohttp", "celery", "faststream", "spiffe", "stanchion")
     tools = [line for line in extras["test"] if not line.startswith(unwanted)]
     session.install("-e", ".[trio]", *sorted(pins), *tools)
-    options = ["--ignore=tests/examples", "--ignore=tests/test_docs.py"]
+    options = ["--ignore-glob=tests/*examples*", "--ignore=tests/test_docs.py"]
     options += ["-W", "ignore::DeprecationWarning"]  # Old frameworks call what is deprecated now.
     session.run(*readme_test_command(), *options, *session.posargs)
 

@@ -144,6 +144,9 @@ async def test_a_crash_ends_a_stream_that_is_waiting_for_another_service(log):
     container = Container(components=[Pool], instances={Shop: shop})
     async with serving(log, "unary_stream", relay, container) as stub:
         assert await stub(b"", timeout=PATIENCE).code() is grpc.StatusCode.UNAVAILABLE
+        shop.outage.clear()
+        while not container.running:  # A stop that meets the crash would raise it.
+            await asyncio.sleep(0.01)
 
 
 async def test_waiting_for_termination_waits_for_the_container(log):

@@ -1,6 +1,7 @@
 """What is particular to Taskiq. The rest is in life_cycle/."""
 
 import asyncio
+from contextlib import suppress
 
 import pytest
 from redis.asyncio import Redis
@@ -8,7 +9,7 @@ from taskiq import InMemoryBroker, TaskiqDepends, TaskiqEvents, TaskiqMiddleware
 from taskiq.receiver import Receiver
 from taskiq_redis import ListQueueBroker
 
-from stanchion import Container, NotStartedError
+from stanchion import Container, LifecycleError, NotStartedError
 from stanchion.integrations.taskiq import Inject, setup
 from tests.integrations.ledger import Transaction, make_container
 from tests.integrations.life_cycle.shop import Pool, Shop
@@ -85,7 +86,8 @@ async def test_a_worker_that_stops_during_an_outage_sends_its_messages_back(redi
         receiver = Receiver(broker, max_async_tasks=1)
         waiting = asyncio.create_task(receiver.callback(await redis.rpop("jobs")))
         await asyncio.sleep(0)
-        await broker.shutdown()
+        with suppress(LifecycleError):  # The stop may meet an attempt to start that is failing.
+            await broker.shutdown()
         with pytest.raises(NotStartedError):
             await waiting
         [message] = await redis.lrange("jobs", 0, -1)
