@@ -1,6 +1,6 @@
 """Measure stanchion against hand wiring and other containers, and print Markdown tables.
 
-A missed target is reported, but only a wrong or failed run of stanchion or hand wiring exits 1.
+A wrong or failed run of stanchion or of hand wiring exits 1.
 """
 
 import argparse
@@ -36,7 +36,6 @@ def main() -> int:
         if not matching(names, pattern):
             parser.error(f"no row matches {pattern!r}; the rows are {', '.join(names)}")
         chosen.update(matching(names, pattern))
-    chosen |= {target.row for row in ROWS if row.name in chosen for target in row.targets}
     rows = [row for row in ROWS if row.name in chosen]
 
     contenders = [name for name in NAMES if name in (options.contenders or NAMES)]

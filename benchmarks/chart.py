@@ -41,10 +41,11 @@ def _without_value(entries: dict[str, Result]) -> list[str]:
 
 
 def svg(rows: Sequence[Row], results: Results) -> str:
-    """Draw the rows that have a target, or all of them if none has."""
+    """Draw the rows of time on asyncio, or all if there are none."""
     rows = [row for row in rows if any(e.value for e in results[row.name].values())]
-    rows = [row for row in rows if row.targets] or rows
-    caption = "Shorter is better. Ratios are to hand wiring. A pointed bar runs off its scale."
+    timed = [row for row in rows if row.kind != "memory"]
+    rows = [row for row in timed if not row.name.endswith(("-trio", "-1k"))] or rows
+    caption = "Shorter is better. Ratios are to the entry with a time. A pointed bar is cut off."
     parts, top = [_text(MARGIN, MARGIN + 10, caption)], MARGIN + 28
     for first in range(0, len(rows), COLUMNS):
         band = rows[first : first + COLUMNS]

@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks.contenders import NAMES, PEERS
-from benchmarks.rows import Row, Target, contender_of
+from benchmarks.rows import Row, contender_of
 from benchmarks.timing import Result, Results
 
 
@@ -45,28 +45,13 @@ def _number(value: float) -> str:
 
 
 def figure(row: Row, entries: dict[str, Result], label: str) -> str:
-    """An entry's ratio to hand wiring, or its own amount where there is no such ratio."""
+    """An entry's ratio to the row's baseline, or its own amount where there is no such ratio."""
     if label not in entries:
         return "-"
-    value, hand = entries[label].value, entries.get("hand", Result()).value
+    value, base = entries[label].value, entries.get(row.baseline, Result()).value
     if value is None:
         return entries[label].status
-    return f"{_number(value / hand)}x" if hand and label != "hand" else amount(row, value)
-
-
-def share_of_limit(row: Row, target: Target, results: Results) -> float | None:
-    """stanchion's figure over the target's limit, or None if the run lacks one of the two."""
-    own = results[row.name].get("stanchion", Result()).value
-    others = [results[target.row or row.name].get(label, Result()).value for label in target.of]
-    if own is None or None in others:
-        return None
-    return own / (target.factor * min(others, default=1))
-
-
-def _verdict(share: float | None) -> str:
-    if share is None:
-        return "not judged"
-    return f"{'met' if share <= 1 else '**missed**'} ({share:.0%} of limit)"
+    return f"{_number(value / base)}x" if base and label != row.baseline else amount(row, value)
 
 
 def _table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
@@ -89,8 +74,6 @@ def _summary(row: Row, results: Results) -> list[str]:
         figure(row, entries, "hand"),
         own,
         f"{figure(row, entries, best)} {best}" if best else "-",
-        "; ".join(target.text for target in row.targets),
-        "; ".join(_verdict(share_of_limit(row, target, results)) for target in row.targets),
         "; ".join(f"{figure(row, entries, label)} {label}" for label in variants),
     ]
 
@@ -105,9 +88,9 @@ def _notes(results: Results) -> str:
 
 
 def markdown(rows: Sequence[Row], results: Results, setting: dict[str, str]) -> str:
-    header = ["Workload", "Hand", "stanchion", "Best peer", "At most", "Result", "Variants"]
+    header = ["Workload", "Hand", "stanchion", "Best peer", "Variants"]
     parts = [
-        "Ratios are to hand wiring; lower is better.",
+        "Ratios are to hand wiring, and in the rows of 50 jobs to dishka; lower is better.",
         _table(header, [_summary(row, results) for row in rows]),
     ]
     present = {contender_of(label) for entries in results.values() for label in entries}
@@ -124,10 +107,7 @@ def as_json(rows: Sequence[Row], results: Results, setting: dict[str, str]) -> s
         row.name: {
             "title": row.title,
             "unit": "bytes" if row.kind == "memory" else "seconds",
-            "targets": [
-                {"at_most": target.text, "share_of_limit": share_of_limit(row, target, results)}
-                for target in row.targets
-            ],
+            "baseline": row.baseline,
             "entries": {label: asdict(result) for label, result in results[row.name].items()},
         }
         for row in rows

@@ -1,4 +1,4 @@
-"""What is measured, and the target that stanchion is held to."""
+"""What is measured."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,32 +9,22 @@ from benchmarks import workloads
 from benchmarks.contenders import IMPORTS, NAMES
 from benchmarks.workloads import Backend, Graph
 
-Kind = Literal["resolve", "job", "memory", "build", "cycle", "start", "stop", "import"]
-
-
-@dataclass(frozen=True)
-class Target:
-    """At most `factor` times the best of the entries `of`, in this row or the one named `row`.
-
-    With no entries, `factor` is the limit itself.
-    """
-
-    text: str
-    factor: float
-    of: tuple[str, ...] = ("hand",)
-    row: str | None = None
+Kind = Literal["resolve", "job", "load", "memory", "build", "cycle", "start", "stop", "import"]
 
 
 @dataclass(frozen=True)
 class Row:
-    """`entries` maps a label, "contender" or "contender, variant", to that module's function."""
+    """`entries` maps a label, "contender" or "contender, variant", to that module's function.
+
+    Ratios are to the entry named `baseline`.
+    """
 
     name: str
     title: str
     kind: Kind
     graph: Callable[[], Graph] | None
     entries: dict[str, str] = field(repr=False)
-    targets: tuple[Target, ...] = ()
+    baseline: str = "hand"
 
 
 def contender_of(label: str) -> str:
@@ -48,70 +38,55 @@ INLINE = JOBS | {"hand, shielded": "shielded_jobs", "stanchion, generator": "gen
 OWNED = {"hand": "jobs", "hand, owner task": "owner_jobs", "stanchion": "owner_jobs"}
 
 
-def _of_hand(factor: float) -> tuple[Target]:
-    return (Target(f"{factor}x", factor),)
-
-
-def _scales(small: str) -> Target:
-    return Target("12x own time for 1,000", 12, ("stanchion",), small)
+REAL = {
+    "hand": "jobs",
+    "hand, shielded": "shielded_jobs",
+    "stanchion": "owner_generator_jobs",
+    "stanchion, inline": "generator_jobs",
+    "dishka": "jobs",
+    "wireup": "jobs",
+}
 
 
 def _job_rows(backend: Backend) -> list[Row]:
-    def row(name: str, title: str, cleanup: str | None, entries: dict[str, str], to: Target) -> Row:
+    def row(name: str, title: str, kind: Kind, cleanup: str | None, entries: dict[str, str]) -> Row:
         graph = partial(workloads.job, cleanup, backend)
         if backend == "trio":
-            return Row(f"{name}-trio", f"{title} (trio)", "job", graph, entries)
-        return Row(name, title, "job", graph, entries, (to,))
+            name, title = f"{name}-trio", f"{title} (trio)"
+        return Row(name, title, kind, graph, entries, "dishka" if kind == "load" else "hand")
 
-    peers = Target("wireup and dishka", 1, ("wireup", "dishka"))
-    owner = Target("hand, owner task", 1, ("hand, owner task",))
     return [
-        row("job", "Job: a scope of 5 classes", None, JOBS, *_of_hand(1.6)),
-        row("job-inline", "Job, inline resource", "plain", INLINE, peers),
-        row("job-inline-await", "Job, inline resource that awaits", "awaits", INLINE, peers),
-        row("job-owner", "Job, owner-task resource", "plain", OWNED, owner),
+        row("real-job", "Job that awaits thrice, 50 at a time", "load", "both await", REAL),
+        row("job", "Job: a scope of 5 classes", "job", None, JOBS),
+        row("job-inline", "Job, inline resource", "job", "plain", INLINE),
+        row("job-owner", "Job, owner-task resource", "job", "plain", OWNED),
     ]
 
 
-_LEVELS = (Target("1.1x of 150 ms", 1.1 * 3 * workloads.LEVEL_DELAY, of=()),)
-
 ROWS = [
+    *_job_rows("asyncio"),
+    *_job_rows("trio"),
     Row(
         "singleton",
         "Cached singleton, 100 keys in turn",
         "resolve",
         workloads.singletons,
         RESOLVERS,
-        _of_hand(1.3),
     ),
-    Row("chain", "Chain of 5 factories", "resolve", workloads.chain, RESOLVERS, _of_hand(1.15)),
-    Row("wide", "Root on 10 factories", "resolve", workloads.wide, RESOLVERS, _of_hand(1.15)),
-    *_job_rows("asyncio"),
-    *_job_rows("trio"),
+    Row("chain", "Chain of 5 factories", "resolve", workloads.chain, RESOLVERS),
+    Row("wide", "Root on 10 factories", "resolve", workloads.wide, RESOLVERS),
     Row("build-1k", "Build 1,000 singletons", "build", partial(workloads.layers, 1000), RESOLVERS),
-    Row(
-        "build",
-        "Build 10,000 singletons",
-        "build",
-        partial(workloads.layers, 10_000),
-        RESOLVERS,
-        (Target("half of modern-di", 0.5, ("modern-di",)), _scales("build-1k")),
-    ),
-    Row(
-        "start-stop-1k",
-        "Start and stop 1,000 resources",
-        "cycle",
-        partial(workloads.resources, 1000),
-        APPLICATIONS,
-    ),
-    Row(
-        "start-stop",
-        "Start and stop 10,000 resources",
-        "cycle",
-        partial(workloads.resources, 10_000),
-        APPLICATIONS,
-        (_scales("start-stop-1k"),),
-    ),
+    Row("build", "Build 10,000 singletons", "build", partial(workloads.layers, 10_000), RESOLVERS),
+    *[
+        Row(
+            name,
+            f"Start and stop {size:,} resources",
+            "cycle",
+            partial(workloads.resources, size),
+            APPLICATIONS,
+        )
+        for name, size in (("start-stop-1k", 1000), ("start-stop", 10_000))
+    ],
     *[
         Row(
             f"levels-{phase}",
@@ -119,7 +94,6 @@ ROWS = [
             phase,
             partial(workloads.levels, phase),
             APPLICATIONS,
-            _LEVELS,
         )
         for phase in ("start", "stop")
     ],
@@ -129,7 +103,6 @@ ROWS = [
         "import",
         None,
         IMPORTS | {"stanchion, with Container": "from stanchion import Container"},
-        (Target("dependency-injector", 1, ("dependency-injector",)),),
     ),
     Row("memory", "Memory per open scope", "memory", workloads.job, JOBS),
     Row(

@@ -1,24 +1,38 @@
 """Runs very many jobs, some of which fail in each way, and checks that nothing is lost or kept.
 
-    python -m benchmarks.soak [--jobs N] [--backend asyncio|trio]
+    python -m benchmarks.soak [--jobs N] [--restarts N] [--backend asyncio|trio]
 
 Each job has a resource in an owner task. Of every hundred jobs, one fails to start, one fails in
-its body, one fails to dispose, and one is cancelled. Exits with 1 if a check fails.
+its body, one fails to dispose, and one is cancelled. Then a pool under a busy worker crashes
+and is restarted, again and again. Exits with 1 if a check fails.
 """
 
 import argparse
 import gc
+import logging
 import sys
 import time
 from collections import Counter
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
 
 import anyio
 import psutil
 from anyio.lowlevel import checkpoint
 
-from stanchion import Aborted, Container, LifecycleError, Scope, Supplied, lifecycle, service
-from stanchion.worker import run_jobs
+from stanchion import (
+    Aborted,
+    Container,
+    LifecycleError,
+    Retry,
+    Scope,
+    Supplied,
+    background,
+    factory,
+    lifecycle,
+    service,
+)
+from stanchion.worker import JobCounts, run_jobs
 
 MEMORY_LIMIT_MB = 5
 FAULTS = {10: "failed start", 35: "failed body", 60: "failed dispose", 85: "cancelled"}
@@ -106,6 +120,93 @@ async def soak(jobs: int) -> Ledger:
     return ledger
 
 
+class Outages:
+    """Counts what is up, layer by layer, and any step that is taken out of order."""
+
+    def __init__(self, restarts: int) -> None:
+        self.wanted, self.restarts, self.misordered = restarts, 0, 0
+        self.up = [0, 0, 0]
+        self.resident_mb: list[float] = []
+
+    def change(self, layer: int, by: int) -> None:
+        self.up[layer] += by
+        above = any(self.up[layer + 1 :]) and layer < 2
+        self.misordered += above or self.up[:layer] != [1] * layer or self.up[layer] < 0
+
+
+@lifecycle(retry=Retry(attempts=None, delay=0))
+class Pool:
+    def __init__(self, outages: Outages) -> None:
+        self.outages = outages
+
+    async def initialize(self) -> None:
+        self.outages.change(0, 1)
+
+    @background
+    async def crash(self) -> None:
+        outages = self.outages
+        for _ in range(10 + outages.restarts % 20):  # So that it lands at each stage of a job.
+            await checkpoint()
+        if outages.restarts < outages.wanted:
+            outages.restarts += 1
+            if outages.restarts % (outages.wanted // 10) == 0:
+                gc.collect()
+                outages.resident_mb.append(psutil.Process().memory_info().rss / 1e6)
+            raise Planted
+
+    async def dispose(self) -> None:
+        self.outages.change(0, -1)
+
+
+@factory
+async def client(pool: Pool) -> AsyncIterator[bytes]:
+    pool.outages.change(1, 1)
+    yield bytes(10_000)
+    await checkpoint()
+    pool.outages.change(1, -1)
+
+
+@factory(scope=Scope.REQUEST)
+async def session(client: bytes, outages: Outages) -> AsyncIterator[str]:
+    outages.change(2, 1)
+    try:
+        yield ""
+    finally:
+        await checkpoint()
+        outages.change(2, -1)
+
+
+async def query(job: Supplied[bool], session: str) -> None:
+    await checkpoint()
+
+
+async def soak_restarts(restarts: int) -> tuple[Outages, JobCounts]:
+    outages = Outages(restarts)
+    jobs = iter(lambda: outages.restarts < restarts, False)
+    async with Container(components=[Pool, client, session], instances={Outages: outages}) as c:
+        return outages, await run_jobs(c, jobs, query, concurrency=5)
+
+
+def report_restarts(backend: str, restarts: int) -> bool:
+    logging.getLogger("stanchion").setLevel(logging.ERROR)  # Each restart is a warning.
+    outages, counts = anyio.run(soak_restarts, restarts, backend=backend)
+    growth = max(outages.resident_mb) - outages.resident_mb[0]
+    print(f"{backend}: {outages.restarts:,} restarts under {counts.taken:,} jobs")
+    return show(
+        {
+            "no job failed": counts.succeeded == counts.taken > 0,
+            "every set-up had one tear-down, in order": not outages.misordered + any(outages.up),
+            f"memory grew {growth:.2f} MB after the first tenth": growth <= MEMORY_LIMIT_MB,
+        }
+    )
+
+
+def show(checks: dict[str, bool]) -> bool:
+    for check, passed in checks.items():
+        print(f"  {'ok' if passed else 'FAILED'}: {check}", flush=True)
+    return all(checks.values())
+
+
 def report(backend: str, jobs: int) -> bool:
     gc.collect()
     began = time.perf_counter()
@@ -120,20 +221,22 @@ def report(backend: str, jobs: int) -> bool:
         f"memory grew {growth:.2f} MB after the first {jobs // 10:,}": growth <= MEMORY_LIMIT_MB,
     }
     print(f"{backend}: {jobs:,} jobs in {seconds:.0f} s; faults: {dict(ledger.endings)}")
-    for check, passed in checks.items():
-        print(f"  {'ok' if passed else 'FAILED'}: {check}", flush=True)
-    return all(checks.values())
+    return show(checks)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.soak")
     parser.add_argument("--jobs", type=int, default=1_000_000)
+    parser.add_argument("--restarts", type=int, default=10_000)
     parser.add_argument("--backend", choices=["asyncio", "trio"], help="default: both")
     arguments = parser.parse_args()
     if arguments.jobs < 100:
         parser.error("--jobs must be at least 100, so that each fault occurs")
+    if arguments.restarts < 10:
+        parser.error("--restarts must be at least 10")
     backends = [arguments.backend] if arguments.backend else ["asyncio", "trio"]
     results = [report(backend, arguments.jobs) for backend in backends]
+    results += [report_restarts(backend, arguments.restarts) for backend in backends]
     return 0 if all(results) else 1
 
 

@@ -16,6 +16,7 @@ import tracemalloc
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
+from importlib import import_module
 from multiprocessing.connection import Connection
 from statistics import median
 from time import perf_counter, process_time
@@ -26,11 +27,12 @@ import anyio
 from benchmarks.checks import WrongResult, check_batch, check_jobs, check_order
 from benchmarks.contenders import PEERS, Body, Jobs, Unsupported, load
 from benchmarks.rows import Row, contender_of
-from benchmarks.workloads import Graph
+from benchmarks.workloads import JOBS_AT_A_TIME, Graph
 
 HOT_SAMPLE_SECONDS = 0.002
 HOT_ROW_LIMIT = 60
 OPEN_SCOPES = 500
+JOBS_PER_TASK = 40
 
 IMPORT_SCRIPT = """
 import asyncio, sys, time
@@ -59,7 +61,7 @@ print(time.perf_counter() - began)
 class Effort:
     hot_rounds: int
     cold_rounds: int
-    budget: float  # Seconds after which a peer that no target names gets no more cold rounds.
+    budget: float  # Seconds after which a peer gets no more cold rounds.
     limit: float  # Seconds for one cold sample, with its set-up and check.
 
 
@@ -130,9 +132,11 @@ async def _timer(
     row: Row, label: str, graph: Graph, stack: AsyncExitStack
 ) -> Callable[[], Awaitable[float]]:
     """Set up, check and warm one entry. The function returned takes a sample of it."""
-    if row.kind == "job":
+    if row.kind in ("job", "load"):
         run = await stack.enter_async_context(_function(row, label)(graph))
         await check_jobs(graph, run)
+        if row.kind == "load":
+            return await _load_timer(graph, run)
     else:
         batch = _function(row, label)(graph)
         check_batch(graph, batch)
@@ -150,6 +154,24 @@ async def _timer(
     for _ in range(3):
         fastest = min([await sample() for _ in range(3)])
         count = max(1, round(HOT_SAMPLE_SECONDS / (fastest * len(graph.keys))))
+    return sample
+
+
+async def _load_timer(graph: Graph, run: Jobs) -> Callable[[], Awaitable[float]]:
+    """As `_timer`, in processor time, for many tasks that each run jobs whose body awaits."""
+    sleep = import_module(graph.backend).sleep
+
+    async def body(handler: object) -> None:
+        await sleep(0)
+
+    async def sample() -> float:
+        async with anyio.create_task_group() as group:
+            for _ in range(JOBS_AT_A_TIME):
+                group.start_soon(run, JOBS_PER_TASK, body)
+            began = process_time()
+        return (process_time() - began) / (JOBS_AT_A_TIME * JOBS_PER_TASK)
+
+    await sample()
     return sample
 
 
@@ -264,22 +286,23 @@ def measure(rows: Sequence[Row], contenders: Sequence[str], effort: Effort) -> R
     spent: dict[tuple[str, str], float] = {}
     for row in rows:
         labels = [label for label in row.entries if contender_of(label) in contenders]
-        if row.kind in ("resolve", "job"):
+        if row.kind in ("resolve", "job", "load"):
             print(row.name, file=sys.stderr)
-            answer = _isolated(HOT_ROW_LIMIT, _hot_row, row, labels, effort.hot_rounds)
+            rounds = effort.hot_rounds // (5 if row.kind == "load" else 1)
+            answer = _isolated(HOT_ROW_LIMIT, _hot_row, row, labels, rounds)
             failed = isinstance(answer, Result)
             results[row.name] = dict.fromkeys(labels, answer) if failed else answer
         else:
             results[row.name] = {label: Result() for label in labels}
             spent |= {(row.name, label): 0 for label in labels}
 
-    # Cold rows take turns with each other too, since some targets compare two of them.
+    # Cold rows take turns with each other too, so that two sizes can be compared.
     by_name = {row.name: row for row in rows}
     for turn in range(effort.cold_rounds if spent else 0):
         print(f"cold rows, round {turn + 1} of {effort.cold_rounds}", file=sys.stderr)
         for name, label in spent:
             row, result = by_name[name], results[name][label]
-            judged = label not in PEERS or any(label in target.of for target in row.targets)
+            judged = label not in PEERS
             if result.status != "ok" or (turn and row.kind == "memory"):
                 continue
             if not judged and spent[name, label] > effort.budget:

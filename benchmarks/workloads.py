@@ -12,6 +12,7 @@ Lifetime = Literal["singleton", "factory", "scoped"]
 Backend = Literal["asyncio", "trio"]
 
 KEYS_PER_BATCH = 100
+JOBS_AT_A_TIME = 50
 LEVEL_DELAY = 0.05
 
 
@@ -113,7 +114,9 @@ def wide() -> Graph:
     return graph
 
 
-def job(cleanup: Literal["plain", "awaits"] | None = None, backend: Backend = "asyncio") -> Graph:
+def job(
+    cleanup: Literal["plain", "awaits", "both await"] | None = None, backend: Backend = "asyncio"
+) -> Graph:
     """Five scoped classes. With a `cleanup`, the one at the bottom is a resource."""
     if backend == "trio":
         from trio import sleep
@@ -134,11 +137,16 @@ def job(cleanup: Literal["plain", "awaits"] | None = None, backend: Backend = "a
             await sleep(0)
             self.closed += 1
 
-    for hook in (Plain.initialize, Plain.dispose, Awaits.dispose):
+    class BothAwait(Awaits):
+        async def initialize(self) -> None:
+            await sleep(0)
+            self.opened += 1
+
+    for hook in (Plain.initialize, Plain.dispose, Awaits.dispose, BothAwait.initialize):
         hook.__code__ = hook.__code__.replace()  # Unshared, as in `_from_template`.
 
     graph = Graph("job", backend)
-    base = {None: object, "plain": Plain, "awaits": Awaits}[cleanup]
+    base = {None: object, "plain": Plain, "awaits": Awaits, "both await": BothAwait}[cleanup]
     session = graph.add("Session", "scoped", base=base)
     users = graph.add("Users", "scoped", session)
     orders = graph.add("Orders", "scoped", session)

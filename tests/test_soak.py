@@ -9,11 +9,11 @@ import pytest
 def test_a_short_soak_loses_and_keeps_nothing(backend):
     command = [sys.executable, "-W", "error", "-m", "benchmarks.soak", "--jobs", "10000"]
     done = subprocess.run(
-        [*command, "--backend", backend],
+        [*command, "--restarts", "300", "--backend", backend],
         cwd=Path(__file__).parent.parent,
         capture_output=True,
         text=True,
         timeout=300,
     )
     assert (done.returncode, done.stderr) == (0, ""), done.stdout
-    assert done.stdout.count("ok: ") == 4
+    assert done.stdout.count("ok: ") == 7

@@ -20,8 +20,8 @@ Body = Callable[[Any], Awaitable[None]] | None
 Jobs = Callable[[int, Body], Awaitable[None]]
 Application = AbstractAsyncContextManager[Any]
 
-# The least that a program imports to make a container. stanchion's target is set on the bare
-# import, which leaves the runtime for later, so its row also has the like-for-like form.
+# The least that a program imports to make a container. stanchion's bare import
+# leaves the runtime for later, so its row also has the like-for-like form.
 IMPORTS = {
     "stanchion": "import stanchion",
     "dishka": "from dishka import make_container",

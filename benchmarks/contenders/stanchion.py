@@ -48,6 +48,7 @@ async def jobs(graph: Graph, inline: bool = True, generator: bool = False) -> As
 
 
 generator_jobs = partial(jobs, generator=True)
+owner_generator_jobs = partial(jobs, inline=False, generator=True)
 owner_jobs = partial(jobs, inline=False)
 
 
