@@ -13,6 +13,7 @@ from .._declare.scope import REQUEST
 from .._graph.analysis import meant_scope
 from .._graph.keys import Key, SuppliedKey
 from .._resolve.resolver import read_key
+from .._runtime.backend import current_loop
 from .._runtime.backend.interface import uninterruptible
 from .._runtime.lifetime import NOTHING, Lifetime
 from .._runtime.scope_lifetime import ScopeLifetime, new_scope
@@ -216,9 +217,9 @@ class ScopedContainer(Resolving):
         traceback: TracebackType | None,
     ) -> None:
         lifetime = self._lifetime
-        if not lifetime.close_if_empty():
+        if lifetime.roster is not None or not lifetime.close_if_empty():
             roster = lifetime.roster or lifetime.own_roster()
-            raised = await lifetime.exit(roster, error, lifetime.runtime.find_loop())
+            raised = await lifetime.exit(roster, error, roster.loop or current_loop())
             if raised is not None and raised is not error:
                 raise raised
 

@@ -96,6 +96,7 @@ class Node:
     """
 
     __slots__ = (
+        "_name",
         "after",
         "depth",
         "keys",
@@ -145,6 +146,13 @@ class Node:
 
     @property
     def name(self) -> str:
+        try:
+            return self._name
+        except AttributeError:
+            self._name: str = self._find_name()
+            return self._name
+
+    def _find_name(self) -> str:
         if self.kind is not Kind.COMPONENT:
             return describe(self.keys[0])
         if type(self.target) is type:

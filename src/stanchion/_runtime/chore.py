@@ -8,12 +8,12 @@ from contextvars import Context
 from typing import Any
 
 from .backend.interface import Routine
-from .inbox import SLOW_AFTER
 from .lines import describe_lines, suspended_at
 from .reporting import logger
 from .resource import Resource
 from .roster import Roster
 from .waiting import Changes, Shield
+from .watchdog import SLOW_AFTER
 
 
 class Chore:

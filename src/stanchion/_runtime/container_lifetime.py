@@ -10,6 +10,7 @@ from .._declare.scope import SINGLETON
 from .._graph.graph import Graph
 from .._graph.node import Form, Node, reachable
 from ..errors import ScopeError
+from .backend import current_loop
 from .backend.interface import Callback, uninterruptible
 from .crew import Crew
 from .lifetime import NEW, NOTHING, OPEN, Lifetime
@@ -32,7 +33,7 @@ class ContainerLifetime(Lifetime):
         nodes: Gives every node that may have an instance here, also under an override.
     """
 
-    __slots__ = ("_blocks", "_crew", "_monitor_soon", "_nodes", "container", "supervisor")
+    __slots__ = ("_blocks", "_monitor_soon", "_nodes", "container", "supervisor")
 
     def __init__(
         self,
@@ -48,7 +49,6 @@ class ContainerLifetime(Lifetime):
         self.container = container
         self.supervisor: Supervisor | None = None
         self._monitor_soon: Callback | None = None
-        self._crew: Crew | None = None
         # There are several if it was stopped inside one block and then entered again.
         self._blocks: list[Roster[Resource]] = []
 
@@ -70,7 +70,7 @@ class ContainerLifetime(Lifetime):
     async def start(self, *, as_block: bool) -> bool:
         """Returns False if it was running already."""
         runtime = self.runtime
-        loop = runtime.find_loop()
+        loop = current_loop()
         if self.state is not NEW and self._is_own_code():
             return False
         while self.state is not NEW:
@@ -100,7 +100,7 @@ class ContainerLifetime(Lifetime):
     async def stop(self) -> None:
         if self.roster is None and not self.children:
             return
-        roster, loop = self.own_roster(), self.runtime.find_loop()
+        roster, loop = self.own_roster(), current_loop()
         has_tasks = roster.crew is not None and not roster.crew.ended
         if has_tasks and not self.closing and not roster.is_here():
             raise ScopeError("Stop the container on the event loop that it was started on.")
@@ -115,7 +115,7 @@ class ContainerLifetime(Lifetime):
 
     async def end_block(self, error: BaseException | None) -> BaseException | None:
         """Returns what the block must raise."""
-        loop = self.runtime.find_loop()
+        loop = current_loop()
         task = loop.current_task()
         block = next((b for b in reversed(self._blocks) if b.opener is task), self._blocks[-1])
         self._blocks.remove(block)
@@ -156,15 +156,16 @@ class ContainerLifetime(Lifetime):
             self._monitor_soon()
 
     def shared_crew(self, roster: Roster[Resource]) -> Crew | None:
-        own, loop, crew = self.roster, roster.loop, self._crew
+        """The crew of the container and all of its scopes, if the roster can use it."""
+        own, loop, crew = self.roster, roster.loop, self.runtime.crew
         if own is None or own.sealed or loop is None or own.loop is not loop:
             return None
         if crew is not None and not crew.ended:
             return crew if crew.token is loop.token() else None
         if self.state is NEW or not (roster is own or loop.runs(own.opener)):
             return None
-        self._crew = Crew(loop, shared=True)
-        return self._crew
+        self.runtime.crew = Crew(loop, shared=True)
+        return self.runtime.crew
 
     def running_nodes(self) -> list[Node]:
         """Those of the resources that are starting, up or being restarted, here or in any scope."""
@@ -187,7 +188,7 @@ class ContainerLifetime(Lifetime):
         return repr(self.container)
 
     async def _dismiss_crews(self, roster: Roster[Resource], shield: Shield) -> None:
-        shared, self._crew = self._crew, None
+        shared, self.runtime.crew = self.runtime.crew, None
         for crew in filter(None, (roster.crew, shared)):
             await crew.close(shield)
 

@@ -7,7 +7,6 @@ from collections.abc import Coroutine
 from contextlib import suppress
 from contextvars import Context
 from typing import Any, Protocol
-from weakref import getweakrefcount
 
 from .backend.interface import Callback, Child, Leash, Loop, Routine, uninterruptible
 from .waiting import Shield
@@ -43,9 +42,25 @@ class Crew:
     Attributes:
         shared: It serves a container and all of its scopes, and so keeps tasks for further use.
         token: The event loop that it runs on.
+        dismissed: It keeps no idle tasks, and ends when the last has.
         ended: It starts no more tasks.
         disturbed: Somebody has cancelled all the tasks of the loop.
     """
+
+    __slots__ = (
+        "_dismiss_soon",
+        "_gone",
+        "_queued",
+        "_tasks",
+        "dismissed",
+        "disturbed",
+        "ended",
+        "idle",
+        "loop",
+        "shared",
+        "token",
+        "watchdog",
+    )
 
     def __init__(self, loop: Loop, *, shared: bool) -> None:
         self.loop = loop
@@ -54,26 +69,28 @@ class Crew:
         self.watchdog = Watchdog(loop)
         self.idle: list[Hand] = []
         self.ended = self.disturbed = False
-        self._dismissed = False
+        self.dismissed = False
         self._queued: list[Child] = []
         self._tasks: dict[object, Callback] = {}
         self._gone = loop.signal()
         self._dismiss_soon = loop.threadsafe(self._dismiss)
         loop.spawn_supervisor(self._supervise, self._on_cancel, self._gone.set)
 
-    @property
-    def has_room(self) -> bool:
-        return not self._dismissed and len(self.idle) < _MOST_IDLE
+    def serves(self, task: object) -> bool:
+        """Whether it is open for work, and the task is known to be of its event loop."""
+        return not self.dismissed and self.loop.token_of(task) is self.token
 
-    def lend(self, errand: Errand, name: str, context: Context, reuse: bool) -> None:
+    def lend(self, errand: Errand, name: str, context: Context, reuse: bool) -> Hand:
         """Run an errand in ``context``. With ``reuse``, in a task that runs others in turn."""
         if reuse and self.idle:
-            self.idle.pop().assign(errand, name, context)
+            hand = self.idle.pop()
+            hand.assign(errand, name, context)
         else:
             reuse = reuse and self.shared and _CAN_REUSE
             hand = Hand(self, errand, context if reuse else None)
             own_context = self.loop.context_to_adopt(context) if reuse else context
             self.spawn(hand.work, name, own_context, hand.loop_is_ending)
+        return hand
 
     def spawn(self, routine: Routine, name: str, context: Context, on_loop_end: Callback) -> None:
         """Start a task. If the event loop ends, ``on_loop_end`` must see to it that it ends too."""
@@ -96,7 +113,7 @@ class Crew:
             await routine()
         finally:
             del self._tasks[routine]
-            if self._dismissed and not self._tasks:
+            if self.dismissed and not self._tasks:
                 self.watchdog.wake()
 
     async def _supervise(self) -> None:
@@ -106,7 +123,7 @@ class Crew:
         with suppress(Exception):
             async with anyio.create_task_group() as group:
                 with self.loop.cancel_scope(shield=True):
-                    while self._tasks or not self._dismissed:
+                    while self._tasks or not self.dismissed:
                         if self._queued:
                             await self.loop.start_children(group, self._take_queued())
                         else:
@@ -119,7 +136,7 @@ class Crew:
 
     def _dismiss(self) -> None:
         """End as soon as no task has work."""
-        self._dismissed = True
+        self.dismissed = True
         self.watchdog.wake()
         for hand in self.idle:
             hand.bell.ring()
@@ -139,19 +156,21 @@ class Hand:
 
     Attributes:
         bell: What it waits on. An errand may use it too.
+        reply: For the errand to wake whoever is waiting for it.
     """
 
-    __slots__ = ("_context", "_errand", "_spotless", "bell", "crew", "leash", "task")
+    __slots__ = ("_context", "_disturbed", "_errand", "bell", "crew", "leash", "reply", "task")
 
     leash: Leash
 
     def __init__(self, crew: Crew, errand: Errand, context: Context | None) -> None:
         self.crew = crew
         self.bell = crew.loop.bell()
+        self.reply = crew.loop.bell()
         self.task: Any = None
         self._errand: Errand | None = errand
         self._context = context
-        self._spotless = True
+        self._disturbed = False
 
     def assign(self, errand: Errand, name: str, context: Context) -> None:
         self._errand, self._context = errand, context
@@ -166,28 +185,26 @@ class Hand:
         crew, loop = self.crew, self.crew.loop
         self.task = loop.current_task()
         loop.watch_cancellations(self._cancelled)
-        self.leash = loop.leash().__enter__()
-        leak = None
+        self.leash = leash = loop.leash().__enter__()
         try:
-            while self._errand is not None:
+            while (errand := self._errand) is not None:
                 if self._context is None:
-                    await self._errand.run(self)
+                    await errand.run(self)
                     break
-                # Whatever still refers to the task, such as a lock, a timeout or a task group
-                # that was left open, could reach into the next errand.
-                before = sys.getrefcount(self.task), getweakrefcount(self.task)
-                calm = await loop.run_in(self._context, self._errand.run(self))
-                after = sys.getrefcount(self.task), getweakrefcount(self.task)
-                if not (calm and before == after and self._spotless and crew.has_room):
+                # Whatever still has hold of the task could reach into the next errand.
+                ties = leash.ties()
+                calm = await loop.run_in(self._context, errand.run(self))
+                if not calm or self._disturbed:
                     break
-                if not loop.SCOPES_HOLD_THEIR_TASK:  # Only leaving ours shows one that is open.
-                    leak = self._unleash()
-                    self.leash = loop.leash().__enter__()
-                    if leak is not None:
-                        break
-                self._finish(None)
+                if leash.ties() != ties and not await self._comes_free(ties):
+                    break
+                if crew.dismissed or len(crew.idle) >= _MOST_IDLE:
+                    break
+                self._errand = self._context = None
+                errand.finish(None)
+                del errand
+                loop.disown(self.task)
                 crew.idle.append(self)
-                loop.adopt(self.task, "stanchion idle", Context())
                 try:  # noqa: SIM105, since suppress() is slow.
                     await self.bell.wait()
                 except loop.Cancelled:
@@ -195,8 +212,17 @@ class Hand:
                 if self._errand is None:
                     crew.idle.remove(self)
         finally:
-            self._finish(self._unleash() or leak)
-            self.task = None
+            leak = self._unleash()
+            errand, self._errand, self._context, self.task = self._errand, None, None, None
+            if errand is not None:
+                errand.finish(leak)
+
+    async def _comes_free(self, ties: object) -> bool:
+        """What woke the task last, such as the end of a sleep, holds it until its next step."""
+        from anyio.lowlevel import cancel_shielded_checkpoint
+
+        await cancel_shielded_checkpoint()
+        return not self._disturbed and self.leash.ties() == ties
 
     def _unleash(self) -> Exception | None:
         try:
@@ -206,12 +232,7 @@ class Hand:
             return complaint
         return None
 
-    def _finish(self, leak: Exception | None) -> None:
-        errand, self._errand, self._context = self._errand, None, None
-        if errand is not None:
-            errand.finish(leak)
-
     def _cancelled(self) -> None:
-        self._spotless = False
+        self._disturbed = True
         if self._errand is not None:
             self._errand.cancelled()

@@ -12,7 +12,7 @@ from .._graph.problems import problem
 from .._resolve.home import CONSTRUCT, Home
 from .._resolve.interpreter import not_supplied, out_of_scope
 from ..errors import NotStartedError
-from .backend import running_loop
+from .backend import loop_of, running_loop
 from .backend.interface import uninterruptible
 from .inline import start_blocking
 from .outage import obstacle, wait_out
@@ -20,29 +20,35 @@ from .outcome import Failure, verdict
 from .plans import Plan
 from .resource import Resource, current_resource, note_uses
 from .roster import Keeper
-from .starting import start_all
+from .starting import start_all, start_together
 from .waiting import Shield
 
 
 @uninterruptible
 async def prepare(asker: Keeper[Resource], plan: Plan) -> None:
     """Start those of the plan's resources that are not up."""
-    runtime = asker.runtime
+    runtime, outside = asker.runtime, current_resource.get() is None
     while True:
         if runtime.outages:
             await wait_out(asker, plan.roots)
-        if nodes := not_up(asker, plan):
-            loop = runtime.find_loop()
+        nodes = plan.nodes if plan.in_turn and outside else not_up(asker, plan)
+        if nodes:
+            loop = loop_of[type(task := runtime.find_task())]
+            if plan.in_turn and asker.roster is None:
+                asker.roster_of(nodes[0])
             failures: list[Failure] = []
             shield, error = Shield(loop), None
             try:
-                await start_all(nodes, asker, loop.current_task(), failures, shield)
+                if nodes is plan.nodes:
+                    await start_all(plan, asker, task, failures, shield)
+                else:
+                    await start_together(nodes, asker, task, failures, shield)
             except BaseException as caught:
                 error = caught
             if failures or error is not None or shield.held is not None:
                 _raise(error, shield.held, failures)
         if not runtime.outages or obstacle(asker, plan.roots) is None:
-            return note_uses(plan.roots)
+            return None if outside else note_uses(plan.roots)
 
 
 def not_up(asker: Keeper[Resource], plan: Plan) -> list[Node]:

@@ -6,13 +6,13 @@ import math
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
-from .inbox import SLOW_AFTER
 from .lines import describe_lines, suspended_at
 from .outcome import Failure
 from .reporting import logger
 from .resource import Resource
 from .roster import Roster
 from .waiting import Shield
+from .watchdog import SLOW_AFTER
 
 
 class Grace(NamedTuple):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from threading import get_ident
@@ -10,7 +9,7 @@ from typing import cast
 
 from .._graph.node import Form, Node
 from ..errors import Aborted
-from ..events import Failed, Starting
+from ..events import Failed, Starting, Stopped
 from .backend import on_thread, running_loop
 from .backend.interface import Loop
 from .outcome import Failure, without_cancellation
@@ -34,11 +33,7 @@ class Inline(Resource):
 
     inline = True
 
-    def whereabouts(self) -> str:
-        return f"{self.phase}, inline in the task that opened its scope"
-
-    async def start(self, loop: Loop, shield: Shield) -> Sequence[Failure]:
-        """Start it here, and return why that failed. A cancellation of the task comes out."""
+    async def start(self, loop: Loop, shield: Shield) -> None:
         timeout = self.recipe.settings.start_timeout
         self.outer = current_resource.get()
         token = current_resource.set(self)
@@ -61,41 +56,34 @@ class Inline(Resource):
                 self._retire()
             elif not self.up:
                 await self.stop(Aborted(GIVEN_UP), shield)
-        return self.failures
 
     async def stop(self, outcome: BaseException | None, shield: Shield) -> None:
-        """Stop it in this task. A cancellation that gets through is left with the shield."""
-        loop, roster = shield.loop, self.roster
-        if self.recipe.form is _CONTEXT and (loop is None or roster.home.runtime.faults is None):
-            if loop is None or roster.in_thread is None or self.thread == get_ident():
+        loop = shield.loop
+        if loop is None or (self.recipe.form is _CONTEXT and self.runtime.faults is None):
+            in_thread = self.roster.in_thread
+            if loop is None or in_thread is None or self.thread == get_ident():
                 self._tear_down_now(outcome)
             else:
-                await roster.in_thread(partial(self._tear_down_now, outcome))
+                await in_thread(partial(self._tear_down_now, outcome))
             self._retire()
             return
-        assert loop is not None
-        timeout, error = self.recipe.settings.stop_timeout, None
         token = current_resource.set(self)
         try:
-            if timeout is None and shield.covered:
+            if self.recipe.settings.stop_timeout is not None:
+                await self._tear_down_within(self.recipe.settings.stop_timeout, outcome, loop)
+                return
+            if shield.covered:
                 await self._tear_down(outcome)
             else:
-                deadline = math.inf if timeout is None else loop.now() + timeout
-                with loop.cancel_scope(shield=True, deadline=deadline) as scope:
-                    try:
-                        await self._tear_down(outcome)
-                    except BaseException as caught:
-                        error = caught
-                        raise
-                if timeout is not None and not scope.cancel_called:
-                    timeout = None
+                with loop.cancel_scope(shield=True):
+                    await self._tear_down(outcome)
+            if self._reporter is not None:
+                self.report(Stopped)
         except BaseException as caught:
             if isinstance(caught, loop.Cancelled) and loop.is_being_cancelled():
                 self._cut_short(caught, shield)
             else:
                 self._stop_ended(caught, outcome)
-        else:
-            self._stop_ended(error, outcome, timeout)
         finally:
             current_resource.reset(token)
             self._retire()
@@ -107,7 +95,7 @@ class Inline(Resource):
         try:
             # It is on the roster by now, so that a close either waits for it or is seen by it.
             if not roster.sealed and self._set_up_now():
-                with roster.home.runtime.lock:
+                with self.runtime.lock:
                     if not roster.sealed:
                         self._publish()
         finally:
@@ -133,8 +121,20 @@ class Inline(Resource):
             self._start_failed(error, timeout)
         return scope.cancel_called
 
+    async def _tear_down_within(
+        self, timeout: float, outcome: BaseException | None, loop: Loop
+    ) -> None:
+        error = None
+        with loop.cancel_scope(shield=True, deadline=loop.now() + timeout) as scope:
+            try:
+                await self._tear_down(outcome)
+            except BaseException as caught:
+                error = caught
+                raise
+        self._stop_ended(error, outcome, timeout if scope.cancel_called else None)
+
     def _set_up_now(self) -> bool:
-        faults = self.roster.home.runtime.faults
+        faults = self.runtime.faults
         self.outer = current_resource.get()
         token = current_resource.set(self)
         self.report(Starting)
@@ -153,7 +153,7 @@ class Inline(Resource):
         return True
 
     def _tear_down_now(self, outcome: BaseException | None) -> None:
-        faults = self.roster.home.runtime.faults
+        faults = self.runtime.faults
         try:
             try:
                 cast(PlainSteps, self.steps).tear_down_now(self._begin_stop(outcome))

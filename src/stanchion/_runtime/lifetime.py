@@ -8,7 +8,7 @@ from contextvars import copy_context
 from enum import Enum
 from threading import get_ident
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NoReturn
 
 from .._declare.markers import Provider
 from .._graph.keys import Key
@@ -16,7 +16,7 @@ from .._graph.node import Form, Node, reachable
 from .._resolve.resolver import read_key
 from ..errors import Aborted, ScopeError
 from . import demand
-from .backend import on_thread, running_loop
+from .backend import current_loop, loop_of, on_thread, running_loop
 from .backend.interface import Loop, uninterruptible
 from .body import Body
 from .chore import end_chores
@@ -61,11 +61,10 @@ class Lifetime(Keeper[Resource]):
         changes: Those who wait for it, once there have been any.
     """
 
-    __slots__ = ("changes", "children", "roster", "state")
+    __slots__ = ("changes", "children", "state")
 
     parent: Lifetime | None
     state: State
-    roster: Roster[Resource] | None
     children: dict[Lifetime, Any]
     changes: Changes | None
 
@@ -121,54 +120,61 @@ class Lifetime(Keeper[Resource]):
         roster = self.own_roster()
         roster.in_thread = in_thread
         if roster.loop is None:
-            roster.loop, roster.opener = self.runtime.find_loop(), None
+            roster.loop, roster.opener = current_loop(), None
 
     async def enter(self, roster: Roster[Resource], plan: Plan, loop: Loop) -> None:
         """Start the plan's resources in the roster's opener. If that fails, close and raise."""
-        task, shield, error = roster.opener, Shield(loop), None
+        shield, error = Shield(loop), None
         if plan.supervised:
-            roster.context, roster.body = copy_context(), Body(loop, task)
+            roster.context, roster.body = copy_context(), Body(loop, roster.opener)
         self.state, roster.entering = STARTING, plan.nodes
         try:
-            try:
-                if self.runtime.outages:
-                    await wait_out(self, plan.roots)
-                await start_all(plan.nodes, self, task, roster.failures, shield)
-            except BaseException as caught:
-                error = caught
-            if error is None and not (roster.failures or roster.abort_reason or shield.held):
-                self.state = OPEN
-                return
-            roster.abort_reason = roster.abort_reason or "the start failed or was cancelled"
-            if (body := roster.body) is not None:
-                roster.body, error = None, body.leave(task, error)
-            await self.close(roster, None, shield)
-            raised = self.collect(roster, error, shield.held)
-            raise Aborted(roster.abort_reason) if raised is None else raised
+            if self.runtime.outages:
+                await wait_out(self, plan.roots)
+            await start_all(plan, self, roster.opener, roster.failures, shield)
+        except BaseException as caught:
+            error = caught
+        try:
+            if error is not None or roster.failures or roster.abort_reason or shield.held:
+                await self._roll_back(roster, error, shield)
+            self.state = OPEN
         finally:
             roster.entering = ()
             if self.changes is not None:
                 self.changes.announce()
 
+    async def _roll_back(
+        self, roster: Roster[Resource], error: BaseException | None, shield: Shield
+    ) -> NoReturn:
+        roster.abort_reason = roster.abort_reason or "the start failed or was cancelled"
+        if (body := roster.body) is not None:
+            roster.body, error = None, body.leave(roster.opener, error)
+        await self.close(roster, None, shield)
+        raised = self.collect(roster, error, shield.held)
+        raise Aborted(roster.abort_reason) if raised is None else raised
+
     # Closing.
 
+    @uninterruptible
     async def exit(
         self, roster: Roster[Resource], error: BaseException | None, loop: Loop | None
     ) -> BaseException | None:
         """End the block: close, or wait for whoever is closing. Returns what it must raise."""
-        shield, body, task = Shield(loop), roster.body, None
-        if body is not None and loop is not None:
-            roster.body, task = None, loop.current_task()
-            shield.covered = error is None and body.become_shield(task)
-            if not shield.covered:
-                error, body = body.leave(task, error), None
-        try:
+        shield, body = Shield(loop), roster.body
+        if body is None or loop is None:
             await self.close(roster, error, shield)
-        finally:
-            if body is not None:
-                error = body.leave(task, error)
+        else:
+            roster.body, task = None, self.runtime.find_task()
+            if error is None and body.become_shield(task):
+                shield.covered = True
+                try:
+                    await self.close(roster, None, shield)
+                finally:
+                    error = body.leave(task, None)
+            else:
+                await self.close(roster, error := body.leave(task, error), shield)
         error = self.collect(roster, error, shield.held)
-        if error is None and roster.abort_reason is not None:
+        if roster.abort_reason is not None and error is None:
             # It was rolled back under its body, so it must not end quietly.
             return Aborted(f"The block was aborted: {roster.abort_reason}.")
         return error
@@ -222,11 +228,14 @@ class Lifetime(Keeper[Resource]):
 
     def _begin_closing(self, roster: Roster[Resource]) -> bool:
         """Returns False unless the caller is the first, who must then call `_close`."""
-        with self.runtime.lock:
-            state = self.state
-            if state in _CLOSING or roster is not self.roster:
-                return False
-            self.state = DRAINING
+        try:
+            del roster.unclosed  # As good as a lock: it fails for all but one thread.
+        except AttributeError:
+            return False
+        state = self.state
+        if state is CLOSED:  # A scope that had nothing to close, and so made no claim.
+            return False
+        self.state = DRAINING
         if state is STARTING:
             self._abort(roster, "it was stopped while it was starting")
         elif self.parent is None or roster.attempts or self.runtime.outages:
@@ -251,9 +260,8 @@ class Lifetime(Keeper[Resource]):
                 )
             if roster.chores:
                 await end_chores(roster.chores, shield)
-            with self.runtime.lock:
-                self.state, roster.sealed = STOPPING, True
-                running = [*roster.resources.values()]
+            self.state, roster.sealed = STOPPING, True
+            running = [*roster.resources.values()]
             for resource in running:
                 if not resource.up:
                     running = await self._end_starts(roster, shield, grace)
@@ -261,7 +269,10 @@ class Lifetime(Keeper[Resource]):
             if error is not None or roster.abort_reason is not None:
                 outcome = outcome_of(error, running_loop(), roster.abort_reason)
                 traceback = outcome.__traceback__
-            await stop_all(running, self.runtime.when_ready, outcome, shield)
+            if len(running) == 1:
+                await running[0].stop(outcome, shield)
+            else:
+                await stop_all(running, self.runtime.when_ready, outcome, shield)
             if self.parent is None or (roster.crew is not None and not roster.crew.shared):
                 await self._dismiss_crews(roster, shield)
         finally:
@@ -282,8 +293,9 @@ class Lifetime(Keeper[Resource]):
         # A plain generator that another thread is setting up will tear itself down.
         if grace is None:
             await shield.until(self.watch(), threads_are_done, self.grace(shield).deadline)
-        await end_starts([*roster.resources.values()], roster, shield)
-        return [resource for resource in [*roster.resources.values()] if resource.up]
+        await end_starts([*roster.resources.values()], shield)
+        with self.runtime.lock:  # A thread comes up before this, or sees that it is too late.
+            return [resource for resource in [*roster.resources.values()] if resource.up]
 
     async def _dismiss_crews(self, roster: Roster[Resource], shield: Shield) -> None:
         if roster.crew is not None:
@@ -360,8 +372,7 @@ class Lifetime(Keeper[Resource]):
         roster = self.roster
         if roster is None:
             holder = None if self.parent is None else self.parent.children.get(self)
-            in_task = holder is not None and type(holder) is not int
-            roster = Roster(self, self.runtime.loop if in_task else None, holder)
+            roster = Roster(self, loop_of[type(holder)], holder)
             with self.runtime.lock:
                 roster = self.roster = self.roster or roster
         return roster

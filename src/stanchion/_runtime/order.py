@@ -91,7 +91,7 @@ def start_order(nodes: Sequence[Node], when_ready: bool) -> tuple[Sequence[Node]
 
 
 def stop_order(started: Sequence[R], when_ready: bool) -> tuple[Sequence[R], Schedule[R]]:
-    """As `start_order`, given the resources in the order in which they came up.
+    """As `start_order`, given the resources in the order in which they began.
 
     Inline ones share their task's context variables, so they unwind last in, first out, as far as
     their needs allow. Those that are due together are to be stopped in the order given.

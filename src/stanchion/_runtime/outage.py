@@ -11,7 +11,7 @@ from .._declare.scope import SINGLETON
 from .._graph.node import Node, nearest_resources, reachable
 from .._graph.problems import problem
 from ..errors import Aborted, NotStartedError
-from .backend import on_thread, running_loop
+from .backend import current_loop, on_thread, running_loop
 from .resource import Resource, enclosing
 from .roster import Keeper
 
@@ -113,7 +113,7 @@ async def wait_out(asker: Keeper[Resource], nodes: Sequence[Node]) -> bool:
             raise Aborted(f"{outage.node.name} is down, and {closing!r} is closing.")
         waited = True
         await runtime.changes.until(
-            runtime.find_loop(),
+            current_loop(),
             lambda: outage not in runtime.outages or root.closing or asker.closing,
         )
     return waited

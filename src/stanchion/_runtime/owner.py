@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Coroutine, Sequence
+import math
+from collections.abc import Awaitable, Coroutine, Sequence
 from contextlib import suppress
-from contextvars import copy_context
+from contextvars import Context, copy_context
+from functools import partial
+from itertools import starmap
 from typing import Any
 
 from .._declare.scope import SINGLETON
-from .._graph.node import Node
 from ..errors import Aborted
 from ..events import Failed
 from .backend.interface import Loop, Signal
@@ -20,6 +22,7 @@ from .resource import GIVEN_UP, Resource, back_off, current_resource
 from .roster import Roster
 from .steps import UNSET
 from .waiting import Shield
+from .watchdog import SLOW_AFTER
 
 
 class Owner(Resource):
@@ -39,67 +42,76 @@ class Owner(Resource):
         "_coroutine",
         "_cut_at",
         "_hand",
+        "_late",
         "_on_release",
         "_outcome",
         "background",
         "released",
+        "time_limit",
     )
 
     inline = False
 
-    def __init__(self, node: Node, roster: Roster[Resource], task: object) -> None:
-        """Begin to start it, on behalf of ``task``."""
-        Resource.__init__(self, node, roster)
-        self.released = self._aborted = False
+    def launch(self, context: Context) -> None:
+        """Begin to start it. It tells its watchers when it is up or gone."""
+        self.released = self._aborted = self._late = False
         self.background: Sequence[Background] = ()
-        self._hand: Hand | None = None
+        self.time_limit = math.inf
         self._coroutine: Coroutine[Any, Any, bool] | None = None
         self._outcome: BaseException | None = None
         self._on_release: Signal | None = None
         self._cut_at: str | None = None
-        inherited = None if task is roster.opener else roster.context
-        context = copy_context() if inherited is None else inherited.copy()
-        roster.hire().lend(self, node.name, context, node.scope != SINGLETON)
+        node = self.node
+        self._hand = self.roster.hire().lend(self, node.name, context, node.scope != SINGLETON)
+
+    def start(self, loop: Loop, shield: Shield) -> Awaitable[object]:
+        self.launch(copy_context())
+        return self._hand.reply.wait()
+
+    async def abandon(self, shield: Shield) -> None:
+        self.abort()
+        while not (self.up or self.gone):
+            await shield.wait(self._hand.reply.wait)
+
+    async def stop(self, outcome: BaseException | None, shield: Shield) -> None:
+        self.release(outcome)
+        while not self.gone:
+            await shield.wait(self._hand.reply.wait)
 
     def abort(self) -> None:
         """Cancel its start, unless that is over."""
-        hand = self._hand
-        if not (self.up or self._aborted or (hand is not None and hand.leash.pulled)):
+        leash = None if self._coroutine is None else self._hand.leash
+        if not (self.up or self._aborted or (leash is not None and leash.pulled)):
             self._aborted = True
-            if hand is not None:
-                hand.leash.pull()
+            if leash is not None:
+                leash.pull()
 
     def release(self, outcome: BaseException | None) -> None:
         """Tell it to stop."""
-        if self.released:
-            return
-        self.released, self._outcome = True, outcome
-        for task in self.background:
-            task.cancel()
-        if self._on_release is not None:
-            self._on_release.set()
-        if self._hand is not None:
+        if not self.released:
+            self.released, self._outcome = True, outcome
+            for task in self.background:
+                task.cancel()
+            if self._on_release is not None:
+                self._on_release.set()
             self._hand.bell.ring()
 
     async def wait_for_release(self) -> None:
-        if self._hand is not None and not self.released:
+        if not self.released:
             self._on_release = self._on_release or self._hand.crew.loop.signal()
             await self._on_release.wait()
 
-    def whereabouts(self) -> str:
-        for task in self.background:
-            if task.coroutine is not None:
-                return f"background task {describe_lines(suspended_at(task.coroutine))}"
-        if self.steps.handle is None and self.roster.attempts and self.phase == "construct":
-            return "waiting to be tried again"
-        return f"{self.phase} {describe_lines(suspended_at(self._coroutine))}"
+    # What the crew and its watchdog call.
 
-    # What the crew calls.
+    def whereabouts(self) -> tuple[str, str]:
+        verb = "stopping" if self.up or self.phase == "dispose" else "starting"
+        running = [task.coroutine for task in self.background if task.coroutine is not None]
+        where = describe_lines(suspended_at(running[0] if running else self._coroutine))
+        return verb, f"{self.node.name}: {'background task' if running else self.phase} {where}"
 
     def run(self, hand: Hand) -> Coroutine[Any, Any, bool]:
-        self._hand = hand
-        self._coroutine = coroutine = self._run(hand)
-        return coroutine
+        self._coroutine = self._run(hand)
+        return self._coroutine
 
     def finish(self, leak: Exception | None) -> None:
         if leak is not None:
@@ -109,14 +121,14 @@ class Owner(Resource):
             )
             error.__cause__ = leak
             self.roster.home.file(Failure(self.node.target, self.phase, error), self)
-        self._hand = self._coroutine = self._outcome = None
-        self.background = ()
+        self._coroutine = self._outcome = None
         self._retire()
+        self._hand.reply.ring()
 
     def cancelled(self) -> None:
         # When all tasks are cancelled, so are those in a group that the resource holds. The group
         # then cancels the tear-down, and swallows that, so nothing else would show it.
-        disturbed = self._hand is not None and self._hand.crew.disturbed
+        disturbed = self._hand.crew.disturbed
         if disturbed and self.phase == "dispose" and not awaits_own_tasks(self._coroutine):
             self._cut_at = self._cut_at or describe_lines(suspended_at(self._coroutine))
 
@@ -125,65 +137,68 @@ class Owner(Resource):
 
     def overdue(self) -> None:
         """Cancel the step that is under way, for good."""
-        if self._hand is not None:
+        if self._coroutine is not None:
+            self._late = True
             self._hand.leash.inner.cancel()
 
     async def _run(self, hand: Hand) -> bool:
-        if self._aborted:
-            return True
-        loop, leash, settings = hand.crew.loop, hand.leash, self.recipe.settings
-        runtime = self.roster.home.runtime
-        if self.roster.attempts is not None and not await self._back_off(loop):
+        loop, watchdog, leash = hand.crew.loop, hand.crew.watchdog, hand.leash
+        if self._aborted or (self.roster.attempts and not await self._back_off(loop)):
             return False
         self.outer = current_resource.get()
         current_resource.set(self)
 
-        timeout = (
-            runtime.start_timeout if settings.start_timeout is None else settings.start_timeout
-        )
-        if timeout is not None:
-            leash.pull_at(loop.now() + timeout)
+        start_timeout, stop_timeout = self.runtime.timeouts_of(self.recipe)
+        if start_timeout is not None:
+            leash.pull_at(loop.now() + start_timeout)
+        watchdog.watch(self)
         error = interruption = None
         try:
             await self._set_up()
         except BaseException as caught:
             error = caught
-        calm = error is None and not leash.pulled
+        del watchdog.steps[self]
         leash.release()
-        if not calm:
-            self._judge_start(error, timeout if leash.pulled else None)
 
-        if calm:
+        if calm := error is None and not leash.pulled:
             self._publish()
+            hand.reply.ring()
             if self.recipe.background:
-                self.background = [Background(self, *each) for each in self.recipe.background]
+                self.background = [*starmap(partial(Background, self), self.recipe.background)]
             try:
                 while not self.released:
                     await hand.bell.wait()
             except loop.Cancelled as caught:
                 interruption = await self._outlast(caught, hand)
-            for task in self.background:
-                await task.join(Shield(loop))
-        elif self.steps.value is UNSET:
-            return False
-        else:  # It returned too late. The tasks that it began may have been cancelled.
+            if self.background:
+                await self._end_background(hand)
+        else:
+            self._judge_start(error, start_timeout if leash.pulled else None)
+            if self.steps.value is UNSET:
+                return False
+            # It returned too late. The tasks that it began may have been cancelled.
             self._outcome = Aborted(GIVEN_UP)
 
-        timeout = runtime.stop_timeout if settings.stop_timeout is None else settings.stop_timeout
-        watchdog = hand.crew.watchdog
-        if timeout is not None:
-            watchdog.watch(self, loop.now() + timeout)
+        if stop_timeout is not None:
+            self.time_limit = stop_timeout
+        watchdog.watch(self, self.time_limit if self.time_limit < SLOW_AFTER else SLOW_AFTER)
         error = None
         try:
             await self._tear_down(self._outcome)
         except BaseException as caught:
             error = caught
-        if timeout is not None and watchdog.deadlines.pop(self, None) is not None:
-            timeout = None
+        del watchdog.steps[self]
+        timeout = stop_timeout if self._late else None
         if interruption is None and self._cut_at is None:
             return self._stop_ended(error, self._outcome, timeout) and calm
         self._judge_disturbed_stop(error, timeout, crashed=interruption is not None)
         return False
+
+    async def _end_background(self, hand: Hand) -> None:
+        hand.crew.watchdog.watch(self)
+        for task in self.background:
+            await task.join(Shield(hand.crew.loop))
+        self.background = ()
 
     async def _back_off(self, loop: Loop) -> bool:
         """Returns whether to go on."""

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Sequence
-from itertools import chain
+from itertools import chain, pairwise
 from operator import attrgetter
 from typing import Any
 
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
 from .._graph.keys import Key
-from .._graph.node import Form, Kind, Node, reachable
+from .._graph.node import Form, Kind, Node, nearest_resources, reachable
 from .._resolve.resolver import read_key
+from .inline import Inline
+from .owner import Owner
+from .resource import Resource
 from .roster import Keeper
 
 
@@ -20,18 +23,20 @@ class Plan:
     Attributes:
         nodes: Resources, lowest level first. Some may live in scopes further out.
         supervised: A resource here may have a task, whose crash must cancel the body.
+        in_turn: If all of them live here and none can overlap, each with its `_placement`.
         idle: The graph has no request-scoped resource at all.
         roots: The nodes of the keys that were asked for.
         values: The supplied keys that the plan counts on.
         scopes: A node for each other scope that it counts on being open.
     """
 
-    __slots__ = ("idle", "nodes", "roots", "scopes", "supervised", "values")
+    __slots__ = ("idle", "in_turn", "nodes", "roots", "scopes", "supervised", "values")
 
     def __init__(self, nodes: Sequence[Node], *, supervised: bool) -> None:
         self.nodes = nodes
         self.supervised = supervised
         self.idle = False
+        self.in_turn: Sequence[tuple[Node, type[Resource] | None]] = ()
         self.roots: Sequence[Node] = ()
         self.values: frozenset[Key] = frozenset()
         self.scopes: Sequence[Node] = ()
@@ -108,9 +113,26 @@ def _make(scope: Keeper[Any], needs: tuple[Any, ...] | None, absent: Collection[
     nodes.sort(key=attrgetter("level"))
     supervised = not all(map(_is_inline, chain(own, nodes)))
     plan = Plan(nodes, supervised=supervised)
+    if all(node.scope == scope.name != SINGLETON for node in nodes) and _go_in_turn(nodes):
+        plan.in_turn = tuple((node, _placement(node)) for node in nodes)
     plan.idle = not runtime.resources_of(REQUEST)
     plan.roots, plan.values, plan.scopes = roots, frozenset(values), tuple(scopes.values())
     return plan
+
+
+def _go_in_turn(nodes: Sequence[Node]) -> bool:
+    """Whether under either schedule each would start when the one before it is up."""
+    if any(node.resource and node.resource.settings.retry for node in nodes):
+        return False
+    chained = all(below in nearest_resources(above) for below, above in pairwise(nodes))
+    return chained or all(map(_is_inline, nodes))
+
+
+def _placement(node: Node) -> type[Resource] | None:
+    """What runs a scoped resource for the scope's opener. None if it needs no awaiting."""
+    if node.resource is not None and node.resource.form is Form.CONTEXT:
+        return None
+    return Inline if _is_inline(node) else Owner
 
 
 def _is_inline(node: Node) -> bool:

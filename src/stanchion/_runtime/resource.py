@@ -17,7 +17,7 @@ from .._resolve.notes import culprit_of
 from ..errors import Aborted, CircularDependencyError, Phase
 from ..events import Event, Failed, Restarting, Retrying, Started, Starting, Stopped, Stopping
 from .attempts import Attempts
-from .backend.interface import Clock
+from .backend.interface import Clock, Loop
 from .lines import describe_lines, interrupted_at
 from .outcome import Failure, without_cancellation, without_outcome
 from .reporting import Reporter, describe_retry, logger
@@ -25,6 +25,7 @@ from .roster import Roster
 from .runtime import Faults
 from .steps import Steps, steps_of
 from .threaded import ThreadedSteps
+from .waiting import Shield
 
 GIVEN_UP = "its start was given up"
 
@@ -63,6 +64,7 @@ class Resource:
         "phase",
         "recipe",
         "roster",
+        "runtime",
         "steps",
         "thread",
         "up",
@@ -77,6 +79,7 @@ class Resource:
         self.node = node
         self.recipe: Recipe = node.resource  # type: ignore[assignment]
         self.roster = roster
+        self.runtime = roster.home.runtime
         self.phase: Phase = "construct"
         self.steps = _NO_STEPS
         self.up = self.gone = False
@@ -89,8 +92,15 @@ class Resource:
         self._reporter: Reporter | None = None
         roster.resources[node.slot] = self
 
-    def whereabouts(self) -> str:
-        """Its phase, and where it is waiting."""
+    def start(self, loop: Loop, shield: Shield) -> Awaitable[object]:
+        """Start it, for the roster's opener. If that is cancelled, `abandon` must follow."""
+        raise NotImplementedError
+
+    async def abandon(self, shield: Shield) -> None:
+        """Wait until it is up or gone, cancelling its start."""
+
+    def stop(self, outcome: BaseException | None, shield: Shield) -> Awaitable[None]:
+        """Stop one that is up, and file what fails. Any cancellation is left with the shield."""
         raise NotImplementedError
 
     def report(
@@ -100,7 +110,7 @@ class Resource:
         phase: Phase | None = None,
         **details: Any,
     ) -> None:
-        listeners = self.roster.home.runtime.listeners
+        listeners = self.runtime.listeners
         if listeners or logger.isEnabledFor(DEBUG):
             if self._reporter is None:
                 self._reporter = Reporter(self.node)
@@ -124,12 +134,8 @@ class Resource:
 
     def _publish(self) -> None:
         """Hand it out."""
-        roster, slot = self.roster, self.node.slot
-        self.up = True
-        self.phase = "run"
-        if len(roster.resources) > 1:  # Last in the order, after any that it started itself.
-            roster.resources[slot] = roster.resources.pop(slot, self)
-        roster.home.instances[slot] = self.steps.value
+        self.roster.home.instances[self.node.slot] = self.steps.value
+        self.up, self.phase = True, "run"
         if self.watchers:
             self._tell()
         if self._reporter is not None:
@@ -149,13 +155,12 @@ class Resource:
             watcher(self)
 
     def _set_up(self) -> Awaitable[object]:
-        runtime = self.roster.home.runtime
+        runtime = self.runtime
         if runtime.listeners or logger.isEnabledFor(DEBUG):
             self.report(Starting)
         if runtime.faults is not None:
             return self._set_up_through(runtime.faults)
-        self._construct()
-        return self.steps.set_up()
+        return self._construct().set_up()
 
     async def _set_up_through(self, faults: Faults) -> None:
         async def construct() -> None:
@@ -168,29 +173,27 @@ class Resource:
             if isinstance(self.steps.handle, CoroutineType):
                 self.steps.handle.close()  # A fault may have kept it from being awaited.
 
-    def _construct(self) -> None:
-        home = self.roster.home
-        construct = home.runtime.resolver.construct
+    def _construct(self) -> Steps:
         if self.recipe.form is _THREAD:
-            make: Any = partial(steps_of, self.recipe, construct, self.node, home)
-            self.steps = ThreadedSteps(make, self.node, self.recipe, home.runtime)
+            steps: Steps = ThreadedSteps(self.node, self.recipe, self.roster.home, self.runtime)
         else:
-            self.steps = steps_of(self.recipe, construct, self.node, home)
-        self.phase = "initialize"
+            steps = steps_of(self.recipe, self.runtime.resolver, self.node, self.roster.home)
+        self.steps, self.phase = steps, "initialize"
+        return steps
 
     def _tear_down(self, outcome: BaseException | None) -> Awaitable[object]:
         outcome = self._begin_stop(outcome)
-        faults = self.roster.home.runtime.faults
-        if faults is None:
+        if self.runtime.faults is None:
             return self.steps.tear_down(outcome)
-        return faults.around(self.node, "dispose", partial(self.steps.tear_down, outcome))
+        step = partial(self.steps.tear_down, outcome)
+        return self.runtime.faults.around(self.node, "dispose", step)
 
     def _begin_stop(self, outcome: BaseException | None) -> BaseException | None:
         """Returns what its tear-down is told. A singleton generator always resumes normally."""
-        if self._reporter is not None and self._reporter.last is Starting:
-            self.report(Started)  # It was never handed out, but it did start.
         self.phase = "dispose"
-        if self.roster.home.runtime.listeners or logger.isEnabledFor(DEBUG):
+        if self.runtime.listeners or logger.isEnabledFor(DEBUG):
+            if self._reporter is not None and self._reporter.last is Starting:
+                self.report(Started)  # It was never handed out, but it did start.
             self.report(Stopping)
         if outcome is None or (self.node.scope == SINGLETON and not self.recipe.takes_outcome):
             return None

@@ -26,9 +26,10 @@ InThread = Callable[[Callable[[], Any]], Awaitable[Any]]
 class Keeper(Home, Generic[R]):
     """A home as its resources see it: all that they may ask of their lifetime, or tell it."""
 
-    __slots__ = ("runtime",)
+    __slots__ = ("roster", "runtime")
 
     runtime: Runtime
+    roster: Roster[R] | None
 
     @property
     def closing(self) -> bool:
@@ -36,10 +37,6 @@ class Keeper(Home, Generic[R]):
 
     def roster_of(self, node: Node) -> Roster[R]:
         """Where the resource runs, seen from here."""
-        raise NotImplementedError
-
-    def shared_crew(self, roster: Roster[R]) -> Crew | None:
-        """The container's crew, if the roster can use it."""
         raise NotImplementedError
 
     def crash(self, failures: Sequence[Failure], resource: R | None = None) -> None:
@@ -71,11 +68,12 @@ class Roster(Generic[R]):
         context: What its context variables were then.
         body: The block's cancel scope, if a resource could crash under it.
         in_thread: Runs a step of a plain generator in the thread that holds the block.
-        resources: Those that are starting or up, by slot. The latter are in the order of coming up.
+        resources: Those that are starting or up, by slot, in the order in which they began.
         entering: What the entry is starting. If one of them fails, so does the entry.
         attempts: The tries of those that have failed under a policy, by slot.
         chores: Tasks that end before any resource is disposed.
         cut_short: A resource was cancelled by somebody else, so its tear-down cannot be trusted.
+        unclosed: Exists until somebody begins to close it.
         sealed: No resource may start any more.
         failures: What the exit has yet to raise.
         abort_reason: Why the body can no longer count as a success.
@@ -97,6 +95,7 @@ class Roster(Generic[R]):
         "opener",
         "resources",
         "sealed",
+        "unclosed",
     )
 
     def __init__(self, home: Keeper[R], loop: Loop | None, opener: Any) -> None:
@@ -111,16 +110,19 @@ class Roster(Generic[R]):
         self.entering: Collection[Node] = ()
         self.attempts: dict[Hashable, Attempts] | None = None
         self.chores: tuple[Any, ...] = ()
+        self.unclosed = True
         self.sealed = self.cut_short = False
         self.failures: list[Failure] = []
         self.abort_reason: str | None = None
 
     def hire(self) -> Crew:
         """The crew that runs its tasks."""
-        crew = self.crew
-        if crew is None or crew.ended:
+        crew = self.crew or self.home.runtime.crew
+        if crew is None or crew.ended or (crew is not self.crew and not crew.serves(self.opener)):
             assert self.loop is not None
-            crew = self.crew = self.home.shared_crew(self) or Crew(self.loop, shared=False)
+            root: Any = self.home.runtime.resolver.root
+            crew = root.shared_crew(self) or Crew(self.loop, shared=False)
+        self.crew = crew
         return crew
 
     def is_here(self) -> bool:

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
-from threading import RLock
+from threading import RLock, get_ident
 from typing import Any, NamedTuple, Protocol
 
 from .._declare.scope import REQUEST, SINGLETON
 from .._declare.warning import warn
 from .._graph.graph import Graph
-from .._graph.node import Form, Node, reachable
+from .._graph.node import Form, Node, Recipe, reachable
 from .._resolve.home import Home
 from .._resolve.resolver import Resolver
 from ..errors import Phase
 from .backend import current_loop
-from .backend.interface import Loop
+from .crew import Crew
 from .reporting import Listener
 from .waiting import Changes
+
+_MOST_THREADS = 64
 
 
 class Faults(Protocol):
@@ -51,20 +53,20 @@ class Runtime:
         changes: Those who wait for one to end, or sit out a back-off.
         running: The container has been started, and its stop has not been collected.
         idle: A request scope that needs no key is known to have nothing to start or supervise.
-        loop: The library last seen running, which is nearly always the one that is running now.
+        crew: The one that the container shares with its scopes, once any has needed a task.
     """
 
     __slots__ = (
+        "_finders",
         "_resources",
         "_singletons",
         "_warned_of",
         "changes",
-        "current_task",
+        "crew",
         "faults",
         "idle",
         "listeners",
         "lock",
-        "loop",
         "outages",
         "plans",
         "resolver",
@@ -88,8 +90,8 @@ class Runtime:
         self._singletons: Mapping[Hashable, _Started] = {}
         self._warned_of: set[Hashable] = set()
         self.idle = False
-        self.loop: Loop | None = None
-        self.current_task: Callable[[], Any] = _no_task
+        self.crew: Crew | None = None
+        self._finders: dict[int, Callable[[], Any]] = {}
         self.plans: dict[Hashable, Any] = {}
         self._resources: dict[str, list[Node]] | None = None
 
@@ -107,6 +109,14 @@ class Runtime:
             self.forget()
         self.changes.announce()
 
+    def timeouts_of(self, recipe: Recipe) -> tuple[float | None, float | None]:
+        """Those of a resource that is not inline: its own, or else the container's."""
+        start, stop = recipe.settings[:2]
+        return (
+            self.start_timeout if start is None else start,
+            self.stop_timeout if stop is None else stop,
+        )
+
     def forget(self) -> None:
         with self.resolver.lock:
             self.resolver.forget()
@@ -121,17 +131,18 @@ class Runtime:
         self.resolver.interpreter.before_construct = hook
         self.forget()
 
-    def find_loop(self) -> Loop:
-        """The running library. Afterwards ``current_task`` is its own function."""
-        loop = self.loop
+    def find_task(self) -> Any:
+        """The current task, of whichever library."""
         try:
-            if loop is not None and loop.current_task() is not None:
-                return loop
-        except RuntimeError:
+            if (task := self._finders[get_ident()]()) is not None:
+                return task
+        except (KeyError, RuntimeError):
             pass
-        self.loop = loop = current_loop()
-        self.current_task = loop.current_task
-        return loop
+        if len(self._finders) > _MOST_THREADS:
+            self._finders.clear()
+        loop = current_loop()
+        self._finders[get_ident()] = loop.task_finder()
+        return loop.current_task()
 
     def resources_of(self, scope: str) -> list[Node]:
         with self.resolver.lock:
@@ -165,7 +176,3 @@ class Runtime:
         """Whether a singleton is, or may be built on, a resource that should be up and is not."""
         resource = self._singletons.get(node.slot)
         return self.running and (resource is None or not resource.up)
-
-
-def _no_task() -> None:
-    raise RuntimeError

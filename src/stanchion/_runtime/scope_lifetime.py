@@ -11,14 +11,14 @@ from .._graph.keys import Key
 from .._graph.node import Form
 from .._resolve.resolver import read_key
 from ..errors import ScopeError
-from .crew import Crew
+from .backend import loop_of
 from .demand import not_up
 from .inline import start_blocking
 from .lifetime import CLOSED, DRAINING, NEW, NOTHING, OPEN, STARTING, STOPPING, Lifetime
 from .outage import screen
 from .owner import wait_for_release
 from .plans import Plan, plan_for
-from .resource import Resource, current_resource
+from .resource import current_resource
 from .roster import Roster
 from .starting import needs_awaiting
 
@@ -67,25 +67,28 @@ class ScopeLifetime(Lifetime):
     ) -> Coroutine[Any, Any, None] | None:
         """Enter it in the current task. Returns what is left to await, if anything is."""
         parent, runtime = self.parent, self.runtime
-        try:
-            task = runtime.current_task() or runtime.find_loop().current_task()
-        except RuntimeError:
-            task = runtime.find_loop().current_task()
-        is_routine = self.state is NEW and parent.state is OPEN
-        if not (is_routine or self._admit(task) or admitted):
-            return self._open_after_release(needs)
+        task = runtime.find_task()
+        if self.state is not NEW or parent.state is not OPEN:  # noqa: SIM102
+            if not self._admit(task) and not admitted:
+                return self._open_after_release(needs)
         parent.children[self] = task
         self.state = OPEN
         if self.name is REQUEST:
             self.builders = runtime.resolver.scoped
             if runtime.idle and not needs:
                 return None
-        plan = self._plan(needs)
-        if not (plan.nodes or plan.supervised or runtime.outages):
-            return None
-        loop = runtime.find_loop()
-        self.roster = roster = Roster(self, loop, task)
-        return self.enter(roster, plan, loop)
+        try:
+            plan = plan_for(self, needs)
+        except BaseException:
+            self.close_if_empty()
+            raise
+        if plan.nodes or plan.supervised or runtime.outages:
+            loop: Any = loop_of[type(task)]
+            self.roster = roster = Roster(self, loop, task)
+            return self.enter(roster, plan, loop)
+        if plan.idle and not runtime.idle:
+            runtime.check_idle()
+        return None
 
     def open_now(self, needs: tuple[Any, ...] | None) -> None:
         """Enter it by a plain ``with``."""
@@ -100,8 +103,16 @@ class ScopeLifetime(Lifetime):
             self.builders = runtime.resolver.scoped
             if runtime.idle and not needs:
                 return
-        if (plan := self._plan(needs)).nodes or runtime.outages:
-            self._enter_now(plan)
+        error = None
+        try:
+            plan = plan_for(self, needs)
+            if plan.idle and not runtime.idle:
+                runtime.check_idle()
+            if not (plan.nodes or runtime.outages) or self._start_now(plan):
+                return
+        except BaseException as caught:
+            error = caught
+        raise self.exit_now(error)  # type: ignore[misc]
 
     def close_if_empty(self) -> bool:
         """Close it at once, if it has nothing to stop and nothing to wait for."""
@@ -116,11 +127,6 @@ class ScopeLifetime(Lifetime):
         root: Any = self.runtime.resolver.root
         return root.container
 
-    def shared_crew(self, roster: Roster[Resource]) -> Crew | None:
-        root: Any = self.runtime.resolver.root
-        crew: Crew | None = root.shared_crew(roster)
-        return crew
-
     def __repr__(self) -> str:
         state = {STARTING: "open", DRAINING: "closing", STOPPING: "closing"}.get(self.state)
         return f"<ScopedContainer {self.name!r}, {state or self.state.value}>"
@@ -132,35 +138,21 @@ class ScopeLifetime(Lifetime):
         if self.changes is not None:
             self.changes.announce()
 
-    def _plan(self, needs: tuple[Any, ...] | None) -> Plan:
-        try:
-            plan = plan_for(self, needs)
-        except BaseException:
-            self.close_if_empty()
-            raise
-        if plan.idle and not self.runtime.idle:
-            self.runtime.check_idle()
-        return plan
-
-    def _enter_now(self, plan: Plan) -> None:
-        roster, error = self.own_roster(), None
-        try:
-            for node in plan.roots if self.runtime.outages else ():
-                screen(node, self)
-            nodes = not_up(self, plan)
-            for node in nodes:
-                if node.resource and node.resource.form is not Form.CONTEXT:
-                    raise needs_awaiting(node)
-            for node in nodes:
-                roster.failures += start_blocking(node, self.roster_of(node))
-                if roster.failures:
-                    roster.abort_reason = "the start failed"
-                    break
-            else:
-                return
-        except BaseException as caught:
-            error = caught
-        raise self.exit_now(error)  # type: ignore[misc]
+    def _start_now(self, plan: Plan) -> bool:
+        """Returns whether all are up. If not, the failure is on the roster."""
+        for node in plan.roots if self.runtime.outages else ():
+            screen(node, self)
+        nodes = not_up(self, plan)
+        for node in nodes:
+            if node.resource and node.resource.form is not Form.CONTEXT:
+                raise needs_awaiting(node)
+        for node in nodes:
+            if failures := start_blocking(node, self.roster_of(node)):
+                roster = self.own_roster()
+                roster.failures += failures
+                roster.abort_reason = "the start failed"
+                return False
+        return True
 
     def _admit(self, holder: object) -> bool:
         """Raise unless it may open. False if it may only once its caller has been released.

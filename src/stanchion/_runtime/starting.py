@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Sequence
+from contextvars import copy_context
 from functools import partial
 
 from .._declare.scope import SINGLETON
@@ -16,6 +17,7 @@ from .order import start_order
 from .outage import Stage, wait_out
 from .outcome import Failure
 from .owner import Owner, wait_for_release
+from .plans import Plan
 from .resource import Resource, asked_for_while_starting, back_off, current_resource, starting
 from .roster import Keeper, Roster
 from .waiting import Shield
@@ -24,6 +26,40 @@ _CONTEXT = Form.CONTEXT
 
 
 async def start_all(
+    plan: Plan, asker: Keeper[Resource], task: object, failures: list[Failure], shield: Shield
+) -> None:
+    """As `start_together`, which a scope's opener can do without while nothing overlaps."""
+    roster, loop = asker.roster, shield.loop
+    if plan.in_turn and roster is not None and roster.opener is task and loop is not None:
+        for node, placement in plan.in_turn:
+            if roster.sealed or roster.abort_reason or asker.runtime.outages:
+                break
+            if node.slot in roster.resources:
+                pass
+            elif placement is None:
+                failures += await _start_inline(node, roster, loop, shield)
+            else:
+                resource = placement(node, roster)
+                try:
+                    await resource.start(loop, shield)
+                except BaseException:
+                    await resource.abandon(shield)
+                    failures += resource.failures
+                    raise
+                if resource.up:
+                    continue
+                failures += resource.failures
+            if failures or node.slot not in asker.instances:
+                break
+        else:
+            return
+        if not failures and (roster.sealed or roster.abort_reason):
+            await _admit(node, roster)
+    if not failures:
+        await start_together(plan.nodes, asker, task, failures, shield)
+
+
+async def start_together(
     nodes: Sequence[Node],
     asker: Keeper[Resource],
     task: object,
@@ -40,9 +76,7 @@ async def start_all(
     assert loop is not None
     callers = starting() if current_resource.get() is not None else ()
     # Looked up once: a container that stops meanwhile must refuse, not begin another run.
-    rosters = {}
-    for node in nodes:
-        rosters[node] = asker.roster_of(node)
+    rosters = {node: asker.roster_of(node) for node in nodes}
     runtime = asker.runtime
     due, schedule = start_order(nodes, runtime.when_ready)
     inbox: Inbox | None = None
@@ -70,11 +104,13 @@ async def start_all(
                     ):
                         inline.append(node)
                         continue
-                    mine.append(resource := Owner(node, roster, task))
+                    mine.append(resource := Owner(node, roster))
+                    inherited = None if task is roster.opener else roster.context
+                    resource.launch(copy_context() if inherited is None else inherited.copy())
                 elif callers and _waits_for_any(resource, callers):
                     raise asked_for_while_starting(resource)
                 if inbox is None:
-                    inbox = Inbox(roster.hire(), "starting")
+                    inbox = Inbox(loop)
                     for caller in callers:
                         caller.waits_for += (inbox,)
                 inbox.expect(resource, node)
@@ -159,12 +195,17 @@ def _start_inline(
     if roster.sealed or (resource is not None and resource.thread is None):
         return _already(())
     if node.resource is None or node.resource.form is not _CONTEXT:
-        return Inline(node, roster).start(loop, shield)
+        return _start_here(Inline(node, roster), loop, shield)
     if resource is None and roster.loop is not None and roster.home.runtime.faults is not None:
-        return Inline(node, roster).start(loop, shield)  # A fault can then make it hang.
+        return _start_here(Inline(node, roster), loop, shield)  # So a fault can make it hang.
     if roster.in_thread is not None:
         return roster.in_thread(partial(start_now, node, roster))
     return _already(start_now(node, roster))
+
+
+async def _start_here(resource: Inline, loop: Loop, shield: Shield) -> Sequence[Failure]:
+    await resource.start(loop, shield)
+    return resource.failures
 
 
 async def _already(failures: Sequence[Failure]) -> Sequence[Failure]:

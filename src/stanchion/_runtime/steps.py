@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any
 
 from .._graph.node import Form, Node, Recipe
 from .._graph.recipes import entered_value, refuse_coroutine
 from .._resolve.home import Home
+from .._resolve.resolver import Resolver
 from .backend.interface import interruptible
 
 _NO_YIELD = "the factory returned without yielding"
@@ -196,11 +197,9 @@ class _Function(PlainSteps):
 
 
 @interruptible
-def steps_of(
-    recipe: Recipe, construct: Callable[[Node, Home], Any], node: Node, home: Home
-) -> Steps:
+def steps_of(recipe: Recipe, resolver: Resolver, node: Node, home: Home) -> Steps:
     """Call the resource's target."""
-    form, handle = recipe.form, construct(node, home)
+    form, handle = recipe.form, resolver.construct(node, home)
     if form is _ASYNC_CONTEXT:
         is_generator = type(handle) is AsyncGeneratorType
         return (_AsyncGenerator if is_generator else _AsyncManager)(handle, node)

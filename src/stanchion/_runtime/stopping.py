@@ -9,14 +9,13 @@ from .inline import Inline
 from .order import stop_order
 from .owner import Owner
 from .resource import Resource
-from .roster import Roster
 from .waiting import Shield
 
 
 async def stop_all(
     running: Sequence[Resource], when_ready: bool, outcome: BaseException | None, shield: Shield
 ) -> None:
-    """Stop resources that are up, given in the order in which they came up."""
+    """Stop resources that are up, given in the order in which they began."""
     due, schedule = stop_order(running, when_ready)
     inbox: Inbox | None = None
     while True:
@@ -28,7 +27,7 @@ async def stop_all(
             elif isinstance(resource, Inline):
                 inline.append(resource)
             elif isinstance(resource, Owner):
-                inbox = inbox or Inbox(resource.roster.hire(), "stopping")
+                inbox = inbox or Inbox(resource.roster.hire().loop)
                 inbox.expect(resource, resource.node)
                 resource.release(outcome)
         for resource in inline:
@@ -51,12 +50,10 @@ def abort_starts(resources: Sequence[Resource]) -> list[Owner]:
     return owners
 
 
-async def end_starts(
-    resources: Sequence[Resource], roster: Roster[Resource], shield: Shield
-) -> None:
+async def end_starts(resources: Sequence[Resource], shield: Shield) -> None:
     """As `abort_starts`, and wait for them."""
     if owners := abort_starts(resources):
-        inbox = Inbox(roster.hire(), "stopping")
+        inbox = Inbox(owners[0].roster.hire().loop)
         for owner in owners:
             inbox.expect(owner, owner.node)
         await inbox.empty(shield)

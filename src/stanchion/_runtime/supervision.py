@@ -21,7 +21,7 @@ from .outcome import Failure
 from .reporting import logger
 from .resource import Resource, back_off
 from .roster import Roster
-from .starting import start_all
+from .starting import start_together
 from .stopping import end_starts, stop_all
 from .waiting import Shield
 
@@ -202,7 +202,7 @@ class Supervisor:
         def doomed() -> list[Resource]:
             return [r for r in [*roster.resources.values()] if restart.takes_down(r)]
 
-        await end_starts(doomed(), roster, shield)
+        await end_starts(doomed(), shield)
         running = [resource for resource in doomed() if resource.up]
         restart.to_revive |= {resource.node.slot: resource.node for resource in running}
         await stop_all(running, self._runtime.when_ready, restart.outcome(), shield)
@@ -220,7 +220,7 @@ class Supervisor:
         failures: list[Failure] = []
         try:
             nodes.sort(key=lambda node: node.level)
-            await start_all(nodes, self._roster.home, None, failures, shield)
+            await start_together(nodes, self._roster.home, None, failures, shield)
         except Overtaken:
             pass
         finally:

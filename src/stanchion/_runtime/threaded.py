@@ -7,17 +7,20 @@ import sys
 import threading
 from collections.abc import Callable
 from contextvars import copy_context
+from functools import partial
 from queue import SimpleQueue
 from traceback import walk_stack
+from typing import Any
 
 from .._graph.node import Node, Recipe
+from .._resolve.home import Home
 from ..errors import Aborted
 from .backend import current_loop
 from .lines import describe_lines, users_lines
 from .outcome import without_outcome
 from .reporting import logger
 from .runtime import Runtime
-from .steps import UNSET, PlainSteps, Steps
+from .steps import UNSET, PlainSteps, Steps, steps_of
 from .waiting import Changes, Shield
 
 
@@ -41,14 +44,12 @@ class ThreadedSteps(Steps):
         "_thread",
     )
 
-    def __init__(
-        self, make: Callable[[], PlainSteps], node: Node, recipe: Recipe, runtime: Runtime
-    ) -> None:
+    def __init__(self, node: Node, recipe: Recipe, home: Home, runtime: Runtime) -> None:
         super().__init__(None)
-        self._make = make
+        self._make: Callable[[], Any] = partial(steps_of, recipe, runtime.resolver, node, home)
         self._name = node.name
-        self._start_timeout = _first(recipe.settings.start_timeout, runtime.start_timeout)
-        self._stop_timeout = _first(recipe.settings.stop_timeout, runtime.stop_timeout)
+        timeouts = [math.inf if each is None else each for each in runtime.timeouts_of(recipe)]
+        self._start_timeout, self._stop_timeout = timeouts
         self._outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
         self._results: list[BaseException | None] = []
         self._changes = Changes()
@@ -129,7 +130,3 @@ class ThreadedSteps(Steps):
             self._results.append(error)
         self._changes.announce()
         return True
-
-
-def _first(own: float | None, shared: float | None) -> float:
-    return next(timeout for timeout in (own, shared, math.inf) if timeout is not None)

@@ -6,45 +6,79 @@ import math
 from typing import Protocol
 
 from .backend.interface import Loop
+from .reporting import logger
+
+SLOW_AFTER = 10.0
+
+# They end, since a test's virtual clock jumps to each in turn while it waits for a thread.
+_WARNINGS = (SLOW_AFTER, 30.0, 90.0, 270.0)
+# Steps that began this close together share a warning.
+_SLACK = 0.25
 
 
-class Watched(Protocol):
+class Step(Protocol):
+    @property
+    def time_limit(self) -> float: ...
+
     def overdue(self) -> None:
-        """Called once, when the time that it was given is up."""
+        """Called when its limit has passed, and perhaps again later."""
+
+    def whereabouts(self) -> tuple[str, str]:
+        """``"starting"`` or ``"stopping"``, and who waits where."""
 
 
 class Watchdog:
-    """Tells each thing that it watches when its deadline has passed.
+    """Enforces the limits of steps, and logs those that are slow.
 
     Attributes:
-        deadlines: What is being watched. Delete an entry to call it off.
+        steps: Those under way, each with the time that it began. Delete one when it ends.
     """
 
-    __slots__ = ("_due", "_loop", "_woken", "deadlines")
+    __slots__ = ("_due", "_loop", "_now", "_warned_until", "_woken", "steps")
 
     def __init__(self, loop: Loop) -> None:
         self._loop = loop
+        self._now = loop.clock()
         self._due = math.inf
+        self._warned_until = -math.inf
         self._woken = loop.signal()
-        self.deadlines: dict[Watched, float] = {}
+        self.steps: dict[Step, float] = {}
 
-    def watch(self, watched: Watched, deadline: float) -> None:
-        self.deadlines[watched] = deadline
-        if deadline < self._due:
-            self._due = deadline
+    def watch(self, step: Step, soonest: float = SLOW_AFTER) -> None:
+        """``soonest`` is its limit, if that is shorter."""
+        self.steps[step] = now = self._now()
+        if now + soonest < self._due:
+            self._due = now + soonest
             self._woken.set()
 
     def wake(self) -> None:
         self._woken.set()
 
     async def take_a_turn(self) -> None:
-        """Sleep until something may be due, or until `wake`, and tell those that are."""
-        loop, deadlines = self._loop, self.deadlines
-        await loop.wait(self._woken, self._due)
-        self._woken = loop.signal()
-        now = loop.now()
-        if now >= self._due or not deadlines:
-            for watched in [watched for watched, deadline in deadlines.items() if deadline <= now]:
-                if deadlines.pop(watched, None) is not None:
-                    watched.overdue()
-            self._due = min(deadlines.values(), default=math.inf)
+        """Sleep until something may be due, or until `wake`, and see to what is."""
+        await self._loop.wait(self._woken, self._due)
+        self._woken = self._loop.signal()
+        if (now := self._now()) >= self._due or not self.steps:
+            self._due = min(self._enforce(now), self._warn(now + _SLACK))
+
+    def _enforce(self, now: float) -> float:
+        """Returns when it is next needed, as does `_warn`."""
+        due = math.inf
+        for step, began in [*self.steps.items()]:
+            if (deadline := began + step.time_limit) <= now:
+                step.overdue()
+            else:
+                due = min(due, deadline)
+        return due
+
+    def _warn(self, until: float) -> float:
+        due, since, self._warned_until = math.inf, self._warned_until, until
+        slow: dict[tuple[str, float], str] = {}
+        for step, began in self.steps.items():
+            if passed := [after for after in _WARNINGS if since < began + after <= until]:
+                verb, where = step.whereabouts()
+                slow[verb, passed[-1]] = f"{slow.get((verb, passed[-1]), '')}\n  {where}"
+            due = min([due, *(began + after for after in _WARNINGS if began + after > until)])
+        for (verb, seconds), lines in slow.items():
+            logger.warning("still %s after %g s, waiting for:%s", verb, seconds, lines)
+        return due

@@ -31,3 +31,20 @@ def current_loop() -> Loop:
     if loop is None:
         raise RuntimeError("this needs to run in an asyncio or trio task")
     return loop
+
+
+class _ByKindOfTask(dict[type, Loop | None]):
+    def __missing__(self, kind: type) -> Loop | None:
+        if kind.__module__.startswith("trio"):
+            from . import on_trio
+
+            return self.setdefault(kind, on_trio)
+        if hasattr(kind, "get_loop"):
+            from . import on_asyncio
+
+            return self.setdefault(kind, on_asyncio)
+        return self.setdefault(kind, None)
+
+
+loop_of = _ByKindOfTask()
+"""The library that a type of task belongs to. None for what is no task, such as a thread's id."""

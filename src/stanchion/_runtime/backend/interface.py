@@ -79,6 +79,9 @@ class Leash(Protocol):
     def release(self) -> None:
         """Let the rest of the block run undisturbed, whether it was pulled or not."""
 
+    def ties(self) -> object:
+        """A value that changes when something takes hold of the task, or leaves a scope open."""
+
     def __enter__(self) -> Leash: ...
 
     def __exit__(self, *exc_info: object) -> None: ...
@@ -107,9 +110,11 @@ class Clock(Protocol):
 class Loop(Clock, Protocol):
     """Implemented by ``on_asyncio`` and ``on_trio``."""
 
-    @property
-    def SCOPES_HOLD_THEIR_TASK(self) -> bool:
-        """Whether a cancel scope that is left open shows as a reference to its task."""
+    def clock(self) -> Callable[[], float]:
+        """A quicker `now`, for this event loop alone."""
+
+    def task_finder(self) -> Callable[[], Any]:
+        """A quicker `current_task` for this thread, which gives None under another loop."""
 
     def bell(self) -> Bell: ...
 
@@ -119,6 +124,9 @@ class Loop(Clock, Protocol):
 
     def token(self) -> object:
         """Stands for the event loop that is running in this thread."""
+
+    def token_of(self, task: Any) -> object:
+        """The `token` that the task, if it is one, has or would have if it ran in this thread."""
 
     def runs(self, task: Any) -> bool:
         """Whether the task is of the event loop that is running in this thread."""
@@ -150,6 +158,9 @@ class Loop(Clock, Protocol):
 
     def adopt(self, task: Any, name: str, context: Context) -> None:
         """Give a waiting task the name and, as far as can be done, the context of its next use."""
+
+    def disown(self, task: Any) -> None:
+        """Let go of the context that it was given."""
 
     def run_in(self, context: Context, coroutine: Coroutine[Any, Any, T]) -> Awaitable[T]:
         """Run a coroutine in the context that was given to `adopt`."""

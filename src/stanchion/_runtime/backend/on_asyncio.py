@@ -11,6 +11,7 @@ import asyncio
 import math
 import sys
 import types
+import weakref
 from collections.abc import Callable, Coroutine, Generator
 from contextlib import suppress
 from contextvars import Context
@@ -30,7 +31,6 @@ T = TypeVar("T")
 # Seconds that code on a leash has to wind up. psycopg allows its cancel request as long.
 _COURTESY = 5.0
 
-SCOPES_HOLD_THEIR_TASK = True
 Cancelled = asyncio.CancelledError
 current_task = asyncio.current_task
 token = asyncio.get_running_loop
@@ -105,6 +105,10 @@ class _Leash:
         if self.pulled:
             self.inner.shield = True
 
+    def ties(self) -> object:
+        # An open cancel scope refers to its task, as do a lock, a timeout and a task group.
+        return sys.getrefcount(self._task), weakref.getweakrefcount(self._task)
+
     def __enter__(self) -> _Leash:
         self._task = current_task()
         self._outer.__enter__()
@@ -130,6 +134,14 @@ bell = _Bell
 leash = _Leash
 
 
+def clock() -> Callable[[], float]:
+    return token().time
+
+
+def task_finder() -> Callable[[], Any]:
+    return partial(current_task, token())  # Finding the running loop takes a system call.
+
+
 def now() -> float:
     return token().time()
 
@@ -153,6 +165,10 @@ def threadsafe(callback: Callback) -> Callback:
             loop.call_soon_threadsafe(callback)
 
     return wake
+
+
+def token_of(task: Any) -> object:
+    return task.get_loop() if isinstance(task, asyncio.Task) else None
 
 
 def runs(task: Any) -> bool:
@@ -245,6 +261,10 @@ def context_to_adopt(first: Context) -> Context:
 
 def adopt(task: Any, name: str, context: Context) -> None:
     task.set_name(name)
+
+
+def disown(task: Any) -> None:
+    """Nothing to do: `run_in` had it."""
 
 
 @types.coroutine

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import gc
 import math
+import sys
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from contextvars import Context, copy_context
 from typing import TYPE_CHECKING, Any, TypeVar
+from weakref import getweakrefcount
 
 import trio
 from trio.lowlevel import Abort, Task, reschedule, spawn_system_task, wait_task_rescheduled
@@ -18,7 +21,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-SCOPES_HOLD_THEIR_TASK = False
 Cancelled = trio.Cancelled
 current_task = trio.lowlevel.current_task
 token = trio.lowlevel.current_trio_token
@@ -55,40 +57,71 @@ class _Bell:
 
 
 class _Leash:
-    __slots__ = ("_outer", "inner", "pull")
+    __slots__ = ("_outer", "_pulled", "_record", "_task", "_timed", "inner")
 
     def __init__(self) -> None:
         self._outer = trio.CancelScope(shield=True)
         self.inner = trio.CancelScope()
-        self.pull: Any = self._outer.cancel
+        self._timed = self._pulled = False
+        self._task: Task | None = None
+        self._record: object = None
 
     @property
     def pulled(self) -> bool:
-        return self._outer.cancel_called
+        return self._pulled or (self._timed and self._outer.cancel_called)
+
+    def pull(self) -> None:
+        self._pulled = True
+        self._outer.cancel()
 
     def pull_at(self, deadline: float) -> None:
-        self._outer.deadline = deadline
+        self._outer.deadline, self._timed = deadline, True
 
     def release(self) -> None:
-        if self._outer.cancel_called:
+        if self.pulled:
             self.inner.shield = True
-        elif self._outer.deadline != math.inf:
-            self._outer.deadline = math.inf
+        elif self._timed:
+            self._outer.deadline, self._timed = math.inf, False
+
+    def ties(self) -> object:
+        # Trio tells of a cancel scope that was left open only when the one around it is left,
+        # and that would be a third of the cost of a job. But a task shares a record with its
+        # innermost scope. Should trio stop keeping one, no task is ever used again.
+        if self._record is None:
+            self._record = _record_of(self.inner)
+        if self._record is None or self._record not in gc.get_referents(self._task):
+            return object()
+        return sys.getrefcount(self._task), getweakrefcount(self._task)
 
     def __enter__(self) -> _Leash:
+        self._task = current_task()
         self._outer.__enter__()
         self.inner.__enter__()
         return self
 
     def __exit__(self, *exc_info: object) -> None:
+        self._task = self._record = None
         try:
             self.inner.__exit__(None, None, None)
         finally:
             self._outer.__exit__(None, None, None)
 
 
+def _record_of(scope: trio.CancelScope) -> object:
+    held = gc.get_referents(scope)
+    return next((each for each in held if type(each).__module__.startswith("trio")), None)
+
+
 bell = _Bell
 leash = _Leash
+
+
+def clock() -> Callable[[], float]:
+    return trio.lowlevel.current_clock().current_time
+
+
+def task_finder() -> Callable[[], Any]:
+    return current_task
 
 
 async def wait(signal: Signal, deadline: float) -> None:
@@ -104,6 +137,10 @@ def threadsafe(callback: Callback) -> Callback:
             run_sync_soon(callback)
 
     return wake
+
+
+def token_of(task: Any) -> object:
+    return token() if type(task) is Task else None
 
 
 def runs(task: Any) -> bool:
@@ -164,6 +201,10 @@ def context_to_adopt(first: Context) -> Context:
 
 def adopt(task: Task, name: str, context: Context) -> None:
     task.name, task.context = name, context
+
+
+def disown(task: Task) -> None:
+    task.context = Context()
 
 
 def run_in(context: Context, coroutine: Coroutine[Any, Any, T]) -> Awaitable[T]:
