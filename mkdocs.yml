@@ -21,6 +21,7 @@ nav:
       - lifecycle.md
       - scopes.md
       - workers.md
+      - outages.md
       - testing.md
       - chaos.md
       - observability.md
