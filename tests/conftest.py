@@ -1,4 +1,7 @@
+import gc
 import importlib.util
+import os
+import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -17,6 +20,12 @@ settings.load_profile("seeded")
 BACKENDS = [pytest.param("asyncio", id="asyncio"), pytest.param("trio", id="trio")]
 if importlib.util.find_spec("uvloop"):
     BACKENDS.append(pytest.param(("asyncio", {"use_uvloop": True}), id="uvloop"))
+
+
+@pytest.hookimpl(wrapper=True, optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than there are cores, because a quarter of the time goes to waiting for servers."""
+    return (yield) + ("PYTEST_XDIST_AUTO_NUM_WORKERS" not in os.environ)
 
 
 @pytest.fixture(params=BACKENDS)
@@ -60,3 +69,23 @@ def own_redis():
     """A running server that this test may stop, kill and start again."""
     with Redis() as server:
         yield server
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _quick_start_for_nested_pytest():
+    """Many tests run pytest on a small project, and loading its plugins was most of their time."""
+    options = "-p no:faker -p no:hypothesispytest -p no:xdist"
+    if sys.dont_write_bytecode:
+        # With no cache, it would rewrite the assertions in each plugin's package at every start.
+        options += " --assert=plain"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTEST_ADDOPTS", options)
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _small_heap():
+    """Keep the imported frameworks out of each garbage collection. A sweep lets them back in."""
+    if not gc.get_freeze_count():
+        gc.collect()
+        gc.freeze()

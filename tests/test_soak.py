@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["asyncio", "trio"])
 def test_a_short_soak_loses_and_keeps_nothing(backend):
     command = [sys.executable, "-W", "error", "-m", "benchmarks.soak", "--jobs", "10000"]
