@@ -54,6 +54,8 @@ async def test_jobs_that_failed_are_done_by_the_next_run(folder, tmp_path):
 
 
 async def test_no_fault_anywhere_leaks_anything(folder, tmp_path):
+    for file in sorted(folder.iterdir())[2:]:
+        file.unlink()  # Two jobs are enough to overlap, and each further one adds runs.
     databases = (tmp_path / f"{number}.db" for number in count())
 
     report = await sweep(lambda: make_container(Settings(folder, next(databases))), index_folder)
