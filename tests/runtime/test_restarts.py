@@ -1,6 +1,7 @@
 """A singleton that crashes or fails its check is restarted, with just what depends on it."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
+from contextvars import ContextVar
 
 import anyio
 import pytest
@@ -320,3 +321,88 @@ async def test_a_scoped_resource_is_not_restarted(scoped):
     with pytest.raises(LifecycleError) as caught:
         await scoped.cycle(100)
     assert blamed(caught.value) == [("Tx", "run")]
+
+
+async def test_a_draining_scope_is_refused_what_an_earlier_restart_has_taken_down(shop):
+    cache = shop.resource("Cache", shop.pool, run=Script([5, Boom()]), retry=SLOWLY, start=None)
+    tx = shop.resource("Tx", shop.pool, scope="request", start=None)
+    async with shop.open() as container:
+        async with container.create_scope(needs=[tx]) as scope:
+            await anyio.sleep(20)
+            with pytest.raises(NotStartedError):
+                scope.resolve(cache)
+            with pytest.raises(Aborted):
+                await scope.aresolve(cache)
+        await container.aresolve(cache)
+        assert shop.names("up") == ["Config", "Pool", "Cache", "Tx", "Pool", "Cache"]
+
+
+async def test_the_tasks_of_a_draining_job_are_served_too(shop):
+    tx = shop.resource("Tx", shop.pool, scope="request", start=None, stop=None)
+    async with shop.open() as container, container.create_scope():
+        await anyio.sleep(11)
+        async with anyio.create_task_group() as group:
+            group.start_soon(job, container, [tx])
+            group.start_soon(container.aresolve, shop.repo)
+    assert shop.at["Tx down"] == 11
+
+
+async def test_a_background_method_that_is_being_stopped_may_still_use_what_it_needs(shop):
+    async def work():
+        try:
+            await anyio.sleep(1000)
+        finally:
+            with anyio.CancelScope(shield=True):
+                await container.aresolve(shop.pool)
+
+    shop.resource("Worker", shop.pool, run=Script(work), start=None, stop=None)
+    async with shop.open() as container:
+        await anyio.sleep(11)
+        assert shop.at["Pool down"] == 10
+
+
+async def test_a_plain_generator_is_restarted_in_the_context_of_the_start(shop):
+    variable, seen = ContextVar("variable", default=None), []
+
+    @shop.add
+    @factory
+    def client(pool: shop.pool) -> Iterator[int]:
+        seen.append(variable.get())
+        yield 1
+
+    variable.set("start")
+    await shop.cycle(100)
+    assert seen == ["start", "start"]
+
+
+async def test_a_consumer_whose_scope_a_restart_aborted_is_called_again(shop):
+    shop.resource("Tx", shop.pool, scope="request", start=None, stop=None)
+
+    async def consume():
+        async with container.create_scope():
+            await anyio.sleep(20)
+
+    shop.resource("Consumer", run=consume, start=None)
+    async with (container := shop.container(stop_timeout=2)):
+        await anyio.sleep(100)
+    assert shop.names("run").count("Consumer") == 2
+
+
+@pytest.mark.parametrize("answer", [False, 100])
+async def test_a_check_that_says_no_or_nothing_restarts_whatever_on_says(singletons, answer):
+    answers = [answer]
+
+    @health_check(every=10)
+    async def ping(value):
+        if answers and (given := answers.pop()) is not False:
+            await anyio.sleep(given)
+        return len(singletons.log) > 1
+
+    @singletons.add
+    @factory(health_check=ping, retry=Retry(on=ConnectionError))
+    async def pool() -> AsyncIterator[int]:
+        singletons.note("pool up")
+        yield 1
+
+    await singletons.cycle(45)
+    assert singletons.names("up") == ["pool"] * 2

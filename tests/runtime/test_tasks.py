@@ -291,3 +291,38 @@ async def test_on_asyncio_a_cancelled_set_up_may_await_once_more(world, stubborn
     assert type(leaves(caught.value)[0]) is TimeoutError
     assert ("A told-the-server" in world.log) is not stubborn
     assert world.at["Base dispose"] == (8 if stubborn else 4)
+
+
+@pytest.mark.parametrize("backend", ["asyncio"])
+async def test_what_a_job_attaches_to_its_task_ends_with_it():
+    container, job, _ = jobs()
+    ended = []
+
+    def look():
+        assert not hasattr(asyncio.current_task(), "session")
+
+    async with container:
+        await job(lambda: setattr(asyncio.current_task(), "session", Thing()))
+        await job([look, lambda: asyncio.current_task().add_done_callback(ended.append)])
+        await settle()
+        assert len(ended) == 1
+
+
+async def test_idle_tasks_do_not_stay_for_ever():
+    container, job, _ = jobs()
+    async with container:
+        for _ in range(2):
+            with no_task_left():
+                await job(1, 1, body=25)
+                await anyio.sleep(11)
+
+
+async def test_a_set_up_can_see_its_deadline(world):
+    left = []
+    world.resource(
+        "A",
+        start=lambda: left.append(anyio.current_effective_deadline() - anyio.current_time()),
+        start_timeout=7,
+    )
+    await world.cycle()
+    assert left == [pytest.approx(7)]

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import threading
 from collections.abc import AsyncIterator
 from itertools import count
 
@@ -118,7 +119,7 @@ async def test_a_worker_waits_out_an_outage(retry):
     lost = 0 if retry else 10
     assert counts == JobCounts(succeeded=200 - lost, failed=lost)
     assert len(set(database.rows)) == len(database.rows) == 200 - lost
-    assert database.checks == 1
+    assert database.checks == 2  # One that fails, and one that passes.
 
 
 # The holder's own task, too, is at some step cancelled before it has begun.
@@ -259,3 +260,77 @@ run(main, Container(), backend=sys.argv[1])
 def test_a_forked_child_does_not_inherit_the_signal_handlers(backend):
     with process("-c", FORKS, backend) as child:
         assert finish(child) == (0, "-15\n" * 4)
+
+
+async def lazy_pool(database: Database) -> AsyncIterator[Pool]:
+    yield Pool(database)
+
+
+def outage_of(factory, *others, **options):
+    restartable = component(factory, retry=Retry(None, 1, 1), health_check=ping)
+    components = [restartable, Shutdown, *others]
+    return Container(components=components, instances={Database: Database()}, **options)
+
+
+async def test_no_job_is_taken_until_a_check_has_passed():
+    async with outage_of(lazy_pool) as container:
+        assert (await run_jobs(container, range(200), store)).failed == 10
+
+
+async def test_jobs_inside_a_scope_that_holds_the_restart_up_are_not_burnt():
+    async def cursor(pool: Pool) -> AsyncIterator[str]:
+        yield ""
+
+    async with outage_of(pool, component(cursor, scope="batch"), scopes=["batch"]) as container:
+        with pytest.raises(Aborted):
+            async with container.create_scope("batch") as batch:
+                counts = await run_jobs(batch, range(5000), store)
+    assert (counts.failed, counts.cancelled) == (10, 0)
+
+
+async def test_the_loop_does_not_wait_out_an_outage_for_jobs_that_are_not_there():
+    async with outage_of(pool) as container:
+        await anyio.sleep(5)
+        assert await run_jobs(container, [1], store, concurrency=1) == JobCounts(failed=1)
+        assert container[Database].is_down()
+
+
+async def test_a_shutdown_hands_back_a_job_that_is_waiting_for_a_restart():
+    async def jobs():
+        yield 1
+        await anyio.sleep(3)
+        group.start_soon(request_later)
+        yield 2
+
+    async def request_later():
+        await anyio.sleep(2)
+        container[Shutdown].request()
+
+    async with outage_of(pool) as container, anyio.create_task_group() as group:
+        await anyio.sleep(5)
+        assert await run_jobs(container, jobs(), store) == JobCounts(failed=1, cancelled=1)
+        assert container[Database].is_down()
+
+
+def test_a_thread_that_a_timed_out_job_has_left_learns_of_it(backend):
+    ended, results = threading.Event(), []
+
+    def work():
+        assert ended.wait(60)
+        try:
+            anyio.from_thread.check_cancelled()
+        except BaseException:
+            results.append("cancelled")
+        finished.set()
+
+    async def handler(job: Supplied[int]):
+        await anyio.to_thread.run_sync(work, abandon_on_cancel=True)
+
+    async def main():
+        async with Container(components=[]) as container:
+            await run_jobs(container, [1], handler, timeout=0.5, on_done=lambda *_: ended.set())
+            await anyio.to_thread.run_sync(finished.wait, 60)
+
+    finished = threading.Event()
+    anyio.run(main, backend=backend)
+    assert results == ["cancelled"]

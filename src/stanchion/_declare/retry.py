@@ -89,10 +89,11 @@ class Backoff:
         self._delay = policy.delay
         self.failures = 0
 
-    def after(self, error: BaseException, ran_for: float = 0.0) -> float | None:
+    def after(self, error: BaseException | None, ran_for: float = 0.0) -> float | None:
         """Count a failure. Returns the seconds to wait before the next try, or None to give up.
 
         Args:
+            error: None for a failure that is worth another try whatever ``on`` says.
             ran_for: For how long the thing had worked before it failed.
         """
         import random  # Slow to import, and most programs never get here.
@@ -101,7 +102,9 @@ class Backoff:
         if ran_for >= max(_HEALTHY_AFTER, policy.max_delay):
             self.failures, self._delay = 0, policy.delay
         self.failures += 1
-        if self.failures >= (policy.attempts or math.inf) or not _matches(error, policy.on):
+        if self.failures >= (policy.attempts or math.inf):
+            return None
+        if error is not None and not _matches(error, policy.on):
             return None
         delay = min(self._delay, policy.max_delay)
         self._delay = 2 * delay

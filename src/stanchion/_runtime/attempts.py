@@ -33,7 +33,8 @@ class Attempts:
 
     def allow_another(self, failure: Failure, ran_for: float = 0.0) -> bool:
         """Count a failure, and say whether to try again."""
-        self.delay = None if failure.stray else self._backoff.after(failure.error, ran_for)
+        error = None if failure.is_finding else failure.error
+        self.delay = None if failure.stray else self._backoff.after(error, ran_for)
         if self._backoff.failures == 1 and not failure.stray:
             self._failures.clear()
         self._failures.append(failure)

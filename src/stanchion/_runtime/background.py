@@ -13,7 +13,9 @@ from .attempts import Attempts
 from .backend.interface import Loop, interruptible
 from .chore import Chore
 from .lines import describe_lines, interrupted_at
-from .outcome import Failure, without, without_cancellation
+from .outage import was_cut_off
+from .outcome import Failure, leaves, without, without_cancellation
+from .reporting import logger
 from .resource import Resource
 
 
@@ -43,7 +45,12 @@ class Background(Chore):
             failure = await self._try()
             if failure is None and (every is None or self.cancelled):
                 break
-            if failure is None:
+            if failure is not None and all(map(was_cut_off, leaves(failure.error))):
+                if self.cancelled:
+                    break
+                logger.warning("%s is called again: %s", self.name, failure.error)
+                due = loop.now()
+            elif failure is None:
                 attempts, due = None, next_beat(loop, first, every or 0, began)
             elif retry is None or self.cancelled:
                 roster.home.crash([failure], resource)

@@ -33,7 +33,7 @@ class ContainerLifetime(Lifetime):
         nodes: Gives every node that may have an instance here, also under an override.
     """
 
-    __slots__ = ("_blocks", "_monitor_soon", "_nodes", "container", "supervisor")
+    __slots__ = ("_blocks", "_container", "_monitor_soon", "_nodes", "supervisor")
 
     def __init__(
         self,
@@ -46,11 +46,15 @@ class ContainerLifetime(Lifetime):
         self.state, self.roster, self.children, self.changes = NEW, None, {}, None
         self.runtime = Runtime(self, graph, settings)
         self._nodes = nodes
-        self.container = container
+        self._container = container
         self.supervisor: Supervisor | None = None
         self._monitor_soon: Callback | None = None
         # There are several if it was stopped inside one block and then entered again.
         self._blocks: list[Roster[Resource]] = []
+
+    @property
+    def container(self) -> object:
+        return self._container
 
     def resolve(self, key: Any, name: str | None = None) -> Any:
         resolver = self.runtime.resolver
@@ -156,11 +160,10 @@ class ContainerLifetime(Lifetime):
             self._monitor_soon()
 
     def shared_crew(self, roster: Roster[Resource]) -> Crew | None:
-        """The crew of the container and all of its scopes, if the roster can use it."""
         own, loop, crew = self.roster, roster.loop, self.runtime.crew
         if own is None or own.sealed or loop is None or own.loop is not loop:
             return None
-        if crew is not None and not crew.ended:
+        if crew is not None and not crew.dismissed:
             return crew if crew.token is loop.token() else None
         if self.state is NEW or not (roster is own or loop.runs(own.opener)):
             return None
@@ -185,7 +188,7 @@ class ContainerLifetime(Lifetime):
             self.runtime.forget()
 
     def __repr__(self) -> str:
-        return repr(self.container)
+        return repr(self._container)
 
     async def _dismiss_crews(self, roster: Roster[Resource], shield: Shield) -> None:
         shared, self.runtime.crew = self.runtime.crew, None

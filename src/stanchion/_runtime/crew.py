@@ -126,8 +126,10 @@ class Crew:
                     while self._tasks or not self.dismissed:
                         if self._queued:
                             await self.loop.start_children(group, self._take_queued())
-                        else:
-                            await self.watchdog.take_a_turn()
+                        elif await self.watchdog.take_a_turn() and len(self.idle) == len(
+                            self._tasks
+                        ):
+                            self._dismiss()  # No step has begun for a while.
                     self.ended = True
 
     def _take_queued(self) -> list[Child]:
@@ -185,6 +187,8 @@ class Hand:
         crew, loop = self.crew, self.crew.loop
         self.task = loop.current_task()
         loop.watch_cancellations(self._cancelled)
+        if self._context is not None:
+            loop.watch_for_claims(self._spoil)
         self.leash = leash = loop.leash().__enter__()
         try:
             while (errand := self._errand) is not None:
@@ -232,7 +236,10 @@ class Hand:
             return complaint
         return None
 
-    def _cancelled(self) -> None:
+    def _spoil(self) -> None:
         self._disturbed = True
+
+    def _cancelled(self) -> None:
+        self._spoil()
         if self._errand is not None:
             self._errand.cancelled()

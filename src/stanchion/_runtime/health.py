@@ -14,6 +14,7 @@ from .._graph.keys import class_of, describe
 from .._graph.node import Kind, Node
 from ..errors import NotStartedError
 from .lines import describe_lines, interrupted_at
+from .outcome import Failure
 from .runtime import Runtime
 
 
@@ -60,7 +61,8 @@ async def check_health(runtime: Runtime, timeout: float | None) -> dict[Any, Hea
     results: dict[Any, Health] = {}
 
     async def record(node: Node, component: Any, check: Check) -> None:
-        error = await run_check(runtime, node, check, timeout)
+        failure = await run_check(runtime, node, check, timeout)
+        error: Any = failure and failure.error
         earlier = results[component].error
         duration = anyio.current_time() - began
         results[component] = Health(
@@ -78,7 +80,7 @@ async def check_health(runtime: Runtime, timeout: float | None) -> dict[Any, Hea
 
 async def run_check(
     runtime: Runtime, node: Node, check: Check, timeout: float | None
-) -> Exception | None:
+) -> Failure | None:
     """Returns why it failed. ``timeout`` is for a check that does not state its own."""
     try:
         if node.resource and (not runtime.running or runtime.has_yet_to_start(node)):
@@ -89,9 +91,10 @@ async def run_check(
         instance = runtime.resolver.interpreter.build(node, runtime.resolver.root)
         if instance is not None:
             limit = timeout if check.timeout is None else check.timeout
-            await _call(check.bind(instance), check.name, limit)
+            if (finding := await _call(check.bind(instance), check.name, limit)) is not None:
+                return Failure(node.target, "run", finding, is_finding=True)
     except Exception as error:
-        return error
+        return Failure(node.target, "run", error)
     return None
 
 
@@ -116,7 +119,8 @@ def checks_of(node: Node, runtime: Runtime) -> list[Check]:
     return checks
 
 
-async def _call(method: Callable[[], Any], name: str, limit: float | None) -> None:
+async def _call(method: Callable[[], Any], name: str, limit: float | None) -> Exception | None:
+    """Returns an error for a check that says no, or says nothing in time."""
     import anyio
     import anyio.to_thread
 
@@ -136,8 +140,6 @@ async def _call(method: Callable[[], Any], name: str, limit: float | None) -> No
                 where = describe_lines(interrupted_at(caught))
                 raise RuntimeError(f"{name} was cancelled {where}") from caught
             raise
-        if result is False:
-            raise RuntimeError(f"{name} returned False")
-        return
+        return RuntimeError(f"{name} returned False") if result is False else None
     where = describe_lines(interrupted_at(error))
-    raise TimeoutError(f"{name} did not answer within {limit:g} s: it was waiting {where}")
+    return TimeoutError(f"{name} did not answer within {limit:g} s: it was waiting {where}")

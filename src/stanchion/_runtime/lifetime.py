@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextvars import copy_context
 from enum import Enum
 from threading import get_ident
@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from .._declare.markers import Provider
 from .._graph.keys import Key
-from .._graph.node import Form, Node, reachable
+from .._graph.node import Form, Node
 from .._resolve.resolver import read_key
 from ..errors import Aborted, ScopeError
 from . import demand
@@ -57,15 +57,13 @@ class Lifetime(Keeper[Resource]):
     """A home that opens and closes. Most scopes have no resources, and never need a roster.
 
     Attributes:
-        children: The scopes that are open from it, each with the task or thread that holds it.
         changes: Those who wait for it, once there have been any.
     """
 
-    __slots__ = ("changes", "children", "state")
+    __slots__ = ("changes", "state")
 
     parent: Lifetime | None
     state: State
-    children: dict[Lifetime, Any]
     changes: Changes | None
 
     @property
@@ -77,6 +75,11 @@ class Lifetime(Keeper[Resource]):
         """Whether it is starting or open, and has not crashed."""
         roster = self.roster
         return self.state in _SERVING and (roster is None or roster.abort_reason is None)
+
+    @property
+    def container(self) -> object:
+        """The public object at the root, for the components that ask for it."""
+        raise NotImplementedError
 
     # Resolving. A Provider draws on these two.
 
@@ -99,6 +102,11 @@ class Lifetime(Keeper[Resource]):
         if key not in self.values:
             self.runtime.resolver.node_for(key)
         return Provider(self, key)
+
+    async def wait_for_restarts(self, keys: tuple[Any, ...]) -> None:
+        """The part of `prepare` that needs no thread."""
+        if self.runtime.outages:
+            await wait_out(self, plan_for(self, keys).roots)
 
     def needs_awaiting(self, keys: tuple[Any, ...]) -> bool:
         plan = plan_for(self, keys)
@@ -383,10 +391,6 @@ class Lifetime(Keeper[Resource]):
         if home.state is CLOSED and home.parent is not None:
             raise ScopeError(f"Cannot start {node.name}: its scope has closed.")
         return roster
-
-    def descendants(self) -> Iterator[Lifetime]:
-        """Itself and all scopes open from it."""
-        return reachable([self], lambda lifetime: [*lifetime.children])
 
     def watch(self) -> Changes:
         with self.runtime.lock:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from contextvars import ContextVar
 from enum import Enum
 from typing import Any
@@ -14,6 +14,8 @@ from ..errors import Aborted, NotStartedError
 from .backend import current_loop, on_thread, running_loop
 from .resource import Resource, enclosing
 from .roster import Keeper
+
+CUT_OFF = "a resource that it uses is being restarted"
 
 
 class Stage(Enum):
@@ -29,6 +31,8 @@ class Overtaken(Exception):
 restarting: ContextVar[Outage | None] = ContextVar("restarting", default=None)
 """Set in the task that carries a restart out."""
 
+_entered: ContextVar[tuple[Keeper[Resource], ...]] = ContextVar("entered", default=())
+
 
 class Outage:
     """From the failure of a resource until it and its dependents are up again.
@@ -37,11 +41,11 @@ class Outage:
         to_revive: The resources that have been stopped for it, by slot.
     """
 
-    def __init__(self, resource: Resource, root: Any) -> None:
+    def __init__(self, resource: Resource) -> None:
         self.node = resource.node
         self.stage = Stage.DRAINING
         self.to_revive = {self.node.slot: self.node}
-        self._root = root
+        self._root = resource.roster.home
         self._uses = {slot: r.uses for slot, r in [*resource.roster.resources.items()] if r.uses}
         self._touched: dict[Hashable, bool] = {self.node.slot: True}
 
@@ -66,22 +70,26 @@ class Outage:
             if self._is_in_use(scope)
         }
 
-    def admits(self, asker: Any) -> bool:
-        """Whether the restart is waiting for the caller, which so must not wait for it."""
+    def is_waiting_for_caller(self) -> bool:
+        """Whether the caller is the restart itself, or a step that the restart is taking."""
         if restarting.get() is self:
             return True
-        if any(resource.phase != "run" and self.takes_down(resource) for resource in enclosing()):
-            return True
+        steps = (r for r in enclosing() if r.phase != "run" or getattr(r, "released", False))
+        return any(map(self.takes_down, steps))
+
+    def is_draining(self, asker: Keeper[Resource]) -> bool:
+        """Whether the asker, or the caller, is inside a scope that the restart is waiting for."""
         if self.stage is not Stage.DRAINING:
             return False
-        while asker.parent is not None:
-            if self._is_in_use(asker):
+        scope: Any = asker
+        while scope.parent is not None:
+            if self._is_in_use(scope):
                 return True
-            asker = asker.parent
+            scope = scope.parent
         holder = (running_loop() or on_thread).current_task()
-        return holder in self.scopes_in_use().values()
+        return any(map(self._is_in_use, _entered.get())) or holder in self.scopes_in_use().values()
 
-    def _is_in_use(self, scope: Any) -> bool:
+    def _is_in_use(self, scope: Keeper[Resource]) -> bool:
         roster = scope.roster
         return roster is not None and any(map(self.takes_down, [*roster.resources.values()]))
 
@@ -91,32 +99,52 @@ class Outage:
         return node.needs if node.level else ()
 
 
-def obstacle(asker: Keeper[Resource], nodes: Iterable[Node]) -> Outage | None:
-    """The restart that keeps the asker from one of the nodes. It may keep what it has."""
-    for outage in [*asker.runtime.outages]:
-        if any(outage.touches(n) and not _has(asker, n) for n in nodes) and not outage.admits(
-            asker
-        ):
+def note_entry(scope: Keeper[Resource]) -> None:
+    """Have the tasks that the caller starts count as part of the scope."""
+    _entered.set((*(outer for outer in _entered.get() if not outer.closing), scope))
+
+
+def was_cut_off(error: BaseException) -> bool:
+    """Whether it says that a restart has ended a scope."""
+    return isinstance(error, Aborted) and CUT_OFF in str(error)
+
+
+def obstacle(
+    asker: Keeper[Resource], nodes: Sequence[Node], *, for_new_work: bool = False
+) -> Outage | None:
+    """The restart that keeps the asker from one of the nodes. It may keep what it has.
+
+    A scope that is being drained is served while all that it asks for is up, but not new work.
+    """
+    for outage in asker.runtime.outages:
+        wanted = [node for node in nodes if outage.touches(node) and not _has(asker, node)]
+        if not wanted or outage.is_waiting_for_caller():
+            continue
+        if for_new_work or not outage.is_draining(asker) or _any_is_down(asker, wanted):
             return outage  # type: ignore[no-any-return]
     return None
 
 
 async def wait_out(asker: Keeper[Resource], nodes: Sequence[Node]) -> bool:
     """Wait until no restart keeps the asker from the nodes. Returns whether it had to."""
-    runtime, waited = asker.runtime, False
-    root: Any = runtime.resolver.root
-    while (outage := obstacle(asker, nodes)) is not None:
-        if restarting.get() is not None and not any(enclosing()):
+
+    def must_wait() -> bool:
+        outage = obstacle(asker, nodes)
+        if outage is None:
+            return False
+        if restarting.get() is not None and all(r.runtime is not runtime for r in enclosing()):
             raise Overtaken
-        if root.closing or asker.closing:
-            closing = root if root.closing else asker
-            raise Aborted(f"{outage.node.name} is down, and {closing!r} is closing.")
-        waited = True
-        await runtime.changes.until(
-            current_loop(),
-            lambda: outage not in runtime.outages or root.closing or asker.closing,
-        )
-    return waited
+        for host in asker.root, asker:
+            if host.closing:
+                raise Aborted(f"{outage.node.name} is down, and {host!r} is closing.")
+        if outage.is_draining(asker):  # Each would wait for the other.
+            raise Aborted(f"What this scope asked for is down, and {CUT_OFF}.")
+        return True
+
+    runtime = asker.runtime
+    if not must_wait():
+        return False
+    return await runtime.changes.until(current_loop(), lambda: not must_wait())
 
 
 def screen(node: Node, asker: Any) -> bool:
@@ -133,7 +161,15 @@ def screen(node: Node, asker: Any) -> bool:
             "Use `await aresolve(...)`, which waits for that.",
             at=node,
         )
-    return any(outage.touches(node) for outage in [*asker.runtime.outages])
+    return any(outage.touches(node) for outage in asker.runtime.outages)
+
+
+def _any_is_down(asker: Keeper[Resource], nodes: Sequence[Node]) -> bool:
+    """Whether they are built on a singleton that a restart has stopped."""
+    runtime = asker.runtime
+    stopped = {slot for outage in runtime.outages for slot in [*outage.to_revive]}
+    below = reachable(nodes, lambda n: n.needs if n.level and not _has(asker, n) else ())
+    return any(node.slot in stopped and runtime.has_yet_to_start(node) for node in below)
 
 
 def _has(asker: Keeper[Resource], node: Node) -> bool:

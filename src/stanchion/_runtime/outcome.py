@@ -18,12 +18,14 @@ class Failure(NamedTuple):
 
     Attributes:
         stray: It was cancelled, and not by us. If the caller was too, that explains it.
+        is_finding: The error is our own word for a health check that said no, or nothing.
     """
 
     component: Any
     phase: Phase
     error: BaseException
     stray: bool = False
+    is_finding: bool = False
 
     @property
     def name(self) -> str:

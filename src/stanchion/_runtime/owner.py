@@ -196,6 +196,8 @@ class Owner(Resource):
 
     async def _end_background(self, hand: Hand) -> None:
         hand.crew.watchdog.watch(self)
+        if self.runtime.outages:
+            self.runtime.changes.announce()  # Its tasks no longer wait for a restart.
         for task in self.background:
             await task.join(Shield(hand.crew.loop))
         self.background = ()

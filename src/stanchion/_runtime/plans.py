@@ -24,18 +24,19 @@ class Plan:
         nodes: Resources, lowest level first. Some may live in scopes further out.
         supervised: A resource here may have a task, whose crash must cancel the body.
         in_turn: If all of them live here and none can overlap, each with its `_placement`.
+        drainable: A restart may have to wait for the scope.
         idle: The graph has no request-scoped resource at all.
         roots: The nodes of the keys that were asked for.
         values: The supplied keys that the plan counts on.
         scopes: A node for each other scope that it counts on being open.
     """
 
-    __slots__ = ("idle", "in_turn", "nodes", "roots", "scopes", "supervised", "values")
+    __slots__ = ("drainable", "idle", "in_turn", "nodes", "roots", "scopes", "supervised", "values")
 
     def __init__(self, nodes: Sequence[Node], *, supervised: bool) -> None:
         self.nodes = nodes
         self.supervised = supervised
-        self.idle = False
+        self.idle = self.drainable = False
         self.in_turn: Sequence[tuple[Node, type[Resource] | None]] = ()
         self.roots: Sequence[Node] = ()
         self.values: frozenset[Key] = frozenset()
@@ -115,6 +116,8 @@ def _make(scope: Keeper[Any], needs: tuple[Any, ...] | None, absent: Collection[
     plan = Plan(nodes, supervised=supervised)
     if all(node.scope == scope.name != SINGLETON for node in nodes) and _go_in_turn(nodes):
         plan.in_turn = tuple((node, _placement(node)) for node in nodes)
+    singletons = runtime.resources_of(SINGLETON) if own else ()
+    plan.drainable = any(node.resource and node.resource.settings.retry for node in singletons)
     plan.idle = not runtime.resources_of(REQUEST)
     plan.roots, plan.values, plan.scopes = roots, frozenset(values), tuple(scopes.values())
     return plan

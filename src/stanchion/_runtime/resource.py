@@ -260,11 +260,10 @@ async def back_off(roster: Roster[Resource], node: Node, clock: Clock) -> Sequen
     if attempts is None or attempts.delay is None:
         return ()
     home = roster.home
-    root: Any = home.runtime.resolver.root
     deadline, attempts.delay = clock.now() + attempts.delay, None
     await clock.wait(clock.signal(), clock.now())  # Even with no delay, others get a turn.
     if await home.runtime.changes.until(
-        clock, lambda: roster.abort_reason or home.closing or root.closing, deadline
+        clock, lambda: roster.abort_reason or home.closing or home.root.closing, deadline
     ):
         return attempts.give_up()
     attempts.began = clock.now()

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Collection, Hashable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Hashable, Iterator, Sequence
 from contextvars import Context
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
-from .._graph.node import Node
+from .._graph.node import Node, reachable
 from .._resolve.home import Home
 from ..errors import ScopeError
 from .attempts import Attempts
@@ -26,10 +26,25 @@ InThread = Callable[[Callable[[], Any]], Awaitable[Any]]
 class Keeper(Home, Generic[R]):
     """A home as its resources see it: all that they may ask of their lifetime, or tell it."""
 
-    __slots__ = ("roster", "runtime")
+    __slots__ = ("children", "roster", "runtime")
 
     runtime: Runtime
     roster: Roster[R] | None
+    children: dict[Any, Any]
+    """The scopes that are open from it, each with the task or thread that holds it."""
+
+    @property
+    def root(self) -> Keeper[R]:
+        """That of the container."""
+        return cast("Keeper[R]", self.runtime.resolver.root)
+
+    def descendants(self) -> Iterator[Keeper[R]]:
+        """Itself and all scopes open from it."""
+        return reachable([self], lambda keeper: [*keeper.children])
+
+    def shared_crew(self, roster: Roster[R]) -> Crew | None:
+        """The crew of the container and all of its scopes, if the roster can use it."""
+        return self.root.shared_crew(roster)
 
     @property
     def closing(self) -> bool:
@@ -120,8 +135,7 @@ class Roster(Generic[R]):
         crew = self.crew or self.home.runtime.crew
         if crew is None or crew.ended or (crew is not self.crew and not crew.serves(self.opener)):
             assert self.loop is not None
-            root: Any = self.home.runtime.resolver.root
-            crew = root.shared_crew(self) or Crew(self.loop, shared=False)
+            crew = self.home.shared_crew(self) or Crew(self.loop, shared=False)
         self.crew = crew
         return crew
 

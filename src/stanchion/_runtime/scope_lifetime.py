@@ -15,7 +15,7 @@ from .backend import loop_of
 from .demand import not_up
 from .inline import start_blocking
 from .lifetime import CLOSED, DRAINING, NEW, NOTHING, OPEN, STARTING, STOPPING, Lifetime
-from .outage import screen
+from .outage import note_entry, screen
 from .owner import wait_for_release
 from .plans import Plan, plan_for
 from .resource import current_resource
@@ -82,6 +82,8 @@ class ScopeLifetime(Lifetime):
         except BaseException:
             self.close_if_empty()
             raise
+        if plan.drainable:
+            note_entry(self)
         if plan.nodes or plan.supervised or runtime.outages:
             loop: Any = loop_of[type(task)]
             self.roster = roster = Roster(self, loop, task)
@@ -124,8 +126,7 @@ class ScopeLifetime(Lifetime):
 
     @property
     def container(self) -> object:
-        root: Any = self.runtime.resolver.root
-        return root.container
+        return self.parent.container
 
     def __repr__(self) -> str:
         state = {STARTING: "open", DRAINING: "closing", STOPPING: "closing"}.get(self.state)

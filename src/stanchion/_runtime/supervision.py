@@ -12,11 +12,12 @@ from .._graph.node import Node
 from ..errors import Aborted
 from ..events import Failed, Restarting
 from .attempts import Attempts
+from .backend.interface import Routine
 from .background import next_beat
 from .chore import Chore
 from .draining import Grace, drain
 from .health import Check, checks_of, run_check
-from .outage import Outage, Overtaken, Stage, restarting, screen
+from .outage import CUT_OFF, Outage, Overtaken, Stage, restarting, screen
 from .outcome import Failure
 from .reporting import logger
 from .resource import Resource, back_off
@@ -25,7 +26,6 @@ from .starting import start_together
 from .stopping import end_starts, stop_all
 from .waiting import Shield
 
-_REASON = "a resource that it uses is being restarted"
 _CHECK_TIMEOUT = 5.0
 
 
@@ -63,7 +63,7 @@ class Supervisor:
             return None
         if resource.recipe.settings.retry is None:
             return list(failures)
-        restart = own or _Restart(resource, self._roster.home)
+        restart = own or _Restart(resource)
         if failures and (final := self._decide(restart, failures, resource)) is not None:
             return final
         restart.undecided = not failures
@@ -72,7 +72,7 @@ class Supervisor:
             self._restarts[resource.node.slot] = restart
             self._set_outages()
             name = f"stanchion restart of {resource.node.name}"
-            Chore(partial(self._restart, restart), name, self._roster, Context(), ends_first=True)
+            self._begin(partial(self._restart, restart), name)
         return None
 
     def takes_failure(self, failure: Failure, resource: Resource) -> list[Failure] | None:
@@ -93,9 +93,7 @@ class Supervisor:
             for check in checks_of(node, self._runtime):
                 if check.every is not None and (node.slot, check.name) not in self._monitors:
                     self._monitors.add((node.slot, check.name))
-                    context = (roster.context or Context()).copy()
-                    repeat = partial(self._repeat_check, node, check)
-                    Chore(repeat, check.name, roster, context, ends_first=True)
+                    self._begin(partial(self._repeat_check, node, check), check.name)
 
     async def examine(self, nodes: Iterable[Node]) -> None:
         """Run these singletons' checks at once. One that fails begins a restart."""
@@ -105,6 +103,10 @@ class Supervisor:
             for node in nodes:
                 for check in checks_of(node, self._runtime):
                     checks.start_soon(self._check, node, check)
+
+    def _begin(self, routine: Routine, name: str) -> None:
+        context = (self._roster.context or Context()).copy()
+        Chore(routine, name, self._roster, context, ends_first=True)
 
     async def _repeat_check(self, node: Node, check: Check) -> None:
         loop = self._loop
@@ -124,17 +126,17 @@ class Supervisor:
             return
         if node.resource and (resource is None or not resource.up):
             return
-        error = await run_check(runtime, node, check, _CHECK_TIMEOUT)
-        if error is None or self._roster.home.closing:
+        failure = await run_check(runtime, node, check, _CHECK_TIMEOUT)
+        if failure is None or self._roster.home.closing:
             return
         if resource is not None and (resource.gone or resource.phase != "run"):
             return  # The answer is about one that has been replaced.
         if resource is not None:
-            resource.report(Failed, error)
+            resource.report(Failed, failure.error)
         if resource is None or resource.recipe.settings.retry is None:
-            logger.warning("%s is not healthy: %r", node.name, error)
+            logger.warning("%s is not healthy: %r", node.name, failure.error)
         elif not any(outage.takes_down(resource) for outage in runtime.outages):
-            self._roster.home.crash([Failure(node.target, "run", error)], resource)
+            self._roster.home.crash([failure], resource)
 
     def _takes_along(self, failures: Sequence[Failure], resource: Resource) -> bool:
         """Whether it is on its way down anyway. Its errors then count as part of that outage."""
@@ -194,7 +196,7 @@ class Supervisor:
     async def _take_down(self, restart: _Restart, shield: Shield) -> None:
         roster = self._roster
         grace = self._grace(shield)
-        self._keep(restart, await drain(roster.home, restart.scopes_in_use, _REASON, shield, grace))
+        self._keep(restart, await drain(roster.home, restart.scopes_in_use, CUT_OFF, shield, grace))
         if roster.home.closing:
             return
         restart.stage = Stage.STOPPING
@@ -261,8 +263,8 @@ class _Restart(Outage):
         starts: The cancel scope around its back-off and its starts.
     """
 
-    def __init__(self, resource: Resource, root: Any) -> None:
-        super().__init__(resource, root)
+    def __init__(self, resource: Resource) -> None:
+        super().__init__(resource)
         self.resource = resource
         self.attempts: Attempts = resource.attempts()
         self.undecided = False

@@ -76,6 +76,7 @@ class ThreadedSteps(Steps):
         loop, results = current_loop(), self._results
         began, shield = loop.now(), Shield(loop)
         try:
+            await loop.wait(loop.signal(), began)  # However quick the thread is, it is an await.
             await self._changes.until(loop, lambda: results)
         except loop.Cancelled as cancellation:
             shield.hold(cancellation)

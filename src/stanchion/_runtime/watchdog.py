@@ -54,12 +54,14 @@ class Watchdog:
     def wake(self) -> None:
         self._woken.set()
 
-    async def take_a_turn(self) -> None:
-        """Sleep until something may be due, or until `wake`, and see to what is."""
+    async def take_a_turn(self) -> bool:
+        """Sleep until something may be due, or until `wake`. Returns whether it was the former."""
         await self._loop.wait(self._woken, self._due)
         self._woken = self._loop.signal()
-        if (now := self._now()) >= self._due or not self.steps:
+        is_due = (now := self._now()) >= self._due
+        if is_due or not self.steps:
             self._due = min(self._enforce(now), self._warn(now + _SLACK))
+        return is_due
 
     def _enforce(self, now: float) -> float:
         """Returns when it is next needed, as does `_warn`."""

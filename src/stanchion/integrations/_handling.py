@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from .. import Container, LifecycleError, NotStartedError, ScopedContainer, ScopeError
+from .._container.scope import lifetime_of
 from ._bridge.scope import Arrival, HostedScope
 from ._bridge.sharing import Runner
 from ._inject import Handler, Needs, lone_exception
@@ -265,6 +266,8 @@ class AsyncHandling(Outcome):
     async def _provide_in_thread(
         self, needs: Needs, keys: Mapping[str, Any], given: Mapping[str, Any]
     ) -> dict[str, Any]:
+        # Before it takes one of the places, which work that is not held up will need.
+        await lifetime_of(self.scope).wait_for_restarts(tuple(keys.values()))
         thread = await self._own_thread()
         bound = {
             name: key

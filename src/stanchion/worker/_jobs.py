@@ -12,6 +12,7 @@ from collections.abc import (
     Iterable,
 )
 from dataclasses import dataclass
+from operator import length_hint
 from typing import Any, TypeVar
 
 import anyio
@@ -132,7 +133,7 @@ class _JobLoop:
         self._retry = retry
         self._recovery = Recovery(call, self._loop)
         self._attempts: set[Attempt] = set()
-        self._back_offs: set[anyio.CancelScope] = set()
+        self._pauses: set[anyio.CancelScope] = set()
         self._tasks: TaskGroup = anyio.create_task_group()
         self._intake = anyio.CancelScope()
         self._running = 0
@@ -176,7 +177,7 @@ class _JobLoop:
         # own, which it has to close inside the ones that it opened them in.
         with self._intake, anyio.CancelScope() as closing:
             try:
-                while await self._may_take(concurrency):
+                while await self._may_take(jobs, concurrency):
                     job = await anext(jobs, _END) if is_async else next(jobs, _END)
                     if job is _END:
                         break
@@ -205,9 +206,9 @@ class _JobLoop:
             # A task group in the generator wraps the very request to close.
             self._fail(without(error, lambda leaf: isinstance(leaf, GeneratorExit)))
 
-    async def _may_take(self, concurrency: int) -> bool:
+    async def _may_take(self, jobs: object, concurrency: int) -> bool:
         await self._until_fewer_than(concurrency)
-        if not self._recovery.is_clear:
+        if not self._recovery.is_clear and length_hint(jobs, 1):
             await self._recovery.wait()
         await checkpoint_if_cancelled()
         return takes_jobs(self._call.host) and not self._shutdown._is_requested()
@@ -221,8 +222,8 @@ class _JobLoop:
         try:
             await self._shutdown._until(self._shutdown._is_requested)
             self._intake.cancel()
-            for back_off in self._back_offs:
-                back_off.cancel()
+            for pause in self._pauses:
+                pause.cancel()
             with anyio.move_on_after(grace):
                 await self._shutdown._until(self._shutdown._is_urgent)
         finally:
@@ -250,8 +251,8 @@ class _JobLoop:
         result: tuple[Ending, BaseException | None] = "cancelled", None
         tries: Tries | None = None
         try:
-            if not self._recovery.is_clear:
-                await self._recovery.wait()
+            if not self._recovery.is_clear and not await self._pause(0):
+                return "cancelled", Aborted("The job was not run: what it needs is down.")
             while not self._tasks.cancel_scope.cancel_called:
                 await checkpoint_if_cancelled()
                 self._attempts.add(attempt := Attempt(self._call, job, self._timeout, self._loop))
@@ -263,20 +264,20 @@ class _JobLoop:
                 if self._retry is None:
                     return result
                 tries = tries or Tries(self._call, job, self._retry)
-                if not await self._back_off(tries, error):
+                delay = None if self._shutdown._is_requested() else tries.after(error)
+                if delay is None or not await self._pause(delay):
                     return result
         except self._loop.Cancelled:
             pass
         return result if tries else ("cancelled", cut_off())
 
-    async def _back_off(self, tries: Tries, error: BaseException) -> bool:
-        """Returns whether to try again. A shutdown or a stop ends the wait at once."""
+    async def _pause(self, delay: float) -> bool:
+        """Wait that long, and until all is well. False if a shutdown or a stop came first."""
         host = self._call.host
-        delay = None if self._shutdown._is_requested() else tries.after(error)
-        if delay is None:
+        if self._shutdown._is_requested():
             return False
         with anyio.CancelScope() as scope:
-            self._back_offs.add(scope)
+            self._pauses.add(scope)
             try:
                 due = self._loop.now() + delay
                 await checkpoint()
@@ -285,7 +286,7 @@ class _JobLoop:
                 await changes.until(self._loop, lambda: not takes_jobs(host), due)
                 await self._recovery.wait()
             finally:
-                self._back_offs.remove(scope)
+                self._pauses.remove(scope)
         return not scope.cancel_called and takes_jobs(host)
 
     async def _report(self, job: object, error: BaseException | None) -> None:

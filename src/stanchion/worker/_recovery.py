@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from typing import Any
 
 import anyio
 
@@ -12,12 +11,13 @@ from .._declare.retry import Backoff, Retry
 from .._declare.scope import REQUEST, SINGLETON
 from .._graph.node import reachable
 from .._runtime.backend.interface import Loop
-from .._runtime.outage import obstacle, wait_out
+from .._runtime.container_lifetime import ContainerLifetime
+from .._runtime.outage import obstacle
 from .._runtime.reporting import describe_retry, new_run_id, tell
 from .._runtime.waiting import Changes
-from ..errors import Aborted
 from ..events import Retrying
 from ._calls import Call
+from ._hosts import takes_jobs
 
 logger = logging.getLogger("stanchion.worker")
 
@@ -27,6 +27,7 @@ class Recovery:
 
     def __init__(self, handler: Call, loop: Loop) -> None:
         self._lifetime = lifetime_of(handler.host)
+        self._host = handler.host
         self._nodes = handler.nodes
         self._loop = loop
         self._restartable = [
@@ -40,32 +41,37 @@ class Recovery:
     @property
     def is_clear(self) -> bool:
         """Whether a job may begin without `wait`."""
-        lifetime = self._lifetime
-        return not (self._suspect or (lifetime.runtime.outages and obstacle(lifetime, self._nodes)))
+        return not (self._suspect or (self._lifetime.runtime.outages and self._is_down()))
 
     def note_failure(self) -> None:
         self._suspect = bool(self._restartable)
 
     async def wait(self) -> None:
         """Return when nothing that the handler needs is known to be down, or at a stop."""
-        root: Any = self._lifetime.runtime.resolver.root
-        while not self.is_clear and self._lifetime.serving and root.serving:
+        while not self.is_clear and takes_jobs(self._host):
             if self._checking:
                 await self._checked.until(self._loop, lambda: not self._checking)
-                continue
-            try:
-                if await wait_out(self._lifetime, self._nodes):
-                    self._suspect = False  # What failed meanwhile is explained.
-                    continue
-            except Aborted:
-                return
-            self._checking = True
-            try:
-                await root.supervisor.examine(self._restartable)
-                self._suspect = False
-            finally:
-                self._checking = False
-                self._checked.announce()
+            elif self._is_down():
+                await self._lifetime.runtime.changes.until(
+                    self._loop, lambda: not (self._is_down() and takes_jobs(self._host))
+                )
+            else:
+                await self._check()
+
+    def _is_down(self) -> bool:
+        return obstacle(self._lifetime, self._nodes, for_new_work=True) is not None
+
+    async def _check(self) -> None:
+        root = self._lifetime.root
+        assert isinstance(root, ContainerLifetime) and root.supervisor is not None
+        self._checking = True
+        try:
+            await root.supervisor.examine(self._restartable)
+            # A client that connects lazily restarts without trouble, so it is checked again.
+            self._suspect = self._is_down()
+        finally:
+            self._checking = False
+            self._checked.announce()
 
 
 class Tries:

@@ -153,6 +153,9 @@ class Loop(Clock, Protocol):
     def watch_cancellations(self, callback: Callback | None) -> None:
         """Be told when the current task is cancelled. The end of the loop then spares it."""
 
+    def watch_for_claims(self, callback: Callback) -> None:
+        """Be told when somebody begins to wait for the end of the current task."""
+
     def context_to_adopt(self, first: Context) -> Context:
         """What to start a task in that is to run in several contexts."""
 

@@ -1,13 +1,14 @@
 """`Loop` for asyncio.
 
-asyncio has no hook for the cancellation of a task, so this file, and no other, replaces ``cancel``
-on tasks that stanchion has started. ``asyncio.run`` ends by cancelling every task at once, in no
+asyncio has no hook for the cancellation of a task, so this file, and no other, replaces methods
+of tasks that stanchion has started. ``asyncio.run`` ends by cancelling every task at once, in no
 order, while the loop stands still. Before Python 3.11 that is also what Ctrl-C does.
 """
 
 from __future__ import annotations
 
 import asyncio
+import gc
 import math
 import sys
 import types
@@ -68,46 +69,46 @@ class _Leash:
     A bare ``Task.cancel()`` would go through the shields of the code on the leash.
     """
 
-    __slots__ = ("_outer", "_task", "_timer", "inner", "pulled")
+    __slots__ = ("_armed", "_attributes", "_cancel", "_outer", "_task", "_timer", "inner")
 
     def __init__(self) -> None:
-        self._outer: Any = cancel_scope(shield=True)
+        self._outer = cancel_scope(shield=True)
         self._task: Any = None
+        self._attributes: dict[str, Any] | None = None
+        self._armed = False
+        self._cancel: Callable[..., bool] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self.inner = cancel_scope()
-        self.pulled = False
+
+    @property
+    def pulled(self) -> bool:
+        return self._outer.cancel_called
 
     def pull(self) -> None:
-        if self.pulled:
-            return
-        self.pulled = True
-        task, reason = self._task, f"stanchion {id(self):x}"
-        if task is not None:
-            cancel = task.cancel
-
-            def cancel_once(msg: Any = None) -> Any:
-                if reason not in str(msg):
-                    return cancel(msg)
-                task.cancel = cancel
-                self.inner.shield = True
-                self._set_timer(now() + _COURTESY, self._insist)
-                return cancel()  # Without anyio's message, or a task group would swallow it.
-
-            task.cancel = cancel_once
-        self._outer.cancel(reason)
+        self._arm()
+        self._outer.cancel()
 
     def pull_at(self, deadline: float) -> None:
-        self._set_timer(deadline, self.pull)
+        self._arm()
+        self._outer.deadline = deadline
 
     def release(self) -> None:
+        if not self._armed:
+            return
+        self._disarm()
         if self._timer is not None:
-            self._set_timer(math.inf, self.pull)
+            self._timer.cancel()
         if self.pulled:
             self.inner.shield = True
+        else:
+            self._outer.deadline, self._armed = math.inf, False
 
     def ties(self) -> object:
         # An open cancel scope refers to its task, as do a lock, a timeout and a task group.
-        return sys.getrefcount(self._task), weakref.getweakrefcount(self._task)
+        task = self._task
+        if self._attributes is None:
+            self._attributes = _attributes_of(task)
+        return sys.getrefcount(task), weakref.getweakrefcount(task), len(self._attributes)
 
     def __enter__(self) -> _Leash:
         self._task = current_task()
@@ -117,17 +118,40 @@ class _Leash:
 
     def __exit__(self, *exc_info: object) -> None:
         self.release()
-        self._task = None
-        self.inner.__exit__(None, None, None)
-        self._outer.__exit__(None, None, None)
+        self._task = self._attributes = None
+        try:
+            self.inner.__exit__(None, None, None)
+            self._outer.__exit__(None, None, None)
+        finally:
+            if self._armed:
+                self.inner.shield = False  # A thread that it has left behind may yet look.
 
-    def _insist(self) -> None:
-        self.inner.shield = False
+    def _arm(self) -> None:
+        if not self._armed and self._task is not None:
+            self._armed, self._cancel = True, self._task.cancel
+            self._task.cancel = self._cancel_once
 
-    def _set_timer(self, deadline: float, callback: Callback) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        self._timer = None if deadline == math.inf else token().call_at(deadline, callback)
+    def _disarm(self) -> None:
+        cancel, self._cancel = self._cancel, None
+        if cancel is not None:
+            del self._task.cancel
+            if self._task.cancel != cancel:  # It had been replaced before.
+                self._task.cancel = cancel
+
+    def _cancel_once(self, msg: Any = None) -> bool:
+        cancel: Any = self._cancel
+        if f"{id(self._outer):x}" not in str(msg):  # anyio's message names the scope.
+            return bool(cancel(msg))
+        self._disarm()
+        self.inner.shield = True
+        self._timer = token().call_later(_COURTESY, setattr, self.inner, "shield", False)
+        return bool(cancel())  # Without that message, or a task group would swallow it.
+
+
+def _attributes_of(task: Any) -> dict[str, Any]:
+    """The C implementation of a task has them in a dict, and no ``__dict__`` that leads to it."""
+    held = [getattr(task, "__dict__", None), *gc.get_referents(task)]
+    return next((each for each in held if type(each) is dict and "cancel" in each), {})
 
 
 bell = _Bell
@@ -253,6 +277,16 @@ def _spare_or_cancel(task: asyncio.Task[None], callback: Callback | None, msg: A
     if callback is not None:
         callback()
     return type(task).cancel(task, msg)
+
+
+def watch_for_claims(callback: Callback) -> None:
+    task: Any = current_task()
+
+    def add_done_callback(*args: Any, **kwargs: Any) -> None:
+        callback()
+        type(task).add_done_callback(task, *args, **kwargs)
+
+    task.add_done_callback = add_done_callback
 
 
 def context_to_adopt(first: Context) -> Context:

@@ -195,6 +195,10 @@ def watch_cancellations(callback: Callback | None) -> None:
     """Nothing to do: only a scope around it can cancel a task."""
 
 
+def watch_for_claims(callback: Callback) -> None:
+    """Nothing to do: only its nursery can wait for a task."""
+
+
 def context_to_adopt(first: Context) -> Context:
     return first
 
