@@ -406,3 +406,35 @@ async def test_a_check_that_says_no_or_nothing_restarts_whatever_on_says(singlet
 
     await singletons.cycle(45)
     assert singletons.names("up") == ["pool"] * 2
+
+
+async def test_a_scope_that_is_starting_waits_before_it_builds_on_what_has_gone_down(shop):
+    shop.schedule = "levels"
+    base = shop.resource("Base", shop.components[0], scope="request", start=None)
+    shop.resource("Beside", scope="request", start=None)
+    # These two are due together, and the pool crashes while the first is starting.
+    shop.resource("Slow", base, scope="request", inline=True, start=12)
+    shop.resource("Tx", shop.pool, scope="request", inline=True, start=None)
+    async with shop.open() as container, container.create_scope():
+        assert shop.at["Tx init"] == shop.at["Pool up"] > 12
+
+
+async def test_a_restart_does_not_build_on_what_has_crashed_since_it_began(shop):
+    runs = Script(1000, Boom())
+    first = shop.resource("First", shop.pool, run=runs, retry=Retry(delay=0), start=None, stop=None)
+    slow = shop.resource("Slow", shop.pool, start=5, stop=None)
+    shop.resource("Top", first, slow, start=None)
+    await shop.cycle(100)
+    steps = [e for e in shop.log if e in ("First up", "First down", "Top up", "Top down")]
+    assert steps[-6:] == ["First up", "First down", "First up", "Top up", "Top down", "First down"]
+
+
+async def test_a_draining_scope_does_not_wait_for_another_restart(shop):
+    broker = shop.resource("Broker", run=Script([5, Boom()]), retry=Retry(None, 500, 500))
+    tx = shop.resource("Tx", shop.pool, scope="request", start=None, stop=None)
+    async with shop.open() as container:
+        with pytest.raises(Aborted):
+            async with container.create_scope(needs=[tx]) as scope:
+                await anyio.sleep(7)
+                await scope.aresolve(broker)
+        assert shop.at["Tx down"] == shop.at["Pool ran"]

@@ -12,6 +12,7 @@ from ..errors import Aborted
 from ..events import Failed, Starting, Stopped
 from .backend import on_thread, running_loop
 from .backend.interface import Loop
+from .outage import screen
 from .outcome import Failure, without_cancellation
 from .resource import (
     GIVEN_UP,
@@ -93,7 +94,9 @@ class Inline(Resource):
         roster = self.roster
         self.thread = get_ident()
         try:
-            # It is on the roster by now, so that a close either waits for it or is seen by it.
+            # It is on the roster by now, so a close or a restart either waits for it or is seen.
+            if self.runtime.outages:
+                screen(self.node, roster.home)
             if not roster.sealed and self._set_up_now():
                 with self.runtime.lock:
                     if not roster.sealed:

@@ -10,7 +10,7 @@ from typing import Any
 from .._declare.scope import SINGLETON
 from .._graph.node import Node, nearest_resources, reachable
 from .._graph.problems import problem
-from ..errors import Aborted, NotStartedError
+from ..errors import Aborted, NotStartedError, ScopeError
 from .backend import current_loop, on_thread, running_loop
 from .resource import Resource, enclosing
 from .roster import Keeper
@@ -25,7 +25,7 @@ class Stage(Enum):
 
 
 class Overtaken(Exception):
-    """What a restart was about to start has become part of another."""
+    """What a restart was about to start has become part of another, or needs what has gone down."""
 
 
 restarting: ContextVar[Outage | None] = ContextVar("restarting", default=None)
@@ -132,12 +132,12 @@ async def wait_out(asker: Keeper[Resource], nodes: Sequence[Node]) -> bool:
         outage = obstacle(asker, nodes)
         if outage is None:
             return False
-        if restarting.get() is not None and all(r.runtime is not runtime for r in enclosing()):
+        if _is_restart(asker):
             raise Overtaken
         for host in asker.root, asker:
             if host.closing:
                 raise Aborted(f"{outage.node.name} is down, and {host!r} is closing.")
-        if outage.is_draining(asker):  # Each would wait for the other.
+        if any(each.is_draining(asker) for each in runtime.outages):  # It would hold that up.
             raise Aborted(f"What this scope asked for is down, and {CUT_OFF}.")
         return True
 
@@ -145,6 +145,19 @@ async def wait_out(asker: Keeper[Resource], nodes: Sequence[Node]) -> bool:
     if not must_wait():
         return False
     return await runtime.changes.until(current_loop(), lambda: not must_wait())
+
+
+async def wait_to_start(node: Node, asker: Keeper[Resource]) -> bool:
+    """As `wait_out`, for a resource whose turn has come. What it needs may have gone down since."""
+    waited = await wait_out(asker, [node])
+    for outage in asker.runtime.outages:
+        if outage.stage is Stage.STOPPING and node.scope == SINGLETON and outage.touches(node):
+            raise ScopeError(f"Cannot start {node.name}: {outage.node.name} is being restarted.")
+    if _any_is_down(asker, node.needs):
+        if _is_restart(asker):
+            raise Overtaken
+        raise Aborted(f"{node.name} was not started: {CUT_OFF}.")
+    return waited
 
 
 def screen(node: Node, asker: Any) -> bool:
@@ -162,6 +175,11 @@ def screen(node: Node, asker: Any) -> bool:
             at=node,
         )
     return any(outage.touches(node) for outage in asker.runtime.outages)
+
+
+def _is_restart(asker: Keeper[Resource]) -> bool:
+    """Whether the caller is the task of a restart, and not a set-up that runs in it."""
+    return restarting.get() is not None and all(r.runtime is not asker.runtime for r in enclosing())
 
 
 def _any_is_down(asker: Keeper[Resource], nodes: Sequence[Node]) -> bool:

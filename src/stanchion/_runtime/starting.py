@@ -14,7 +14,7 @@ from .backend.interface import Loop
 from .inbox import Inbox
 from .inline import Inline, start_now
 from .order import start_order
-from .outage import Stage, wait_out
+from .outage import wait_to_start
 from .outcome import Failure
 from .owner import Owner, wait_for_release
 from .plans import Plan
@@ -94,7 +94,7 @@ async def start_together(
                 if resource is None or resource.thread is not None:
                     if task is not roster.opener or roster.sealed or roster.abort_reason:
                         await _admit(node, roster)
-                    if runtime.outages and await _wait_for_restart(node, asker):
+                    if runtime.outages and await wait_to_start(node, asker):
                         ready.append(node)
                         continue
                     recipe = node.resource
@@ -117,6 +117,8 @@ async def start_together(
 
             for node in inline:
                 roster = rosters[node]
+                if runtime.outages:  # One may have begun while those before it started.
+                    await wait_to_start(node, asker)
                 if inbox is None:
                     failures += await _start_inline(node, roster, loop, shield)
                 else:
@@ -163,16 +165,6 @@ async def _admit(node: Node, roster: Roster[Resource]) -> None:
         raise needs_awaiting(node)
     if not roster.is_here():
         raise ScopeError(f"Cannot start {node.name}: {roster.home!r} runs on another event loop.")
-
-
-async def _wait_for_restart(node: Node, asker: Keeper[Resource]) -> bool:
-    """Returns whether it had to."""
-    if await wait_out(asker, [node]):
-        return True
-    for outage in asker.runtime.outages:
-        if outage.stage is Stage.STOPPING and node.scope == SINGLETON and outage.touches(node):
-            raise ScopeError(f"Cannot start {node.name}: {outage.node.name} is being restarted.")
-    return False
 
 
 def needs_awaiting(node: Node) -> ScopeError:

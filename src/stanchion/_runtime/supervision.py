@@ -70,9 +70,9 @@ class Supervisor:
         restart.begin_again()
         if own is None:
             self._restarts[resource.node.slot] = restart
-            self._set_outages()
             name = f"stanchion restart of {resource.node.name}"
             self._begin(partial(self._restart, restart), name)
+        self._set_outages()
         return None
 
     def takes_failure(self, failure: Failure, resource: Resource) -> list[Failure] | None:
