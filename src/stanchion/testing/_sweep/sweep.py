@@ -77,8 +77,10 @@ async def sweep(
                 with nullcontext(on_progress) if on_progress else progress_line() as advance:
                     report = await _run_all(runner, only, advance)
             finally:
-                gc.unfreeze()
-                collect_garbage()
+                try:
+                    collect_garbage()  # First, or it would walk the whole program's objects.
+                finally:
+                    gc.unfreeze()
     matched = {finding.excuse for finding in report.findings}
     return replace(
         report,
