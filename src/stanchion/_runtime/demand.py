@@ -17,7 +17,7 @@ from .backend.interface import uninterruptible
 from .inline import start_blocking
 from .outage import obstacle, wait_out
 from .outcome import Failure, verdict
-from .plans import Plan
+from .plans import Plan, plan_for
 from .resource import Resource, current_resource, note_uses
 from .roster import Keeper
 from .starting import start_all, start_together
@@ -25,22 +25,24 @@ from .waiting import Shield
 
 
 @uninterruptible
-async def prepare(asker: Keeper[Resource], plan: Plan) -> None:
-    """Start those of the plan's resources that are not up."""
-    runtime, outside = asker.runtime, current_resource.get() is None
-    while True:
+async def prepare(asker: Keeper[Resource], keys: tuple[Any, ...]) -> None:
+    """Start the resources that the keys need and that are not up."""
+    asker.require_open()
+    plan, runtime = plan_for(asker, keys), asker.runtime
+    inside = current_resource.get() is not None  # Of a resource, which may be one of these.
+    while plan.nodes or runtime.outages:
         if runtime.outages:
             await wait_out(asker, plan.roots)
-        nodes = plan.nodes if plan.in_turn and outside else not_up(asker, plan)
-        if nodes:
-            loop = loop_of[type(task := runtime.find_task())]
-            if plan.in_turn and asker.roster is None:
-                asker.roster_of(nodes[0])
+        in_turn = plan.in_turn and not inside
+        if nodes := plan.nodes if in_turn else not_up(asker, plan):
+            task = runtime.find_task()
             failures: list[Failure] = []
-            shield, error = Shield(loop), None
+            shield, error = Shield(loop_of[type(task)]), None
             try:
-                if nodes is plan.nodes:
-                    await start_all(plan, asker, task, failures, shield)
+                if in_turn:
+                    await start_all(
+                        plan, asker.roster or asker.own_roster(), task, failures, shield
+                    )
                 else:
                     await start_together(nodes, asker, task, failures, shield)
             except BaseException as caught:
@@ -48,7 +50,9 @@ async def prepare(asker: Keeper[Resource], plan: Plan) -> None:
             if failures or error is not None or shield.held is not None:
                 _raise(error, shield.held, failures)
         if not runtime.outages or obstacle(asker, plan.roots) is None:
-            return None if outside else note_uses(plan.roots)
+            break
+    if inside:
+        note_uses(plan.roots)
 
 
 def not_up(asker: Keeper[Resource], plan: Plan) -> list[Node]:

@@ -25,7 +25,7 @@ from .outage import obstacle, wait_out
 from .outcome import Failure, outcome_of, verdict
 from .plans import Plan, plan_for
 from .reporting import log_failure, logger
-from .resource import Resource, current_resource
+from .resource import Resource
 from .roster import InThread, Keeper, Roster
 from .starting import start_all
 from .stopping import abort_starts, end_starts, stop_all
@@ -90,12 +90,7 @@ class Lifetime(Keeper[Resource]):
         await self.prepare((key if name is None else read_key(key, name),))
         return self.resolve(key, name)
 
-    async def prepare(self, keys: tuple[Any, ...]) -> None:
-        """Start the resources that the keys need."""
-        self.require_open()
-        plan = plan_for(self, keys)
-        if plan.nodes or self.runtime.outages or current_resource.get() is not None:
-            await demand.prepare(self, plan)
+    prepare = demand.prepare
 
     def provider(self, key: Key) -> Provider[Any]:
         self.require_open()
@@ -118,9 +113,6 @@ class Lifetime(Keeper[Resource]):
     def unstarted(self, node: Node, path: Callable[[], list[str]]) -> Any:
         return demand.unstarted(self, node, path)
 
-    def require_open(self) -> None:
-        """Raise if nothing can be resolved here."""
-
     # Opening.
 
     def attach(self, in_thread: InThread) -> None:
@@ -139,7 +131,7 @@ class Lifetime(Keeper[Resource]):
         try:
             if self.runtime.outages:
                 await wait_out(self, plan.roots)
-            await start_all(plan, self, roster.opener, roster.failures, shield)
+            await start_all(plan, roster, roster.opener, roster.failures, shield)
         except BaseException as caught:
             error = caught
         try:

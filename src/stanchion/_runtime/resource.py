@@ -182,11 +182,10 @@ class Resource:
         return steps
 
     def _tear_down(self, outcome: BaseException | None) -> Awaitable[object]:
-        outcome = self._begin_stop(outcome)
-        if self.runtime.faults is None:
+        outcome, faults = self._begin_stop(outcome), self.runtime.faults
+        if faults is None:
             return self.steps.tear_down(outcome)
-        step = partial(self.steps.tear_down, outcome)
-        return self.runtime.faults.around(self.node, "dispose", step)
+        return faults.around(self.node, "dispose", partial(self.steps.tear_down, outcome))
 
     def _begin_stop(self, outcome: BaseException | None) -> BaseException | None:
         """Returns what its tear-down is told. A singleton generator always resumes normally."""

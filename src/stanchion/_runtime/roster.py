@@ -50,6 +50,13 @@ class Keeper(Home, Generic[R]):
     def closing(self) -> bool:
         raise NotImplementedError
 
+    def require_open(self) -> None:
+        """Raise if nothing can be resolved here."""
+
+    def own_roster(self) -> Roster[R]:
+        """Its roster, made now if it has none."""
+        raise NotImplementedError
+
     def roster_of(self, node: Node) -> Roster[R]:
         """Where the resource runs, seen from here."""
         raise NotImplementedError

@@ -26,11 +26,11 @@ _CONTEXT = Form.CONTEXT
 
 
 async def start_all(
-    plan: Plan, asker: Keeper[Resource], task: object, failures: list[Failure], shield: Shield
+    plan: Plan, roster: Roster[Resource], task: object, failures: list[Failure], shield: Shield
 ) -> None:
     """As `start_together`, which a scope's opener can do without while nothing overlaps."""
-    roster, loop = asker.roster, shield.loop
-    if plan.in_turn and roster is not None and roster.opener is task and loop is not None:
+    asker, loop = roster.home, shield.loop
+    if plan.in_turn and roster.opener is task and loop is not None:
         for node, placement in plan.in_turn:
             if roster.sealed or roster.abort_reason or asker.runtime.outages:
                 break
