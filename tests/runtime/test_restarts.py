@@ -438,3 +438,14 @@ async def test_a_draining_scope_does_not_wait_for_another_restart(shop):
                 await anyio.sleep(7)
                 await scope.aresolve(broker)
         assert shop.at["Tx down"] == shop.at["Pool ran"]
+
+
+async def test_an_exit_in_a_periodic_check_stops_everything_in_order(singletons):
+    async def ping(self):
+        raise SystemExit(3)
+
+    singletons.resource("Base")
+    singletons.plain("Checked", ping=health_check(every=5)(ping))
+    with pytest.raises(SystemExit):
+        await singletons.cycle([100, pytest.fail])
+    assert singletons.at["Base dispose"] == 6

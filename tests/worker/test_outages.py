@@ -9,7 +9,7 @@ from itertools import count
 import anyio
 import pytest
 
-from stanchion import Aborted, Container, Retry, Supplied, component, factory
+from stanchion import Aborted, Container, Provider, Retry, Supplied, component, factory
 from stanchion.worker import JobCounts, Shutdown, run, run_jobs
 from tests.runtime.clocks import run as run_virtually
 from tests.runtime.clocks import virtual_options
@@ -334,3 +334,11 @@ def test_a_thread_that_a_timed_out_job_has_left_learns_of_it(backend):
     finished = threading.Event()
     anyio.run(main, backend=backend)
     assert results == ["cancelled"]
+
+
+async def test_a_handler_that_reaches_the_pool_through_a_provider_waits_too():
+    async def handler(job: Supplied[int], pool: Provider[Pool]):
+        await pool.get().use()
+
+    async with outage_of(pool) as container:
+        assert (await run_jobs(container, range(200), handler)).failed == 10

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextvars import ContextVar
 from enum import Enum
 from typing import Any
@@ -57,6 +57,11 @@ class Outage:
                 if each.slot not in touched:
                     touched[each.slot] = any(touched.get(n.slot) for n in self._below(each))
         return touched[node.slot]
+
+    def note_stopped(self, nodes: Iterable[Node]) -> None:
+        """They count as touched, also if that is only through what they resolved at run time."""
+        self.to_revive |= {node.slot: node for node in nodes}
+        self._touched = dict.fromkeys(self.to_revive, True)
 
     def takes_down(self, resource: Resource) -> bool:
         return any(map(self.touches, (resource.node, *resource.uses)))

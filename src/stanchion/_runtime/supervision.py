@@ -115,9 +115,8 @@ class Supervisor:
             await loop.wait(loop.signal(), next_beat(loop, first, check.every or 0, began))
             began = loop.now()
             current = self._runtime.resolver.graph.bindings.get(node.keys[0])
-            if current is not None and current.slot == node.slot:  # Not so under an override.
-                await self._check(current, check)
-            elif node.slot in self._roster.home.instances:
+            is_bound = current is not None and current.slot == node.slot  # It may be replaced.
+            if is_bound or node.slot in self._roster.home.instances:
                 await self._check(node, check)
 
     async def _check(self, node: Node, check: Check) -> None:
@@ -126,7 +125,11 @@ class Supervisor:
             return
         if node.resource and (resource is None or not resource.up):
             return
-        failure = await run_check(runtime, node, check, _CHECK_TIMEOUT)
+        try:
+            failure = await run_check(runtime, node, check, _CHECK_TIMEOUT)
+        except (KeyboardInterrupt, SystemExit) as leaving:
+            self._roster.home.crash([Failure(node.target, "run", leaving)])
+            return
         if failure is None or self._roster.home.closing:
             return
         if resource is not None and (resource.gone or resource.phase != "run"):
@@ -206,7 +209,7 @@ class Supervisor:
 
         await end_starts(doomed(), shield)
         running = [resource for resource in doomed() if resource.up]
-        restart.to_revive |= {resource.node.slot: resource.node for resource in running}
+        restart.note_stopped(resource.node for resource in running)
         await stop_all(running, self._runtime.when_ready, restart.outcome(), shield)
         self._evict(restart.to_revive.values())
 
@@ -217,14 +220,14 @@ class Supervisor:
         nodes = [node for node in down if not any(other.touches(node) for other in others)]
         if not nodes:
             for other in others:
-                other.to_revive |= {node.slot: node for node in down if other.touches(node)}
+                other.note_stopped([node for node in down if other.touches(node)])
             return True
         failures: list[Failure] = []
         try:
             nodes.sort(key=lambda node: node.level)
             await start_together(nodes, self._roster.home, None, failures, shield)
         except Overtaken:
-            pass
+            await self._loop.wait(self._loop.signal(), self._loop.now())  # Others go first.
         finally:
             if failures and not self._roster.home.closing:
                 self._count_failed_start(restart, nodes, failures)

@@ -28,13 +28,13 @@ class Recovery:
     def __init__(self, handler: Call, loop: Loop) -> None:
         self._lifetime = lifetime_of(handler.host)
         self._host = handler.host
-        self._nodes = handler.nodes
         self._loop = loop
         self._restartable = [
             node
             for node in reachable(handler.nodes, lambda n: n.after if n.level else ())
             if node.scope == SINGLETON and node.resource and node.resource.settings.retry
         ]
+        self._nodes = [*handler.nodes, *self._restartable]  # Some may be behind a Provider.
         self._suspect = self._checking = False
         self._checked = Changes()
 
