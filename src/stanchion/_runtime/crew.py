@@ -190,16 +190,16 @@ class Hand:
         if self._context is not None:
             loop.watch_for_claims(self._spoil)
         self.leash = leash = loop.leash().__enter__()
+        ties = None if self._context is None else leash.ties()
         try:
             while (errand := self._errand) is not None:
                 if self._context is None:
                     await errand.run(self)
                     break
-                # Whatever still has hold of the task could reach into the next errand.
-                ties = leash.ties()
                 calm = await loop.run_in(self._context, errand.run(self))
                 if not calm or self._disturbed:
                     break
+                # Whatever has taken hold of the task could reach into the next errand.
                 if leash.ties() != ties and not await self._comes_free(ties):
                     break
                 if crew.dismissed or len(crew.idle) >= _MOST_IDLE:

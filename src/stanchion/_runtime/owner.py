@@ -158,9 +158,9 @@ class Owner(Resource):
         except BaseException as caught:
             error = caught
         del watchdog.steps[self]
-        leash.release()
+        pulled = leash.release()
 
-        if calm := error is None and not leash.pulled:
+        if calm := error is None and not pulled:
             self._publish()
             hand.reply.ring()
             if self.recipe.background:
@@ -173,7 +173,7 @@ class Owner(Resource):
             if self.background:
                 await self._end_background(hand)
         else:
-            self._judge_start(error, start_timeout if leash.pulled else None)
+            self._judge_start(error, start_timeout if pulled else None)
             if self.steps.value is UNSET:
                 return False
             # It returned too late. The tasks that it began may have been cancelled.

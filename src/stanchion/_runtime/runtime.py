@@ -111,7 +111,7 @@ class Runtime:
 
     def timeouts_of(self, recipe: Recipe) -> tuple[float | None, float | None]:
         """Those of a resource that is not inline: its own, or else the container's."""
-        start, stop = recipe.settings[:2]
+        start, stop = recipe.settings.start_timeout, recipe.settings.stop_timeout
         return (
             self.start_timeout if start is None else start,
             self.stop_timeout if stop is None else stop,

@@ -76,8 +76,8 @@ class Leash(Protocol):
 
     def pull_at(self, deadline: float) -> None: ...
 
-    def release(self) -> None:
-        """Let the rest of the block run undisturbed, whether it was pulled or not."""
+    def release(self) -> bool:
+        """Let the rest of the block run undisturbed. Returns whether it was pulled."""
 
     def ties(self) -> object:
         """A value that changes when something takes hold of the task, or leaves a scope open."""

@@ -92,9 +92,9 @@ class _Leash:
         self._arm()
         self._outer.deadline = deadline
 
-    def release(self) -> None:
+    def release(self) -> bool:
         if not self._armed:
-            return
+            return False
         self._disarm()
         if self._timer is not None:
             self._timer.cancel()
@@ -102,6 +102,7 @@ class _Leash:
             self.inner.shield = True
         else:
             self._outer.deadline, self._armed = math.inf, False
+        return self._armed
 
     def ties(self) -> object:
         # An open cancel scope refers to its task, as do a lock, a timeout and a task group.

@@ -77,11 +77,13 @@ class _Leash:
     def pull_at(self, deadline: float) -> None:
         self._outer.deadline, self._timed = deadline, True
 
-    def release(self) -> None:
-        if self.pulled:
+    def release(self) -> bool:
+        if self._pulled or (self._timed and self._outer.cancel_called):
             self.inner.shield = True
-        elif self._timed:
+            return True
+        if self._timed:
             self._outer.deadline, self._timed = math.inf, False
+        return False
 
     def ties(self) -> object:
         # Trio tells of a cancel scope that was left open only when the one around it is left,
