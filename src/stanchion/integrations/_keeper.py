@@ -22,7 +22,8 @@ from ._bridge.sharing import HostLoop, SharedBridge
 
 logger = logging.getLogger("stanchion")
 
-RESTARTS = Retry(attempts=None)
+# A short longest pause, since the host takes no work until the next try.
+RESTARTS = Retry(attempts=None, max_delay=2.0)
 
 PATIENCE = 1.0
 """Seconds after a crash in which a request waits for the restart, and is not yet refused."""

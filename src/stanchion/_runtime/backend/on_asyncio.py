@@ -109,7 +109,9 @@ class _Leash:
         task = self._task
         if self._attributes is None:
             self._attributes = _attributes_of(task)
-        return sys.getrefcount(task), weakref.getweakrefcount(task), len(self._attributes)
+        # From Python 3.14 there may be no dict, and the task refers to each attribute itself.
+        attributes = len(self._attributes or gc.get_referents(task))
+        return sys.getrefcount(task), weakref.getweakrefcount(task), attributes
 
     def __enter__(self) -> _Leash:
         self._task = current_task()
