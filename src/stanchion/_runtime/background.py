@@ -17,6 +17,7 @@ from .outage import was_cut_off
 from .outcome import Failure, leaves, without, without_cancellation
 from .reporting import logger
 from .resource import Resource
+from .waiting import sleep_until
 
 
 class Background(Chore):
@@ -63,7 +64,7 @@ class Background(Chore):
             else:
                 roster.home.crash(attempts.give_up(), resource)
                 break
-            await loop.wait(loop.signal(), due)
+            await sleep_until(loop, due)
 
     async def _try(self) -> Failure | None:
         resource, roster = self._resource, self._resource.roster

@@ -204,4 +204,4 @@ class ContainerLifetime(Lifetime):
 
     def _is_own_code(self) -> bool:
         """Whether the caller is part of a resource that a stop would wait for."""
-        return any(resource.roster.home.runtime is self.runtime for resource in enclosing())
+        return any(resource.runtime is self.runtime for resource in enclosing())

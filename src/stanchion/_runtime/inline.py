@@ -13,9 +13,8 @@ from ..events import Failed, Starting, Stopped
 from .backend import on_thread, running_loop
 from .backend.interface import Loop
 from .outage import screen
-from .outcome import Failure, without_cancellation
+from .outcome import GIVEN_UP, Failure, without_cancellation
 from .resource import (
-    GIVEN_UP,
     Resource,
     asked_for_while_starting,
     back_off,
@@ -190,7 +189,7 @@ def start_now(node: Node, roster: Roster[Resource]) -> Sequence[Failure]:
 def start_blocking(node: Node, roster: Roster[Resource]) -> Sequence[Failure]:
     """As `start_now`, with the further tries of its policy, unless those would block a loop."""
     while not (failures := start_now(node, roster)):
-        attempts = roster.attempts.get(node.slot) if roster.attempts else None
+        attempts = roster.attempts_of(node)
         if attempts is None or node.slot in roster.home.instances:
             break
         if running_loop() is not None:

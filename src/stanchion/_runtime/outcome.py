@@ -12,6 +12,8 @@ from .backend.interface import Loop
 
 logger = logging.getLogger("stanchion")
 
+GIVEN_UP = "its start was given up"
+
 
 class Failure(NamedTuple):
     """One thing that went wrong in one component.

@@ -17,8 +17,8 @@ from .backend.interface import Loop, Signal
 from .background import Background
 from .crew import Hand
 from .lines import awaits_own_tasks, describe_lines, suspended_at
-from .outcome import Failure, without_cancellation
-from .resource import GIVEN_UP, Resource, back_off, current_resource
+from .outcome import GIVEN_UP, Failure, without_cancellation
+from .resource import Resource, back_off, current_resource
 from .roster import Roster
 from .steps import UNSET
 from .waiting import Shield

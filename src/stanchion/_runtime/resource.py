@@ -25,9 +25,7 @@ from .roster import Roster
 from .runtime import Faults
 from .steps import Steps, steps_of
 from .threaded import ThreadedSteps
-from .waiting import Shield
-
-GIVEN_UP = "its start was given up"
+from .waiting import Shield, sleep_until
 
 _NO_STEPS = Steps(None)
 _THREAD = Form.THREAD
@@ -255,12 +253,12 @@ class Resource:
 
 async def back_off(roster: Roster[Resource], node: Node, clock: Clock) -> Sequence[Failure]:
     """Wait until the node's next try is due. If a stop comes first, return its failures so far."""
-    attempts = roster.attempts.get(node.slot) if roster.attempts else None
+    attempts = roster.attempts_of(node)
     if attempts is None or attempts.delay is None:
         return ()
     home = roster.home
     deadline, attempts.delay = clock.now() + attempts.delay, None
-    await clock.wait(clock.signal(), clock.now())  # Even with no delay, others get a turn.
+    await sleep_until(clock, clock.now())  # Even with no delay, others get a turn.
     if await home.runtime.changes.until(
         clock, lambda: roster.abort_reason or home.closing or home.root.closing, deadline
     ):

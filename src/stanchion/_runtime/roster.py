@@ -146,6 +146,9 @@ class Roster(Generic[R]):
         self.crew = crew
         return crew
 
+    def attempts_of(self, node: Node) -> Attempts | None:
+        return self.attempts.get(node.slot) if self.attempts else None
+
     def is_here(self) -> bool:
         """Whether it runs on the current event loop, or on none."""
         loop = self.loop

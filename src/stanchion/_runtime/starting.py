@@ -20,7 +20,7 @@ from .owner import Owner, wait_for_release
 from .plans import Plan
 from .resource import Resource, asked_for_while_starting, back_off, current_resource, starting
 from .roster import Keeper, Roster
-from .waiting import Shield
+from .waiting import Shield, sleep_until
 
 _CONTEXT = Form.CONTEXT
 
@@ -154,7 +154,7 @@ async def _admit(node: Node, roster: Roster[Resource]) -> None:
     loop = roster.loop
     if roster.abort_reason is not None and loop is not None:
         # The caller is probably being cancelled for the same reason, which is no new error.
-        await loop.wait(loop.signal(), loop.now())
+        await sleep_until(loop, loop.now())
         raise Aborted(f"{node.name} was not started: {roster.abort_reason}")
     if roster.sealed:
         await wait_for_release(roster)
@@ -180,7 +180,7 @@ def _start_inline(
     node: Node, roster: Roster[Resource], loop: Loop, shield: Shield
 ) -> Awaitable[Sequence[Failure]]:
     """If it gives no failures and the resource is not up, the caller must look again."""
-    attempts = roster.attempts.get(node.slot) if roster.attempts else None
+    attempts = roster.attempts_of(node)
     if attempts is not None and attempts.delay is not None:
         return back_off(roster, node, loop)
     resource = roster.resources.get(node.slot)

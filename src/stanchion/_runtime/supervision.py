@@ -24,7 +24,7 @@ from .resource import Resource, back_off
 from .roster import Roster
 from .starting import start_together
 from .stopping import end_starts, stop_all
-from .waiting import Shield
+from .waiting import Shield, sleep_until
 
 _CHECK_TIMEOUT = 5.0
 
@@ -112,7 +112,7 @@ class Supervisor:
         loop = self._loop
         first = began = loop.now()
         while True:
-            await loop.wait(loop.signal(), next_beat(loop, first, check.every or 0, began))
+            await sleep_until(loop, next_beat(loop, first, check.every or 0, began))
             began = loop.now()
             current = self._runtime.resolver.graph.bindings.get(node.keys[0])
             is_bound = current is not None and current.slot == node.slot  # It may be replaced.
@@ -227,7 +227,7 @@ class Supervisor:
             nodes.sort(key=lambda node: node.level)
             await start_together(nodes, self._roster.home, None, failures, shield)
         except Overtaken:
-            await self._loop.wait(self._loop.signal(), self._loop.now())  # Others go first.
+            await sleep_until(self._loop, self._loop.now())  # Others go first.
         finally:
             if failures and not self._roster.home.closing:
                 self._count_failed_start(restart, nodes, failures)

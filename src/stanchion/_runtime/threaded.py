@@ -17,11 +17,11 @@ from .._resolve.home import Home
 from ..errors import Aborted
 from .backend import current_loop
 from .lines import describe_lines, users_lines
-from .outcome import without_outcome
+from .outcome import GIVEN_UP, without_outcome
 from .reporting import logger
 from .runtime import Runtime
 from .steps import UNSET, PlainSteps, Steps, steps_of
-from .waiting import Changes, Shield
+from .waiting import Changes, Shield, sleep_until
 
 
 class ThreadedSteps(Steps):
@@ -76,7 +76,7 @@ class ThreadedSteps(Steps):
         loop, results = current_loop(), self._results
         began, shield = loop.now(), Shield(loop)
         try:
-            await loop.wait(loop.signal(), began)  # However quick the thread is, it is an await.
+            await sleep_until(loop, began)  # However quick the thread is, it is an await.
             await self._changes.until(loop, lambda: results)
         except loop.Cancelled as cancellation:
             shield.hold(cancellation)
@@ -109,7 +109,7 @@ class ThreadedSteps(Steps):
             if not self._report(error, None):
                 logger.error("%s failed to initialize", self._name, exc_info=error)
             return
-        outcome: BaseException | None = Aborted("its start was given up")
+        outcome: BaseException | None = Aborted(GIVEN_UP)
         if self._report(None, steps):
             outcome = self._outcomes.get()
         try:

@@ -10,6 +10,11 @@ from .backend import on_thread, running_loop
 from .backend.interface import Callback, Clock, Loop
 
 
+def sleep_until(clock: Clock, deadline: float) -> Awaitable[object]:
+    """Others get a turn, and a cancellation arrives, even if the deadline has passed."""
+    return clock.wait(clock.signal(), deadline)
+
+
 class Shield:
     """How a closer waits, in a task or in a thread.
 
