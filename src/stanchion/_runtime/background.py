@@ -12,7 +12,7 @@ from ..events import Failed, Retrying
 from .attempts import Attempts
 from .backend.interface import Loop, interruptible
 from .chore import Chore
-from .lines import describe_lines, interrupted_at
+from .lines import stray_cancellation
 from .outage import was_cut_off
 from .outcome import Failure, leaves, without, without_cancellation
 from .reporting import logger
@@ -74,9 +74,7 @@ class Background(Chore):
             error = without_cancellation(caught, self._loop)
             stray = error is None and not self.cancelled
             if stray:
-                where = describe_lines(interrupted_at(caught))
-                error = RuntimeError(f"{self.name} was cancelled {where}, and not by the container")
-                error.__cause__ = caught
+                error = stray_cancellation(self.name, caught)
             elif roster.abort_reason is not None or roster.home.closing:
                 # That its work was aborted follows from the stop, and is no failure of its own.
                 error = without(error, lambda leaf: isinstance(leaf, Aborted))

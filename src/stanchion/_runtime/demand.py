@@ -12,16 +12,15 @@ from .._graph.problems import problem
 from .._resolve.home import CONSTRUCT, Home
 from .._resolve.interpreter import not_supplied, out_of_scope
 from ..errors import NotStartedError
-from .backend import loop_of, running_loop
+from .backend import running_loop
 from .backend.interface import uninterruptible
-from .inline import start_blocking
 from .outage import obstacle, wait_out
 from .outcome import Failure, verdict
+from .plain import start_blocking
 from .plans import Plan, plan_for
 from .resource import Resource, current_resource, note_uses
 from .roster import Keeper
-from .starting import start_all, start_together
-from .waiting import Shield
+from .starting import Start, start_all
 
 
 @uninterruptible
@@ -37,18 +36,16 @@ async def prepare(asker: Keeper[Resource], keys: tuple[Any, ...]) -> None:
         if nodes := plan.nodes if in_turn else not_up(asker, plan):
             task = runtime.find_task()
             failures: list[Failure] = []
-            shield, error = Shield(loop_of[type(task)]), None
+            error = None
             try:
                 if in_turn:
-                    await start_all(
-                        plan, asker.roster or asker.own_roster(), task, failures, shield
-                    )
+                    await start_all(plan, asker.roster or asker.own_roster(), task, failures)
                 else:
-                    await start_together(nodes, asker, task, failures, shield)
+                    await Start(nodes, asker, task, failures).run()
             except BaseException as caught:
                 error = caught
-            if failures or error is not None or shield.held is not None:
-                _raise(error, shield.held, failures)
+            if failures or error is not None:
+                _raise(error, failures)
         if not runtime.outages or obstacle(asker, plan.roots) is None:
             break
     if inside:
@@ -92,7 +89,7 @@ def unstarted(home: Keeper[Resource], node: Node, path: Callable[[], list[str]])
     # From the bottom up, or a long chain of generators would recurse.
     for need in reachable([node], lambda n: n.needs if unbuilt(n) else ()):
         if need.resource and need.resource.form is Form.CONTEXT and unbuilt(need):
-            _raise(None, None, start_blocking(need, home.roster_of(need)))
+            _raise(None, start_blocking(need, home.roster_of(need)))
     note_uses([node])
     return home.instances[node.slot]
 
@@ -112,17 +109,13 @@ def _own_instance(node: Node, home: Home | None) -> Any:
     return caller.steps.handle if caller.recipe.form is Form.CLASS and not caller.up else None
 
 
-def _raise(
-    error: BaseException | None, held: BaseException | None, failures: Sequence[Failure]
-) -> None:
+def _raise(error: BaseException | None, failures: Sequence[Failure]) -> None:
     """Raise what went wrong, if anything did. A lone failure comes out as itself."""
-    if error is None and held is None and len(failures) == 1:
+    if error is None and len(failures) == 1:
         if failures[0].phase != "construct":
             add_note(failures[0].error, f"while starting {failures[0].name}")
         raise failures[0].error
-    if (
-        raised := verdict(error, held, failures, running_loop() if failures or held else None)
-    ) is not None:
+    if (raised := verdict(error, None, failures, running_loop())) is not None:
         raise raised
 
 

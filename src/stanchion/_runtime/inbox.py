@@ -3,45 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Generic, TypeVar
 
-from .._graph.node import Node
-from .backend.interface import Loop
+from .backend import current_loop
 from .resource import Resource
 from .waiting import Shield
 
+T = TypeVar("T")
 
-class Inbox:
+
+class Inbox(Generic[T]):
     """Where resources report that they are up, or gone.
 
+    Args:
+        on_arrival: Called at once with each, in that resource's task.
+
     Attributes:
-        expected: Those that have yet to be taken, each with the node that it was asked for as.
+        expected: Those that have yet to be taken, each with what `take` will give for it.
     """
 
-    def __init__(self, loop: Loop) -> None:
-        self._bell = loop.bell()
+    def __init__(self, on_arrival: Callable[[Resource], None] | None = None) -> None:
+        self._on_arrival = on_arrival
+        self._bell = current_loop().bell()
         self._arrived: list[Resource] = []
-        self.expected: dict[Resource, Node] = {}
-        self.on_arrival: Callable[[Resource], None] | None = None
+        self.expected: dict[Resource, T] = {}
 
-    def expect(self, resource: Resource, node: Node) -> None:
-        self.expected[resource] = node
+    def expect(self, resource: Resource, label: T) -> None:
+        self.expected[resource] = label
         resource.watchers += (self._put,)
 
-    async def take(self, shield: Shield | None = None) -> list[Resource]:
+    async def take(self, shield: Shield | None = None) -> list[T]:
         """Wait until some have reported. Without a shield, the wait can be cancelled."""
         while not self._arrived:
             await (self._bell.wait() if shield is None else shield.wait(self._bell.wait))
         arrived, self._arrived = self._arrived, []
-        return arrived
-
-    async def empty(self, shield: Shield) -> None:
-        """Wait until all have reported."""
-        while self.expected:
-            for resource in await self.take(shield):
-                self.expected.pop(resource, None)
+        return [self.expected.pop(resource) for resource in arrived]
 
     def _put(self, resource: Resource) -> None:
         self._arrived.append(resource)
-        if self.on_arrival is not None:
-            self.on_arrival(resource)
+        if self._on_arrival is not None:
+            self._on_arrival(resource)
         self._bell.ring()

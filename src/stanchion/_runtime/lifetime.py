@@ -124,19 +124,19 @@ class Lifetime(Keeper[Resource]):
 
     async def enter(self, roster: Roster[Resource], plan: Plan, loop: Loop) -> None:
         """Start the plan's resources in the roster's opener. If that fails, close and raise."""
-        shield, error = Shield(loop), None
+        error = None
         if plan.supervised:
             roster.context, roster.body = copy_context(), Body(loop, roster.opener)
         self.state, roster.entering = STARTING, plan.nodes
         try:
             if self.runtime.outages:
                 await wait_out(self, plan.roots)
-            await start_all(plan, roster, roster.opener, roster.failures, shield)
+            await start_all(plan, roster, roster.opener, roster.failures)
         except BaseException as caught:
             error = caught
         try:
-            if error is not None or roster.failures or roster.abort_reason or shield.held:
-                await self._roll_back(roster, error, shield)
+            if error is not None or roster.failures or roster.abort_reason:
+                await self._roll_back(roster, error, Shield(loop))
             self.state = OPEN
         finally:
             roster.entering = ()

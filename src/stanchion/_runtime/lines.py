@@ -40,6 +40,13 @@ def describe_lines(lines: list[Line]) -> str:
     return f"at {places[0]}" + (f", inside {places[-1]}" if places[-1] != places[0] else "")
 
 
+def stray_cancellation(name: str, cancellation: BaseException | None) -> RuntimeError:
+    where = describe_lines(interrupted_at(cancellation))
+    error = RuntimeError(f"{name} was cancelled {where}, and not by the container")
+    error.__cause__ = cancellation
+    return error
+
+
 def awaits_own_tasks(awaitable: Any) -> bool:
     """Whether a suspended coroutine is leaving a task group."""
     return any(

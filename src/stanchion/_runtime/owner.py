@@ -62,16 +62,12 @@ class Owner(Resource):
         self._on_release: Signal | None = None
         self._cut_at: str | None = None
         node = self.node
+        self.roster.resources[node.slot] = self
         self._hand = self.roster.hire().lend(self, node.name, context, node.scope != SINGLETON)
 
-    def start(self, loop: Loop, shield: Shield) -> Awaitable[object]:
+    def start(self) -> Awaitable[object]:
         self.launch(copy_context())
         return self._hand.reply.wait()
-
-    async def abandon(self, shield: Shield) -> None:
-        self.abort()
-        while not (self.up or self.gone):
-            await shield.wait(self._hand.reply.wait)
 
     async def stop(self, outcome: BaseException | None, shield: Shield) -> None:
         self.release(outcome)

@@ -7,12 +7,13 @@ from itertools import chain, pairwise
 from operator import attrgetter
 from typing import Any
 
-from .._declare.scope import FACTORY, REQUEST, SINGLETON
+from .._declare.scope import FACTORY, SINGLETON
 from .._graph.keys import Key
 from .._graph.node import Form, Kind, Node, nearest_resources, reachable
 from .._resolve.resolver import read_key
 from .inline import Inline
 from .owner import Owner
+from .plain import Plain
 from .resource import Resource
 from .roster import Keeper
 
@@ -23,21 +24,20 @@ class Plan:
     Attributes:
         nodes: Resources, lowest level first. Some may live in scopes further out.
         supervised: A resource here may have a task, whose crash must cancel the body.
-        in_turn: If all of them live here and none can overlap, each with its `_placement`.
+        in_turn: If all of them live here and none can overlap, each with its `placement_of`.
         drainable: A restart may have to wait for the scope.
-        idle: The graph has no request-scoped resource at all.
         roots: The nodes of the keys that were asked for.
         values: The supplied keys that the plan counts on.
         scopes: A node for each other scope that it counts on being open.
     """
 
-    __slots__ = ("drainable", "idle", "in_turn", "nodes", "roots", "scopes", "supervised", "values")
+    __slots__ = ("drainable", "in_turn", "nodes", "roots", "scopes", "supervised", "values")
 
     def __init__(self, nodes: Sequence[Node], *, supervised: bool) -> None:
         self.nodes = nodes
         self.supervised = supervised
-        self.idle = self.drainable = False
-        self.in_turn: Sequence[tuple[Node, type[Resource] | None]] = ()
+        self.drainable = False
+        self.in_turn: Sequence[tuple[Node, type[Resource]]] = ()
         self.roots: Sequence[Node] = ()
         self.values: frozenset[Key] = frozenset()
         self.scopes: Sequence[Node] = ()
@@ -112,13 +112,11 @@ def _make(scope: Keeper[Any], needs: tuple[Any, ...] | None, absent: Collection[
     below = reachable(roots, lambda n: n.needs if pending(n) else ())
     nodes = [node for node in below if node.resource and pending(node) and node not in blocked]
     nodes.sort(key=attrgetter("level"))
-    supervised = not all(map(_is_inline, chain(own, nodes)))
-    plan = Plan(nodes, supervised=supervised)
+    plan = Plan(nodes, supervised=Owner in map(placement_of, chain(own, nodes)))
     if all(node.scope == scope.name != SINGLETON for node in nodes) and _go_in_turn(nodes):
-        plan.in_turn = tuple((node, _placement(node)) for node in nodes)
+        plan.in_turn = tuple((node, placement_of(node)) for node in nodes)
     singletons = runtime.resources_of(SINGLETON) if own else ()
     plan.drainable = any(node.resource and node.resource.settings.retry for node in singletons)
-    plan.idle = not runtime.resources_of(REQUEST)
     plan.roots, plan.values, plan.scopes = roots, frozenset(values), tuple(scopes.values())
     return plan
 
@@ -128,17 +126,13 @@ def _go_in_turn(nodes: Sequence[Node]) -> bool:
     if any(node.resource and node.resource.settings.retry for node in nodes):
         return False
     chained = all(below in nearest_resources(above) for below, above in pairwise(nodes))
-    return chained or all(map(_is_inline, nodes))
+    return chained or Owner not in map(placement_of, nodes)
 
 
-def _placement(node: Node) -> type[Resource] | None:
-    """What runs a scoped resource for the scope's opener. None if it needs no awaiting."""
-    if node.resource is not None and node.resource.form is Form.CONTEXT:
-        return None
-    return Inline if _is_inline(node) else Owner
-
-
-def _is_inline(node: Node) -> bool:
+def placement_of(node: Node, *, by_opener: bool = True) -> type[Resource]:
+    """What runs a resource, given who is the first to ask for it."""
     recipe = node.resource
     assert recipe is not None
-    return recipe.form is Form.CONTEXT or (recipe.settings.inline and node.scope != SINGLETON)
+    if recipe.form is Form.CONTEXT:
+        return Plain
+    return Inline if recipe.settings.inline and by_opener and node.scope != SINGLETON else Owner

@@ -17,8 +17,8 @@ from .._resolve.notes import culprit_of
 from ..errors import Aborted, CircularDependencyError, Phase
 from ..events import Event, Failed, Restarting, Retrying, Started, Starting, Stopped, Stopping
 from .attempts import Attempts
-from .backend.interface import Clock, Loop
-from .lines import describe_lines, interrupted_at
+from .backend.interface import Clock
+from .lines import describe_lines, interrupted_at, stray_cancellation
 from .outcome import Failure, without_cancellation, without_outcome
 from .reporting import Reporter, describe_retry, logger
 from .roster import Roster
@@ -77,7 +77,7 @@ class Resource:
         self.node = node
         self.recipe: Recipe = node.resource  # type: ignore[assignment]
         self.roster = roster
-        self.runtime = roster.home.runtime
+        self.runtime = roster.runtime
         self.phase: Phase = "construct"
         self.steps = _NO_STEPS
         self.up = self.gone = False
@@ -88,14 +88,10 @@ class Resource:
         self.watchers: tuple[Callable[[Resource], None], ...] = ()
         self.waits_for: tuple[Waiter, ...] = ()
         self._reporter: Reporter | None = None
-        roster.resources[node.slot] = self
 
-    def start(self, loop: Loop, shield: Shield) -> Awaitable[object]:
-        """Start it, for the roster's opener. If that is cancelled, `abandon` must follow."""
+    def start(self) -> Awaitable[object]:
+        """Put it on the roster and start it. One with a task goes on if the caller is cancelled."""
         raise NotImplementedError
-
-    async def abandon(self, shield: Shield) -> None:
-        """Wait until it is up or gone, cancelling its start."""
 
     def stop(self, outcome: BaseException | None, shield: Shield) -> Awaitable[None]:
         """Stop one that is up, and file what fails. Any cancellation is left with the shield."""
@@ -231,24 +227,25 @@ class Resource:
         return False
 
     def _failure(self, error: BaseException | None, timeout: float | None) -> Failure:
-        name, phase = self.node.name, self.phase
-        raised = without_cancellation(error, self.roster.loop)
+        phase, raised = self.phase, without_cancellation(error, self.roster.loop)
         stray = raised is None and timeout is None
-        if raised is None:
-            where = describe_lines(interrupted_at(error))
-            if timeout is None:
-                raised = RuntimeError(f"{name} was cancelled {where}, and not by the container")
-            else:
-                doing = (
-                    "it ignored its cancellation" if error is None else f"it was waiting {where}"
-                )
-                raised = TimeoutError(f"{name} did not {phase} within {timeout:g} s: {doing}")
-            raised.__cause__ = error
+        if raised is None and timeout is not None:
+            raised = self._overrun(error, timeout)
+        elif raised is None:
+            raised = stray_cancellation(self.node.name, error)
         component = self.node.target
         if phase == "construct":
             component = culprit_of(raised) or component
         self.report(Failed, raised)
         return Failure(component, phase, raised, stray)
+
+    def _overrun(self, cancellation: BaseException | None, timeout: float) -> TimeoutError:
+        doing = "it ignored its cancellation"
+        if cancellation is not None:
+            doing = f"it was waiting {describe_lines(interrupted_at(cancellation))}"
+        error = TimeoutError(f"{self.node.name} did not {self.phase} within {timeout:g} s: {doing}")
+        error.__cause__ = cancellation
+        return error
 
 
 async def back_off(roster: Roster[Resource], node: Node, clock: Clock) -> Sequence[Failure]:

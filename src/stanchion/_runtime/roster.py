@@ -116,12 +116,14 @@ class Roster(Generic[R]):
         "loop",
         "opener",
         "resources",
+        "runtime",
         "sealed",
         "unclosed",
     )
 
     def __init__(self, home: Keeper[R], loop: Loop | None, opener: Any) -> None:
         self.home = home
+        self.runtime = home.runtime
         self.loop = loop
         self.opener = opener
         self.context: Context | None = None
@@ -139,7 +141,7 @@ class Roster(Generic[R]):
 
     def hire(self) -> Crew:
         """The crew that runs its tasks."""
-        crew = self.crew or self.home.runtime.crew
+        crew = self.crew or self.runtime.crew
         if crew is None or crew.ended or (crew is not self.crew and not crew.serves(self.opener)):
             assert self.loop is not None
             crew = self.home.shared_crew(self) or Crew(self.loop, shared=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
-from threading import RLock, get_ident
+from threading import RLock, local
 from typing import Any, NamedTuple, Protocol
 
 from .._declare.scope import REQUEST, SINGLETON
@@ -18,8 +18,6 @@ from .backend import current_loop
 from .crew import Crew
 from .reporting import Listener
 from .waiting import Changes
-
-_MOST_THREADS = 64
 
 
 class Faults(Protocol):
@@ -57,9 +55,9 @@ class Runtime:
     """
 
     __slots__ = (
-        "_finders",
         "_resources",
         "_singletons",
+        "_thread",
         "_warned_of",
         "changes",
         "crew",
@@ -91,7 +89,7 @@ class Runtime:
         self._warned_of: set[Hashable] = set()
         self.idle = False
         self.crew: Crew | None = None
-        self._finders: dict[int, Callable[[], Any]] = {}
+        self._thread = local()
         self.plans: dict[Hashable, Any] = {}
         self._resources: dict[str, list[Node]] | None = None
 
@@ -134,14 +132,12 @@ class Runtime:
     def find_task(self) -> Any:
         """The current task, of whichever library."""
         try:
-            if (task := self._finders[get_ident()]()) is not None:
+            if (task := self._thread.find_task()) is not None:
                 return task
-        except (KeyError, RuntimeError):
+        except (AttributeError, RuntimeError):
             pass
-        if len(self._finders) > _MOST_THREADS:
-            self._finders.clear()
         loop = current_loop()
-        self._finders[get_ident()] = loop.task_finder()
+        self._thread.find_task = loop.task_finder()
         return loop.current_task()
 
     def resources_of(self, scope: str) -> list[Node]:
@@ -151,11 +147,8 @@ class Runtime:
                 for node in self.resolver.graph.nodes():
                     if node.resource:
                         self._resources.setdefault(node.scope, []).append(node)
+                self.idle = REQUEST not in self._resources
             return self._resources.get(scope, [])
-
-    def check_idle(self) -> None:
-        with self.resolver.lock:  # A change in another thread must not be overwritten.
-            self.idle = not self.resources_of(REQUEST)
 
     def warn_if_dormant(self, roots: Iterable[Node]) -> None:
         """Warn if a job is about to use a singleton whose ``initialize`` has not run, or is undone.

@@ -13,10 +13,10 @@ from .._resolve.resolver import read_key
 from ..errors import ScopeError
 from .backend import loop_of
 from .demand import not_up
-from .inline import start_blocking
 from .lifetime import CLOSED, DRAINING, NEW, NOTHING, OPEN, STARTING, STOPPING, Lifetime
 from .outage import note_entry, screen
 from .owner import wait_for_release
+from .plain import start_blocking
 from .plans import Plan, plan_for
 from .resource import current_resource
 from .roster import Roster
@@ -88,8 +88,6 @@ class ScopeLifetime(Lifetime):
             loop: Any = loop_of[type(task)]
             self.roster = roster = Roster(self, loop, task)
             return self.enter(roster, plan, loop)
-        if plan.idle and not runtime.idle:
-            runtime.check_idle()
         return None
 
     def open_now(self, needs: tuple[Any, ...] | None) -> None:
@@ -108,8 +106,6 @@ class ScopeLifetime(Lifetime):
         error = None
         try:
             plan = plan_for(self, needs)
-            if plan.idle and not runtime.idle:
-                runtime.check_idle()
             if not (plan.nodes or runtime.outages) or self._start_now(plan):
                 return
         except BaseException as caught:

@@ -2,151 +2,175 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Sequence
+from collections.abc import Sequence
 from contextvars import copy_context
-from functools import partial
 
-from .._declare.scope import SINGLETON
-from .._graph.node import Form, Node, reachable
+from .._graph.node import Node, reachable
 from .._graph.problems import problem
 from ..errors import Aborted, ScopeError
-from .backend.interface import Loop
+from .backend import current_loop
+from .backend.interface import CancelScope
 from .inbox import Inbox
-from .inline import Inline, start_now
+from .inline import Inline
 from .order import start_order
 from .outage import wait_to_start
-from .outcome import Failure
+from .outcome import Failure, verdict
 from .owner import Owner, wait_for_release
-from .plans import Plan
-from .resource import Resource, asked_for_while_starting, back_off, current_resource, starting
+from .plain import Plain
+from .plans import Plan, placement_of
+from .resource import Resource, asked_for_while_starting, back_off, starting
 from .roster import Keeper, Roster
+from .stopping import end_starts
 from .waiting import Shield, sleep_until
-
-_CONTEXT = Form.CONTEXT
 
 
 async def start_all(
-    plan: Plan, roster: Roster[Resource], task: object, failures: list[Failure], shield: Shield
+    plan: Plan, roster: Roster[Resource], task: object, failures: list[Failure]
 ) -> None:
-    """As `start_together`, which a scope's opener can do without while nothing overlaps."""
-    asker, loop = roster.home, shield.loop
-    if plan.in_turn and roster.opener is task and loop is not None:
+    """As a `Start`, which a scope's opener can do without while nothing overlaps."""
+    if plan.in_turn and roster.opener is task:
         for node, placement in plan.in_turn:
-            if roster.sealed or roster.abort_reason or asker.runtime.outages:
+            if roster.sealed or roster.abort_reason or roster.runtime.outages:
                 break
             if node.slot in roster.resources:
-                pass
-            elif placement is None:
-                failures += await _start_inline(node, roster, loop, shield)
+                resource = roster.resources[node.slot]
             else:
                 resource = placement(node, roster)
                 try:
-                    await resource.start(loop, shield)
-                except BaseException:
-                    await resource.abandon(shield)
-                    failures += resource.failures
+                    await resource.start()
+                except BaseException as error:
+                    await _give_up([resource], error)
                     raise
-                if resource.up:
-                    continue
-                failures += resource.failures
-            if failures or node.slot not in asker.instances:
+                finally:
+                    if resource.failures:
+                        failures += resource.failures
+            if not resource.up:
                 break
         else:
             return
         if not failures and (roster.sealed or roster.abort_reason):
             await _admit(node, roster)
     if not failures:
-        await start_together(plan.nodes, asker, task, failures, shield)
+        await Start(plan.nodes, roster.home, task, failures).run()
 
 
-async def start_together(
-    nodes: Sequence[Node],
-    asker: Keeper[Resource],
-    task: object,
-    failures: list[Failure],
-    shield: Shield,
-) -> None:
-    """Start each node in the container or scope where it lives, unless it is up.
+class Start:
+    """Starts each node in the container or scope where it lives, unless it is up.
 
-    Where another caller is already starting one, this waits, and takes over if that caller gives
+    Where another caller is already starting one, it waits, and takes over if that caller gives
     up. At the first failure or cancellation it cancels those that it began itself, waits for
     them, and adds all that went wrong to ``failures``. What is up by then stays up.
     """
-    loop = shield.loop
-    assert loop is not None
-    callers = starting() if current_resource.get() is not None else ()
-    # Looked up once: a container that stops meanwhile must refuse, not begin another run.
-    rosters = {node: asker.roster_of(node) for node in nodes}
-    runtime = asker.runtime
-    due, schedule = start_order(nodes, runtime.when_ready)
-    inbox: Inbox | None = None
-    mine: list[Owner] = []
-    try:
-        while True:
-            ready: list[Node] = []
-            inline = []
-            for node in due:
-                roster = rosters[node]
-                resource = roster.resources.get(node.slot)
-                if resource is not None and resource.up:
-                    ready += schedule.after(node)
-                    continue
-                if resource is None or resource.thread is not None:
-                    if task is not roster.opener or roster.sealed or roster.abort_reason:
-                        await _admit(node, roster)
-                    if runtime.outages and await wait_to_start(node, asker):
-                        ready.append(node)
-                        continue
-                    recipe = node.resource
-                    assert recipe is not None
-                    if recipe.form is _CONTEXT or (
-                        recipe.settings.inline and task is roster.opener and node.scope != SINGLETON
-                    ):
-                        inline.append(node)
-                        continue
-                    mine.append(resource := Owner(node, roster))
-                    inherited = None if task is roster.opener else roster.context
-                    resource.launch(copy_context() if inherited is None else inherited.copy())
-                elif callers and _waits_for_any(resource, callers):
-                    raise asked_for_while_starting(resource)
-                if inbox is None:
-                    inbox = Inbox(loop)
-                    for caller in callers:
-                        caller.waits_for += (inbox,)
-                inbox.expect(resource, node)
 
-            for node in inline:
-                roster = rosters[node]
-                if runtime.outages:  # One may have begun while those before it started.
-                    await wait_to_start(node, asker)
-                if inbox is None:
-                    failures += await _start_inline(node, roster, loop, shield)
+    def __init__(
+        self, nodes: Sequence[Node], asker: Keeper[Resource], task: object, failures: list[Failure]
+    ) -> None:
+        self._asker = asker
+        self._task = task
+        self._failures = failures
+        self._loop = current_loop()
+        self._callers = starting()
+        # Looked up once: a container that stops meanwhile must refuse, not begin another run.
+        self._rosters = {node: asker.roster_of(node) for node in nodes}
+        first, self._schedule = start_order(nodes, asker.runtime.when_ready)
+        self._due = list(first)
+        self._mine: dict[Resource, None] = {}
+        self._inline_scope: CancelScope | None = None
+
+    async def run(self) -> None:
+        inbox: Inbox[Node] = Inbox(self._note_failures)
+        error = None
+        for caller in self._callers:
+            caller.waits_for += (inbox,)
+        try:
+            while not self._failures and (self._due or inbox.expected):
+                if self._due:
+                    await self._begin_those_due(inbox)
                 else:
-                    failures += await _start_beside(mine, inbox, node, roster, loop, shield)
-                resource = roster.resources.get(node.slot)
-                if failures or (mine and any(owner.failures for owner in mine)):
-                    return
-                ready += schedule.after(node) if resource is not None and resource.up else (node,)
-
-            if inbox is not None and inbox.expected and not ready:
-                for resource in await inbox.take():
-                    node = inbox.expected.pop(resource)
-                    if resource.up:
-                        ready += schedule.after(node)
-                        continue
-                    ready.append(node)
-                    if resource.failures and resource in mine:
-                        failures += resource.failures
-                        resource.failures = ()
-            if failures or not (ready or (inbox is not None and inbox.expected)):
-                return
-            due = ready
-    finally:
-        if inbox is not None:
-            for caller in callers:
+                    for node in await inbox.take():
+                        self._advance(node)
+        except BaseException as caught:
+            error = caught
+            raise
+        finally:
+            for caller in self._callers:
                 caller.waits_for = tuple(other for other in caller.waits_for if other is not inbox)
             if inbox.expected:
-                await _give_up(mine, inbox, failures, shield)
+                await _give_up([*self._mine], error)
+
+    async def _begin_those_due(self, inbox: Inbox[Node]) -> None:
+        """Those with a task go first, so that they run while the inline ones do."""
+        due, self._due, inline = self._due, [], []
+        for node in due:
+            roster = self._rosters[node]
+            resource = roster.resources.get(node.slot)
+            if resource is not None and resource.up:
+                self._advance(node)
+            elif resource is not None and resource.thread is None:
+                if self._callers and _waits_for_any(resource, self._callers):
+                    raise asked_for_while_starting(resource)
+                inbox.expect(resource, node)
+            elif await self._had_to_wait(node, roster):
+                self._due.append(node)
+            elif placement_of(node, by_opener=self._task is roster.opener) is Owner:
+                inbox.expect(self._launch(node, roster), node)
+            else:
+                inline.append(node)
+        for node in inline:
+            await self._start_inline(node, beside_others=bool(inbox.expected))
+            if self._failures:
+                return
+            self._advance(node)
+
+    async def _had_to_wait(self, node: Node, roster: Roster[Resource]) -> bool:
+        """Raise unless it may be started, and sit out a restart of what it needs."""
+        if self._task is not roster.opener or roster.sealed or roster.abort_reason:
+            await _admit(node, roster)
+        return bool(roster.runtime.outages) and await wait_to_start(node, self._asker)
+
+    def _launch(self, node: Node, roster: Roster[Resource]) -> Owner:
+        owner = Owner(node, roster)
+        self._mine[owner] = None
+        inherited = None if self._task is roster.opener else roster.context
+        owner.launch(copy_context() if inherited is None else inherited.copy())
+        return owner
+
+    async def _start_inline(self, node: Node, *, beside_others: bool) -> None:
+        """Take it one step on: a back-off, or a try. A failure of the others cancels that."""
+        roster, placement = self._rosters[node], placement_of(node)
+        if roster.runtime.outages:  # One may have begun while those before it started.
+            await wait_to_start(node, self._asker)
+        if beside_others and placement is Inline:
+            with self._loop.cancel_scope() as self._inline_scope:
+                await self._start_inline(node, beside_others=False)
+            return
+        attempts, other = roster.attempts_of(node), roster.resources.get(node.slot)
+        if attempts is not None and attempts.delay is not None:
+            self._failures += await back_off(roster, node, self._loop)
+        elif not roster.sealed and (other is None or other.thread is not None):
+            resource = placement(node, roster)
+            await resource.start()
+            self._failures += resource.failures
+
+    def _advance(self, node: Node) -> None:
+        """Go on to those that come after it if it is up, and otherwise try it again."""
+        resource = self._rosters[node].resources.get(node.slot)
+        self._due += self._schedule.after(node) if resource is not None and resource.up else [node]
+
+    def _note_failures(self, resource: Resource) -> None:
+        if resource.failures and resource in self._mine:
+            self._failures += resource.failures
+            if self._inline_scope is not None:
+                self._inline_scope.cancel()
+
+
+async def _give_up(mine: Sequence[Resource], error: BaseException | None) -> None:
+    """Cancel their starts and wait for them. What interrupts that is raised, with the error."""
+    shield = Shield(current_loop())
+    await end_starts(mine, shield)
+    raised = verdict(error, shield.held, (), shield.loop)
+    if raised is not None and raised is not error:
+        raise raised
 
 
 async def _admit(node: Node, roster: Roster[Resource]) -> None:
@@ -159,7 +183,7 @@ async def _admit(node: Node, roster: Roster[Resource]) -> None:
     if roster.sealed:
         await wait_for_release(roster)
         raise roster.refusal(node)
-    if node.resource is not None and node.resource.form is _CONTEXT:
+    if placement_of(node) is Plain:
         return
     if loop is None:
         raise needs_awaiting(node)
@@ -174,70 +198,6 @@ def needs_awaiting(node: Node) -> ScopeError:
         "Use `async with`, or name what the scope is for with create_scope(needs=[...]).",
         at=node,
     )
-
-
-def _start_inline(
-    node: Node, roster: Roster[Resource], loop: Loop, shield: Shield
-) -> Awaitable[Sequence[Failure]]:
-    """If it gives no failures and the resource is not up, the caller must look again."""
-    attempts = roster.attempts_of(node)
-    if attempts is not None and attempts.delay is not None:
-        return back_off(roster, node, loop)
-    resource = roster.resources.get(node.slot)
-    if roster.sealed or (resource is not None and resource.thread is None):
-        return _already(())
-    if node.resource is None or node.resource.form is not _CONTEXT:
-        return _start_here(Inline(node, roster), loop, shield)
-    if resource is None and roster.loop is not None and roster.home.runtime.faults is not None:
-        return _start_here(Inline(node, roster), loop, shield)  # So a fault can make it hang.
-    if roster.in_thread is not None:
-        return roster.in_thread(partial(start_now, node, roster))
-    return _already(start_now(node, roster))
-
-
-async def _start_here(resource: Inline, loop: Loop, shield: Shield) -> Sequence[Failure]:
-    await resource.start(loop, shield)
-    return resource.failures
-
-
-async def _already(failures: Sequence[Failure]) -> Sequence[Failure]:
-    return failures
-
-
-async def _start_beside(
-    owners: list[Owner],
-    inbox: Inbox,
-    node: Node,
-    roster: Roster[Resource],
-    loop: Loop,
-    shield: Shield,
-) -> Sequence[Failure]:
-    """As `_start_inline`, and cancelled if one of the owners fails to start meanwhile."""
-    if not inbox.expected or (node.resource is not None and node.resource.form is _CONTEXT):
-        return await _start_inline(node, roster, loop, shield)
-    with loop.cancel_scope() as scope:
-
-        def check(resource: Resource) -> None:
-            if resource.failures and resource in owners:
-                scope.cancel()
-
-        inbox.on_arrival = check
-        try:
-            return await _start_inline(node, roster, loop, shield)
-        finally:
-            inbox.on_arrival = None
-    return ()
-
-
-async def _give_up(
-    mine: list[Owner], inbox: Inbox, failures: list[Failure], shield: Shield
-) -> None:
-    inbox.expected = {owner: owner.node for owner in mine if not owner.up and not owner.gone}
-    for owner in mine:
-        owner.abort()
-    await inbox.empty(shield)
-    for owner in mine:
-        failures += owner.failures
 
 
 def _waits_for_any(resource: Resource, others: Sequence[Resource]) -> bool:

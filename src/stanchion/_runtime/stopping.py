@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .inbox import Inbox
-from .inline import Inline
 from .order import stop_order
 from .owner import Owner
 from .resource import Resource
@@ -17,34 +16,27 @@ async def stop_all(
 ) -> None:
     """Stop resources that are up, given in the order in which they began."""
     due, schedule = stop_order(running, when_ready)
-    inbox: Inbox | None = None
-    while True:
-        ready: list[Resource] = []
-        inline = []
+    inbox: Inbox[Resource] | None = None
+    while due or (inbox is not None and inbox.expected):
+        done: list[Resource] = []
         for resource in due:
-            if resource.gone:
-                ready += schedule.after(resource)
-            elif isinstance(resource, Inline):
-                inline.append(resource)
-            elif isinstance(resource, Owner):
-                inbox = inbox or Inbox(resource.roster.hire().loop)
-                inbox.expect(resource, resource.node)
+            if isinstance(resource, Owner) and not resource.gone:
+                inbox = inbox or Inbox()
+                inbox.expect(resource, resource)
                 resource.release(outcome)
-        for resource in inline:
-            await resource.stop(outcome, shield)
-            ready += schedule.after(resource)
-        if inbox is not None and inbox.expected and not ready:
-            for resource in await inbox.take(shield):
-                del inbox.expected[resource]
-                ready += schedule.after(resource)
-        if not ready and (inbox is None or not inbox.expected):
-            return
-        due = ready
+            else:
+                done.append(resource)
+        for resource in done:
+            if not resource.gone:
+                await resource.stop(outcome, shield)
+        if inbox is not None and not done:
+            done = await inbox.take(shield)
+        due = [later for resource in done for later in schedule.after(resource)]
 
 
 def abort_starts(resources: Sequence[Resource]) -> list[Owner]:
     """Cancel the starts that are under way in tasks of their own, and return those."""
-    owners = [r for r in resources if isinstance(r, Owner) and not r.up]
+    owners = [r for r in resources if isinstance(r, Owner) and not (r.up or r.gone)]
     for owner in owners:
         owner.abort()
     return owners
@@ -53,7 +45,8 @@ def abort_starts(resources: Sequence[Resource]) -> list[Owner]:
 async def end_starts(resources: Sequence[Resource], shield: Shield) -> None:
     """As `abort_starts`, and wait for them."""
     if owners := abort_starts(resources):
-        inbox = Inbox(owners[0].roster.hire().loop)
+        inbox: Inbox[None] = Inbox()
         for owner in owners:
-            inbox.expect(owner, owner.node)
-        await inbox.empty(shield)
+            inbox.expect(owner, None)
+        while inbox.expected:
+            await inbox.take(shield)

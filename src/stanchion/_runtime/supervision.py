@@ -22,7 +22,7 @@ from .outcome import Failure
 from .reporting import logger
 from .resource import Resource, back_off
 from .roster import Roster
-from .starting import start_together
+from .starting import Start
 from .stopping import end_starts, stop_all
 from .waiting import Shield, sleep_until
 
@@ -186,7 +186,7 @@ class Supervisor:
                     if await back_off(roster, restart.node, self._loop):
                         continue
                     restart.stage = Stage.STARTING
-                    if await self._bring_up(restart, shield):
+                    if await self._bring_up(restart):
                         return self._end(restart)
         except BaseException as error:
             if not roster.home.closing:  # Else the stop has cancelled it, or refused a start.
@@ -213,7 +213,7 @@ class Supervisor:
         await stop_all(running, self._runtime.when_ready, restart.outcome(), shield)
         self._evict(restart.to_revive.values())
 
-    async def _bring_up(self, restart: _Restart, shield: Shield) -> bool:
+    async def _bring_up(self, restart: _Restart) -> bool:
         """Returns whether all is up, but for what another restart will see to."""
         others = [other for other in self._restarts.values() if other is not restart]
         down = [n for n in restart.to_revive.values() if self._runtime.has_yet_to_start(n)]
@@ -225,7 +225,7 @@ class Supervisor:
         failures: list[Failure] = []
         try:
             nodes.sort(key=lambda node: node.level)
-            await start_together(nodes, self._roster.home, None, failures, shield)
+            await Start(nodes, self._roster.home, None, failures).run()
         except Overtaken:
             await sleep_until(self._loop, self._loop.now())  # Others go first.
         finally:

@@ -36,6 +36,7 @@ Cancelled = asyncio.CancelledError
 current_task = asyncio.current_task
 token = asyncio.get_running_loop
 signal = asyncio.Event
+_Future = asyncio.Future
 
 # The backend's own class, which spares each scope the detection of the running library. This
 # module is first imported inside an asyncio task.
@@ -46,13 +47,14 @@ _detached: dict[asyncio.Task[None], bool] = {}
 
 
 class _Bell:
-    __slots__ = ("_future",)
+    __slots__ = ("_future", "_loop")
 
     def __init__(self) -> None:
         self._future: asyncio.Future[None] | None = None
+        self._loop = token()
 
     def wait(self) -> asyncio.Future[None]:
-        self._future = asyncio.Future()
+        self._future = _Future(loop=self._loop)
         return self._future
 
     def ring(self) -> None:
@@ -166,7 +168,7 @@ def clock() -> Callable[[], float]:
 
 
 def task_finder() -> Callable[[], Any]:
-    return partial(current_task, token())  # Finding the running loop takes a system call.
+    return types.MethodType(current_task, token())  # Finding the running loop takes a system call.
 
 
 def now() -> float:
