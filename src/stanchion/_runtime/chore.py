@@ -7,7 +7,7 @@ from collections.abc import Coroutine, Sequence
 from contextvars import Context
 from typing import Any
 
-from .backend.interface import Routine
+from .backend.interface import Routine, uninterruptible
 from .lines import describe_lines, suspended_at
 from .reporting import logger
 from .resource import Resource
@@ -35,7 +35,7 @@ class Chore:
         *,
         ends_first: bool,
     ) -> None:
-        crew = roster.hire()
+        self._crew = crew = roster.hire()
         self.name = name
         self.coroutine: Coroutine[Any, Any, None] | None = None
         self._routine: Routine | None = routine
@@ -45,7 +45,7 @@ class Chore:
         self._changes = Changes()
         if ends_first:
             roster.chores += (self,)
-        crew.spawn(self._run, name, context, roster.home.loop_is_ending)
+        crew.spawn(self, self._run(), name, context)
 
     @property
     def cancelled(self) -> bool:
@@ -59,6 +59,10 @@ class Chore:
         await shield.until(self._changes, lambda: self._routine is None, deadline)
         return self._routine is None
 
+    def loop_is_ending(self) -> None:
+        self._roster.home.loop_is_ending()
+
+    @uninterruptible
     async def _run(self) -> None:
         assert self._routine is not None
         self._loop.watch_cancellations(None)
@@ -71,6 +75,7 @@ class Chore:
         finally:
             self.coroutine = self._routine = None
             self._roster.chores = tuple(c for c in self._roster.chores if c is not self)
+            self._crew.leave(self)
             self._changes.announce()
 
 

@@ -8,17 +8,25 @@ from contextlib import suppress
 from contextvars import Context
 from typing import Any, Protocol
 
-from .backend.interface import Callback, Child, Leash, Loop, Routine, uninterruptible
+from .backend.interface import Child, Leash, Loop, uninterruptible
 from .waiting import Shield
 from .watchdog import Watchdog
 
 _MOST_IDLE = 256
+_IDLE = "stanchion idle"
 
 # Without reference counts there is no telling whether a task is free of its past.
 _CAN_REUSE = hasattr(sys, "getrefcount")
 
 
-class Errand(Protocol):
+class Member(Protocol):
+    """What has a task in the crew."""
+
+    def loop_is_ending(self) -> None:
+        """It must see to it that its task ends too."""
+
+
+class Errand(Member, Protocol):
     """What a `Hand` is lent for."""
 
     def run(self, hand: Hand) -> Coroutine[Any, Any, bool]:
@@ -29,8 +37,6 @@ class Errand(Protocol):
 
     def cancelled(self) -> None:
         """Its task is being cancelled."""
-
-    def loop_is_ending(self) -> None: ...
 
 
 class Crew:
@@ -50,8 +56,8 @@ class Crew:
     __slots__ = (
         "_dismiss_soon",
         "_gone",
+        "_members",
         "_queued",
-        "_tasks",
         "dismissed",
         "disturbed",
         "ended",
@@ -71,7 +77,7 @@ class Crew:
         self.ended = self.disturbed = False
         self.dismissed = False
         self._queued: list[Child] = []
-        self._tasks: dict[object, Callback] = {}
+        self._members: dict[Member, None] = {}
         self._gone = loop.signal()
         self._dismiss_soon = loop.threadsafe(self._dismiss)
         loop.spawn_supervisor(self._supervise, self._on_cancel, self._gone.set)
@@ -84,19 +90,29 @@ class Crew:
         """Run an errand in ``context``. With ``reuse``, in a task that runs others in turn."""
         if reuse and self.idle:
             hand = self.idle.pop()
-            hand.assign(errand, name, context)
+            hand.errand, hand.context = errand, context
+            self.loop.adopt(hand.task, name, context)
+            hand.bell.ring()
+            return hand
+        hand = Hand(self, errand, context)
+        if reuse and self.shared and _CAN_REUSE:
+            self.spawn(hand, hand.run_many(), name, self.loop.context_to_adopt(context))
         else:
-            reuse = reuse and self.shared and _CAN_REUSE
-            hand = Hand(self, errand, context if reuse else None)
-            own_context = self.loop.context_to_adopt(context) if reuse else context
-            self.spawn(hand.work, name, own_context, hand.loop_is_ending)
+            self.spawn(hand, hand.run_one(), name, context)
         return hand
 
-    def spawn(self, routine: Routine, name: str, context: Context, on_loop_end: Callback) -> None:
-        """Start a task. If the event loop ends, ``on_loop_end`` must see to it that it ends too."""
-        self._tasks[routine] = on_loop_end
-        self._queued.append((self._run(routine), name, context))
+    def spawn(
+        self, member: Member, coroutine: Coroutine[Any, Any, None], name: str, context: Context
+    ) -> None:
+        """Start a member's task, whose last act must be to `leave`."""
+        self._members[member] = None
+        self._queued.append((coroutine, name, context))
         self.watchdog.wake()
+
+    def leave(self, member: Member) -> None:
+        del self._members[member]
+        if self.dismissed and not self._members:
+            self.watchdog.wake()
 
     async def close(self, shield: Shield) -> None:
         """Wait until its tasks have ended, if they are on the caller's event loop."""
@@ -107,15 +123,6 @@ class Crew:
         while not self._gone.is_set():
             await shield.wait(self._gone.wait)
 
-    @uninterruptible
-    async def _run(self, routine: Routine) -> None:
-        try:
-            await routine()
-        finally:
-            del self._tasks[routine]
-            if self.dismissed and not self._tasks:
-                self.watchdog.wake()
-
     async def _supervise(self) -> None:
         import anyio  # Not at the top, to keep it out of the time that importing stanchion takes.
 
@@ -123,14 +130,15 @@ class Crew:
         with suppress(Exception):
             async with anyio.create_task_group() as group:
                 with self.loop.cancel_scope(shield=True):
-                    while self._tasks or not self.dismissed:
+                    while self._members or not self.dismissed:
                         if self._queued:
                             await self.loop.start_children(group, self._take_queued())
-                        elif await self.watchdog.take_a_turn() and len(self.idle) == len(
-                            self._tasks
-                        ):
+                        elif await self.watchdog.take_a_turn() and self._all_are_idle():
                             self._dismiss()  # No step has begun for a while.
                     self.ended = True
+
+    def _all_are_idle(self) -> bool:
+        return len(self.idle) == len(self._members)
 
     def _take_queued(self) -> list[Child]:
         queued, self._queued = self._queued, []
@@ -146,8 +154,8 @@ class Crew:
     def _on_cancel(self, loop_is_ending: bool) -> None:
         self.disturbed = True
         self._dismiss()
-        for on_loop_end in list(self._tasks.values()) if loop_is_ending else ():
-            on_loop_end()
+        for member in [*self._members] if loop_is_ending else ():
+            member.loop_is_ending()
 
 
 class Hand:
@@ -161,65 +169,69 @@ class Hand:
         reply: For the errand to wake whoever is waiting for it.
     """
 
-    __slots__ = ("_context", "_disturbed", "_errand", "bell", "crew", "leash", "reply", "task")
+    __slots__ = ("_disturbed", "bell", "context", "crew", "errand", "leash", "reply", "task")
 
     leash: Leash
 
-    def __init__(self, crew: Crew, errand: Errand, context: Context | None) -> None:
+    def __init__(self, crew: Crew, errand: Errand, context: Context) -> None:
         self.crew = crew
         self.bell = crew.loop.bell()
         self.reply = crew.loop.bell()
         self.task: Any = None
-        self._errand: Errand | None = errand
-        self._context = context
+        self.errand: Errand | None = errand
+        self.context = context
         self._disturbed = False
 
-    def assign(self, errand: Errand, name: str, context: Context) -> None:
-        self._errand, self._context = errand, context
-        self.crew.loop.adopt(self.task, name, context)
-        self.bell.ring()
+    @uninterruptible
+    async def run_one(self) -> None:
+        self._begin()
+        try:
+            assert self.errand is not None
+            await self.errand.run(self)
+        finally:
+            self._end()
+
+    @uninterruptible
+    async def run_many(self) -> None:
+        loop = self.crew.loop
+        self._begin()
+        try:
+            loop.watch_for_claims(self._spoil)
+            await loop.run_adopted(self._take_errands(), self)
+        finally:
+            self._end()
 
     def loop_is_ending(self) -> None:
-        if self._errand is not None:
-            self._errand.loop_is_ending()
+        if self.errand is not None:
+            self.errand.loop_is_ending()
 
-    async def work(self) -> None:
-        crew, loop = self.crew, self.crew.loop
+    def _begin(self) -> None:
+        loop = self.crew.loop
         self.task = loop.current_task()
         loop.watch_cancellations(self._cancelled)
-        if self._context is not None:
-            loop.watch_for_claims(self._spoil)
-        self.leash = leash = loop.leash().__enter__()
-        ties = None if self._context is None else leash.ties()
-        try:
-            while (errand := self._errand) is not None:
-                if self._context is None:
-                    await errand.run(self)
-                    break
-                calm = await loop.run_in(self._context, errand.run(self))
-                if not calm or self._disturbed:
-                    break
-                # Whatever has taken hold of the task could reach into the next errand.
-                if leash.ties() != ties and not await self._comes_free(ties):
-                    break
-                if crew.dismissed or len(crew.idle) >= _MOST_IDLE:
-                    break
-                self._errand = self._context = None
-                errand.finish(None)
-                del errand
-                loop.disown(self.task)
-                crew.idle.append(self)
-                try:  # noqa: SIM105, since suppress() is slow.
-                    await self.bell.wait()
-                except loop.Cancelled:
-                    pass
-                if self._errand is None:
-                    crew.idle.remove(self)
-        finally:
-            leak = self._unleash()
-            errand, self._errand, self._context, self.task = self._errand, None, None, None
-            if errand is not None:
-                errand.finish(leak)
+        self.leash = loop.leash().__enter__()
+
+    async def _take_errands(self) -> None:
+        crew, loop, leash = self.crew, self.crew.loop, self.leash
+        ties, blank = leash.ties(), Context()
+        while (errand := self.errand) is not None:
+            if not await errand.run(self) or self._disturbed:
+                return
+            # Whatever has taken hold of the task could reach into the next errand.
+            if leash.ties() != ties and not await self._comes_free(ties):
+                return
+            if crew.dismissed or len(crew.idle) >= _MOST_IDLE:
+                return
+            self.errand, self.context = None, blank
+            loop.adopt(self.task, _IDLE, blank)
+            errand.finish(None)
+            del errand
+            crew.idle.append(self)
+            try:  # noqa: SIM105, since suppress() is slow.
+                await self.bell.wait()
+            except loop.Cancelled:
+                pass
+        crew.idle.remove(self)
 
     async def _comes_free(self, ties: object) -> bool:
         """What woke the task last, such as the end of a sleep, holds it until its next step."""
@@ -228,18 +240,22 @@ class Hand:
         await cancel_shielded_checkpoint()
         return not self._disturbed and self.leash.ties() == ties
 
-    def _unleash(self) -> Exception | None:
+    def _end(self) -> None:
+        errand, leak, self.errand, self.task = self.errand, None, None, None
+        del self.context  # It refers to the errand, which refers to this.
         try:
             self.leash.__exit__(None, None, None)
         except Exception as complaint:  # A scope refuses to close around one that is open.
             self.leash.inner.cancel()
-            return complaint
-        return None
+            leak = complaint
+        self.crew.leave(self)
+        if errand is not None:
+            errand.finish(leak)
 
     def _spoil(self) -> None:
         self._disturbed = True
 
     def _cancelled(self) -> None:
-        self._spoil()
-        if self._errand is not None:
-            self._errand.cancelled()
+        self._disturbed = True
+        if self.errand is not None:
+            self.errand.cancelled()

@@ -23,11 +23,10 @@ from .outcome import Failure, without_cancellation, without_outcome
 from .reporting import Reporter, describe_retry, logger
 from .roster import Roster
 from .runtime import Faults
-from .steps import Steps, steps_of
+from .steps import NO_STEPS, Steps, steps_of
 from .threaded import ThreadedSteps
 from .waiting import Shield, sleep_until
 
-_NO_STEPS = Steps(None)
 _THREAD = Form.THREAD
 
 current_resource: ContextVar[Resource | None] = ContextVar("current_resource", default=None)
@@ -79,7 +78,7 @@ class Resource:
         self.roster = roster
         self.runtime = roster.runtime
         self.phase: Phase = "construct"
-        self.steps = _NO_STEPS
+        self.steps = NO_STEPS
         self.up = self.gone = False
         self.failures: Sequence[Failure] = ()
         self.thread: int | None = None
@@ -138,7 +137,7 @@ class Resource:
     def _retire(self) -> None:
         """Take it off the books, and let go of what it held."""
         self.gone = True
-        self.steps, self.outer = _NO_STEPS, None
+        self.steps, self.outer = NO_STEPS, None
         self.roster.resources.pop(self.node.slot, None)
         if self.watchers:
             self._tell()

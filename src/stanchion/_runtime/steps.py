@@ -22,18 +22,18 @@ UNSET: Any = object()
 
 
 class Steps:
-    """The user's own code for one run of one resource.
+    """The user's own code for one run of one resource. Made by `steps_of`.
 
     Attributes:
         handle: What calling the target gave: an instance, coroutine, generator or context manager.
         value: What is handed out. Once it is not `UNSET`, the resource must be torn down.
     """
 
-    __slots__ = ("handle", "value")
+    __slots__ = ("handle", "node", "value")
 
-    def __init__(self, handle: Any) -> None:
-        self.handle = handle
-        self.value: Any = UNSET
+    node: Node
+    handle: Any
+    value: Any
 
     def set_up(self) -> Awaitable[object]:
         raise NotImplementedError
@@ -41,6 +41,10 @@ class Steps:
     def tear_down(self, outcome: BaseException | None) -> Awaitable[object]:
         """It may raise the outcome again, or swallow it."""
         raise NotImplementedError
+
+
+NO_STEPS = Steps()
+NO_STEPS.handle, NO_STEPS.value = None, UNSET
 
 
 class _Instance(Steps):
@@ -65,11 +69,7 @@ class _InstanceWithOutcome(_Instance):
 class _Consumer(Steps):
     """An instance with background methods, which may leave out either step."""
 
-    __slots__ = ("_takes_outcome",)
-
-    def __init__(self, handle: Any, takes_outcome: bool) -> None:
-        super().__init__(handle)
-        self._takes_outcome = takes_outcome
+    __slots__ = ()
 
     @interruptible
     async def set_up(self) -> None:
@@ -79,31 +79,23 @@ class _Consumer(Steps):
 
     async def tear_down(self, outcome: BaseException | None) -> None:
         if hasattr(type(self.handle), "dispose"):
-            await self.handle.dispose(*[outcome] * self._takes_outcome)
+            assert self.node.resource is not None
+            await self.handle.dispose(*[outcome] * self.node.resource.takes_outcome)
 
 
-class _Made(Steps):
-    """The steps of a factory, whose value may be a call that it forgot to await."""
-
-    __slots__ = ("_node",)
-
-    def __init__(self, handle: Any, node: Node) -> None:
-        self.handle, self.value, self._node = handle, UNSET, node
-
-
-class _Coroutine(_Made):
+class _Coroutine(Steps):
     __slots__ = ()
 
     @interruptible
     async def set_up(self) -> None:
         self.value = await self.handle
-        refuse_coroutine(self._node, self.value)
+        refuse_coroutine(self.node, self.value)
 
     async def tear_down(self, outcome: BaseException | None) -> None:
         pass
 
 
-class _AsyncGenerator(_Made):
+class _AsyncGenerator(Steps):
     __slots__ = ()
 
     @interruptible
@@ -113,7 +105,7 @@ class _AsyncGenerator(_Made):
         except StopAsyncIteration:
             raise RuntimeError(_NO_YIELD) from None
         if type(self.value) is CoroutineType:
-            refuse_coroutine(self._node, self.value)
+            refuse_coroutine(self.node, self.value)
 
     async def tear_down(self, outcome: BaseException | None) -> None:
         generator = self.handle
@@ -129,19 +121,19 @@ class _AsyncGenerator(_Made):
         raise RuntimeError(_SECOND_YIELD)
 
 
-class _AsyncManager(_Made):
+class _AsyncManager(Steps):
     __slots__ = ()
 
     @interruptible
     async def set_up(self) -> None:
         self.value = await self.handle.__aenter__()
-        self.value = entered_value(self._node, self.handle, self.value)
+        self.value = entered_value(self.node, self.handle, self.value)
 
     def tear_down(self, outcome: BaseException | None) -> Awaitable[object]:
         return self.handle.__aexit__(*_exc_info(outcome))  # type: ignore[no-any-return]
 
 
-class PlainSteps(_Made):
+class PlainSteps(Steps):
     """A generator or a context manager, whose steps can also be taken without awaiting."""
 
     __slots__ = ()
@@ -156,12 +148,12 @@ class PlainSteps(_Made):
     def set_up_now(self) -> None:
         if type(self.handle) is not GeneratorType:
             self.value = self.handle.__enter__()
-            self.value = entered_value(self._node, self.handle, self.value)
+            self.value = entered_value(self.node, self.handle, self.value)
             return
         # Not next(): Ctrl-C can land just after a call, and the value would not be on record.
         for self.value in self.handle:  # noqa: B020
             if type(self.value) is CoroutineType:
-                refuse_coroutine(self._node, self.value)
+                refuse_coroutine(self.node, self.value)
             return
         raise RuntimeError(_NO_YIELD)
 
@@ -189,7 +181,7 @@ class _Function(PlainSteps):
     __slots__ = ()
 
     def set_up_now(self) -> None:
-        refuse_coroutine(self._node, self.handle)
+        refuse_coroutine(self.node, self.handle)
         self.value = self.handle
 
     def tear_down_now(self, outcome: BaseException | None) -> None:
@@ -200,16 +192,19 @@ class _Function(PlainSteps):
 def steps_of(recipe: Recipe, resolver: Resolver, node: Node, home: Home) -> Steps:
     """Call the resource's target."""
     form, handle = recipe.form, resolver.construct(node, home)
+    steps: Steps
     if form is _ASYNC_CONTEXT:
-        is_generator = type(handle) is AsyncGeneratorType
-        return (_AsyncGenerator if is_generator else _AsyncManager)(handle, node)
-    if form is _CLASS and recipe.background:
-        return _Consumer(handle, recipe.takes_outcome)
-    if form is _CLASS:
-        return (_InstanceWithOutcome if recipe.takes_outcome else _Instance)(handle)
-    if form is _COROUTINE:
-        return _Coroutine(handle, node)
-    return (_Function if recipe.bare else PlainSteps)(handle, node)
+        steps = _AsyncGenerator() if type(handle) is AsyncGeneratorType else _AsyncManager()
+    elif form is _CLASS and recipe.background:
+        steps = _Consumer()
+    elif form is _CLASS:
+        steps = _InstanceWithOutcome() if recipe.takes_outcome else _Instance()
+    elif form is _COROUTINE:
+        steps = _Coroutine()
+    else:
+        steps = _Function() if recipe.bare else PlainSteps()
+    steps.node, steps.handle, steps.value = node, handle, UNSET
+    return steps
 
 
 def _exc_info(outcome: BaseException | None) -> tuple[Any, Any, Any]:

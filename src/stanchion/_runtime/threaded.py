@@ -36,7 +36,6 @@ class ThreadedSteps(Steps):
         "_changes",
         "_lock",
         "_make",
-        "_name",
         "_outcomes",
         "_results",
         "_start_timeout",
@@ -45,9 +44,8 @@ class ThreadedSteps(Steps):
     )
 
     def __init__(self, node: Node, recipe: Recipe, home: Home, runtime: Runtime) -> None:
-        super().__init__(None)
+        self.node, self.handle, self.value = node, None, UNSET
         self._make: Callable[[], Any] = partial(steps_of, recipe, runtime.resolver, node, home)
-        self._name = node.name
         timeouts = [math.inf if each is None else each for each in runtime.timeouts_of(recipe)]
         self._start_timeout, self._stop_timeout = timeouts
         self._outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
@@ -59,7 +57,7 @@ class ThreadedSteps(Steps):
     async def set_up(self) -> None:
         # A daemon, so that one that has been given up on cannot keep the process from ending.
         self._thread = threading.Thread(
-            target=copy_context().run, args=[self._work], name=self._name, daemon=True
+            target=copy_context().run, args=[self._work], name=self.node.name, daemon=True
         )
         self._thread.start()
         cancellation = await self._see_through("initialize", self._start_timeout)
@@ -88,7 +86,7 @@ class ThreadedSteps(Steps):
             frame = sys._current_frames().get(self._thread.ident or 0)
             where = describe_lines(users_lines(walk_stack(frame))[::-1] if frame else [])
             raise TimeoutError(
-                f"{self._name} did not {phase} within {loop.now() - began:.2g} s: "
+                f"{self.node.name} did not {phase} within {loop.now() - began:.2g} s: "
                 f"its thread is still {where}"
             )
         if (error := results.pop()) is not None:
@@ -107,7 +105,7 @@ class ThreadedSteps(Steps):
                 raise
         except BaseException as error:
             if not self._report(error, None):
-                logger.error("%s failed to initialize", self._name, exc_info=error)
+                logger.error("%s failed to initialize", self.node.name, exc_info=error)
             return
         outcome: BaseException | None = Aborted(GIVEN_UP)
         if self._report(None, steps):
@@ -117,7 +115,7 @@ class ThreadedSteps(Steps):
         except BaseException as error:
             own = error if outcome is None else without_outcome(error, outcome)
             if not self._report(error, None) and own is not None:
-                logger.error("%s failed to dispose", self._name, exc_info=own)
+                logger.error("%s failed to dispose", self.node.name, exc_info=own)
         else:
             self._report(None, None)
 

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 if TYPE_CHECKING:
     from anyio.abc import TaskGroup
 
-T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 Routine = Callable[[], Coroutine[Any, Any, None]]
@@ -33,6 +32,10 @@ class Bell(Protocol):
     def wait(self) -> Awaitable[object]: ...
 
     def ring(self) -> None: ...
+
+
+class HasContext(Protocol):
+    context: Context
 
 
 class CancelScope(Protocol):
@@ -162,11 +165,10 @@ class Loop(Clock, Protocol):
     def adopt(self, task: Any, name: str, context: Context) -> None:
         """Give a waiting task the name and, as far as can be done, the context of its next use."""
 
-    def disown(self, task: Any) -> None:
-        """Let go of the context that it was given."""
-
-    def run_in(self, context: Context, coroutine: Coroutine[Any, Any, T]) -> Awaitable[T]:
-        """Run a coroutine in the context that was given to `adopt`."""
+    def run_adopted(
+        self, coroutine: Coroutine[Any, Any, None], host: HasContext
+    ) -> Awaitable[None]:
+        """Take each step of the coroutine in the host's context, as last given to `adopt`."""
 
     def when_unwound(self, task: Any, callback: Callback) -> None:
         """As the event loop ends, call back once the task has had its chance to clean up."""

@@ -18,16 +18,14 @@ from contextlib import suppress
 from contextvars import Context
 from functools import partial
 from inspect import CORO_CREATED, getcoroutinestate
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import anyio
 
-from .interface import Callback, CancelScope, Child, Routine, Signal
+from .interface import Callback, CancelScope, Child, HasContext, Routine, Signal
 
 if TYPE_CHECKING:
     from anyio.abc import TaskGroup
-
-T = TypeVar("T")
 
 # Seconds that code on a leash has to wind up. psycopg allows its cancel request as long.
 _COURTESY = 5.0
@@ -302,31 +300,28 @@ def adopt(task: Any, name: str, context: Context) -> None:
     task.set_name(name)
 
 
-def disown(task: Any) -> None:
-    """Nothing to do: `run_in` had it."""
-
-
 @types.coroutine
-def run_in(context: Context, coroutine: Coroutine[Any, Any, T]) -> Generator[Any, None, T]:
-    run, send = context.run, coroutine.send
+def run_adopted(
+    coroutine: Coroutine[Any, Any, None], host: HasContext
+) -> Generator[Any, Any, None]:
+    send = coroutine.send
     try:
-        waited_for = run(send, None)
+        waited_for = host.context.run(send, None)
         while True:
             try:
                 yield waited_for
             except BaseException as caught:
                 error = caught
             else:
-                waited_for = run(send, None)
+                waited_for = host.context.run(send, None)
                 continue
             # Outside the handler, or the coroutine would seem to be running inside it.
             try:
-                waited_for = run(coroutine.throw, error)
+                waited_for = host.context.run(coroutine.throw, error)
             finally:
                 del error
-    except StopIteration as end:
-        result: T = end.value
-        return result
+    except StopIteration:
+        pass
 
 
 def when_unwound(task: Any, callback: Callback) -> None:

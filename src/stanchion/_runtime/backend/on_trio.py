@@ -8,18 +8,16 @@ import sys
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from contextvars import Context, copy_context
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 from weakref import getweakrefcount
 
 import trio
 from trio.lowlevel import Abort, Task, reschedule, spawn_system_task, wait_task_rescheduled
 
-from .interface import Callback, CancelScope, Child, Routine, Signal, ctrl_c_rules
+from .interface import Callback, CancelScope, Child, HasContext, Routine, Signal, ctrl_c_rules
 
 if TYPE_CHECKING:
     from anyio.abc import TaskGroup
-
-T = TypeVar("T")
 
 Cancelled = trio.Cancelled
 current_task = trio.lowlevel.current_task
@@ -209,11 +207,7 @@ def adopt(task: Task, name: str, context: Context) -> None:
     task.name, task.context = name, context
 
 
-def disown(task: Task) -> None:
-    task.context = Context()
-
-
-def run_in(context: Context, coroutine: Coroutine[Any, Any, T]) -> Awaitable[T]:
+def run_adopted(coroutine: Coroutine[Any, Any, None], host: HasContext) -> Awaitable[None]:
     return coroutine
 
 
