@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass
 from enum import Enum
 from itertools import count
 from typing import Any, NamedTuple, TypeVar
@@ -40,7 +41,8 @@ class Form(Enum):
     THREAD = "thread"  # As CONTEXT, in a thread of its own.
 
 
-class Recipe(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Recipe:
     """All that the runtime must know to run a resource.
 
     Attributes:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections.abc
 import contextlib
 import inspect
+from dataclasses import replace
 from functools import partial
 from types import CoroutineType
 from typing import Annotated, Any, TypeVar, get_args, get_origin
@@ -147,7 +148,7 @@ def placed(node: Node, recipe: Recipe | None, marks: Marks | None) -> Recipe | N
     if recipe.form is not Form.CONTEXT:
         what = f"{node.name} has in_thread=True, but its steps have to be awaited."
         raise problem(ResolutionError, what, "Remove in_thread=True.", at=node)
-    return recipe._replace(form=Form.THREAD)
+    return replace(recipe, form=Form.THREAD)
 
 
 def entered_value(node: Node, manager: object, value: Any) -> Any:

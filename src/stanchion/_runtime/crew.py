@@ -29,7 +29,7 @@ class Member(Protocol):
 class Errand(Member, Protocol):
     """What a `Hand` is lent for."""
 
-    def run(self, hand: Hand) -> Coroutine[Any, Any, bool]:
+    async def run(self, hand: Hand) -> bool:
         """Raises nothing. Returns whether it went without incident."""
 
     def finish(self, leak: Exception | None) -> None:
@@ -121,7 +121,8 @@ class Crew:
             return
         self._dismiss()
         while not self._gone.is_set():
-            await shield.wait(self._gone.wait)
+            with shield:
+                await self._gone.wait()
 
     async def _supervise(self) -> None:
         import anyio  # Not at the top, to keep it out of the time that importing stanchion takes.
@@ -166,12 +167,24 @@ class Hand:
 
     Attributes:
         bell: What it waits on. An errand may use it too.
+        coroutine: What leads to the place where the errand waits.
         reply: For the errand to wake whoever is waiting for it.
     """
 
-    __slots__ = ("_disturbed", "bell", "context", "crew", "errand", "leash", "reply", "task")
+    __slots__ = (
+        "_disturbed",
+        "bell",
+        "context",
+        "coroutine",
+        "crew",
+        "errand",
+        "leash",
+        "reply",
+        "task",
+    )
 
     leash: Leash
+    coroutine: Coroutine[Any, Any, object]
 
     def __init__(self, crew: Crew, errand: Errand, context: Context) -> None:
         self.crew = crew
@@ -187,7 +200,8 @@ class Hand:
         self._begin()
         try:
             assert self.errand is not None
-            await self.errand.run(self)
+            self.coroutine = self.errand.run(self)
+            await self.coroutine
         finally:
             self._end()
 
@@ -197,7 +211,8 @@ class Hand:
         self._begin()
         try:
             loop.watch_for_claims(self._spoil)
-            await loop.run_adopted(self._take_errands(), self)
+            self.coroutine = errands = self._take_errands()
+            await loop.run_adopted(errands, self)
         finally:
             self._end()
 

@@ -111,7 +111,7 @@ def checks_of(node: Node, runtime: Runtime) -> list[Check]:
         Check(f"{node.name}.{method}", attrgetter(method), *settings)
         for method, settings in (marked_methods(cls, HEALTH_CHECK) if cls else {}).items()
     ]
-    function = node.resource and node.resource.settings.health_check
+    function = node.resource.settings.health_check if node.resource else None
     if function is not None:
         timeout, every = getattr(function, "__dict__", {}).get(HEALTH_CHECK, (None, None))
         bind = partial(partial, function)

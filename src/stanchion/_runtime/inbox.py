@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Generic, TypeVar
 
 from .backend import current_loop
@@ -35,7 +36,8 @@ class Inbox(Generic[T]):
     async def take(self, shield: Shield | None = None) -> list[T]:
         """Wait until some have reported. Without a shield, the wait can be cancelled."""
         while not self._arrived:
-            await (self._bell.wait() if shield is None else shield.wait(self._bell.wait))
+            with shield or nullcontext():
+                await self._bell.wait()
         arrived, self._arrived = self._arrived, []
         return [self.expected.pop(resource) for resource in arrived]
 

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Awaitable, Coroutine, Sequence
+from collections.abc import Awaitable, Sequence
 from contextlib import suppress
 from contextvars import Context, copy_context
 from functools import partial
 from itertools import starmap
-from typing import Any
 
 from .._declare.scope import SINGLETON
 from ..errors import Aborted
 from ..events import Failed
-from .backend.interface import Loop, Signal
+from .backend.interface import Leash, Loop, Signal
 from .background import Background
 from .crew import Hand
 from .lines import awaits_own_tasks, describe_lines, suspended_at
@@ -22,7 +20,6 @@ from .resource import Resource, back_off, current_resource
 from .roster import Roster
 from .steps import UNSET
 from .waiting import Shield
-from .watchdog import SLOW_AFTER
 
 
 class Owner(Resource):
@@ -39,15 +36,14 @@ class Owner(Resource):
 
     __slots__ = (
         "_aborted",
-        "_coroutine",
         "_cut_at",
         "_hand",
         "_late",
+        "_leash",
         "_on_release",
         "_outcome",
         "background",
         "released",
-        "time_limit",
     )
 
     inline = False
@@ -56,8 +52,7 @@ class Owner(Resource):
         """Begin to start it. It tells its watchers when it is up or gone."""
         self.released = self._aborted = self._late = False
         self.background: Sequence[Background] = ()
-        self.time_limit = math.inf
-        self._coroutine: Coroutine[Any, Any, bool] | None = None
+        self._leash: Leash | None = None  # While its task is running it.
         self._outcome: BaseException | None = None
         self._on_release: Signal | None = None
         self._cut_at: str | None = None
@@ -72,11 +67,12 @@ class Owner(Resource):
     async def stop(self, outcome: BaseException | None, shield: Shield) -> None:
         self.release(outcome)
         while not self.gone:
-            await shield.wait(self._hand.reply.wait)
+            with shield:
+                await self._hand.reply.wait()
 
     def abort(self) -> None:
         """Cancel its start, unless that is over."""
-        leash = None if self._coroutine is None else self._hand.leash
+        leash = self._leash
         if not (self.up or self._aborted or (leash is not None and leash.pulled)):
             self._aborted = True
             if leash is not None:
@@ -102,12 +98,8 @@ class Owner(Resource):
     def whereabouts(self) -> tuple[str, str]:
         verb = "stopping" if self.up or self.phase == "dispose" else "starting"
         running = [task.coroutine for task in self.background if task.coroutine is not None]
-        where = describe_lines(suspended_at(running[0] if running else self._coroutine))
+        where = describe_lines(suspended_at(running[0] if running else self._hand.coroutine))
         return verb, f"{self.node.name}: {'background task' if running else self.phase} {where}"
-
-    def run(self, hand: Hand) -> Coroutine[Any, Any, bool]:
-        self._coroutine = self._run(hand)
-        return self._coroutine
 
     def finish(self, leak: Exception | None) -> None:
         if leak is not None:
@@ -117,36 +109,37 @@ class Owner(Resource):
             )
             error.__cause__ = leak
             self.roster.home.file(Failure(self.node.target, self.phase, error), self)
-        self._coroutine = self._outcome = None
+        self._leash = self._outcome = None
         self._retire()
         self._hand.reply.ring()
 
     def cancelled(self) -> None:
         # When all tasks are cancelled, so are those in a group that the resource holds. The group
         # then cancels the tear-down, and swallows that, so nothing else would show it.
-        disturbed = self._hand.crew.disturbed
-        if disturbed and self.phase == "dispose" and not awaits_own_tasks(self._coroutine):
-            self._cut_at = self._cut_at or describe_lines(suspended_at(self._coroutine))
+        hand = self._hand
+        if hand.crew.disturbed and self.phase == "dispose" and not awaits_own_tasks(hand.coroutine):
+            self._cut_at = self._cut_at or describe_lines(suspended_at(hand.coroutine))
 
     def loop_is_ending(self) -> None:
         self.roster.home.loop_is_ending()
 
     def overdue(self) -> None:
         """Cancel the step that is under way, for good."""
-        if self._coroutine is not None:
+        if self._leash is not None:
             self._late = True
-            self._hand.leash.inner.cancel()
+            self._leash.inner.cancel()
 
-    async def _run(self, hand: Hand) -> bool:
-        loop, watchdog, leash = hand.crew.loop, hand.crew.watchdog, hand.leash
-        if self._aborted or (self.roster.attempts and not await self._back_off(loop)):
+    async def run(self, hand: Hand) -> bool:
+        watchdog = hand.crew.watchdog
+        self._leash = leash = hand.leash
+        if self._aborted or (self.roster.attempts and not await self._back_off(hand.crew.loop)):
             return False
         self.outer = current_resource.get()
         current_resource.set(self)
 
         start_timeout, stop_timeout = self.runtime.timeouts_of(self.recipe)
         if start_timeout is not None:
-            leash.pull_at(loop.now() + start_timeout)
+            leash.pull_at(hand.crew.loop.now() + start_timeout)
         watchdog.watch(self)
         error = interruption = None
         try:
@@ -164,7 +157,7 @@ class Owner(Resource):
             try:
                 while not self.released:
                     await hand.bell.wait()
-            except loop.Cancelled as caught:
+            except hand.crew.loop.Cancelled as caught:
                 interruption = await self._outlast(caught, hand)
             if self.background:
                 await self._end_background(hand)
@@ -175,9 +168,7 @@ class Owner(Resource):
             # It returned too late. The tasks that it began may have been cancelled.
             self._outcome = Aborted(GIVEN_UP)
 
-        if stop_timeout is not None:
-            self.time_limit = stop_timeout
-        watchdog.watch(self, self.time_limit if self.time_limit < SLOW_AFTER else SLOW_AFTER)
+        watchdog.watch(self, stop_timeout)
         error = None
         try:
             await self._tear_down(self._outcome)
@@ -228,7 +219,8 @@ class Owner(Resource):
         self.roster.home.crash((), self)
         shield = Shield(hand.crew.loop)
         while not self.released:
-            await shield.wait(hand.bell.wait)
+            with shield:
+                await hand.bell.wait()
         return cancellation
 
     def _judge_disturbed_stop(

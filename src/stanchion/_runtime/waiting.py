@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Awaitable, Callable
-from typing import Any
 
 from .backend import on_thread, running_loop
-from .backend.interface import Callback, Clock, Loop
+from .backend.interface import Callback, CancelScope, Clock, Loop
 
 
 def sleep_until(clock: Clock, deadline: float) -> Awaitable[object]:
@@ -16,10 +15,10 @@ def sleep_until(clock: Clock, deadline: float) -> Awaitable[object]:
 
 
 class Shield:
-    """How a closer waits, in a task or in a thread.
+    """How a closer waits, in a task or in a thread: ``while not done: with shield: await ...``.
 
     A cancel scope's shield stops anyio and trio, but not ``Task.cancel()`` or trio's Ctrl-C.
-    Those are caught, and the wait goes on.
+    Those end the ``with`` block quietly, and are held.
 
     Attributes:
         loop: None under a plain ``with``.
@@ -27,12 +26,13 @@ class Shield:
         held: What was caught, to be raised when the waiting is over.
     """
 
-    __slots__ = ("covered", "held", "loop")
+    __slots__ = ("_scope", "covered", "held", "loop")
 
-    def __init__(self, loop: Loop | None, covered: bool = False) -> None:
+    def __init__(self, loop: Loop | None) -> None:
         self.loop = loop
-        self.covered = covered
+        self.covered = False
         self.held: BaseException | None = None
+        self._scope: CancelScope | None = None
 
     @property
     def clock(self) -> Clock:
@@ -48,17 +48,18 @@ class Shield:
         if self.held is None or isinstance(self.held, self.clock.Cancelled):
             self.held = interruption
 
-    async def wait(self, wait: Callable[..., Awaitable[object]], *args: Any) -> None:
-        """Await a call, or hold what interrupts it. So the caller must check, and wait again."""
-        loop = self.loop
-        try:
-            if self.covered or loop is None:
-                await wait(*args)
-            else:
-                with loop.cancel_scope(shield=True):
-                    await wait(*args)
-        except (self.clock.Cancelled, KeyboardInterrupt) as interruption:
-            self.hold(interruption)
+    def __enter__(self) -> None:
+        if not self.covered and self.loop is not None:
+            self._scope = self.loop.cancel_scope(shield=True).__enter__()
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if self._scope is not None:
+            scope, self._scope = self._scope, None
+            scope.__exit__(None, None, None)
+        if error is None or not isinstance(error, (self.clock.Cancelled, KeyboardInterrupt)):
+            return False
+        self.hold(error)
+        return True
 
     async def until(
         self, changes: Changes, condition: Callable[[], object], deadline: float = math.inf
@@ -66,7 +67,8 @@ class Shield:
         """As `Changes.until`, if it `can_wait`."""
         clock = self.clock
         while self.can_wait and not condition() and clock.now() < deadline:
-            await self.wait(changes.until, clock, condition, deadline)
+            with self:
+                await changes.until(clock, condition, deadline)
 
 
 class Changes(set[Callback]):

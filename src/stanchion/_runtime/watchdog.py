@@ -17,9 +17,6 @@ _SLACK = 0.25
 
 
 class Step(Protocol):
-    @property
-    def time_limit(self) -> float: ...
-
     def overdue(self) -> None:
         """Called when its limit has passed, and perhaps again later."""
 
@@ -31,7 +28,7 @@ class Watchdog:
     """Enforces the limits of steps, and logs those that are slow.
 
     Attributes:
-        steps: Those under way, each with the time that it began. Delete one when it ends.
+        steps: Those under way, each with its beginning and its limit. Delete one when it ends.
     """
 
     __slots__ = ("_due", "_loop", "_now", "_warned_until", "_woken", "steps")
@@ -42,13 +39,14 @@ class Watchdog:
         self._due = math.inf
         self._warned_until = -math.inf
         self._woken = loop.signal()
-        self.steps: dict[Step, float] = {}
+        self.steps: dict[Step, tuple[float, float | None]] = {}
 
-    def watch(self, step: Step, soonest: float = SLOW_AFTER) -> None:
-        """``soonest`` is its limit, if that is shorter."""
-        self.steps[step] = now = self._now()
-        if now + soonest < self._due:
-            self._due = now + soonest
+    def watch(self, step: Step, limit: float | None = None) -> None:
+        now = self._now()
+        self.steps[step] = now, limit
+        due = now + (SLOW_AFTER if limit is None or limit > SLOW_AFTER else limit)
+        if due < self._due:
+            self._due = due
             self._woken.set()
 
     def wake(self) -> None:
@@ -66,17 +64,17 @@ class Watchdog:
     def _enforce(self, now: float) -> float:
         """Returns when it is next needed, as does `_warn`."""
         due = math.inf
-        for step, began in [*self.steps.items()]:
-            if (deadline := began + step.time_limit) <= now:
+        for step, (began, limit) in [*self.steps.items()]:
+            if limit is not None and began + limit <= now:
                 step.overdue()
-            else:
-                due = min(due, deadline)
+            elif limit is not None:
+                due = min(due, began + limit)
         return due
 
     def _warn(self, until: float) -> float:
         due, since, self._warned_until = math.inf, self._warned_until, until
         slow: dict[tuple[str, float], str] = {}
-        for step, began in self.steps.items():
+        for step, (began, _) in self.steps.items():
             if passed := [after for after in _WARNINGS if since < began + after <= until]:
                 verb, where = step.whereabouts()
                 slow[verb, passed[-1]] = f"{slow.get((verb, passed[-1]), '')}\n  {where}"

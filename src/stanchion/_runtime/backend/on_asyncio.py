@@ -57,10 +57,8 @@ class _Bell:
 
     def ring(self) -> None:
         future = self._future
-        if future is not None:
-            self._future = None
-            if not future.done():
-                future.set_result(None)
+        if future is not None and not future.done():
+            future.set_result(None)
 
 
 class _Leash:
