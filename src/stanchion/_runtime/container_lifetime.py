@@ -88,7 +88,7 @@ class ContainerLifetime(Lifetime):
         roster.loop, roster.opener = loop, loop.current_task()
         runtime.run_with(roster.resources)
         self.supervisor = supervisor = Supervisor(roster, self.evict_spent, self.grace)
-        await self.enter(roster, Plan(runtime.resources_of(SINGLETON), supervised=True), loop)
+        await self.enter(roster, Plan(runtime.resources_of(SINGLETON), supervised=True))
         self._monitor_soon = loop.threadsafe(supervisor.monitor)
         supervisor.monitor()
         if roster.crew is not None:

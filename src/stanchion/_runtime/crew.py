@@ -94,8 +94,9 @@ class Crew:
             self.loop.adopt(hand.task, name, context)
             hand.bell.ring()
             return hand
-        hand = Hand(self, errand, context)
+        hand = Hand(self, errand)
         if reuse and self.shared and _CAN_REUSE:
+            hand.context = context
             self.spawn(hand, hand.run_many(), name, self.loop.context_to_adopt(context))
         else:
             self.spawn(hand, hand.run_one(), name, context)
@@ -167,6 +168,7 @@ class Hand:
 
     Attributes:
         bell: What it waits on. An errand may use it too.
+        context: That of the errand, if the task is one that runs many.
         coroutine: What leads to the place where the errand waits.
         reply: For the errand to wake whoever is waiting for it.
     """
@@ -184,15 +186,15 @@ class Hand:
     )
 
     leash: Leash
+    context: Context
     coroutine: Coroutine[Any, Any, object]
 
-    def __init__(self, crew: Crew, errand: Errand, context: Context) -> None:
+    def __init__(self, crew: Crew, errand: Errand) -> None:
         self.crew = crew
         self.bell = crew.loop.bell()
         self.reply = crew.loop.bell()
         self.task: Any = None
         self.errand: Errand | None = errand
-        self.context = context
         self._disturbed = False
 
     @uninterruptible
@@ -214,6 +216,7 @@ class Hand:
             self.coroutine = errands = self._take_errands()
             await loop.run_adopted(errands, self)
         finally:
+            del self.context  # It refers to the errand, which refers to this.
             self._end()
 
     def loop_is_ending(self) -> None:
@@ -257,7 +260,6 @@ class Hand:
 
     def _end(self) -> None:
         errand, leak, self.errand, self.task = self.errand, None, None, None
-        del self.context  # It refers to the errand, which refers to this.
         try:
             self.leash.__exit__(None, None, None)
         except Exception as complaint:  # A scope refuses to close around one that is open.

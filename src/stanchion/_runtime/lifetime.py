@@ -122,11 +122,11 @@ class Lifetime(Keeper[Resource]):
         if roster.loop is None:
             roster.loop, roster.opener = current_loop(), None
 
-    async def enter(self, roster: Roster[Resource], plan: Plan, loop: Loop) -> None:
+    async def enter(self, roster: Roster[Resource], plan: Plan) -> None:
         """Start the plan's resources in the roster's opener. If that fails, close and raise."""
         error = None
-        if plan.supervised:
-            roster.context, roster.body = copy_context(), Body(loop, roster.opener)
+        if plan.supervised and roster.loop is not None:
+            roster.context, roster.body = copy_context(), Body(roster.loop, roster.opener)
         self.state, roster.entering = STARTING, plan.nodes
         try:
             if self.runtime.outages:
@@ -136,16 +136,15 @@ class Lifetime(Keeper[Resource]):
             error = caught
         try:
             if error is not None or roster.failures or roster.abort_reason:
-                await self._roll_back(roster, error, Shield(loop))
+                await self._roll_back(roster, error)
             self.state = OPEN
         finally:
             roster.entering = ()
             if self.changes is not None:
                 self.changes.announce()
 
-    async def _roll_back(
-        self, roster: Roster[Resource], error: BaseException | None, shield: Shield
-    ) -> NoReturn:
+    async def _roll_back(self, roster: Roster[Resource], error: BaseException | None) -> NoReturn:
+        shield = Shield(roster.loop)
         roster.abort_reason = roster.abort_reason or "the start failed or was cancelled"
         if (body := roster.body) is not None:
             roster.body, error = None, body.leave(roster.opener, error)

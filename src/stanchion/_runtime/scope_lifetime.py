@@ -85,9 +85,8 @@ class ScopeLifetime(Lifetime):
         if plan.drainable:
             note_entry(self)
         if plan.nodes or plan.supervised or runtime.outages:
-            loop: Any = loop_of[type(task)]
-            self.roster = roster = Roster(self, loop, task)
-            return self.enter(roster, plan, loop)
+            self.roster = Roster(self, loop_of[type(task)], task)
+            return self.enter(self.roster, plan)
         return None
 
     def open_now(self, needs: tuple[Any, ...] | None) -> None:
