@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Generic, TypeVar
 
-from .backend import current_loop
+from .backend.interface import Loop
 from .resource import Resource
 from .waiting import Shield
 
@@ -23,9 +22,9 @@ class Inbox(Generic[T]):
         expected: Those that have yet to be taken, each with what `take` will give for it.
     """
 
-    def __init__(self, on_arrival: Callable[[Resource], None] | None = None) -> None:
+    def __init__(self, loop: Loop, on_arrival: Callable[[Resource], None] | None = None) -> None:
         self._on_arrival = on_arrival
-        self._bell = current_loop().bell()
+        self._bell = loop.bell()
         self._arrived: list[Resource] = []
         self.expected: dict[Resource, T] = {}
 
@@ -36,8 +35,11 @@ class Inbox(Generic[T]):
     async def take(self, shield: Shield | None = None) -> list[T]:
         """Wait until some have reported. Without a shield, the wait can be cancelled."""
         while not self._arrived:
-            with shield or nullcontext():
+            if shield is None:
                 await self._bell.wait()
+            else:
+                with shield:
+                    await self._bell.wait()
         arrived, self._arrived = self._arrived, []
         return [self.expected.pop(resource) for resource in arrived]
 

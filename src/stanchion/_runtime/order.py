@@ -78,7 +78,7 @@ class _WhenReady(Schedule[T]):
 
 def start_order(nodes: Sequence[Node], when_ready: bool) -> tuple[Sequence[Node], Schedule[Node]]:
     """What starts at once, and the schedule of the rest."""
-    if len(nodes) < 2:
+    if len({node.level for node in nodes}) < 2:
         return nodes, AT_ONCE
     schedule: _InLevels[Node] | _WhenReady[Node]
     if when_ready:
@@ -96,13 +96,14 @@ def stop_order(started: Sequence[R], when_ready: bool) -> tuple[Sequence[R], Sch
     Inline ones share their task's context variables, so they unwind last in, first out, as far as
     their needs allow. Those that are due together are to be stopped in the order given.
     """
-    if len(started) < 2:
-        return started, AT_ONCE
     schedule: _InLevels[R] | _WhenReady[R]
     inline = [r.node.level for r in started if r.inline]
-    if not when_ready and inline == sorted(inline) and not any(r.uses for r in started):
-        schedule = _InLevels({r: r.node.level for r in reversed(started)}, descending=True)
-        return schedule.first(), schedule
+    if inline == sorted(inline) and not any(r.uses for r in started):
+        if len(inline) == len(started) or len({r.node.level for r in started}) == 1:
+            return started[::-1], AT_ONCE
+        if not when_ready:
+            schedule = _InLevels({r: r.node.level for r in reversed(started)}, descending=True)
+            return schedule.first(), schedule
 
     by_slot = {resource.node.slot: resource for resource in started}
     needs = {

@@ -48,6 +48,10 @@ class Owner(Resource):
 
     inline = False
 
+    @property
+    def loop(self) -> Loop:
+        return self._hand.crew.loop
+
     def launch(self, context: Context) -> None:
         """Begin to start it. It tells its watchers when it is up or gone."""
         self.released = self._aborted = self._late = False
@@ -90,7 +94,7 @@ class Owner(Resource):
 
     async def wait_for_release(self) -> None:
         if not self.released:
-            self._on_release = self._on_release or self._hand.crew.loop.signal()
+            self._on_release = self._on_release or self.loop.signal()
             await self._on_release.wait()
 
     # What the crew and its watchdog call.
@@ -132,14 +136,14 @@ class Owner(Resource):
     async def run(self, hand: Hand) -> bool:
         watchdog = hand.crew.watchdog
         self._leash = leash = hand.leash
-        if self._aborted or (self.roster.attempts and not await self._back_off(hand.crew.loop)):
+        if self._aborted or (self.roster.attempts and not await self._back_off()):
             return False
         self.outer = current_resource.get()
         current_resource.set(self)
 
         start_timeout, stop_timeout = self.runtime.timeouts_of(self.recipe)
         if start_timeout is not None:
-            leash.pull_at(hand.crew.loop.now() + start_timeout)
+            leash.pull_at(self.loop.now() + start_timeout)
         watchdog.watch(self)
         error = interruption = None
         try:
@@ -157,7 +161,7 @@ class Owner(Resource):
             try:
                 while not self.released:
                     await hand.bell.wait()
-            except hand.crew.loop.Cancelled as caught:
+            except self.loop.Cancelled as caught:
                 interruption = await self._outlast(caught, hand)
             if self.background:
                 await self._end_background(hand)
@@ -186,13 +190,13 @@ class Owner(Resource):
         if self.runtime.outages:
             self.runtime.changes.announce()  # Its tasks no longer wait for a restart.
         for task in self.background:
-            await task.join(Shield(hand.crew.loop))
+            await task.join(Shield(self.loop))
         self.background = ()
 
-    async def _back_off(self, loop: Loop) -> bool:
+    async def _back_off(self) -> bool:
         """Returns whether to go on."""
-        with suppress(loop.Cancelled):
-            failures = await back_off(self.roster, self.node, loop)
+        with suppress(self.loop.Cancelled):
+            failures = await back_off(self.roster, self.node, self.loop)
             if not (failures or self._aborted):
                 return True
             self.failures = () if self._aborted else failures
@@ -217,7 +221,7 @@ class Owner(Resource):
         # Most likely a task has crashed in a group that the resource holds. Its error comes out
         # when the tear-down closes the group, but what depends on the resource goes first.
         self.roster.home.crash((), self)
-        shield = Shield(hand.crew.loop)
+        shield = Shield(self.loop)
         while not self.released:
             with shield:
                 await hand.bell.wait()

@@ -273,6 +273,8 @@ def enclosing() -> Iterator[Resource]:
 
 def starting() -> list[Resource]:
     """Those of `enclosing` whose start is waiting for the code that is running."""
+    if current_resource.get() is None:
+        return []
     return list(takewhile(lambda resource: not resource.up, enclosing()))
 
 

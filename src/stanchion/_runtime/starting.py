@@ -78,7 +78,7 @@ class Start:
         self._inline_scope: CancelScope | None = None
 
     async def run(self) -> None:
-        inbox: Inbox[Node] = Inbox(self._note_failures)
+        inbox: Inbox[Node] = Inbox(self._loop, self._note_failures)
         error = None
         for caller in self._callers:
             caller.waits_for += (inbox,)

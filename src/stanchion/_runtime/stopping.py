@@ -21,7 +21,7 @@ async def stop_all(
         done: list[Resource] = []
         for resource in due:
             if isinstance(resource, Owner) and not resource.gone:
-                inbox = inbox or Inbox()
+                inbox = inbox or Inbox(resource.loop)
                 inbox.expect(resource, resource)
                 resource.release(outcome)
             else:
@@ -45,7 +45,7 @@ def abort_starts(resources: Sequence[Resource]) -> list[Owner]:
 async def end_starts(resources: Sequence[Resource], shield: Shield) -> None:
     """As `abort_starts`, and wait for them."""
     if owners := abort_starts(resources):
-        inbox: Inbox[None] = Inbox()
+        inbox: Inbox[None] = Inbox(owners[0].loop)
         for owner in owners:
             inbox.expect(owner, None)
         while inbox.expected:

@@ -12,18 +12,12 @@ def running_loop() -> Loop | None:
     # Trio first: as a guest it runs inside another loop.
     trio = sys.modules.get("trio")
     if trio is not None and trio.lowlevel.in_trio_task():
-        from . import on_trio
-
-        return on_trio
+        return loop_of[trio.lowlevel.Task]
     asyncio = sys.modules.get("asyncio")
     try:
-        if asyncio is None or asyncio.current_task() is None:
-            return None
+        return None if asyncio is None else loop_of[type(asyncio.current_task())]
     except RuntimeError:
         return None
-    from . import on_asyncio
-
-    return on_asyncio
 
 
 def current_loop() -> Loop:
