@@ -107,6 +107,35 @@ def test_a_task_that_a_litestar_hook_attaches_runs_after_the_commit(journal):
         assert journal.until("audit")[1:] == [*COMMITTED, "audit"]
 
 
+@pytest.mark.parametrize("kind", ["plain", "async"])
+def test_litestars_after_response_hook_fails_after_the_commit(serve, journal, kind):
+    def audit(request):
+        journal.add("audit")
+        raise OSError("the log server is down")
+
+    async def async_audit(request):
+        audit(request)
+
+    app = litestar.Litestar(
+        [litestar_order(), litestar.get("/nothing")(litestar_app.nothing.fn)],
+        after_response=audit if kind == "plain" else async_audit,
+        logging_config=None,
+    )
+    on_litestar.setup(app, make_container(journal, litestar_app.visit))
+    with serve(app) as server:
+        assert server.client.get("/order?commit=conflict").status_code == 409
+        assert server.client.get("/order").text == "placed"
+        assert journal.until("audit")[1:] == [
+            "begin",
+            "order",
+            "failed commit",
+            *COMMITTED,
+            "audit",
+        ]
+        assert server.client.get("/nothing").text == "nothing"
+        journal.until("audit", times=2)
+
+
 def test_an_endpoint_that_catches_a_helpers_exception_commits(container, journal):
     @on_fastapi.inject
     async def helper(tx: Inject[Transaction]):
@@ -243,8 +272,8 @@ def test_litestars_hooks_inject(journal):
     on_litestar.setup(app, make_container(journal, litestar_app.visit))
     with litestar.testing.TestClient(app) as client:
         client.get("/order")
-    rows = ["middleware", "guard", "order", "after"]
-    assert journal.entries[1:-1] == ["warm", "begin", *rows, "commit"]
+    request = ["begin", "middleware", "guard", "order", "commit"]
+    assert journal.entries[1:-1] == ["warm", *request, "begin", "after", "commit"]
 
 
 def unmarked(request, error, pool: Inject[Pool]): ...

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Awaitable, Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any
 
 from .exchange import Exchange, current, defer
@@ -31,6 +31,8 @@ def defer_background_tasks() -> None:
         _defer_on_starlette(module.Response)
     if (module := sys.modules.get("litestar.response.base")) is not None:
         _defer_on_litestar(module.ASGIResponse)
+    if (module := sys.modules.get("litestar.handlers")) is not None:
+        _defer_litestars_hook(module.HTTPRouteHandler)
 
 
 @cache
@@ -40,16 +42,17 @@ def _defer_on_starlette(response_class: Any) -> None:
 
     def read(response: Any) -> Any:
         task = response.__dict__.get("background")
-        if task is None:
-            return None
-        exchange = current.get(None)
-        sent = isinstance(exchange, Exchange) and exchange.channel.status is not None
-        return _Deferring(task) if sent else task
+        return _Deferring(task) if task is not None and _has_answered() else task
 
     def write(response: Any, task: Any) -> None:
         response.__dict__["background"] = task
 
     response_class.background = property(read, write)
+
+
+def _has_answered() -> bool:
+    exchange = current.get(None)
+    return isinstance(exchange, Exchange) and exchange.channel.status is not None
 
 
 class _Deferring:
@@ -78,3 +81,19 @@ def _defer_on_litestar(response_class: Any) -> None:
             await original(response)
 
     response_class.after_response = after_response
+
+
+@cache
+def _defer_litestars_hook(handler_class: Any) -> None:
+    """A route asks its handler for the ``after_response`` hook once the response has been sent."""
+    require("Litestar", handler_class, "resolve_after_response")
+    original = handler_class.resolve_after_response
+
+    @wraps(original)
+    def resolve_after_response(handler: Any) -> Any:
+        hook = original(handler)
+        if hook is None or not _has_answered():
+            return hook
+        return lambda request: _Deferring(partial(hook, request))()
+
+    handler_class.resolve_after_response = resolve_after_response
