@@ -152,12 +152,13 @@ class AsyncHandling(Outcome):
     Attributes:
         blocking: The work's main handler is plain, so async ones too get their plain generators
             from its thread.
+        thread: Made when a plain function first needs it.
     """
 
     scope: ScopedContainer
     blocking = False
+    thread: OwnThread | None = None
 
-    _thread: OwnThread | None = None
     _has_injected = _streams = False
 
     def __init__(self, container: Container, values: Mapping[Any, object] | None = None) -> None:
@@ -212,8 +213,8 @@ class AsyncHandling(Outcome):
     def begin_stream(self) -> None:
         """Say that it may go on for long, so that it keeps no other work waiting for a thread."""
         self._streams = True
-        if self._thread is not None:
-            self._thread.leave_place()
+        if self.thread is not None:
+            self.thread.leave_place()
 
     def open(self) -> Awaitable[object]:
         """Open the scope. The same task must `close` it."""
@@ -227,8 +228,8 @@ class AsyncHandling(Outcome):
         """
         if error is None:
             error = self.error
-        if self._thread is not None:
-            return self._close_with_thread(self._thread, error)
+        if self.thread is not None:
+            return self._close_with_thread(self.thread, error)
         if error is None:
             return self.scope.__aexit__(None, None, None)
         return self.scope.__aexit__(*_exit_arguments(error))
@@ -249,19 +250,20 @@ class AsyncHandling(Outcome):
     async def _close_with_thread(self, thread: OwnThread, error: BaseException | None) -> None:
         self.blocking = True
         try:
+            await thread.close_generators()
             await self.scope.__aexit__(*_exit_arguments(error))
         finally:
             thread.close()
 
     async def _own_thread(self) -> OwnThread:
-        if self._thread is None:
+        if self.thread is None:
             self.scope.attach(self._run_step)
-            self._thread = OwnThread()
+            self.thread = OwnThread()
             # What it has injected may be the very connection that others wait for in their places.
             if self._has_injected or self._streams:
-                self._thread.leave_place()
-        await self._thread.wait_for_place()
-        return self._thread
+                self.thread.leave_place()
+        await self.thread.wait_for_place()
+        return self.thread
 
     async def _provide_in_thread(
         self, needs: Needs, keys: Mapping[str, Any], given: Mapping[str, Any]
@@ -292,8 +294,8 @@ class AsyncHandling(Outcome):
         return await self.scope.call(needs.collect_optional, **already)
 
     async def _run_step(self, step: Callable[[], T]) -> T:
-        if self._thread is not None and (self.blocking or _plain_caller.get()):
-            return await self._thread.step(step)
+        if self.thread is not None and (self.blocking or _plain_caller.get()):
+            return await self.thread.step(step)
         return step()
 
 

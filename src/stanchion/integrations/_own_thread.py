@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import asyncio
+import inspect
+import logging
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import suppress
 from contextvars import Context, ContextVar, Token, copy_context
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import anyio
 import anyio.to_thread
@@ -19,6 +21,10 @@ from anyio.lowlevel import RunVar, checkpoint
 from ._bridge.event_loop import EventLoop
 
 T = TypeVar("T")
+
+logger = logging.getLogger("stanchion")
+
+_END: Any = object()
 
 _places: RunVar[anyio.CapacityLimiter] = RunVar("stanchion threads")
 _running_in: ContextVar[OwnThread | None] = ContextVar("stanchion thread", default=None)
@@ -32,10 +38,13 @@ class OwnThread:
 
     Attributes:
         holds_resources: A plain generator has been set up in it.
+        ident: The thread's id, once it has been taken.
     """
 
     def __init__(self) -> None:
         self.holds_resources = False
+        self.ident: int | None = None
+        self._generators: list[Generator[Any, Any, Any]] = []
         self._loop = EventLoop()
         self._calls: SimpleQueue[Callable[[], None] | None] | None = None
         self._pending = 0
@@ -79,6 +88,26 @@ class OwnThread:
         self._seen = copy_context()
         return result
 
+    def iterate(self, items: Iterable[T]) -> AsyncIterator[T]:
+        """Take each item in the thread."""
+
+        def begin() -> Iterator[T]:
+            iterator = iter(items)
+            if inspect.isgenerator(iterator):
+                self._generators.append(iterator)
+            return iterator
+
+        return _Stepped(self, begin)
+
+    async def close_generators(self) -> None:
+        """Close those that `iterate` has left unfinished, which may have clean-up to do."""
+        for generator in self._generators:
+            if inspect.getgeneratorstate(generator) == inspect.GEN_SUSPENDED:
+                try:
+                    await self._run(generator.close)
+                except Exception:
+                    logger.exception("The generator of a stream failed to close")
+
     def close(self) -> None:
         self._closed = True
         self.leave_place()
@@ -118,6 +147,7 @@ class OwnThread:
 
             def serve() -> None:
                 if claim.acquire(blocking=False):
+                    self.ident = threading.get_ident()
                     _running_in.set(self)
                     while (call := calls.get()) is not None:
                         call()
@@ -132,6 +162,28 @@ class OwnThread:
 
             self._loop.spawn(borrow_worker, self._seen.copy(), stand_in)
         return self._calls
+
+
+class _Stepped(Generic[T]):
+    """Not an async generator, which frameworks would leave to the garbage collector."""
+
+    def __init__(self, thread: OwnThread, begin: Callable[[], Iterator[T]]) -> None:
+        self._thread, self._begin = thread, begin
+        self._iterator: Iterator[T] | None = None
+
+    def __aiter__(self) -> _Stepped[T]:
+        return self
+
+    async def __anext__(self) -> T:
+        item = await self._thread.call(self._step)
+        if item is _END:
+            raise StopAsyncIteration
+        return item
+
+    def _step(self) -> T:
+        if self._iterator is None:
+            self._iterator = self._begin()
+        return next(self._iterator, _END)
 
 
 class _Mirror:

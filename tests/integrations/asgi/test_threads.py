@@ -2,6 +2,7 @@
 
 import asyncio
 import queue
+import re
 import sqlite3
 import threading
 from collections.abc import AsyncIterator, Iterator
@@ -13,11 +14,13 @@ from typing import Annotated
 
 import anyio
 import fastapi
+import httpx
 import litestar
 import pytest
 from litestar.di import Provide
+from litestar.response import ServerSentEvent, Stream
 from starlette.applications import Starlette
-from starlette.responses import PlainTextResponse
+from starlette.responses import PlainTextResponse, StreamingResponse
 from starlette.routing import Route
 from starlette.testclient import TestClient
 
@@ -190,6 +193,97 @@ def test_a_generator_endpoint_runs_beside_its_connection():
     with TestClient(app) as client:
         assert client.get("/").text == "0 of acme" * 2
     assert pool.outcomes == ["commit"]
+
+
+def fastapi_stream(container, chunks):
+    app = fastapi.FastAPI()
+    on_fastapi.setup(app, container)
+
+    @app.get("/")
+    def export(orders: on_fastapi.Inject[Orders]):
+        return StreamingResponse(chunks(orders))
+
+    return app
+
+
+def starlette_stream(container, chunks):
+    @on_starlette.inject
+    def export(request, orders: Inject[Orders]):
+        return StreamingResponse(content=chunks(orders))
+
+    app = Starlette(routes=[Route("/", export)])
+    on_starlette.setup(app, container)
+    return app
+
+
+def litestar_stream(container, chunks, kind=Stream):
+    @litestar.get("/")
+    @on_litestar.inject
+    def export(orders: Inject[Orders]) -> Stream:
+        return kind(chunks(orders))
+
+    app = litestar.Litestar([export], logging_config=None)
+    on_litestar.setup(app, container)
+    return app
+
+
+def litestar_events(container, chunks):
+    return litestar_stream(container, chunks, ServerSentEvent)
+
+
+streams = pytest.mark.parametrize(
+    "make_app", [fastapi_stream, starlette_stream, litestar_stream, litestar_events]
+)
+
+
+@streams
+def test_a_plain_iterator_is_stepped_beside_its_connection(serve, make_app):
+    class Export:
+        def __init__(self, orders):
+            self.orders = orders
+
+        def __iter__(self):
+            rows = self.orders.db.execute("select 'a' union all select 'b'")
+            return (f"{row}: {self.orders.count()}" for (row,) in rows)
+
+    pool = Pool()
+    with serve(make_app(make_container(pool), Export)) as server:
+        assert re.findall(r"\w: 0 of acme", server.client.get("/").text) == [
+            "a: 0 of acme",
+            "b: 0 of acme",
+        ]
+        assert pool.outcomes == ["commit"]
+
+
+@streams
+def test_a_generator_whose_client_leaves_is_closed_beside_its_connection(serve, make_app):
+    pool, last_words = Pool(size=1), queue.SimpleQueue()
+
+    def endless(orders):
+        try:
+            while True:
+                yield orders.count()
+        finally:
+            last_words.put(orders.count())
+
+    with serve(make_app(make_container(pool), endless)) as server:
+        with server.client.stream("GET", "/") as response:
+            assert b"0 of acme" in next(response.iter_raw())
+        pool.free.get(timeout=PATIENCE)
+        assert (last_words.get_nowait(), pool.outcomes) == ("0 of acme", [])
+
+
+@streams
+def test_a_plain_iterator_that_raises_rolls_back(serve, make_app):
+    def faulty(orders):
+        yield orders.count()
+        raise ValueError  # Litestar by itself takes this one for the end.
+
+    pool = Pool()
+    app = make_app(make_container(pool), faulty)
+    with serve(app) as server, pytest.raises(httpx.RemoteProtocolError):
+        server.client.get("/")
+    assert (pool.free.qsize(), pool.outcomes) == (2, [])
 
 
 async def call(handling, function):

@@ -18,7 +18,7 @@ from .channel import Channel, refuse
 from .exchange import WORK, Exchange, Work, current
 from .handlers import check_handler
 from .lifespan import run_lifespan
-from .patches import defer_background_tasks
+from .patches import patch_frameworks
 from .protocol import App, Receive, Scope, Send
 
 logger = logging.getLogger("stanchion")
@@ -33,7 +33,7 @@ class Middleware:
     def __init__(self, app: App, container: Container) -> None:
         if not isinstance(container, Container):
             raise TypeError(f"setup() takes an app and then a Container, not {container!r}")
-        defer_background_tasks()
+        patch_frameworks()
         self.app = app
         self.container = container
         self._outside = Work(container)

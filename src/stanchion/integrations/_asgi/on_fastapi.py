@@ -6,6 +6,7 @@ import inspect
 from collections.abc import AsyncIterator, Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from functools import partial, update_wrapper, wraps
+from threading import get_ident
 from types import UnionType
 from typing import Annotated, Any, Union, get_args, get_origin
 from weakref import WeakKeyDictionary
@@ -235,4 +236,6 @@ def _in_own_thread(function: Callable[[], Any]) -> Any:
     if not isinstance(exchange, Exchange):
         return function()
     with exchange.watch():
+        if exchange.thread is not None and exchange.thread.ident == get_ident():
+            return function()  # A generator endpoint, which its response is stepping there.
         return anyio.from_thread.run(exchange.in_thread, function)

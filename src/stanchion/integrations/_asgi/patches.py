@@ -1,16 +1,19 @@
 """The changes to a framework's own classes, for which there is no public hook.
 
-Neither Starlette nor Litestar lets a library come between a response and its background task.
+Neither Starlette nor Litestar lets a library come between a response and its background task, or
+choose the thread in which a plain iterator is streamed.
+
 What an integration relies on is checked, so that a framework that has changed fails at ``setup``.
 """
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterable, Awaitable, Callable
 from functools import cache, partial, wraps
 from typing import Any
 
+from .._own_thread import OwnThread
 from .exchange import Exchange, current, defer
 
 
@@ -18,21 +21,25 @@ def require(framework: str, owner: object, *names: str) -> None:
     """Raise unless the object has the attributes that an integration reads or replaces."""
     for name in names:
         if not hasattr(owner, name):
-            kind = owner if isinstance(owner, type) else type(owner)
+            called = getattr(owner, "__name__", type(owner).__name__)
             raise RuntimeError(
                 f"stanchion does not support this version of {framework}: "
-                f"{kind.__name__} has no {name!r}.\n  Upgrade stanchion, or pin {framework}."
+                f"{called} has no {name!r}.\n  Upgrade stanchion, or pin {framework}."
             )
 
 
-def defer_background_tasks() -> None:
-    """Make the responses of the frameworks in use leave their tasks until after the commit."""
-    if (module := sys.modules.get("starlette.responses")) is not None:
-        _defer_on_starlette(module.Response)
-    if (module := sys.modules.get("litestar.response.base")) is not None:
-        _defer_on_litestar(module.ASGIResponse)
-    if (module := sys.modules.get("litestar.handlers")) is not None:
-        _defer_litestars_hook(module.HTTPRouteHandler)
+def patch_frameworks() -> None:
+    """Patch those that are in use, once. Outside a request of ours, they behave as before."""
+    for module, name, patch in (
+        ("starlette.responses", "Response", _defer_on_starlette),
+        ("starlette.responses", "StreamingResponse", _stream_on_starlette),
+        ("litestar.response.base", "ASGIResponse", _defer_on_litestar),
+        ("litestar.handlers", "HTTPRouteHandler", _defer_litestars_hook),
+        ("litestar.utils", "AsyncIteratorWrapper", _stream_on_litestar),
+    ):
+        if module in sys.modules:
+            require(module.partition(".")[0].title(), sys.modules[module], name)
+            patch(getattr(sys.modules[module], name))
 
 
 @cache
@@ -97,3 +104,40 @@ def _defer_litestars_hook(handler_class: Any) -> None:
         return lambda request: _Deferring(partial(hook, request))()
 
     handler_class.resolve_after_response = resolve_after_response
+
+
+@cache
+def _stream_on_starlette(response_class: Any) -> None:
+    """A response hands a plain iterator to the thread pool as it is made, and keeps it hidden."""
+    initialize = response_class.__init__
+
+    @wraps(initialize)
+    def __init__(response: Any, content: Any, *args: Any, **kwargs: Any) -> None:
+        if not isinstance(content, AsyncIterable) and (thread := _request_thread()):
+            content = thread.iterate(content)
+        initialize(response, content, *args, **kwargs)
+
+    response_class.__init__ = __init__
+
+
+@cache
+def _stream_on_litestar(wrapper_class: Any) -> None:
+    """Streams and server-sent events wrap a plain iterator, and read the wrapper's generator."""
+    require("Litestar", wrapper_class(()), "generator")
+    initialize = wrapper_class.__init__
+
+    @wraps(initialize)
+    def __init__(wrapper: Any, iterator: Any) -> None:
+        # A subclass has a generator of its own.
+        if type(wrapper) is wrapper_class and (thread := _request_thread()):
+            initialize(wrapper, ())
+            wrapper.generator = thread.iterate(iterator)
+        else:
+            initialize(wrapper, iterator)
+
+    wrapper_class.__init__ = __init__
+
+
+def _request_thread() -> OwnThread | None:
+    work = current.get(None)
+    return work.thread if work is not None and work.live else None
