@@ -11,16 +11,18 @@ import queue
 import threading
 import types
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, asynccontextmanager, contextmanager
+from contextlib import ExitStack, aclosing, asynccontextmanager, contextmanager
 from functools import partial
 
+import anyio
 import httpx
 from anyio.from_thread import start_blocking_portal
 from werkzeug.serving import make_server
 
-from stanchion import Supplied
+from stanchion import Provider, Supplied
 from stanchion.integrations import Inject
 from stanchion.integrations.blocking import Bridge
+from tests.integrations.asgi.plain_app import respond
 from tests.integrations.asgi.servers import Uvicorn
 from tests.integrations.life_cycle.shop import Order
 from tests.servers import PATIENCE
@@ -197,6 +199,63 @@ def litestar(shop, key):
     app = Litestar([plain, asynchronous, stream, nothing], logging_config=None)
     setup(app, shop.container(order))
     with serve_asgi(app) as client:
+        yield client
+
+
+@contextmanager
+def asgi(shop, key):
+    from stanchion.integrations.asgi import Connection, inject, setup
+
+    def order(connection: Supplied[Connection]) -> Order:
+        return Order.parse(connection["path"])
+
+    @inject
+    def plain(checkout: Inject[key]):
+        return checkout.run()
+
+    @inject
+    async def app(scope, receive, send, checkout: Inject[Provider[key]]):
+        match scope.get("path", "/").split("/")[1]:
+            case "plain":
+                await respond(send, await plain())
+            case "async":
+                await respond(send, await (await checkout.aget()).arun())
+            case "stream":
+                await stream((await checkout.aget()).achunks(), receive, send)
+            case "nothing":
+                await respond(send, "done")
+
+    async def stream(chunks, receive, send):
+        async def has_left():
+            with anyio.move_on_after(0.001):
+                while (await receive())["type"] != "http.disconnect":
+                    pass
+                return True
+
+        # It listens only between chunks, so nothing tells it of a restart while it is silent.
+        await send({"type": "http.response.start", "status": 200})
+        async with aclosing(chunks):
+            async for chunk in chunks:
+                await send({"type": "http.response.body", "body": chunk, "more_body": True})
+                if await has_left():
+                    return
+        await send({"type": "http.response.body"})
+
+    async def answering(scope, receive, send):
+        """A bare app has no error handlers. Only a layer around it sees a failed commit."""
+        try:
+            await served(scope, receive, send)
+        except Exception as error:
+            cause = error
+            while hasattr(cause, "exceptions"):
+                cause = cause.exceptions[0]
+            if answer_for(cause) != "refused" or scope["path"].startswith("/stream"):
+                raise
+            await respond(send, "", 409)
+
+    shop.refusal = LookupError
+    served = setup(app, shop.container(order))
+    with serve_asgi(answering) as client:
         yield client
 
 
@@ -618,6 +677,7 @@ SERVERS = {
     "fastapi": fastapi,
     "starlette": starlette,
     "litestar": litestar,
+    "asgi": asgi,
     "flask": flask,
     "django-wsgi": partial(django, asgi=False),
     "django-asgi": partial(django, asgi=True),
