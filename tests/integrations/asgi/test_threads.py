@@ -24,7 +24,18 @@ from starlette.responses import PlainTextResponse, StreamingResponse
 from starlette.routing import Route
 from starlette.testclient import TestClient
 
-from stanchion import Container, Provider, Scope, Supplied, factory, service
+from stanchion import (
+    Container,
+    Provider,
+    Retry,
+    Scope,
+    Supplied,
+    background,
+    component,
+    factory,
+    lifecycle,
+    service,
+)
 from stanchion.integrations import Inject, asgi
 from stanchion.integrations import fastapi as on_fastapi
 from stanchion.integrations import litestar as on_litestar
@@ -159,6 +170,61 @@ def test_waiting_for_a_connection_keeps_no_holder_from_giving_it_back(serve, mak
         pool.free.put(None)
         assert [response.text for response in responses] == ["0 of acme"] * 8
     assert pool.outcomes == ["commit"] * 8
+
+
+@pytest.mark.parametrize("make_app", [fastapi_app, starlette_app, litestar_app])
+def test_a_plain_handler_waits_out_an_outage_without_a_thread(serve, make_app):
+    outage, failed, arrived = threading.Event(), threading.Event(), threading.Semaphore(0)
+
+    @lifecycle(retry=Retry(attempts=None, delay=0.01, max_delay=0.02))
+    class Flaky(Pool):
+        def __init__(self):
+            super().__init__()
+
+        async def initialize(self):
+            await anyio.to_thread.run_sync(self.connect)
+
+        def connect(self):
+            if outage.is_set():
+                failed.set()
+                raise ConnectionError("no route to the database")
+
+        async def dispose(self): ...
+
+        @background(every=0.01)
+        async def watch(self):
+            if outage.is_set():
+                raise ConnectionError("the pool broke")
+
+    @asgi.inject
+    def unaffected(container: Inject[Container]):
+        return "served"
+
+    async def other(scope, receive, send):
+        await respond(send, await unaffected())
+
+    async def app(scope, receive, send):
+        if scope["type"] == "http":
+            arrived.release()
+        await apps[scope.get("path", "/")](scope, receive, send)
+
+    container = Container(components=[component(Flaky, provides=Pool), connection, Orders])
+    apps = {"/": make_app(container), "/other": asgi.setup(other, container)}
+    # The test's server keeps one of anyio's two threads.
+    with serve(with_threads(app, 2)) as server, ThreadPoolExecutor(3) as clients:
+        outage.set()
+        try:
+            assert failed.wait(PATIENCE)
+            waiting = [clients.submit(server.client.get, "/") for _ in range(3)]
+            assert all(arrived.acquire(timeout=PATIENCE) for _ in waiting)
+            for _ in range(2):  # The restart goes on trying, and has given them time to settle.
+                failed.clear()
+                assert failed.wait(PATIENCE)
+            assert server.client.get("/other").text == "served"
+            assert not any(response.done() for response in waiting)
+        finally:
+            outage.clear()
+        assert [response.result().text for response in waiting] == ["0 of acme"] * 3
 
 
 def test_a_plain_dependency_of_an_async_endpoint_gets_its_generator_off_the_loop():

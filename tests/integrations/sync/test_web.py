@@ -195,9 +195,9 @@ def test_the_container_runs_with_the_server_and_recovers_from_a_crash(host, tmp_
         server.get("/nothing", order)
         assert len(server.notes("pool")) == 1
         server.get("/async", "first", "breaks-pool")
-        eventually(lambda: len(server.notes("pool")) >= 2, server.output)
-        if host == "asgi":  # It restarts by itself, and a request waits only so long for that.
-            eventually(lambda: len(server.notes("pool")) == 3, server.output)
+        # Under ASGI it starts again by itself. Under WSGI it stays down until the next request.
+        settled = 3 if host == "asgi" else 2
+        eventually(lambda: len(server.notes("pool")) == settled, server.output)
         assert server.get("/async", order).status_code == 200
         server.stop()
     assert "the pool broke" in server.output()
