@@ -9,11 +9,12 @@ from __future__ import annotations
 import inspect
 from collections.abc import Awaitable, Callable, Mapping
 from contextvars import ContextVar
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
-from .. import Container, LifecycleError, NotStartedError, ScopedContainer, ScopeError
+from .. import Aborted, Container, LifecycleError, NotStartedError, ScopedContainer, ScopeError
 from .._container.scope import lifetime_of
+from ._bridge import streams
 from ._bridge.scope import Arrival, HostedScope
 from ._bridge.sharing import Runner
 from ._inject import Handler, Needs, lone_exception
@@ -64,6 +65,9 @@ class Handling(Outcome):
 
     Args:
         on_arrival: Awaited with the thread's id, each time that thread has the loop run something.
+
+    Attributes:
+        on_interrupt: Called on the container's loop when a restart needs its stream to end.
     """
 
     def __init__(
@@ -75,6 +79,7 @@ class Handling(Outcome):
         self._scope: HostedScope | None = None
         self._streams = False
         self.closed = False
+        self.on_interrupt: Callable[[], object] = lambda: None
 
     @property
     def opened(self) -> bool:
@@ -87,7 +92,7 @@ class Handling(Outcome):
                 raise ScopeError("The request, task or command of this scope has ended.")
             self._scope = self._runner.open_scope(self._values, self._on_arrival)
             if self._streams:
-                self._scope.begin_stream()
+                self._scope.begin_stream(self.on_interrupt)
         return self._scope
 
     def arguments(self, handler: Handler, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -116,10 +121,10 @@ class Handling(Outcome):
         """Say that it may go on for long, so that a restart ends it instead of waiting."""
         self._streams = True
         if self._scope is not None:
-            self._scope.begin_stream()
+            self._scope.begin_stream(self.on_interrupt)
 
     def check_stream(self) -> None:
-        """Raise `Aborted` if the stream is to end because the container has crashed."""
+        """Raise `Aborted` if the stream is to end."""
         if self._scope is not None:
             self._scope.check()
 
@@ -211,10 +216,28 @@ class AsyncHandling(Outcome):
         return await (await self._own_thread()).call(function)
 
     def begin_stream(self) -> None:
-        """Say that it may go on for long, so that it keeps no other work waiting for a thread."""
-        self._streams = True
+        """Say that it may go on for long. Then neither other work nor a restart waits for it."""
+        if not self._streams:
+            self._streams = True
+            streams.watch(self, self.container, self.scope)
         if self.thread is not None:
             self.thread.leave_place()
+
+    @cached_property
+    def cutoff(self) -> streams.Cutoff:
+        """A host puts its block around the code that may come to stream."""
+        return streams.Cutoff()
+
+    def interrupt(self) -> None:
+        """Tell the stream to end."""
+        self.cutoff.cut()
+
+    def abort(self) -> None:
+        """End a stream that has not heeded `interrupt`, even if that leaves its thread behind."""
+        self.fail(Aborted(streams.ENDED))
+        self.cutoff.cut()
+        if self.thread is not None:
+            self.thread.abandon()
 
     def open(self) -> Awaitable[object]:
         """Open the scope. The same task must `close` it."""
@@ -226,6 +249,8 @@ class AsyncHandling(Outcome):
 
         Only what goes wrong in closing is raised.
         """
+        if self._streams:
+            streams.forget(self, self.container)
         if error is None:
             error = self.error
         if self.thread is not None:

@@ -19,6 +19,7 @@ from .._declare.retry import Backoff
 from ._bridge.bridge import bridge_in_charge_of
 from ._bridge.event_loop import EventLoop
 from ._bridge.sharing import HostLoop, SharedBridge
+from ._bridge.streams import reporting_crash
 
 logger = logging.getLogger("stanchion")
 
@@ -39,19 +40,12 @@ class Keeper:
     started in any other way is neither restarted nor stopped.
 
     Args:
-        on_crash: Ends what would keep a scope open for long, since the restart waits for those.
         on_exit: Has the host call `stop`, which then raises a component's ``SystemExit``.
             Only trio needs it. On asyncio such an exception ends the loop.
     """
 
-    def __init__(
-        self,
-        container: Container,
-        on_crash: Callable[[], object] = lambda: None,
-        on_exit: Callable[[], object] = lambda: None,
-    ) -> None:
+    def __init__(self, container: Container, on_exit: Callable[[], object] = lambda: None) -> None:
         self.container = container
-        self._on_crash = on_crash
         self._hooks = _Hooks(self._crashed, on_exit)
         self._host_loop: HostLoop | None = None
         self._run: _Run | None = None
@@ -129,9 +123,6 @@ class Keeper:
 
     def _crashed(self) -> None:
         self._patient_until = anyio.current_time() + PATIENCE
-        if self._host_loop is not None:
-            self._host_loop.abort_streams()
-        self._on_crash()
 
 
 class _Hooks(NamedTuple):
@@ -198,17 +189,19 @@ class _Run:
                     await anyio.sleep(_count_failure(backoff, self._container, error, ran_for))
 
     async def _hold(self) -> None:
-        async with self._container:
-            self._up_since = anyio.current_time()
-            self._settled.set()
-            try:
-                await self._stopping.wait()
-            except anyio.get_cancelled_exc_class():
-                for host in self._hosts:
-                    host.on_crash()
-                raise
-            if self._outcome is not None:
-                raise self._outcome
+        with reporting_crash(self._container) as report_crash:
+            async with self._container:
+                self._up_since = anyio.current_time()
+                self._settled.set()
+                try:
+                    await self._stopping.wait()
+                except anyio.get_cancelled_exc_class():
+                    report_crash()
+                    for host in self._hosts:
+                        host.on_crash()
+                    raise
+                if self._outcome is not None:
+                    raise self._outcome
 
     def _exit(self, error: BaseException) -> None:
         if anyio.get_cancelled_exc_class() is asyncio.CancelledError:

@@ -18,7 +18,9 @@ import anyio
 import anyio.to_thread
 from anyio.lowlevel import RunVar, checkpoint
 
+from .. import Aborted
 from ._bridge.event_loop import EventLoop
+from ._bridge.streams import ENDED
 
 T = TypeVar("T")
 
@@ -47,7 +49,7 @@ class OwnThread:
         self._generators: list[Generator[Any, Any, Any]] = []
         self._loop = EventLoop()
         self._calls: SimpleQueue[Callable[[], None] | None] | None = None
-        self._pending = 0
+        self._pending: set[anyio.Event] = set()
         self._closed = False
         self._queueing = anyio.Lock(fast_acquire=True)
         self._needs_place = True
@@ -108,6 +110,13 @@ class OwnThread:
                 except Exception:
                     logger.exception("The generator of a stream failed to close")
 
+    def abandon(self) -> None:
+        """If it is busy, wait for it no longer. Later calls and steps run in other threads."""
+        if self._pending:
+            self.close()
+            for finished in self._pending:
+                finished.set()
+
     def close(self) -> None:
         self._closed = True
         self.leave_place()
@@ -133,11 +142,13 @@ class OwnThread:
 
         self._queue().put(run)
         self._seen = now
-        self._pending += 1
+        self._pending.add(finished)
         try:
             await _wait_through_cancellation(finished)
         finally:
-            self._pending -= 1
+            self._pending.discard(finished)
+        if not future.done():
+            raise Aborted(ENDED)
         return future.result()
 
     def _queue(self) -> SimpleQueue[Callable[[], None] | None]:

@@ -15,8 +15,8 @@ from ._decorator import async_wrapper, handler_behind
 from ._handling import AsyncHandling
 from ._inject import Handler, Inject
 from ._keeper import Keeper
-from ._open_streams import Streams
 from ._setups import record_setup
+from ._streaming import abandoned
 from ._unfilled import check_or_refuse
 
 __all__ = ["Inject", "inject", "setup"]
@@ -37,7 +37,7 @@ def setup(app: web.Application, container: Container) -> None:
     if _HOST not in app:
         app[_HOST] = _Host(app)
     host = app[_HOST]
-    host.keeper = Keeper(container, host.streams.abort)
+    host.keeper = Keeper(container)
     record_setup(app, container, host.check)
 
 
@@ -70,7 +70,6 @@ class _Host:
     keeper: Keeper
 
     def __init__(self, app: web.Application) -> None:
-        self.streams = Streams()
         self._app = app
         self._read = lru_cache(maxsize=None)(Handler)
         self._place_middlewares()
@@ -116,7 +115,7 @@ class _Host:
         exchange = _Exchange(self.keeper.container, request)
         token = _current.set(exchange)
         try:
-            return await exchange.answer(handler, self.streams)
+            return await exchange.answer(handler)
         finally:
             _current.reset(token)
 
@@ -152,7 +151,6 @@ class _Exchange(AsyncHandling):
         self.ended = False
         self._request = request
         self._stream: _HeldStream | None = None
-        self._begin_stream: Callable[[], None] = self.begin_stream
 
     def serves(self, request: web.Request, container: Container) -> bool:
         same = request.match_info is self._request.match_info
@@ -160,16 +158,16 @@ class _Exchange(AsyncHandling):
 
     def fail(self, error: BaseException) -> None:
         if self._client_left(error):
-            super().fail(Aborted("the response was not sent to its end"))
+            super().fail(abandoned())
         elif not _is_success(error):
             super().fail(error)
 
-    async def answer(self, handler: Next, streams: Streams) -> web.StreamResponse:
+    async def answer(self, handler: Next) -> web.StreamResponse:
         raised = None
         try:
             async with self:
                 try:
-                    with streams.possible_stream() as self._begin_stream:
+                    with self.cutoff.block():
                         response = await handler(self._request)
                         await self._send_lazy_body(response)
                 except Exception as error:
@@ -192,7 +190,7 @@ class _Exchange(AsyncHandling):
 
     def on_prepare(self, response: web.StreamResponse) -> None:
         """The handler has begun to answer, and will go on for any length of time."""
-        self._begin_stream()
+        self.begin_stream()
         if self._stream is None and not isinstance(response, web.WebSocketResponse):
             self._stream = _HeldStream(response)
 

@@ -48,6 +48,7 @@ def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
 
 class _PlainMiddleware(Middleware):
     states_length = False
+    cancels_requests = True
 
     def supplied(self, scope: Scope, receive: Receive, send: Send) -> Mapping[Any, Any]:
         return {Connection: scope}

@@ -16,7 +16,6 @@ from .. import Aborted, Container
 from ._handling import AsyncHandling
 from ._inject import Handler, Inject
 from ._keeper import Keeper
-from ._open_streams import Streams
 from ._setups import record_setup
 
 __all__ = ["Inject", "setup"]
@@ -46,7 +45,7 @@ def setup(server: S, container: Container) -> S:
     if not isinstance(container, Container):
         raise TypeError(f"expected a Container, not {container!r}")
     host = getattr(server, "_stanchion", None) or _Host(server)
-    host.keeper = Keeper(container, host.streams.abort)
+    host.keeper = Keeper(container)
     record_setup(server, container, host.check)
     return server
 
@@ -57,7 +56,6 @@ class _Host:
     keeper: Keeper
 
     def __init__(self, server: Server) -> None:
-        self.streams = Streams()
         self._handlers: list[Handler] = []
         self._stopping = asyncio.Lock()
         # A generic handler is asked at each call, and may answer with a new object every time.
@@ -152,19 +150,19 @@ class _Host:
             context = _Reader(context)
             request = context.confirming(request)
         if await self.keeper.admit():
+            handling = AsyncHandling(self.keeper.container, {ServicerContext: context})
             try:
-                handling = AsyncHandling(self.keeper.container, {ServicerContext: context})
                 async with handling:
-                    with self.streams.possible_stream() as begin_stream:
+                    with handling.cutoff.block():
                         if kind != "unary_unary":
-                            begin_stream()
+                            handling.begin_stream()
                         call = handler.bind(handler.handler, (request, context), {})
                         response = await finish(call(**await handling.arguments(handler, {})))
                     if context.code() not in (None, grpc.StatusCode.OK):
                         handling.fail(Aborted(f"the call ended with {context.code()}"))
                 return response
             except Aborted:
-                if self.keeper.available:
+                if self.keeper.available and not handling.cutoff.was_cut:
                     raise
         return await context.abort(grpc.StatusCode.UNAVAILABLE, "The service is starting again.")
 

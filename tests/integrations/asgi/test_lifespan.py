@@ -5,16 +5,25 @@ import traceback
 import anyio
 import httpx
 import pytest
-from fastapi import FastAPI
+from fastapi import FastAPI, WebSocket
 from websockets.exceptions import ConnectionClosed
 
 from stanchion import Container, Retry, background, lifecycle
 from stanchion.integrations import _keeper
 from stanchion.integrations.asgi import setup
+from stanchion.integrations.fastapi import Inject
 from tests.integrations.asgi import fastapi_app
 from tests.integrations.asgi.plain_app import respond
 from tests.integrations.asgi.servers import PATIENCE
-from tests.integrations.asgi.shop import Heartbeat, Journal, Pool, Unreachable, make_container, on
+from tests.integrations.asgi.shop import (
+    Heartbeat,
+    Journal,
+    Pool,
+    Transaction,
+    Unreachable,
+    make_container,
+    on,
+)
 from tests.servers import eventually
 
 
@@ -128,6 +137,36 @@ def test_neither_a_stream_nor_a_websocket_holds_up_a_restart(serve, framework, j
             next(lines)
         journal.until("no broker")
     assert any(entry.startswith("rollback") for entry in journal.entries)
+
+
+@pytest.mark.parametrize("kind", ["websocket", "stream"])
+def test_a_handler_that_never_listens_is_cancelled(serve, journal, kind):
+    container = make_container(journal, fastapi_app.visit, Heartbeat)
+    app = fastapi_app.make_app(container)
+
+    @app.websocket("/deaf")
+    async def deaf(socket: WebSocket, tx: Inject[Transaction]):
+        await socket.accept()
+        await anyio.sleep_forever()
+
+    async def newer_server(scope, receive, send):
+        scope["asgi"] = {"spec_version": "2.4"}  # From which Starlette's streams do not listen.
+        await app(scope, receive, send)
+
+    with serve(newer_server) as server:
+        if kind == "websocket":
+            with server.websocket("/deaf") as socket, pytest.raises(ConnectionClosed) as closed:
+                journal.broker_is_down = True
+                socket.recv(PATIENCE / 2)
+            assert closed.value.rcvd.code == 1012
+        else:
+            with server.client.stream("GET", "/export", timeout=PATIENCE / 2) as response:
+                journal.broker_is_down = True
+                with pytest.raises(httpx.RemoteProtocolError):
+                    response.read()
+        journal.until("no broker")
+        journal.gate.set()
+    assert "rollback Aborted" in journal.entries
 
 
 def test_a_crash_closes_the_websocket_of_a_mounted_app_once(serve, journal):

@@ -25,6 +25,7 @@ from starlette.routing import Route
 from starlette.testclient import TestClient
 
 from stanchion import (
+    Aborted,
     Container,
     Provider,
     Retry,
@@ -42,6 +43,7 @@ from stanchion.integrations import litestar as on_litestar
 from stanchion.integrations import starlette as on_starlette
 from stanchion.integrations._handling import AsyncHandling
 from stanchion.integrations._inject import Handler
+from tests.integrations.asgi import shop
 from tests.integrations.asgi.plain_app import respond
 from tests.integrations.asgi.servers import PATIENCE
 from tests.integrations.asgi.versions import NamedDependency, needs_generator_endpoints
@@ -350,6 +352,36 @@ def test_a_plain_iterator_that_raises_rolls_back(serve, make_app):
     with serve(app) as server, pytest.raises(httpx.RemoteProtocolError):
         server.client.get("/")
     assert (pool.free.qsize(), pool.outcomes) == (2, [])
+
+
+@streams
+def test_a_restart_does_not_wait_for_a_blocked_iterator(serve, make_app):
+    journal = shop.Journal()
+
+    @factory(scope=Scope.REQUEST)
+    def subscription(heartbeat: shop.Heartbeat) -> Iterator[Orders]:
+        try:
+            yield None
+        except Aborted:
+            journal.add("rollback")
+
+    def silent(orders):
+        yield "first"
+        journal.add("blocked")
+        journal.gate.wait()
+
+    components = [shop.Pool, shop.Heartbeat, subscription]
+    container = Container(components=components, instances={shop.Journal: journal})
+    with serve(make_app(container, silent)) as server:
+        try:
+            with server.client.stream("GET", "/", timeout=PATIENCE / 2) as response:
+                journal.until("blocked")
+                journal.broker_is_down = True
+                with pytest.raises(httpx.RemoteProtocolError):
+                    response.read()
+            assert journal.until("no broker")[:4] == ["pool up", "blocked", "rollback", "pool down"]
+        finally:
+            journal.gate.set()
 
 
 async def call(handling, function):

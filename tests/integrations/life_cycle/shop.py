@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import anyio
 
-from stanchion import Container, Retry, Scope, background, factory, lifecycle, service
+from stanchion import Container, Provider, Retry, Scope, background, factory, lifecycle, service
 
 
 class Shop:
@@ -17,12 +17,14 @@ class Shop:
     Attributes:
         refusal: Makes the exception that the host answers with something other than a failure.
         notes: What has happened, by the id of an order, or under "pool" or "cache".
+        speak: Lets a thread that is blocked in a silent stream go on.
     """
 
     def __init__(self):
         self.refusal = None
         self.notes = defaultdict(list)
         self.outage, self.cache_outage = threading.Event(), threading.Event()
+        self.speak = threading.Event()
 
     def container(self, order):
         """``order`` makes an `Order` of what the host supplies."""
@@ -31,6 +33,7 @@ class Shop:
             Cache,
             client,
             transaction,
+            lease,
             Checkout,
             factory(scope=Scope.REQUEST)(order),
         ]
@@ -42,6 +45,10 @@ class Shop:
 class Order:
     id: str
     mode: str
+
+    @property
+    def never_ends(self):
+        return self.mode.startswith(("endless", "silent"))
 
     @classmethod
     def parse(cls, text):
@@ -101,6 +108,16 @@ class Cache:
             raise ConnectionError("the cache broke")
 
 
+class Lease:
+    pass
+
+
+@factory(scope=Scope.REQUEST)
+def lease(cache: Cache) -> Iterator[Lease]:
+    """A restart of the cache waits for a scope that has one."""
+    yield Lease()
+
+
 class Client:
     pass
 
@@ -123,7 +140,7 @@ def transaction(shop: Shop, order: Order, client: Client) -> Iterator[sqlite3.Co
         raise OSError("too many connections")
     if order.mode == "refused-at-begin":
         raise shop.refusal()
-    connection = sqlite3.connect(":memory:", check_same_thread=order.mode != "endless")
+    connection = sqlite3.connect(":memory:", check_same_thread=not order.never_ends)
     note("begin")
     try:
         yield connection
@@ -144,8 +161,17 @@ def transaction(shop: Shop, order: Order, client: Client) -> Iterator[sqlite3.Co
 
 @service(scope=Scope.REQUEST)
 class Checkout:
-    def __init__(self, order: Order, connection: sqlite3.Connection, pool: Pool, cache: Cache):
+    def __init__(
+        self,
+        order: Order,
+        connection: sqlite3.Connection,
+        pool: Pool,
+        cache: Cache,
+        lease: Provider[Lease],
+    ):
         assert cache.up
+        if order.mode.endswith("-with-lease"):
+            lease.get()
         self.order, self.connection, self.pool = order, connection, pool
 
     def run(self):
@@ -159,7 +185,9 @@ class Checkout:
 
     def chunks(self):
         yield b"do"
-        while self.order.mode == "endless":
+        if self.order.mode.startswith("silent"):
+            self.pool.shop.speak.wait()
+        while self.order.never_ends:
             threading.Event().wait(0.01)
             yield b"."
         yield b"ne"
@@ -167,7 +195,9 @@ class Checkout:
 
     async def achunks(self):
         yield b"do"
-        while self.order.mode == "endless":
+        if self.order.mode.startswith("silent"):
+            await anyio.sleep_forever()
+        while self.order.never_ends:
             await anyio.sleep(0.01)
             yield b"."
         yield b"ne"

@@ -5,6 +5,7 @@ Each host has a class of tests, made at the end of this file, and serves all of 
 
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import pytest
 
@@ -13,6 +14,7 @@ from tests.integrations.life_cycle.shop import Checkout, Shop
 from tests.servers import PATIENCE, eventually
 
 COMMITTED = ["begin", "handled", "commit", "disconnect"]
+ABORTED = ["begin", "rollback:Aborted", "disconnect"]
 
 
 def pytest_generate_tests(metafunc):
@@ -148,19 +150,57 @@ class Server(LongRunning):
     def test_a_stream_whose_client_leaves_rolls_back(self, host, id, notes):
         with host.stream(f"{id}.endless") as chunks:
             next(chunks)
-        assert closed(notes) == ["begin", "rollback:Aborted", "disconnect"]
+        assert closed(notes) == ABORTED
 
     def test_it_is_unavailable_only_during_an_outage(self, host, shop, id, notes):
         with host.stream("open.endless") as chunks:
             next(chunks)
             begin_outage(shop)  # The open stream must not hold this up.
             try:
-                assert shop.notes["open"] == ["begin", "rollback:Aborted", "disconnect"]
+                assert shop.notes["open"] == ABORTED
                 assert host.ask("async", f"{id}.ok") == "unavailable"
             finally:
                 shop.outage.clear()
         eventually(lambda: host.ask("async", f"{id}.ok") != "unavailable")
         assert notes == COMMITTED
+
+    def test_a_silent_stream_is_ended_by_a_crash(self, host, shop, id, notes):
+        with self.stream_that_is_ended(host, shop, f"{id}.silent"):
+            begin_outage(shop)
+            shop.outage.clear()
+            assert notes == ABORTED
+        eventually(lambda: host.ask("async", "after.ok") == "done")
+
+    @pytest.mark.parametrize("mode", ["endless", "silent"])
+    def test_a_lone_restart_ends_only_the_streams_that_it_waits_for(
+        self, host, shop, mode, id, notes
+    ):
+        with host.stream(f"{id}-other.endless") as other:
+            next(other)
+            with self.stream_that_is_ended(host, shop, f"{id}.{mode}-with-lease"):
+                shop.notes["cache"].clear()
+                shop.cache_outage.set()
+                try:
+                    eventually(lambda: shop.notes["cache"])
+                finally:
+                    shop.cache_outage.clear()
+                assert notes == ABORTED
+            assert host.ask("async", "after.ok") == "done"
+            next(other)
+            assert shop.notes[f"{id}-other"] == ["begin"]
+        closed(shop.notes[f"{id}-other"])
+
+    @contextmanager
+    def stream_that_is_ended(self, host, shop, order):
+        shop.speak.clear()
+        with host.stream(order) as chunks:
+            next(chunks)
+            try:
+                yield
+            finally:
+                shop.speak.set()  # Nothing else gets a WSGI server's thread back.
+            with pytest.raises(Exception, match=r"incomplete chunked read|UNAVAILABLE"):
+                list(chunks)
 
 
 class Command(EveryHost):

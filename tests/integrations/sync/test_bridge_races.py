@@ -25,7 +25,7 @@ from stanchion import (
     factory,
     lifecycle,
 )
-from stanchion.integrations._bridge import site
+from stanchion.integrations._bridge import streams
 from stanchion.integrations._bridge.sharing import HostLoop
 from stanchion.integrations.blocking import Bridge
 from stanchion.integrations.flask import Inject, setup
@@ -200,7 +200,7 @@ def test_a_resolve_that_a_restart_overtakes_waits_for_it(backend, scoped, monkey
 @backends
 @pytest.mark.parametrize("reader", ["reads on", "has stalled"])
 def test_an_open_stream_does_not_hold_up_a_restart(backend, reader, monkeypatch):
-    monkeypatch.setattr(site, "STREAM_GRACE", 0 if reader == "has stalled" else PATIENCE)
+    monkeypatch.setattr(streams, "GRACE", 0 if reader == "has stalled" else PATIENCE)
     outcomes = []
 
     @factory(scope=Scope.REQUEST)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import anyio
 
 from ... import Aborted
-from .._bridge.site import CRASHED
+from .._bridge.streams import ENDED
 from .._streaming import Length
 from .._wsgi import UNAVAILABLE, UNAVAILABLE_HEADERS
 from .protocol import Message, Receive, Send
@@ -58,17 +58,17 @@ class Channel:
                 finally:
                     self._listeners = tuple(one for one in self._listeners if one is not listener)
         if self._is_websocket:
-            await self._close_socket()
+            await self.close_socket()
             return {"type": "websocket.disconnect", "code": _SERVICE_RESTART}
         return {"type": "http.disconnect"}
 
     async def send(self, message: Message) -> None:
         kind = message["type"]
         if self._broken:
-            await self._close_socket()
+            await self.close_socket()
             if kind == "websocket.close":
                 return
-            raise Aborted(CRASHED)
+            raise Aborted(ENDED)
         if kind == "http.response.body":
             if message.get("more_body"):
                 hold = self._fills_length(message)
@@ -118,7 +118,8 @@ class Channel:
             self._broken = True
             self._wake_listeners()
 
-    async def _close_socket(self) -> None:
+    async def close_socket(self) -> None:
+        """If this is an open websocket, tell its client that the service is restarting."""
         if self._socket_is_open:
             self._socket_is_open = False
             await self._send({"type": "websocket.close", "code": _SERVICE_RESTART})

@@ -12,7 +12,7 @@ from ... import Container, ScopeError
 from .._handling import AsyncHandling
 from .._inject import Handler
 from .channel import Channel
-from .protocol import Scope
+from .protocol import App, Scope
 
 WORK = "stanchion.work"
 """A key of the ASGI scope, for mounted apps and for what handles the request's errors."""
@@ -69,6 +69,23 @@ class Exchange(Work):
         if not given.keys() >= handler.keys.keys():
             self.channel.holding = True
         return self.provide(handler.needs, given)
+
+    def interrupt(self) -> None:
+        self.channel.break_off()
+
+    def abort(self) -> None:
+        if not self.channel.finished:
+            super().abort()
+
+    async def run_cancellably(self, app: App) -> None:
+        """Call an app that may stream without listening for its client, which `abort` can end."""
+        channel = self.channel
+        try:
+            with self.cutoff.block():
+                await app(self.asgi_scope, channel.receive, channel.send)
+        finally:
+            if self.cutoff.was_cut:
+                await channel.close_socket()
 
     async def run_deferred(self) -> None:
         """The tasks share a new scope, since the request's has closed."""

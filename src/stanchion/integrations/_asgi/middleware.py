@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
-from functools import partial
 from typing import Any, ClassVar
 
 import anyio
@@ -29,6 +28,9 @@ class Middleware:
 
     states_length: ClassVar[bool] = True
     """Whether a response without a content-length is sure to be a stream."""
+
+    cancels_requests: ClassVar[bool] = False
+    """Whether each request pays for a cancel scope, since nothing else would end its stream."""
 
     def __init__(self, app: App, container: Container) -> None:
         if not isinstance(container, Container):
@@ -83,7 +85,7 @@ class Middleware:
         channel = Channel(receive, send, self.states_length)
         exchange = scope[WORK] = Exchange(container, scope, channel)
         exchange.values = self.supplied(scope, channel.receive, send)
-        channel.on_stream = partial(self._began_stream, exchange)
+        channel.on_stream = exchange.begin_stream
         token = current.set(exchange)
         try:
             # Not `async with exchange`, whose two further layers a fast route would feel.
@@ -91,7 +93,10 @@ class Middleware:
                 await exchange.open()
                 exchange.live = True
                 try:
-                    await self.app(scope, channel.receive, channel.send)
+                    if self.cancels_requests or kind == "websocket":
+                        await exchange.run_cancellably(self.app)
+                    else:
+                        await self.app(scope, channel.receive, channel.send)
                 except BaseException as error:
                     await exchange.close(error)
                     raise
@@ -110,8 +115,6 @@ class Middleware:
         finally:
             exchange.live = False
             current.reset(token)
-            if channel.on_stream is None:
-                _streams.pop(channel, None)
             scope[WORK] = outer or self._outside
             # Each of these leads back here, and would leave the request to the garbage collector.
             channel.on_stream = channel.answered = exchange.error = exchange.values = None
@@ -120,12 +123,6 @@ class Middleware:
         """A mounted app opens the scope, unless its parent's is in use, and so answers for it."""
         in_use = isinstance(outer, Exchange) and outer.channel.holding
         return in_use and outer.container is self.container
-
-    def _began_stream(self, exchange: Exchange) -> None:
-        exchange.begin_stream()
-        _streams[exchange.channel] = self.container
-        if self._keepers and not self.container.running:
-            exchange.channel.break_off()
 
     async def _failed(self, error: Exception, exchange: Exchange, send: Send) -> None:
         channel = exchange.channel
@@ -146,7 +143,7 @@ class Middleware:
     @async_block
     async def _running(self) -> AsyncIterator[None]:
         lifespan = anyio.CancelScope()
-        keeper = Keeper(self.container, self._break_off_streams, lifespan.cancel)
+        keeper = Keeper(self.container, lifespan.cancel)
         self._keepers = [*(other for other in self._keepers if other.started), keeper]
         self.check()
         self._adapted = False  # Left to the first request, since the lifespan may add routes.
@@ -160,11 +157,6 @@ class Middleware:
         # Not after a failure: a server may go on listening, and its requests must be refused.
         self._keepers.remove(keeper)
 
-    def _break_off_streams(self) -> None:
-        for channel, container in list(_streams.items()):
-            if container is self.container:
-                channel.break_off()
-
     def _warn_not_started(self) -> None:
         if not self._warned:
             self._warned = True
@@ -173,9 +165,6 @@ class Middleware:
                 "Turn on the server's lifespan, or use the test client in a `with` block.",
                 self.container,
             )
-
-
-_streams: dict[Channel, Container] = {}
 
 
 def middleware_behind(app: object) -> Middleware | None:

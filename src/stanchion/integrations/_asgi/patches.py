@@ -10,11 +10,13 @@ from __future__ import annotations
 
 import sys
 from collections.abc import AsyncIterable, Awaitable, Callable
+from contextlib import nullcontext
 from functools import cache, partial, wraps
 from typing import Any
 
 from .._own_thread import OwnThread
 from .exchange import Exchange, current, defer
+from .protocol import Send
 
 
 def require(framework: str, owner: object, *names: str) -> None:
@@ -108,8 +110,12 @@ def _defer_litestars_hook(handler_class: Any) -> None:
 
 @cache
 def _stream_on_starlette(response_class: Any) -> None:
-    """A response hands a plain iterator to the thread pool as it is made, and keeps it hidden."""
-    initialize = response_class.__init__
+    """A response hands a plain iterator to the thread pool as it is made, and keeps it hidden.
+
+    And on a server of ASGI 2.4 it does not listen for its client, so only a cancellation ends it.
+    """
+    require("Starlette", response_class, "stream_response")
+    initialize, stream = response_class.__init__, response_class.stream_response
 
     @wraps(initialize)
     def __init__(response: Any, content: Any, *args: Any, **kwargs: Any) -> None:
@@ -117,7 +123,13 @@ def _stream_on_starlette(response_class: Any) -> None:
             content = thread.iterate(content)
         initialize(response, content, *args, **kwargs)
 
-    response_class.__init__ = __init__
+    @wraps(stream)
+    async def stream_response(response: Any, send: Send) -> None:
+        exchange = current.get(None)
+        with exchange.cutoff.block() if isinstance(exchange, Exchange) else nullcontext():
+            await stream(response, send)
+
+    response_class.__init__, response_class.stream_response = __init__, stream_response
 
 
 @cache

@@ -11,10 +11,13 @@ import anyio
 from ... import Aborted, Container, LifecycleError
 from .greenlets import refuse_late_patching
 from .link import Link
-from .site import CRASHED, Site
+from .site import Site
+from .streams import reporting_crash
 from .waiter import Step, Waiter
 
 logger = logging.getLogger("stanchion")
+
+_CRASHED = "The container is stopping because a component failed."
 
 
 class LoopThread:
@@ -113,7 +116,7 @@ class LoopThread:
 
     async def _hold(self) -> None:
         container = self.container
-        with anyio.CancelScope() as self._body:
+        with reporting_crash(container) as report_crash, anyio.CancelScope() as self._body:
             if self._stopping:
                 return
             if not container.running:  # Else entering it says what is wrong.
@@ -128,8 +131,8 @@ class LoopThread:
                         await anyio.sleep_forever()
                 outcome = self._outcome
             except anyio.get_cancelled_exc_class() as cancellation:
-                self.site.link.refuse(CRASHED)
-                self.site.abort_streams()
+                self.site.link.refuse(_CRASHED)
+                report_crash()
                 outcome = cancellation
             if outcome is None:
                 await container.__aexit__(None, None, None)

@@ -10,7 +10,8 @@ from types import TracebackType
 from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar, overload
 
 from ... import Aborted, Container, Named, NotStartedError, ScopedContainer, ScopeError
-from .site import CRASHED, Site
+from . import streams
+from .site import Site
 from .waiter import in_waiting_thread
 
 if TYPE_CHECKING:
@@ -123,7 +124,7 @@ class BlockingScope:
             if not left:
                 self._scope.__exit__(kind, error, traceback)
         finally:
-            self._site.closed(self)
+            self._site.released(self)
 
     def _own(self) -> ScopedContainer:
         if os.getpid() != self._pid:
@@ -149,6 +150,8 @@ class HostedScope(BlockingScope):
     ) -> None:
         super().__init__(site, None, None, values, on_arrival)
         self._closer = Lock()  # Taken for good by whoever closes it: its thread, or `abort`.
+        self._on_interrupt: Callable[[], object] | None = None  # Set once it is a stream's.
+        self._interrupted = False
 
     async def arun(self, routine: Callable[[], Awaitable[T]]) -> T:
         """As `run`, for a caller on any event loop."""
@@ -159,25 +162,26 @@ class HostedScope(BlockingScope):
 
         return await self._site.link.arun(attached)
 
-    def begin_stream(self) -> None:
-        """Say that it stays open for a stream, which may never end by itself."""
-        self._site.streams_from(self)
+    def begin_stream(self, on_interrupt: Callable[[], object]) -> None:
+        """Say that it stays open for a stream. The function is called on the container's loop."""
+        self._on_interrupt = on_interrupt
+        # Its thread may go on to other work, and come back to it between two chunks.
+        self._site.released(self)
+        self._site.link.start_soon(self._update_watch)
 
     def check(self) -> None:
-        """Raise `Aborted` if this stream is to end because the container has crashed."""
-        if self._site.link.refusal is not None or not self._site.may_stream(self):
-            raise Aborted(self._site.link.refusal or CRASHED)
+        """Raise `Aborted` if this stream is to end."""
+        if self._site.link.refusal is not None or self._interrupted:
+            raise Aborted(self._site.link.refusal or streams.ENDED)
 
-    async def abort(self) -> None:
-        """On the loop: roll back in the place of a thread that has not come back."""
-        if self._closer.acquire(blocking=False):
-            try:
-                self._attach()
-                await self._scope.__aexit__(Aborted, Aborted(CRASHED), None)
-            except Exception:
-                logger.exception("The scope of a stream failed to close")
-            finally:
-                self._site.closed(self)
+    def interrupt(self) -> None:
+        assert self._on_interrupt is not None
+        self._interrupted = True
+        self._on_interrupt()
+
+    def abort(self) -> None:
+        """Roll back on the loop, in the place of a thread that has not come back."""
+        self._site.link.start_soon(self._roll_back)
 
     def __exit__(
         self,
@@ -186,9 +190,26 @@ class HostedScope(BlockingScope):
         traceback: TracebackType | None,
     ) -> None:
         if self._closer.acquire(blocking=False):
+            if self._on_interrupt is not None and os.getpid() == self._pid:
+                self._site.link.start_soon(self._update_watch)
             super().__exit__(kind, error, traceback)
         elif error is None:
-            raise Aborted(CRASHED)
+            raise Aborted(streams.ENDED)
+
+    async def _update_watch(self) -> None:
+        """It goes by the state, since two calls from a thread may run in either order."""
+        if self._closer.locked():
+            streams.forget(self, self._site.container)
+        else:
+            streams.watch(self, self._site.container, self._scope)
+
+    async def _roll_back(self) -> None:
+        if self._closer.acquire(blocking=False):
+            try:
+                self._attach()
+                await self._scope.__aexit__(Aborted, Aborted(streams.ENDED), None)
+            except Exception:
+                logger.exception("The scope of a stream failed to close")
 
 
 def resolve_when_up(

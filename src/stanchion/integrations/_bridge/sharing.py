@@ -53,10 +53,6 @@ class HostLoop:
     ) -> HostedScope:
         return _enter(HostedScope(self.site, values, on_arrival))
 
-    def abort_streams(self) -> None:
-        """Call it after a crash, so that no stream holds up the restart."""
-        self.site.abort_streams()
-
     def close(self) -> None:
         """Call it when the host has stopped. Threads that wait for the loop get `Aborted`."""
         self.site.link.close()

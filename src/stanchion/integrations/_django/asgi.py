@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import asyncio
+from contextlib import suppress
+from functools import partial
 
-from ... import Container
+from ... import Aborted, Container
 from .._asgi.channel import Channel, refuse
 from .._asgi.lifespan import run_lifespan
 from .._asgi.protocol import App, Message, Receive, Scope, Send
+from .._bridge.event_loop import EventLoop
+from .._bridge.streams import Cutoff
 from .._handling import Handling
 from .._keeper import Keeper
 from .._streaming import abandoned
-from .middleware import OPEN_SCOPES
+from .middleware import JOIN
 from .threads import in_request_thread, request_thread
 
 
@@ -47,6 +51,17 @@ class Application:
         """The outermost layer. Middleware may have put another response in a stream's place."""
         handlings: list[Handling] = []
         channel = Channel(receive, send, states_length=True)
+        cutoff, loop = Cutoff(), EventLoop()
+
+        def join(handling: Handling) -> None:
+            handlings.append(handling)
+            handling.on_interrupt = partial(loop.soon, cutoff.cut)
+
+        async def receive_until_cut() -> Message:
+            """Django cancels a stream when it hears that the client has left."""
+            with suppress(Aborted), cutoff.block():
+                return await receive()
+            return {"type": "http.disconnect"}
 
         async def send_after_commit(message: Message) -> None:
             channel.holding = channel.holding or any(handling.opened for handling in handlings)
@@ -57,7 +72,7 @@ class Application:
 
         async with request_thread():
             try:
-                await self._app({**scope, OPEN_SCOPES: handlings}, receive, send_after_commit)
+                await self._app({**scope, JOIN: join}, receive_until_cut, send_after_commit)
             finally:
                 # Django does not always close a stream whose client has gone.
                 await _close(handlings, failed=True)

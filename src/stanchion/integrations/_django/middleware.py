@@ -25,7 +25,8 @@ from .threads import in_request_thread, on_loop, work_for
 
 logger = logging.getLogger("stanchion")
 
-OPEN_SCOPES = "stanchion.handlings"
+JOIN = "stanchion.join"
+"""Where in the ASGI scope the outermost layer puts a function that takes each `Handling`."""
 
 # The scope of this thread's latest response, until that closes its stream.
 _streaming: ContextVar[Handling | None] = ContextVar("stanchion stream", default=None)
@@ -50,7 +51,8 @@ class ScopeMiddleware:
         handling = Handling(bridge, values, work_for)
         if hasattr(request, "environ"):
             request.environ[HANDLING] = handling
-        getattr(request, "scope", {}).get(OPEN_SCOPES, []).append(handling)
+        if join := getattr(request, "scope", {}).get(JOIN):
+            join(handling)
         if self._is_async:
             return self._call_async(request, handling)
         _streaming.set(None)
