@@ -5,8 +5,10 @@ import threading
 import anyio
 import celery
 import pytest
+from celery import signals
 from celery.exceptions import Ignore
 
+from stanchion import Container
 from stanchion.integrations import celery as on_celery
 from stanchion.integrations.blocking import Bridge
 from stanchion.integrations.celery import Inject, inject, setup
@@ -155,6 +157,39 @@ def test_a_hook_without_the_decorator_stops_the_worker(bridge):
 
     with pytest.raises(TypeError, match="on_success of the task job"), working(app):
         pass
+
+
+@pytest.mark.parametrize("options", [{}, {"weak": False}, {"retry": True}], ids=str)
+@pytest.mark.parametrize("owner", ["celery", "app"])
+def test_a_receiver_without_the_decorator_is_refused(bridge, owner, options):
+    def audit(tx: Inject[Transaction], **_): ...
+
+    app = in_memory_app()
+    setup(app, bridge)
+    signal = signals.task_success if owner == "celery" else app.on_after_fork
+    signal.connect(audit, **options)
+    refusal = pytest.raises(TypeError, match=r"(?s)'tx' of .*audit.*Put @inject")
+    try:
+        with refusal, working(app):
+            pass
+        with refusal:
+            setup(app, bridge)
+    finally:
+        signal.disconnect(audit)
+
+
+def test_a_receiver_has_a_scope_of_its_own(app, log):
+    @inject
+    def audit(tx: Inject[Transaction], **_):
+        tx.append("audit")
+
+    signals.task_success.connect(audit)
+    try:
+        setup(in_memory_app(), Container())
+        result_of(app.tasks["plain"], "returns", eager=True)
+    finally:
+        signals.task_success.disconnect(audit)
+    assert log == ["commit [0]", "commit ['audit']"]
 
 
 def test_a_long_outage_sends_a_task_back_without_using_up_a_retry(monkeypatch):

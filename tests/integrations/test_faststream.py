@@ -159,6 +159,43 @@ async def test_a_hook_has_a_scope_of_its_own(app, log):
     assert log == ["start", "commit ['hook']", "commit ['hook']", "stop"]
 
 
+HOOKS = ["on_startup", "after_startup", "on_shutdown", "after_shutdown"]
+REFUSAL = r"(?s)'tx' of unmarked.*Put @inject"
+
+
+def unmarked(tx: Inject[Transaction]): ...
+
+
+@asynccontextmanager
+async def unmarked_lifespan(tx: Inject[Transaction]):
+    yield
+
+
+async def depending(_=Depends(unmarked)): ...  # noqa: B008
+
+
+@pytest.mark.parametrize(
+    "options",
+    [*({name: [unmarked]} for name in HOOKS), {"lifespan": unmarked_lifespan}],
+    ids=lambda options: next(iter(options)),
+)
+def test_a_hook_without_the_decorator_is_refused_at_setup(broker, log, options):
+    with pytest.raises(TypeError, match=REFUSAL):
+        setup(FastStream(broker, logger=None, **options), make_container(log))
+
+
+@pytest.mark.parametrize("hook", [unmarked, depending])
+@pytest.mark.parametrize("name", HOOKS)
+async def test_one_that_is_added_later_is_refused_before_anything_starts(app, log, name, hook):
+    getattr(app, name)(hook)
+    with pytest.raises(TypeError, match=REFUSAL):
+        async with app.lifespan_context():
+            pass
+    with pytest.raises(TypeError, match=REFUSAL):
+        await app.start()
+    assert log == []
+
+
 def test_misuse_is_explained(app, broker):
     with pytest.raises(TypeError, match=r"FastStream\(broker\)"):
         setup(broker, Container())

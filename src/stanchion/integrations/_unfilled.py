@@ -11,12 +11,21 @@ from ._decorator import handler_behind
 from ._hints import evaluate, names_seen_by, signature_of
 from ._inject import Handler
 
+DECORATE = "Put @inject directly above the function's `def`."
 
-def check_or_refuse(function: Callable[..., Any], container: Container, advice: str) -> None:
+
+def check_or_refuse(
+    function: Callable[..., Any], container: Container, advice: str = DECORATE
+) -> None:
     """Raise if the function injects what is not bound, or needs what nothing will give it."""
     if (handler := handler_behind(function)) is not None:
         handler.check(container)
-        return
+    else:
+        refuse_unfilled(function, advice)
+
+
+def refuse_unfilled(function: Callable[..., Any], advice: str = DECORATE) -> None:
+    """Raise if it shows an injected parameter without a default. ``@inject`` hides them."""
     handler = Handler(function)
     for name in [name for name in handler.keys if name not in handler.optional]:
         raise TypeError(f"Nothing would fill {handler.describe(name)}.\n  {advice}")

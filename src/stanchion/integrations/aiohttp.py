@@ -81,7 +81,7 @@ class _Host:
         if not app.middlewares.frozen:  # Only a sub-application's are, until it has started.
             self._place_middlewares()
         for function in _functions_of(app, fills_handlers=app.middlewares[-1] == self._fill):
-            check_or_refuse(function, container, "Put @inject directly above the function's `def`.")
+            check_or_refuse(function, container)
         for function in _handlers_of(app):
             (handler_behind(function) or self._read(function)).check(container)
 

@@ -11,19 +11,23 @@ from contextvars import ContextVar
 from functools import partial, wraps
 from threading import Thread
 from typing import Any, NamedTuple, TypeVar, overload
+from weakref import ref
 
 import celery
 from celery import Celery, bootsteps, signals
 from celery.app.task import Context
 from celery.concurrency import prefork
 from celery.exceptions import Ignore
+from celery.utils.dispatch import Signal
 
 from .. import Container, ScopeError
 from ._bridge.sharing import SharedBridge, Source
 from ._handling import Handling
+from ._hints import names_seen_by
 from ._inject import Handler, Inject, hide_parameters
 from ._keeper import ThreadKeeper
 from ._setups import record_setup
+from ._unfilled import refuse_unfilled
 
 __all__ = ["Inject", "inject", "setup"]
 
@@ -54,7 +58,12 @@ def setup(app: Celery, container: Source) -> None:
 
     Args:
         container: A container, a function that makes one, or a `Bridge`.
+
+    Raises:
+        TypeError: A signal's receiver has ``Inject[...]`` parameters but no `inject`. One that is
+            connected later stops the worker.
     """
+    _check_receivers(app)
     bridge = SharedBridge(container)
     app.stanchion_keeper = ThreadKeeper(bridge)  # type: ignore[attr-defined]
     app.steps["worker"].add(_Start)
@@ -198,7 +207,19 @@ class _Start(bootsteps.Step):
             bridge.stop()
 
 
+def _check_receivers(app: Celery) -> None:
+    """Celery would only log that a receiver lacks an argument, each time that it is called."""
+    for signal in *vars(signals).values(), *vars(app).values():
+        # Not isinstance, which would set off an app's lazy proxies.
+        for _, entry in list(signal.receivers) if issubclass(type(signal), Signal) else ():
+            receiver = entry() if isinstance(entry, ref) else entry
+            if receiver is not None:
+                # With retry=True, only the closure of Celery's wrapper leads to the function.
+                refuse_unfilled(names_seen_by(receiver).get("retry_fun") or receiver)
+
+
 def _check(app: Celery, container: Container) -> None:
+    _check_receivers(app)
     for task in app.tasks.values():
         for name in "run", *_HOOKS:
             function = getattr(task, name)

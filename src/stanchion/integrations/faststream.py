@@ -20,7 +20,7 @@ from ._handling import AsyncHandling
 from ._inject import Handler, Inject
 from ._keeper import Keeper
 from ._setups import record_setup
-from ._unfilled import check_or_refuse, dependencies_of
+from ._unfilled import check_or_refuse, dependencies_of, refuse_unfilled
 
 __all__ = ["Inject", "inject", "setup"]
 
@@ -35,11 +35,16 @@ def setup(app: FastStream | AsgiFastStream, container: Container) -> None:
 
     It starts before the app's lifespan and stops after it. A message is acknowledged, and its
     reply is published, only once its scope has closed. The ``StreamMessage`` is supplied.
+
+    Raises:
+        TypeError: A hook has ``Inject[...]`` parameters but no `inject`. One that is added later
+            stops the app's start.
     """
     if not isinstance(app, FastStream | AsgiFastStream):
         raise TypeError(f"expected a FastStream app, not {app!r}. Write FastStream(broker).")
     if not isinstance(container, Container):
         raise TypeError(f"expected a Container, not {container!r}")
+    _check_hooks(app)
     host = getattr(app, "_stanchion", None) or _Host(app)
     host.keeper = Keeper(container)
     record_setup(app, container, host.check)
@@ -109,6 +114,7 @@ class _Host:
         _hosts.add(self)
 
     def check(self) -> None:
+        _check_hooks(self._app)
         self._adopt_brokers()
         for broker in self._app.brokers:
             for subscriber in broker.subscribers:
@@ -116,6 +122,7 @@ class _Host:
 
     @async_block
     async def _lifespan(self, inner: Callable[..., Any], /, **options: Any) -> AsyncIterator[None]:
+        _check_hooks(self._app)
         self._in_lifespan = True
         try:
             async with self.keeper, inner(**options):
@@ -124,6 +131,7 @@ class _Host:
             self._in_lifespan = False
 
     async def _start(self) -> None:
+        _check_hooks(self._app)
         self._adopt_brokers()
         await self.keeper.start()
 
@@ -149,7 +157,16 @@ class _Host:
     def _decorate(self, function: Callable[..., Any]) -> Callable[..., Any]:
         if handler_behind(function) is None and Handler(function):
             function = inject(function)
-        advice = "Put @inject directly above the function's `def`."
         for called in function, *dependencies_of(function, Dependant):
-            check_or_refuse(called, self.keeper.container, advice)
+            check_or_refuse(called, self.keeper.container)
         return function
+
+
+def _check_hooks(app: FastStream | AsgiFastStream) -> None:
+    hooks: list[Callable[..., Any]] = [app.lifespan_context]
+    for event in "on_startup", "after_startup", "on_shutdown", "after_shutdown":
+        # FastStream has no public list of them. Without this one, such a hook fails when called.
+        hooks += getattr(app, f"_{event}_calling", ())
+    for hook in hooks:
+        for called in hook, *dependencies_of(hook, Dependant):
+            refuse_unfilled(called)

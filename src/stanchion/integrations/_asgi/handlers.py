@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 from ... import Container, ResolutionError
 from .._decorator import async_wrapper, handler_behind
 from .._inject import Handler, Injections, is_plain
+from .._unfilled import DECORATE
 from .exchange import WorkFinder
 
 Function: TypeAlias = Callable[..., Any]
@@ -39,7 +40,7 @@ def check_handler(function: Function, container: Container) -> None:
     if (handler := handler_behind(function)) is not None:
         handler.check(container)
     else:
-        refuse_injection(function, "Put @inject directly above the function's `def`.")
+        refuse_injection(function, DECORATE)
 
 
 def refuse_injection(function: Function, advice: str) -> None:
