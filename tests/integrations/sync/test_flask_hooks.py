@@ -233,6 +233,20 @@ def test_a_context_that_a_test_pushes_has_one_scope(shop, log):
     assert log == [["commit", "first", "second"]]
 
 
+def test_a_scope_closes_if_the_apps_tear_down_still_sees_the_request(shop, log):
+    """From Flask 3.2 one context has both, and runs both kinds of hook before it is left."""
+
+    @shop.teardown_appcontext
+    def context_ends(error, tx: Inject[Tx]):
+        tx.append("context")
+
+    with shop.test_request_context(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(flask.globals.app_ctx, "has_request", True, raising=False)
+        shop.do_teardown_request(None)
+        shop.do_teardown_appcontext(None)
+        assert log == [["commit", "context"]]
+
+
 def test_commands_inject(shop, log):
     blueprint = flask.Blueprint("orders", __name__)
 

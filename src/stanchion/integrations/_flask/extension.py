@@ -19,6 +19,7 @@ import click
 import flask
 import werkzeug
 from flask import Flask, Response, request
+from flask.globals import app_ctx
 from flask.views import MethodView
 
 from .. import click as on_click
@@ -63,6 +64,7 @@ class Extension:
             setattr(app, name, partial(getattr(self, method), getattr(app, name)))
         app.cli.get_command = partial(self.get_command, app.cli.get_command)  # type: ignore[method-assign]
         flask.request_tearing_down.connect(self.tear_down, app)
+        flask.appcontext_tearing_down.connect(self.tear_down_app, app)
         _extensions.add(self)
 
     @classmethod
@@ -157,6 +159,11 @@ class Extension:
         """Close the scope of a context that no server has pushed, as in a test."""
         if _SERVED not in request.environ and HANDLING in request.environ:
             request.environ.pop(HANDLING).close(exc)
+
+    def tear_down_app(self, app: Flask, exc: BaseException | None = None) -> None:
+        """From Flask 3.2 the app's hooks still see the request, and may open its scope again."""
+        if getattr(app_ctx, "has_request", False):
+            self.tear_down(app, exc)
 
     def current(self, args: tuple[Any, ...]) -> Handling | None:
         environ = self._environ()
