@@ -208,7 +208,12 @@ def test_a_lifespan_injects_singletons(container, journal):
     assert journal.entries == ["pool up", "app up", "app down", "pool down"]
 
 
-@pytest.mark.skipif("lifespan" not in str(params.Depends.__annotations__), reason="older FastAPI")
+needs_lifespan_dependencies = pytest.mark.skipif(
+    "lifespan" not in str(params.Depends.__annotations__), reason="older FastAPI"
+)
+
+
+@needs_lifespan_dependencies
 def test_a_lifespan_dependency_injects(container, journal):
     @on_fastapi.inject
     def client(pool: on_fastapi.Inject[Pool]):
@@ -222,6 +227,14 @@ def test_a_lifespan_dependency_injects(container, journal):
 
     with TestClient(app) as http:
         assert http.get("/").json() == ["pool up"]
+
+
+@needs_lifespan_dependencies
+def test_without_the_decorator_fastapi_refuses_it_as_the_route_is_added(container):
+    def client(pool: on_fastapi.Inject[Pool]): ...
+
+    with pytest.raises(Exception, match='Lifespan dependency "client" requires "pool"'):
+        shop(container).get("/", dependencies=[Depends(client, scope="lifespan")])(order)
 
 
 def test_an_exception_handler_injects_the_requests_instances_or_new_ones(container, journal):

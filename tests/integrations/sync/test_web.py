@@ -253,6 +253,16 @@ def test_gevent_workers_serve_concurrent_requests(host, env, tmp_path, order):
             assert server.get("/saved", order).text == "0"
 
 
+def test_gevent_serves_a_preloaded_app_if_it_has_patched_first(tmp_path, order):
+    config = tmp_path / "patch_first.py"
+    config.write_text("import gevent.monkey\n\ngevent.monkey.patch_all()\n")
+    with serve("flask", tmp_path, "-k", "gevent", "--preload", "-c", config) as server:
+        assert server.get("/async", order).status_code == 200, server.output()
+        assert server.notes(order) == COMMITTED
+        assert server.stop() == 0
+    assert_each_process_stopped_its_own_pool(server)
+
+
 @pytest.mark.parametrize(
     ("host", "options", "words"),
     [
