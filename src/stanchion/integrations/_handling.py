@@ -16,7 +16,7 @@ from .. import Aborted, Container, LifecycleError, NotStartedError, ScopedContai
 from .._container.scope import lifetime_of
 from ._bridge import streams
 from ._bridge.scope import Arrival, HostedScope
-from ._bridge.sharing import Runner
+from ._bridge.sharing import SharedBridge
 from ._inject import Handler, Needs, lone_exception
 from ._own_thread import OwnThread
 
@@ -71,9 +71,9 @@ class Handling(Outcome):
     """
 
     def __init__(
-        self, runner: Runner, values: Mapping[Any, object], on_arrival: Arrival | None = None
+        self, bridge: SharedBridge, values: Mapping[Any, object], on_arrival: Arrival | None = None
     ) -> None:
-        self._runner = runner
+        self._bridge = bridge
         self._values = values
         self._on_arrival = on_arrival
         self._scope: HostedScope | None = None
@@ -90,14 +90,14 @@ class Handling(Outcome):
         if self._scope is None:
             if self.closed:
                 raise ScopeError("The request, task or command of this scope has ended.")
-            self._scope = self._runner.open_scope(self._values, self._on_arrival)
+            self._scope = self._bridge.open_scope(self._values, self._on_arrival)
             if self._streams:
                 self._scope.begin_stream(self.on_interrupt)
         return self._scope
 
     def arguments(self, handler: Handler, given: Mapping[str, Any]) -> dict[str, Any]:
         """Values for the injected parameters that were not given."""
-        keys = handler.missing(self._runner.container, given)
+        keys = handler.missing(self._bridge.container, given)
         if not keys:
             return {}
         scope = self.scope

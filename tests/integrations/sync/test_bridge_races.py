@@ -26,6 +26,7 @@ from stanchion import (
     lifecycle,
 )
 from stanchion.integrations._bridge import streams
+from stanchion.integrations._bridge.scope import HostedScope
 from stanchion.integrations._bridge.sharing import HostLoop
 from stanchion.integrations.blocking import Bridge
 from stanchion.integrations.flask import Inject, setup
@@ -87,7 +88,8 @@ def test_a_call_that_a_hosts_own_loop_drops_is_aborted():
 
     async def serve():
         async with Container() as container:
-            scope = HostLoop(container).open_scope({})
+            host = HostLoop(container)
+            scope = HostedScope(host.site, {}).__enter__()
             call = in_thread(scope.run, anyio.sleep, 0)
             arrived.wait(PATIENCE)
             scope.__exit__(None, None, None)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 from weakref import WeakValueDictionary, ref
 
 from ... import Container, ScopeError
@@ -15,21 +15,6 @@ from .site import Site
 
 Source: TypeAlias = Container | Callable[[], Container] | Bridge
 """What the ``setup`` of a synchronous host takes."""
-
-
-class Runner(Protocol):
-    """A container on an event loop, as a host's threads see it."""
-
-    @property
-    def container(self) -> Container: ...
-
-    def start(self) -> None:
-        """See that it runs, if that is this runner's to do."""
-
-    def open_scope(
-        self, values: Mapping[Any, object], on_arrival: Arrival | None = None
-    ) -> HostedScope:
-        """A scope that has been entered."""
 
 
 class HostLoop:
@@ -47,11 +32,6 @@ class HostLoop:
 
     def start(self) -> None:
         """The host does that."""
-
-    def open_scope(
-        self, values: Mapping[Any, object], on_arrival: Arrival | None = None
-    ) -> HostedScope:
-        return _enter(HostedScope(self.site, values, on_arrival))
 
     def close(self) -> None:
         """Call it when the host has stopped. Threads that wait for the loop get `Aborted`."""
@@ -91,7 +71,9 @@ class SharedBridge:
         owner = self._owner()
         owner.start()
         site = owner.site if isinstance(owner, HostLoop) else site_of(owner)
-        return _enter(HostedScope(site, values, on_arrival))
+        scope = HostedScope(site, values, on_arrival)
+        scope.__enter__()
+        return scope
 
     def _owner(self) -> Bridge | HostLoop:
         if self._own.running:
@@ -110,11 +92,6 @@ class SharedBridge:
                 "  Leave the start to setup(), or run it with a Bridge and pass that."
             )
         return self._own
-
-
-def _enter(scope: HostedScope) -> HostedScope:
-    scope.__enter__()
-    return scope
 
 
 # Earliest first, since that is the host that started the container.
