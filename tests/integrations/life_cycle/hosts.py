@@ -24,7 +24,7 @@ from stanchion.integrations import Inject
 from stanchion.integrations.blocking import Bridge
 from tests.integrations.asgi.plain_app import respond
 from tests.integrations.asgi.servers import Uvicorn
-from tests.integrations.life_cycle.shop import Order
+from tests.integrations.orders import Order
 from tests.servers import PATIENCE
 
 
@@ -103,7 +103,7 @@ def fastapi(shop, key):
     from stanchion.integrations.fastapi import Inject, setup
 
     def order(request: Supplied[Request]) -> Order:
-        return Order.parse(request.url.path)
+        return shop.order(request.url.path)
 
     shop.refusal = partial(HTTPException, 409)
     app = FastAPI(default_response_class=PlainTextResponse)
@@ -140,7 +140,7 @@ def starlette(shop, key):
     from stanchion.integrations.starlette import inject, setup
 
     def order(request: Supplied[Request]) -> Order:
-        return Order.parse(request.url.path)
+        return shop.order(request.url.path)
 
     @inject
     def plain(request, checkout: Inject[key]):
@@ -174,7 +174,7 @@ def litestar(shop, key):
     from stanchion.integrations.litestar import inject, setup
 
     def order(request: Supplied[Request]) -> Order:
-        return Order.parse(request.url.path)
+        return shop.order(request.url.path)
 
     @get("/plain/{order:str}")
     @inject
@@ -207,7 +207,7 @@ def asgi(shop, key):
     from stanchion.integrations.asgi import Connection, inject, setup
 
     def order(connection: Supplied[Connection]) -> Order:
-        return Order.parse(connection["path"])
+        return shop.order(connection["path"])
 
     @inject
     def plain(checkout: Inject[key]):
@@ -267,7 +267,7 @@ def flask(shop, key):
     from stanchion.integrations.flask import setup
 
     def order(request: Supplied[Request]) -> Order:
-        return Order.parse(request.path)
+        return shop.order(request.path)
 
     shop.refusal = Conflict
     app = Flask(__name__)
@@ -307,7 +307,7 @@ def django(shop, key, *, asgi):
     from stanchion.integrations.django import inject, setup
 
     def order(request: Supplied[HttpRequest]) -> Order:
-        return Order.parse(request.path)
+        return shop.order(request.path)
 
     @inject
     def plain(request, order, checkout: Inject[key]):
@@ -358,7 +358,7 @@ def aiohttp(shop, key):
     from stanchion.integrations.aiohttp import setup
 
     def order(request: Supplied[web.Request]) -> Order:
-        return Order.parse(request.path)
+        return shop.order(request.path)
 
     routes = web.RouteTableDef()
 
@@ -404,7 +404,7 @@ def grpc(shop, key):
     from stanchion.integrations.grpc import setup
 
     def order(context: Supplied[grpc.aio.ServicerContext]) -> Order:
-        return Order.parse(dict(context.invocation_metadata())["order"])
+        return shop.order(dict(context.invocation_metadata())["order"])
 
     async def asynchronous(request, context, checkout: Inject[key]):
         return (await checkout.arun()).encode()
@@ -471,7 +471,7 @@ def faststream(shop, key, redis_url):
     from stanchion.integrations.faststream import setup
 
     def order(message: Supplied[StreamMessage]) -> Order:
-        return Order.parse(message.body.decode())
+        return shop.order(message.body.decode())
 
     answers = queue.SimpleQueue()
 
@@ -526,7 +526,7 @@ def taskiq(shop, key, redis_url):
     from stanchion.integrations.taskiq import setup
 
     def order(message: Supplied[TaskiqMessage]) -> Order:
-        return Order.parse(*message.args)
+        return shop.order(*message.args)
 
     broker = ListQueueBroker(redis_url, socket_timeout=None)
     broker.with_result_backend(InmemoryResultBackend()).is_worker_process = True
@@ -575,7 +575,7 @@ def celery(shop, key):
     from tests.integrations.celery_worker import in_memory_app, working
 
     def order(request: Supplied[Context]) -> Order:
-        return Order.parse(*request.args)
+        return shop.order(*request.args)
 
     app = in_memory_app()
 
@@ -620,7 +620,7 @@ def click(shop, key):
     from stanchion.integrations.click import setup
 
     def order(ctx: Supplied[click.Context]) -> Order:
-        return Order.parse(ctx.params["order"])
+        return shop.order(ctx.params["order"])
 
     app = click.Group()
     setup(app, shop.container(order))
@@ -652,7 +652,7 @@ def typer(shop, key):
     from stanchion.integrations.typer import setup
 
     def order(ctx: Supplied[typer.Context]) -> Order:
-        return Order.parse(ctx.params["order"])
+        return shop.order(ctx.params["order"])
 
     app = typer.Typer()
     setup(app, shop.container(order))

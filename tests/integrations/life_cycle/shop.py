@@ -3,12 +3,24 @@
 import sqlite3
 import threading
 from collections import defaultdict
-from collections.abc import AsyncIterator, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import anyio
 
-from stanchion import Container, Provider, Retry, Scope, background, factory, lifecycle, service
+from stanchion import (
+    Container,
+    Provider,
+    Retry,
+    Scope,
+    background,
+    component,
+    factory,
+    lifecycle,
+    service,
+)
+from tests.integrations.orders import Backend, Order, client, transaction
+
+NEVER_ENDING = "endless", "silent"
 
 
 class Shop:
@@ -28,35 +40,15 @@ class Shop:
 
     def container(self, order):
         """``order`` makes an `Order` of what the host supplies."""
-        components = [
-            Pool,
-            Cache,
-            client,
-            transaction,
-            lease,
-            Checkout,
-            factory(scope=Scope.REQUEST)(order),
-        ]
+        pool, order = component(Pool, provides=[Pool, Backend]), factory(scope=Scope.REQUEST)(order)
+        components = [pool, Cache, client, transaction, lease, Checkout, order]
         # With no limit, a stop or restart that waits for something in vain hangs the test.
         return Container(components=components, instances={Shop: self}, stop_timeout=None)
 
-
-@dataclass
-class Order:
-    id: str
-    mode: str
-
-    @property
-    def never_ends(self):
-        return self.mode.startswith(("endless", "silent"))
-
-    @classmethod
-    def parse(cls, text):
-        return cls(*text.rpartition("/")[2].split("."))
-
-
-class Unbound:
-    pass
+    def order(self, text):
+        id, mode = text.rpartition("/")[2].split(".")
+        # A restart may have to roll back such a stream from another thread.
+        return Order(id, mode, self.refusal, tied_to_thread=not mode.startswith(NEVER_ENDING))
 
 
 @lifecycle
@@ -84,6 +76,9 @@ class Pool:
     async def ping(self):
         assert self.thread == threading.get_ident()
         await anyio.sleep(0)
+
+    def note(self, subject, what):
+        self.shop.notes[subject].append(what)
 
 
 @lifecycle(retry=Retry(attempts=None, delay=0.01, max_delay=0.02))
@@ -118,47 +113,6 @@ def lease(cache: Cache) -> Iterator[Lease]:
     yield Lease()
 
 
-class Client:
-    pass
-
-
-@factory(scope=Scope.REQUEST)
-async def client(pool: Pool, order: Order) -> AsyncIterator[Client]:
-    await pool.ping()
-    try:
-        yield Client()
-    finally:
-        await pool.ping()
-        pool.shop.notes[order.id].append("disconnect")
-
-
-@factory(scope=Scope.REQUEST)
-def transaction(shop: Shop, order: Order, client: Client) -> Iterator[sqlite3.Connection]:
-    """sqlite3 raises if any of this, or a plain handler, runs in another thread."""
-    note = shop.notes[order.id].append
-    if order.mode == "fails-to-begin":
-        raise OSError("too many connections")
-    if order.mode == "refused-at-begin":
-        raise shop.refusal()
-    connection = sqlite3.connect(":memory:", check_same_thread=not order.never_ends)
-    note("begin")
-    try:
-        yield connection
-    except Exception as error:
-        connection.rollback()
-        note(f"rollback:{type(error).__name__}")
-        raise
-    else:
-        if order.mode == "fails-to-commit":
-            raise OSError("the disk is full")
-        if order.mode == "refused-at-commit":
-            raise shop.refusal()
-        connection.commit()
-        note("commit")
-    finally:
-        connection.close()
-
-
 @service(scope=Scope.REQUEST)
 class Checkout:
     def __init__(
@@ -187,7 +141,7 @@ class Checkout:
         yield b"do"
         if self.order.mode.startswith("silent"):
             self.pool.shop.speak.wait()
-        while self.order.never_ends:
+        while self.order.mode.startswith(NEVER_ENDING):
             threading.Event().wait(0.01)
             yield b"."
         yield b"ne"
@@ -197,16 +151,13 @@ class Checkout:
         yield b"do"
         if self.order.mode.startswith("silent"):
             await anyio.sleep_forever()
-        while self.order.never_ends:
+        while self.order.mode.startswith(NEVER_ENDING):
             await anyio.sleep(0.01)
             yield b"."
         yield b"ne"
         self._end()
 
     def _end(self):
-        self.pool.shop.notes[self.order.id].append("handled")
-        if self.order.mode == "refuses":
-            raise self.pool.shop.refusal()
-        if self.order.mode == "raises":
-            raise ZeroDivisionError
+        self.pool.note(self.order.id, "handled")
+        self.order.raise_if_asked()
         return "done"

@@ -5,7 +5,8 @@ import traceback
 import pytest
 
 from tests.integrations.life_cycle import hosts
-from tests.integrations.life_cycle.shop import Checkout, Shop, Unbound
+from tests.integrations.life_cycle.shop import Checkout, Shop
+from tests.integrations.orders import Unbound
 
 names = pytest.mark.parametrize("name", [*hosts.SERVERS, *hosts.QUEUES])
 

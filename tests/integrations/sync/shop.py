@@ -3,13 +3,12 @@
 import os
 import sqlite3
 import threading
-from collections.abc import AsyncIterator, Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import anyio
 
-from stanchion import Container, Scope, background, factory, lifecycle, service
+from stanchion import Container, Scope, background, component, lifecycle, service
+from tests.integrations.orders import Backend, Order, client, transaction
 
 
 def note(subject, what):
@@ -17,22 +16,10 @@ def note(subject, what):
         journal.write(f"{subject} {what}\n")
 
 
-@dataclass
-class Order:
-    """Made of the host's request. ``refusal`` makes the exception that the host would answer."""
-
-    id: str
-    mode: str
-    refusal: Callable[[], Exception]
-
-
-class Unbound:
-    pass
-
-
-@service
 @lifecycle
 class Pool:
+    note = staticmethod(note)
+
     async def initialize(self):
         if "FAIL_START" in os.environ:
             raise ConnectionError("no route to the database")
@@ -52,44 +39,6 @@ class Pool:
         assert self.home == (os.getpid(), threading.get_ident())
         await anyio.sleep(0)
         return os.getpid()
-
-
-class Client:
-    pass
-
-
-@factory(scope=Scope.REQUEST)
-async def client(pool: Pool, order: Order) -> AsyncIterator[Client]:
-    await pool.ping()
-    try:
-        yield Client()
-    finally:
-        await pool.ping()
-        note(order.id, "disconnect")
-
-
-@factory(scope=Scope.REQUEST)
-def transaction(order: Order, client: Client) -> Iterator[sqlite3.Connection]:
-    """sqlite3 raises if any of this, or a plain handler, runs in another thread."""
-    if order.mode == "refused-at-start":
-        raise order.refusal()
-    connection = sqlite3.connect(":memory:")
-    note(order.id, "begin")
-    try:
-        yield connection
-    except Exception as error:
-        connection.rollback()
-        note(order.id, f"rollback:{type(error).__name__}")
-        raise
-    else:
-        if order.mode == "commit-fails":
-            raise OSError("the disk is full")
-        if order.mode == "refused-at-commit":
-            raise order.refusal()
-        connection.commit()
-        note(order.id, "commit")
-    finally:
-        connection.close()
 
 
 @service(scope=Scope.REQUEST)
@@ -126,15 +75,13 @@ class Checkout:
         self._end()
 
     def _end(self):
-        if self.order.mode == "refuses":
-            raise self.order.refusal()
-        if self.order.mode == "raises":
-            raise ZeroDivisionError
+        self.order.raise_if_asked()
         return os.getpid()
 
 
 def make_container(*more):
-    return Container(components=[Pool, client, transaction, Checkout, *more])
+    pool = component(Pool, provides=[Pool, Backend])
+    return Container(components=[pool, client, transaction, Checkout, *more])
 
 
 def read(journal: Path, subject):

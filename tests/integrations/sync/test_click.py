@@ -7,13 +7,14 @@ from click.testing import CliRunner
 from stanchion import Container, ServiceNotFoundError
 from stanchion.integrations.blocking import Bridge
 from stanchion.integrations.click import Inject, setup
+from tests.integrations.orders import Unbound
 from tests.integrations.sync.command import cli
 from tests.integrations.sync.processes import (
     assert_each_process_stopped_its_own_pool,
     posix_only,
     python,
 )
-from tests.integrations.sync.shop import Unbound, read
+from tests.integrations.sync.shop import read
 
 commands = pytest.mark.parametrize("command", ["plain", "async"])
 
@@ -55,7 +56,7 @@ def test_ctrl_c_aborts_and_disposes(tmp_path):
     ("mode", "notes"),
     [
         ("refuses", ["begin", "rollback:ClickException"]),
-        ("refused-at-start", []),
+        ("refused-at-begin", []),
         ("refused-at-commit", ["begin"]),
     ],
 )
@@ -68,7 +69,7 @@ def test_a_click_exception_is_shown_by_click(command, mode, notes, journal):
 
 @commands
 def test_a_failed_commit_is_no_success(command, journal):
-    result = CliRunner().invoke(cli, ["--mode=commit-fails", command])
+    result = CliRunner().invoke(cli, ["--mode=fails-to-commit", command])
     assert (result.exit_code, str(result.exception)) == (1, "the disk is full")
 
 

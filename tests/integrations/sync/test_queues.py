@@ -119,7 +119,7 @@ def test_a_tasks_exception_rolls_back_and_is_its_result(worker, task, order):
 @hosts
 @tasks
 @pytest.mark.parametrize(
-    ("mode", "error"), [("refused-at-start", LookupError), ("commit-fails", OSError)]
+    ("mode", "error"), [("refused-at-begin", LookupError), ("fails-to-commit", OSError)]
 )
 def test_a_resources_exception_is_the_result_unwrapped(worker, task, order, mode, error):
     with pytest.raises(error):
@@ -135,7 +135,7 @@ def test_a_task_that_injects_nothing_opens_nothing(worker, order):
 
 @pytest.mark.parametrize("host", ["prefork", "threads"])
 def test_a_failed_commit_is_retried_in_a_new_scope(worker, order):
-    assert worker.run("retried", order, "commit-fails") == 1
+    assert worker.run("retried", order, "fails-to-commit") == 1
     assert worker.notes(order) == ["begin", "disconnect", *COMMITTED]
 
 

@@ -92,7 +92,7 @@ def test_an_unhandled_exception_rolls_back(server, path, order):
 
 
 @views
-@pytest.mark.parametrize("mode", ["refused-at-start", "refused-at-commit"])
+@pytest.mark.parametrize("mode", ["refused-at-begin", "refused-at-commit"])
 def test_a_resources_http_exception_reaches_the_framework(server, host, path, order, mode):
     assert server.get(path, order, mode).status_code == refusal(host, path)[0]
     assert server.notes(order)[-1] == "disconnect"
@@ -100,7 +100,7 @@ def test_a_resources_http_exception_reaches_the_framework(server, host, path, or
 
 @views
 def test_a_failed_commit_is_no_success(server, path, order):
-    assert server.get(path, order, "commit-fails").status_code == 500
+    assert server.get(path, order, "fails-to-commit").status_code == 500
     assert "the disk is full" in server.output()
 
 
@@ -134,7 +134,7 @@ def test_a_stream_keeps_its_scope(server, path, order):
 
 
 @pytest.mark.parametrize(("host", "path"), [*STREAMS, *SIZED])
-@pytest.mark.parametrize("mode", ["raises", "commit-fails"])
+@pytest.mark.parametrize("mode", ["raises", "fails-to-commit"])
 def test_a_stream_that_fails_is_broken_off(server, path, order, mode):
     with pytest.raises(httpx.TransportError):
         server.get(path, order, mode)
@@ -154,7 +154,7 @@ def test_a_stream_that_middleware_replaces_commits_before_the_answer(server, pat
     unchanged = {"If-None-Match": '"v1"'}
     assert server.get(path, order, headers=unchanged).status_code == 304
     assert server.notes(order) == COMMITTED
-    assert server.get(path, f"{order}-", "commit-fails", headers=unchanged).status_code == 500
+    assert server.get(path, f"{order}-", "fails-to-commit", headers=unchanged).status_code == 500
 
 
 @pytest.mark.parametrize("host", ["flask", "wsgi"])
