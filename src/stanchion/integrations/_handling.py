@@ -9,13 +9,14 @@ from __future__ import annotations
 import inspect
 from collections.abc import Awaitable, Callable, Mapping
 from contextvars import ContextVar
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
-from .. import Container, LifecycleError, NotStartedError, ScopedContainer, ScopeError
+from .. import Aborted, Container, LifecycleError, NotStartedError, ScopedContainer, ScopeError
 from .._container.scope import lifetime_of
+from ._bridge import streams
 from ._bridge.scope import Arrival, HostedScope
-from ._bridge.sharing import Runner
+from ._bridge.sharing import SharedBridge
 from ._inject import Handler, Needs, lone_exception
 from ._own_thread import OwnThread
 
@@ -64,17 +65,21 @@ class Handling(Outcome):
 
     Args:
         on_arrival: Awaited with the thread's id, each time that thread has the loop run something.
+
+    Attributes:
+        on_interrupt: Called on the container's loop when a restart needs its stream to end.
     """
 
     def __init__(
-        self, runner: Runner, values: Mapping[Any, object], on_arrival: Arrival | None = None
+        self, bridge: SharedBridge, values: Mapping[Any, object], on_arrival: Arrival | None = None
     ) -> None:
-        self._runner = runner
+        self._bridge = bridge
         self._values = values
         self._on_arrival = on_arrival
         self._scope: HostedScope | None = None
         self._streams = False
         self.closed = False
+        self.on_interrupt: Callable[[], object] = lambda: None
 
     @property
     def opened(self) -> bool:
@@ -85,14 +90,14 @@ class Handling(Outcome):
         if self._scope is None:
             if self.closed:
                 raise ScopeError("The request, task or command of this scope has ended.")
-            self._scope = self._runner.open_scope(self._values, self._on_arrival)
+            self._scope = self._bridge.open_scope(self._values, self._on_arrival)
             if self._streams:
-                self._scope.begin_stream()
+                self._scope.begin_stream(self.on_interrupt)
         return self._scope
 
     def arguments(self, handler: Handler, given: Mapping[str, Any]) -> dict[str, Any]:
         """Values for the injected parameters that were not given."""
-        keys = handler.missing(self._runner.container, given)
+        keys = handler.missing(self._bridge.container, given)
         if not keys:
             return {}
         scope = self.scope
@@ -116,10 +121,10 @@ class Handling(Outcome):
         """Say that it may go on for long, so that a restart ends it instead of waiting."""
         self._streams = True
         if self._scope is not None:
-            self._scope.begin_stream()
+            self._scope.begin_stream(self.on_interrupt)
 
     def check_stream(self) -> None:
-        """Raise `Aborted` if the stream is to end because the container has crashed."""
+        """Raise `Aborted` if the stream is to end."""
         if self._scope is not None:
             self._scope.check()
 
@@ -152,12 +157,13 @@ class AsyncHandling(Outcome):
     Attributes:
         blocking: The work's main handler is plain, so async ones too get their plain generators
             from its thread.
+        thread: Made when a plain function first needs it.
     """
 
     scope: ScopedContainer
     blocking = False
+    thread: OwnThread | None = None
 
-    _thread: OwnThread | None = None
     _has_injected = _streams = False
 
     def __init__(self, container: Container, values: Mapping[Any, object] | None = None) -> None:
@@ -210,10 +216,28 @@ class AsyncHandling(Outcome):
         return await (await self._own_thread()).call(function)
 
     def begin_stream(self) -> None:
-        """Say that it may go on for long, so that it keeps no other work waiting for a thread."""
-        self._streams = True
-        if self._thread is not None:
-            self._thread.leave_place()
+        """Say that it may go on for long. Then neither other work nor a restart waits for it."""
+        if not self._streams:
+            self._streams = True
+            streams.watch(self, self.container, self.scope)
+        if self.thread is not None:
+            self.thread.leave_place()
+
+    @cached_property
+    def cutoff(self) -> streams.Cutoff:
+        """A host puts its block around the code that may come to stream."""
+        return streams.Cutoff()
+
+    def interrupt(self) -> None:
+        """Tell the stream to end."""
+        self.cutoff.cut()
+
+    def abort(self) -> None:
+        """End a stream that has not heeded `interrupt`, even if that leaves its thread behind."""
+        self.fail(Aborted(streams.ENDED))
+        self.cutoff.cut()
+        if self.thread is not None:
+            self.thread.abandon()
 
     def open(self) -> Awaitable[object]:
         """Open the scope. The same task must `close` it."""
@@ -225,10 +249,12 @@ class AsyncHandling(Outcome):
 
         Only what goes wrong in closing is raised.
         """
+        if self._streams:
+            streams.forget(self, self.container)
         if error is None:
             error = self.error
-        if self._thread is not None:
-            return self._close_with_thread(self._thread, error)
+        if self.thread is not None:
+            return self._close_with_thread(self.thread, error)
         if error is None:
             return self.scope.__aexit__(None, None, None)
         return self.scope.__aexit__(*_exit_arguments(error))
@@ -249,19 +275,20 @@ class AsyncHandling(Outcome):
     async def _close_with_thread(self, thread: OwnThread, error: BaseException | None) -> None:
         self.blocking = True
         try:
+            await thread.close_generators()
             await self.scope.__aexit__(*_exit_arguments(error))
         finally:
             thread.close()
 
     async def _own_thread(self) -> OwnThread:
-        if self._thread is None:
+        if self.thread is None:
             self.scope.attach(self._run_step)
-            self._thread = OwnThread()
+            self.thread = OwnThread()
             # What it has injected may be the very connection that others wait for in their places.
             if self._has_injected or self._streams:
-                self._thread.leave_place()
-        await self._thread.wait_for_place()
-        return self._thread
+                self.thread.leave_place()
+        await self.thread.wait_for_place()
+        return self.thread
 
     async def _provide_in_thread(
         self, needs: Needs, keys: Mapping[str, Any], given: Mapping[str, Any]
@@ -292,8 +319,8 @@ class AsyncHandling(Outcome):
         return await self.scope.call(needs.collect_optional, **already)
 
     async def _run_step(self, step: Callable[[], T]) -> T:
-        if self._thread is not None and (self.blocking or _plain_caller.get()):
-            return await self._thread.step(step)
+        if self.thread is not None and (self.blocking or _plain_caller.get()):
+            return await self.thread.step(step)
         return step()
 
 

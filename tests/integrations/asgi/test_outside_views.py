@@ -107,6 +107,35 @@ def test_a_task_that_a_litestar_hook_attaches_runs_after_the_commit(journal):
         assert journal.until("audit")[1:] == [*COMMITTED, "audit"]
 
 
+@pytest.mark.parametrize("kind", ["plain", "async"])
+def test_litestars_after_response_hook_fails_after_the_commit(serve, journal, kind):
+    def audit(request):
+        journal.add("audit")
+        raise OSError("the log server is down")
+
+    async def async_audit(request):
+        audit(request)
+
+    app = litestar.Litestar(
+        [litestar_order(), litestar.get("/nothing")(litestar_app.nothing.fn)],
+        after_response=audit if kind == "plain" else async_audit,
+        logging_config=None,
+    )
+    on_litestar.setup(app, make_container(journal, litestar_app.visit))
+    with serve(app) as server:
+        assert server.client.get("/order?commit=conflict").status_code == 409
+        assert server.client.get("/order").text == "placed"
+        assert journal.until("audit")[1:] == [
+            "begin",
+            "order",
+            "failed commit",
+            *COMMITTED,
+            "audit",
+        ]
+        assert server.client.get("/nothing").text == "nothing"
+        journal.until("audit", times=2)
+
+
 def test_an_endpoint_that_catches_a_helpers_exception_commits(container, journal):
     @on_fastapi.inject
     async def helper(tx: Inject[Transaction]):
@@ -179,7 +208,12 @@ def test_a_lifespan_injects_singletons(container, journal):
     assert journal.entries == ["pool up", "app up", "app down", "pool down"]
 
 
-@pytest.mark.skipif("lifespan" not in str(params.Depends.__annotations__), reason="older FastAPI")
+needs_lifespan_dependencies = pytest.mark.skipif(
+    "lifespan" not in str(params.Depends.__annotations__), reason="older FastAPI"
+)
+
+
+@needs_lifespan_dependencies
 def test_a_lifespan_dependency_injects(container, journal):
     @on_fastapi.inject
     def client(pool: on_fastapi.Inject[Pool]):
@@ -193,6 +227,14 @@ def test_a_lifespan_dependency_injects(container, journal):
 
     with TestClient(app) as http:
         assert http.get("/").json() == ["pool up"]
+
+
+@needs_lifespan_dependencies
+def test_without_the_decorator_fastapi_refuses_it_as_the_route_is_added(container):
+    def client(pool: on_fastapi.Inject[Pool]): ...
+
+    with pytest.raises(Exception, match='Lifespan dependency "client" requires "pool"'):
+        shop(container).get("/", dependencies=[Depends(client, scope="lifespan")])(order)
 
 
 def test_an_exception_handler_injects_the_requests_instances_or_new_ones(container, journal):
@@ -243,8 +285,8 @@ def test_litestars_hooks_inject(journal):
     on_litestar.setup(app, make_container(journal, litestar_app.visit))
     with litestar.testing.TestClient(app) as client:
         client.get("/order")
-    rows = ["middleware", "guard", "order", "after"]
-    assert journal.entries[1:-1] == ["warm", "begin", *rows, "commit"]
+    request = ["begin", "middleware", "guard", "order", "commit"]
+    assert journal.entries[1:-1] == ["warm", *request, "begin", "after", "commit"]
 
 
 def unmarked(request, error, pool: Inject[Pool]): ...

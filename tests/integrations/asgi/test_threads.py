@@ -2,6 +2,7 @@
 
 import asyncio
 import queue
+import re
 import sqlite3
 import threading
 from collections.abc import AsyncIterator, Iterator
@@ -13,21 +14,36 @@ from typing import Annotated
 
 import anyio
 import fastapi
+import httpx
 import litestar
 import pytest
 from litestar.di import Provide
+from litestar.response import ServerSentEvent, Stream
 from starlette.applications import Starlette
-from starlette.responses import PlainTextResponse
+from starlette.responses import PlainTextResponse, StreamingResponse
 from starlette.routing import Route
 from starlette.testclient import TestClient
 
-from stanchion import Container, Provider, Scope, Supplied, factory, service
+from stanchion import (
+    Aborted,
+    Container,
+    Provider,
+    Retry,
+    Scope,
+    Supplied,
+    background,
+    component,
+    factory,
+    lifecycle,
+    service,
+)
 from stanchion.integrations import Inject, asgi
 from stanchion.integrations import fastapi as on_fastapi
 from stanchion.integrations import litestar as on_litestar
 from stanchion.integrations import starlette as on_starlette
 from stanchion.integrations._handling import AsyncHandling
 from stanchion.integrations._inject import Handler
+from tests.integrations.asgi import shop
 from tests.integrations.asgi.plain_app import respond
 from tests.integrations.asgi.servers import PATIENCE
 from tests.integrations.asgi.versions import NamedDependency, needs_generator_endpoints
@@ -158,6 +174,61 @@ def test_waiting_for_a_connection_keeps_no_holder_from_giving_it_back(serve, mak
     assert pool.outcomes == ["commit"] * 8
 
 
+@pytest.mark.parametrize("make_app", [fastapi_app, starlette_app, litestar_app])
+def test_a_plain_handler_waits_out_an_outage_without_a_thread(serve, make_app):
+    outage, failed, arrived = threading.Event(), threading.Event(), threading.Semaphore(0)
+
+    @lifecycle(retry=Retry(attempts=None, delay=0.01, max_delay=0.02))
+    class Flaky(Pool):
+        def __init__(self):
+            super().__init__()
+
+        async def initialize(self):
+            await anyio.to_thread.run_sync(self.connect)
+
+        def connect(self):
+            if outage.is_set():
+                failed.set()
+                raise ConnectionError("no route to the database")
+
+        async def dispose(self): ...
+
+        @background(every=0.01)
+        async def watch(self):
+            if outage.is_set():
+                raise ConnectionError("the pool broke")
+
+    @asgi.inject
+    def unaffected(container: Inject[Container]):
+        return "served"
+
+    async def other(scope, receive, send):
+        await respond(send, await unaffected())
+
+    async def app(scope, receive, send):
+        if scope["type"] == "http":
+            arrived.release()
+        await apps[scope.get("path", "/")](scope, receive, send)
+
+    container = Container(components=[component(Flaky, provides=Pool), connection, Orders])
+    apps = {"/": make_app(container), "/other": asgi.setup(other, container)}
+    # The test's server keeps one of anyio's two threads.
+    with serve(with_threads(app, 2)) as server, ThreadPoolExecutor(3) as clients:
+        outage.set()
+        try:
+            assert failed.wait(PATIENCE)
+            waiting = [clients.submit(server.client.get, "/") for _ in range(3)]
+            assert all(arrived.acquire(timeout=PATIENCE) for _ in waiting)
+            for _ in range(2):  # The restart goes on trying, and has given them time to settle.
+                failed.clear()
+                assert failed.wait(PATIENCE)
+            assert server.client.get("/other").text == "served"
+            assert not any(response.done() for response in waiting)
+        finally:
+            outage.clear()
+        assert [response.result().text for response in waiting] == ["0 of acme"] * 3
+
+
 def test_a_plain_dependency_of_an_async_endpoint_gets_its_generator_off_the_loop():
     app = fastapi.FastAPI()
     on_fastapi.setup(app, make_container(Pool()))
@@ -190,6 +261,127 @@ def test_a_generator_endpoint_runs_beside_its_connection():
     with TestClient(app) as client:
         assert client.get("/").text == "0 of acme" * 2
     assert pool.outcomes == ["commit"]
+
+
+def fastapi_stream(container, chunks):
+    app = fastapi.FastAPI()
+    on_fastapi.setup(app, container)
+
+    @app.get("/")
+    def export(orders: on_fastapi.Inject[Orders]):
+        return StreamingResponse(chunks(orders))
+
+    return app
+
+
+def starlette_stream(container, chunks):
+    @on_starlette.inject
+    def export(request, orders: Inject[Orders]):
+        return StreamingResponse(content=chunks(orders))
+
+    app = Starlette(routes=[Route("/", export)])
+    on_starlette.setup(app, container)
+    return app
+
+
+def litestar_stream(container, chunks, kind=Stream):
+    @litestar.get("/")
+    @on_litestar.inject
+    def export(orders: Inject[Orders]) -> Stream:
+        return kind(chunks(orders))
+
+    app = litestar.Litestar([export], logging_config=None)
+    on_litestar.setup(app, container)
+    return app
+
+
+def litestar_events(container, chunks):
+    return litestar_stream(container, chunks, ServerSentEvent)
+
+
+streams = pytest.mark.parametrize(
+    "make_app", [fastapi_stream, starlette_stream, litestar_stream, litestar_events]
+)
+
+
+@streams
+def test_a_plain_iterator_is_stepped_beside_its_connection(serve, make_app):
+    class Export:
+        def __init__(self, orders):
+            self.orders = orders
+
+        def __iter__(self):
+            rows = self.orders.db.execute("select 'a' union all select 'b'")
+            return (f"{row}: {self.orders.count()}" for (row,) in rows)
+
+    pool = Pool()
+    with serve(make_app(make_container(pool), Export)) as server:
+        assert re.findall(r"\w: 0 of acme", server.client.get("/").text) == [
+            "a: 0 of acme",
+            "b: 0 of acme",
+        ]
+        assert pool.outcomes == ["commit"]
+
+
+@streams
+def test_a_generator_whose_client_leaves_is_closed_beside_its_connection(serve, make_app):
+    pool, last_words = Pool(size=1), queue.SimpleQueue()
+
+    def endless(orders):
+        try:
+            while True:
+                yield orders.count()
+        finally:
+            last_words.put(orders.count())
+
+    with serve(make_app(make_container(pool), endless)) as server:
+        with server.client.stream("GET", "/") as response:
+            assert b"0 of acme" in next(response.iter_raw())
+        pool.free.get(timeout=PATIENCE)
+        assert (last_words.get_nowait(), pool.outcomes) == ("0 of acme", [])
+
+
+@streams
+def test_a_plain_iterator_that_raises_rolls_back(serve, make_app):
+    def faulty(orders):
+        yield orders.count()
+        raise ValueError  # Litestar by itself takes this one for the end.
+
+    pool = Pool()
+    app = make_app(make_container(pool), faulty)
+    with serve(app) as server, pytest.raises(httpx.RemoteProtocolError):
+        server.client.get("/")
+    assert (pool.free.qsize(), pool.outcomes) == (2, [])
+
+
+@streams
+def test_a_restart_does_not_wait_for_a_blocked_iterator(serve, make_app):
+    journal = shop.Journal()
+
+    @factory(scope=Scope.REQUEST)
+    def subscription(heartbeat: shop.Heartbeat) -> Iterator[Orders]:
+        try:
+            yield None
+        except Aborted:
+            journal.add("rollback")
+
+    def silent(orders):
+        yield "first"
+        journal.add("blocked")
+        journal.gate.wait()
+
+    components = [shop.Pool, shop.Heartbeat, subscription]
+    container = Container(components=components, instances={shop.Journal: journal})
+    with serve(make_app(container, silent)) as server:
+        try:
+            with server.client.stream("GET", "/", timeout=PATIENCE / 2) as response:
+                journal.until("blocked")
+                journal.broker_is_down = True
+                with pytest.raises(httpx.RemoteProtocolError):
+                    response.read()
+            assert journal.until("no broker")[:4] == ["pool up", "blocked", "rollback", "pool down"]
+        finally:
+            journal.gate.set()
 
 
 async def call(handling, function):

@@ -11,18 +11,20 @@ import queue
 import threading
 import types
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, asynccontextmanager, contextmanager
+from contextlib import ExitStack, aclosing, asynccontextmanager, contextmanager
 from functools import partial
 
+import anyio
 import httpx
 from anyio.from_thread import start_blocking_portal
 from werkzeug.serving import make_server
 
-from stanchion import Supplied
+from stanchion import Provider, Supplied
 from stanchion.integrations import Inject
 from stanchion.integrations.blocking import Bridge
+from tests.integrations.asgi.plain_app import respond
 from tests.integrations.asgi.servers import Uvicorn
-from tests.integrations.life_cycle.shop import Order
+from tests.integrations.orders import Order
 from tests.servers import PATIENCE
 
 
@@ -101,7 +103,7 @@ def fastapi(shop, key):
     from stanchion.integrations.fastapi import Inject, setup
 
     def order(request: Supplied[Request]) -> Order:
-        return Order.parse(request.url.path)
+        return shop.order(request.url.path)
 
     shop.refusal = partial(HTTPException, 409)
     app = FastAPI(default_response_class=PlainTextResponse)
@@ -138,7 +140,7 @@ def starlette(shop, key):
     from stanchion.integrations.starlette import inject, setup
 
     def order(request: Supplied[Request]) -> Order:
-        return Order.parse(request.url.path)
+        return shop.order(request.url.path)
 
     @inject
     def plain(request, checkout: Inject[key]):
@@ -172,7 +174,7 @@ def litestar(shop, key):
     from stanchion.integrations.litestar import inject, setup
 
     def order(request: Supplied[Request]) -> Order:
-        return Order.parse(request.url.path)
+        return shop.order(request.url.path)
 
     @get("/plain/{order:str}")
     @inject
@@ -201,6 +203,63 @@ def litestar(shop, key):
 
 
 @contextmanager
+def asgi(shop, key):
+    from stanchion.integrations.asgi import Connection, inject, setup
+
+    def order(connection: Supplied[Connection]) -> Order:
+        return shop.order(connection["path"])
+
+    @inject
+    def plain(checkout: Inject[key]):
+        return checkout.run()
+
+    @inject
+    async def app(scope, receive, send, checkout: Inject[Provider[key]]):
+        match scope.get("path", "/").split("/")[1]:
+            case "plain":
+                await respond(send, await plain())
+            case "async":
+                await respond(send, await (await checkout.aget()).arun())
+            case "stream":
+                await stream((await checkout.aget()).achunks(), receive, send)
+            case "nothing":
+                await respond(send, "done")
+
+    async def stream(chunks, receive, send):
+        async def has_left():
+            with anyio.move_on_after(0.001):
+                while (await receive())["type"] != "http.disconnect":
+                    pass
+                return True
+
+        # It listens only between chunks, so nothing tells it of a restart while it is silent.
+        await send({"type": "http.response.start", "status": 200})
+        async with aclosing(chunks):
+            async for chunk in chunks:
+                await send({"type": "http.response.body", "body": chunk, "more_body": True})
+                if await has_left():
+                    return
+        await send({"type": "http.response.body"})
+
+    async def answering(scope, receive, send):
+        """A bare app has no error handlers. Only a layer around it sees a failed commit."""
+        try:
+            await served(scope, receive, send)
+        except Exception as error:
+            cause = error
+            while hasattr(cause, "exceptions"):
+                cause = cause.exceptions[0]
+            if answer_for(cause) != "refused" or scope["path"].startswith("/stream"):
+                raise
+            await respond(send, "", 409)
+
+    shop.refusal = LookupError
+    served = setup(app, shop.container(order))
+    with serve_asgi(answering) as client:
+        yield client
+
+
+@contextmanager
 def flask(shop, key):
     from flask import Flask, Request
     from werkzeug.exceptions import Conflict
@@ -208,7 +267,7 @@ def flask(shop, key):
     from stanchion.integrations.flask import setup
 
     def order(request: Supplied[Request]) -> Order:
-        return Order.parse(request.path)
+        return shop.order(request.path)
 
     shop.refusal = Conflict
     app = Flask(__name__)
@@ -248,7 +307,7 @@ def django(shop, key, *, asgi):
     from stanchion.integrations.django import inject, setup
 
     def order(request: Supplied[HttpRequest]) -> Order:
-        return Order.parse(request.path)
+        return shop.order(request.path)
 
     @inject
     def plain(request, order, checkout: Inject[key]):
@@ -299,7 +358,7 @@ def aiohttp(shop, key):
     from stanchion.integrations.aiohttp import setup
 
     def order(request: Supplied[web.Request]) -> Order:
-        return Order.parse(request.path)
+        return shop.order(request.path)
 
     routes = web.RouteTableDef()
 
@@ -345,7 +404,7 @@ def grpc(shop, key):
     from stanchion.integrations.grpc import setup
 
     def order(context: Supplied[grpc.aio.ServicerContext]) -> Order:
-        return Order.parse(dict(context.invocation_metadata())["order"])
+        return shop.order(dict(context.invocation_metadata())["order"])
 
     async def asynchronous(request, context, checkout: Inject[key]):
         return (await checkout.arun()).encode()
@@ -412,7 +471,7 @@ def faststream(shop, key, redis_url):
     from stanchion.integrations.faststream import setup
 
     def order(message: Supplied[StreamMessage]) -> Order:
-        return Order.parse(message.body.decode())
+        return shop.order(message.body.decode())
 
     answers = queue.SimpleQueue()
 
@@ -467,7 +526,7 @@ def taskiq(shop, key, redis_url):
     from stanchion.integrations.taskiq import setup
 
     def order(message: Supplied[TaskiqMessage]) -> Order:
-        return Order.parse(*message.args)
+        return shop.order(*message.args)
 
     broker = ListQueueBroker(redis_url, socket_timeout=None)
     broker.with_result_backend(InmemoryResultBackend()).is_worker_process = True
@@ -516,7 +575,7 @@ def celery(shop, key):
     from tests.integrations.celery_worker import in_memory_app, working
 
     def order(request: Supplied[Context]) -> Order:
-        return Order.parse(*request.args)
+        return shop.order(*request.args)
 
     app = in_memory_app()
 
@@ -561,7 +620,7 @@ def click(shop, key):
     from stanchion.integrations.click import setup
 
     def order(ctx: Supplied[click.Context]) -> Order:
-        return Order.parse(ctx.params["order"])
+        return shop.order(ctx.params["order"])
 
     app = click.Group()
     setup(app, shop.container(order))
@@ -593,7 +652,7 @@ def typer(shop, key):
     from stanchion.integrations.typer import setup
 
     def order(ctx: Supplied[typer.Context]) -> Order:
-        return Order.parse(ctx.params["order"])
+        return shop.order(ctx.params["order"])
 
     app = typer.Typer()
     setup(app, shop.container(order))
@@ -618,6 +677,7 @@ SERVERS = {
     "fastapi": fastapi,
     "starlette": starlette,
     "litestar": litestar,
+    "asgi": asgi,
     "flask": flask,
     "django-wsgi": partial(django, asgi=False),
     "django-asgi": partial(django, asgi=True),

@@ -3,12 +3,24 @@
 import sqlite3
 import threading
 from collections import defaultdict
-from collections.abc import AsyncIterator, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import anyio
 
-from stanchion import Container, Retry, Scope, background, factory, lifecycle, service
+from stanchion import (
+    Container,
+    Provider,
+    Retry,
+    Scope,
+    background,
+    component,
+    factory,
+    lifecycle,
+    service,
+)
+from tests.integrations.orders import Backend, Order, client, transaction
+
+NEVER_ENDING = "endless", "silent"
 
 
 class Shop:
@@ -17,39 +29,26 @@ class Shop:
     Attributes:
         refusal: Makes the exception that the host answers with something other than a failure.
         notes: What has happened, by the id of an order, or under "pool" or "cache".
+        speak: Lets a thread that is blocked in a silent stream go on.
     """
 
     def __init__(self):
         self.refusal = None
         self.notes = defaultdict(list)
         self.outage, self.cache_outage = threading.Event(), threading.Event()
+        self.speak = threading.Event()
 
     def container(self, order):
         """``order`` makes an `Order` of what the host supplies."""
-        components = [
-            Pool,
-            Cache,
-            client,
-            transaction,
-            Checkout,
-            factory(scope=Scope.REQUEST)(order),
-        ]
+        pool, order = component(Pool, provides=[Pool, Backend]), factory(scope=Scope.REQUEST)(order)
+        components = [pool, Cache, client, transaction, lease, Checkout, order]
         # With no limit, a stop or restart that waits for something in vain hangs the test.
         return Container(components=components, instances={Shop: self}, stop_timeout=None)
 
-
-@dataclass
-class Order:
-    id: str
-    mode: str
-
-    @classmethod
-    def parse(cls, text):
-        return cls(*text.rpartition("/")[2].split("."))
-
-
-class Unbound:
-    pass
+    def order(self, text):
+        id, mode = text.rpartition("/")[2].split(".")
+        # A restart may have to roll back such a stream from another thread.
+        return Order(id, mode, self.refusal, tied_to_thread=not mode.startswith(NEVER_ENDING))
 
 
 @lifecycle
@@ -78,6 +77,9 @@ class Pool:
         assert self.thread == threading.get_ident()
         await anyio.sleep(0)
 
+    def note(self, subject, what):
+        self.shop.notes[subject].append(what)
+
 
 @lifecycle(retry=Retry(attempts=None, delay=0.01, max_delay=0.02))
 class Cache:
@@ -101,51 +103,29 @@ class Cache:
             raise ConnectionError("the cache broke")
 
 
-class Client:
+class Lease:
     pass
 
 
 @factory(scope=Scope.REQUEST)
-async def client(pool: Pool, order: Order) -> AsyncIterator[Client]:
-    await pool.ping()
-    try:
-        yield Client()
-    finally:
-        await pool.ping()
-        pool.shop.notes[order.id].append("disconnect")
-
-
-@factory(scope=Scope.REQUEST)
-def transaction(shop: Shop, order: Order, client: Client) -> Iterator[sqlite3.Connection]:
-    """sqlite3 raises if any of this, or a plain handler, runs in another thread."""
-    note = shop.notes[order.id].append
-    if order.mode == "fails-to-begin":
-        raise OSError("too many connections")
-    if order.mode == "refused-at-begin":
-        raise shop.refusal()
-    connection = sqlite3.connect(":memory:", check_same_thread=order.mode != "endless")
-    note("begin")
-    try:
-        yield connection
-    except Exception as error:
-        connection.rollback()
-        note(f"rollback:{type(error).__name__}")
-        raise
-    else:
-        if order.mode == "fails-to-commit":
-            raise OSError("the disk is full")
-        if order.mode == "refused-at-commit":
-            raise shop.refusal()
-        connection.commit()
-        note("commit")
-    finally:
-        connection.close()
+def lease(cache: Cache) -> Iterator[Lease]:
+    """A restart of the cache waits for a scope that has one."""
+    yield Lease()
 
 
 @service(scope=Scope.REQUEST)
 class Checkout:
-    def __init__(self, order: Order, connection: sqlite3.Connection, pool: Pool, cache: Cache):
+    def __init__(
+        self,
+        order: Order,
+        connection: sqlite3.Connection,
+        pool: Pool,
+        cache: Cache,
+        lease: Provider[Lease],
+    ):
         assert cache.up
+        if order.mode.endswith("-with-lease"):
+            lease.get()
         self.order, self.connection, self.pool = order, connection, pool
 
     def run(self):
@@ -159,7 +139,9 @@ class Checkout:
 
     def chunks(self):
         yield b"do"
-        while self.order.mode == "endless":
+        if self.order.mode.startswith("silent"):
+            self.pool.shop.speak.wait()
+        while self.order.mode.startswith(NEVER_ENDING):
             threading.Event().wait(0.01)
             yield b"."
         yield b"ne"
@@ -167,16 +149,15 @@ class Checkout:
 
     async def achunks(self):
         yield b"do"
-        while self.order.mode == "endless":
+        if self.order.mode.startswith("silent"):
+            await anyio.sleep_forever()
+        while self.order.mode.startswith(NEVER_ENDING):
             await anyio.sleep(0.01)
             yield b"."
         yield b"ne"
         self._end()
 
     def _end(self):
-        self.pool.shop.notes[self.order.id].append("handled")
-        if self.order.mode == "refuses":
-            raise self.pool.shop.refusal()
-        if self.order.mode == "raises":
-            raise ZeroDivisionError
+        self.pool.note(self.order.id, "handled")
+        self.order.raise_if_asked()
         return "done"

@@ -25,7 +25,8 @@ from stanchion import (
     factory,
     lifecycle,
 )
-from stanchion.integrations._bridge import site
+from stanchion.integrations._bridge import streams
+from stanchion.integrations._bridge.scope import HostedScope
 from stanchion.integrations._bridge.sharing import HostLoop
 from stanchion.integrations.blocking import Bridge
 from stanchion.integrations.flask import Inject, setup
@@ -87,7 +88,8 @@ def test_a_call_that_a_hosts_own_loop_drops_is_aborted():
 
     async def serve():
         async with Container() as container:
-            scope = HostLoop(container).open_scope({})
+            host = HostLoop(container)
+            scope = HostedScope(host.site, {}).__enter__()
             call = in_thread(scope.run, anyio.sleep, 0)
             arrived.wait(PATIENCE)
             scope.__exit__(None, None, None)
@@ -200,7 +202,7 @@ def test_a_resolve_that_a_restart_overtakes_waits_for_it(backend, scoped, monkey
 @backends
 @pytest.mark.parametrize("reader", ["reads on", "has stalled"])
 def test_an_open_stream_does_not_hold_up_a_restart(backend, reader, monkeypatch):
-    monkeypatch.setattr(site, "STREAM_GRACE", 0 if reader == "has stalled" else PATIENCE)
+    monkeypatch.setattr(streams, "GRACE", 0 if reader == "has stalled" else PATIENCE)
     outcomes = []
 
     @factory(scope=Scope.REQUEST)

@@ -92,7 +92,7 @@ def test_an_unhandled_exception_rolls_back(server, path, order):
 
 
 @views
-@pytest.mark.parametrize("mode", ["refused-at-start", "refused-at-commit"])
+@pytest.mark.parametrize("mode", ["refused-at-begin", "refused-at-commit"])
 def test_a_resources_http_exception_reaches_the_framework(server, host, path, order, mode):
     assert server.get(path, order, mode).status_code == refusal(host, path)[0]
     assert server.notes(order)[-1] == "disconnect"
@@ -100,7 +100,7 @@ def test_a_resources_http_exception_reaches_the_framework(server, host, path, or
 
 @views
 def test_a_failed_commit_is_no_success(server, path, order):
-    assert server.get(path, order, "commit-fails").status_code == 500
+    assert server.get(path, order, "fails-to-commit").status_code == 500
     assert "the disk is full" in server.output()
 
 
@@ -134,7 +134,7 @@ def test_a_stream_keeps_its_scope(server, path, order):
 
 
 @pytest.mark.parametrize(("host", "path"), [*STREAMS, *SIZED])
-@pytest.mark.parametrize("mode", ["raises", "commit-fails"])
+@pytest.mark.parametrize("mode", ["raises", "fails-to-commit"])
 def test_a_stream_that_fails_is_broken_off(server, path, order, mode):
     with pytest.raises(httpx.TransportError):
         server.get(path, order, mode)
@@ -154,7 +154,7 @@ def test_a_stream_that_middleware_replaces_commits_before_the_answer(server, pat
     unchanged = {"If-None-Match": '"v1"'}
     assert server.get(path, order, headers=unchanged).status_code == 304
     assert server.notes(order) == COMMITTED
-    assert server.get(path, f"{order}-", "commit-fails", headers=unchanged).status_code == 500
+    assert server.get(path, f"{order}-", "fails-to-commit", headers=unchanged).status_code == 500
 
 
 @pytest.mark.parametrize("host", ["flask", "wsgi"])
@@ -195,9 +195,9 @@ def test_the_container_runs_with_the_server_and_recovers_from_a_crash(host, tmp_
         server.get("/nothing", order)
         assert len(server.notes("pool")) == 1
         server.get("/async", "first", "breaks-pool")
-        eventually(lambda: len(server.notes("pool")) >= 2, server.output)
-        if host == "asgi":  # It restarts by itself, and a request waits only so long for that.
-            eventually(lambda: len(server.notes("pool")) == 3, server.output)
+        # Under ASGI it starts again by itself. Under WSGI it stays down until the next request.
+        settled = 3 if host == "asgi" else 2
+        eventually(lambda: len(server.notes("pool")) == settled, server.output)
         assert server.get("/async", order).status_code == 200
         server.stop()
     assert "the pool broke" in server.output()
@@ -251,6 +251,16 @@ def test_gevent_workers_serve_concurrent_requests(host, env, tmp_path, order):
         assert [server.notes(order) for order in orders] == [COMMITTED] * 8
         if host == "wsgi":
             assert server.get("/saved", order).text == "0"
+
+
+def test_gevent_serves_a_preloaded_app_if_it_has_patched_first(tmp_path, order):
+    config = tmp_path / "patch_first.py"
+    config.write_text("import gevent.monkey\n\ngevent.monkey.patch_all()\n")
+    with serve("flask", tmp_path, "-k", "gevent", "--preload", "-c", config) as server:
+        assert server.get("/async", order).status_code == 200, server.output()
+        assert server.notes(order) == COMMITTED
+        assert server.stop() == 0
+    assert_each_process_stopped_its_own_pool(server)
 
 
 @pytest.mark.parametrize(
