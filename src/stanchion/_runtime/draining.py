@@ -31,6 +31,8 @@ class Open(Protocol):
 
     def own_roster(self) -> Roster[Resource]: ...
 
+    def announce(self) -> None: ...
+
     def wait_closed(self, shield: Shield, deadline: float = ...) -> Awaitable[None]: ...
 
     def abort(self, reason: str, shield: Shield, grace: Grace) -> Awaitable[None]: ...
@@ -44,6 +46,8 @@ async def drain(
     host: object, scopes: Scopes, reason: str, shield: Shield, grace: Grace
 ) -> list[Failure]:
     """Wait for the scopes that others hold, abort all that are left, and return their failures."""
+    for scope in scopes():
+        scope.announce()  # One that would never close by itself may be watching for this.
     await _wait_for(scopes, shield, grace)
     failures: list[Failure] = []
     seen: set[Open] = set()

@@ -77,6 +77,13 @@ class Lifetime(Keeper[Resource]):
         return self.state in _SERVING and (roster is None or roster.abort_reason is None)
 
     @property
+    def in_the_way(self) -> bool:
+        """Whether a restart, or the stop after a crash, has to wait for it to close."""
+        run = self.root.roster
+        crashed = run is not None and run.abort_reason is not None
+        return crashed or any(outage.waits_for(self) for outage in self.runtime.outages)
+
+    @property
     def container(self) -> object:
         """The public object at the root, for the components that ask for it."""
         raise NotImplementedError

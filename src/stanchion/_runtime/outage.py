@@ -75,6 +75,9 @@ class Outage:
             if self._is_in_use(scope)
         }
 
+    def waits_for(self, scope: Keeper[Resource]) -> bool:
+        return self.stage is Stage.DRAINING and self._is_in_use(scope)
+
     def is_waiting_for_caller(self) -> bool:
         """Whether the caller is the restart itself, or a step that the restart is taking."""
         if restarting.get() is self:

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from .. import Aborted, Container, LifecycleError, NotStartedError, ScopedContainer, ScopeError
 from .._container.scope import lifetime_of
 from ._bridge import streams
+from ._bridge.link import Link
 from ._bridge.scope import Arrival, HostedScope
 from ._bridge.sharing import SharedBridge
 from ._inject import Handler, Needs, lone_exception
@@ -219,7 +220,7 @@ class AsyncHandling(Outcome):
         """Say that it may go on for long. Then neither other work nor a restart waits for it."""
         if not self._streams:
             self._streams = True
-            streams.watch(self, self.container, self.scope)
+            streams.Watch(self, self.scope, Link()).begin()
         if self.thread is not None:
             self.thread.leave_place()
 
@@ -249,8 +250,6 @@ class AsyncHandling(Outcome):
 
         Only what goes wrong in closing is raised.
         """
-        if self._streams:
-            streams.forget(self, self.container)
         if error is None:
             error = self.error
         if self.thread is not None:

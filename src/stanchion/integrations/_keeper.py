@@ -19,7 +19,6 @@ from .._declare.retry import Backoff
 from ._bridge.bridge import bridge_in_charge_of
 from ._bridge.event_loop import EventLoop
 from ._bridge.sharing import HostLoop, SharedBridge
-from ._bridge.streams import reporting_crash
 
 logger = logging.getLogger("stanchion")
 
@@ -189,19 +188,17 @@ class _Run:
                     await anyio.sleep(_count_failure(backoff, self._container, error, ran_for))
 
     async def _hold(self) -> None:
-        with reporting_crash(self._container) as report_crash:
-            async with self._container:
-                self._up_since = anyio.current_time()
-                self._settled.set()
-                try:
-                    await self._stopping.wait()
-                except anyio.get_cancelled_exc_class():
-                    report_crash()
-                    for host in self._hosts:
-                        host.on_crash()
-                    raise
-                if self._outcome is not None:
-                    raise self._outcome
+        async with self._container:
+            self._up_since = anyio.current_time()
+            self._settled.set()
+            try:
+                await self._stopping.wait()
+            except anyio.get_cancelled_exc_class():
+                for host in self._hosts:
+                    host.on_crash()
+                raise
+            if self._outcome is not None:
+                raise self._outcome
 
     def _exit(self, error: BaseException) -> None:
         if anyio.get_cancelled_exc_class() is asyncio.CancelledError:

@@ -12,7 +12,6 @@ from ... import Aborted, Container, LifecycleError
 from .greenlets import refuse_late_patching
 from .link import Link
 from .site import Site
-from .streams import reporting_crash
 from .waiter import Step, Waiter
 
 logger = logging.getLogger("stanchion")
@@ -116,7 +115,7 @@ class LoopThread:
 
     async def _hold(self) -> None:
         container = self.container
-        with reporting_crash(container) as report_crash, anyio.CancelScope() as self._body:
+        with anyio.CancelScope() as self._body:
             if self._stopping:
                 return
             if not container.running:  # Else entering it says what is wrong.
@@ -132,7 +131,6 @@ class LoopThread:
                 outcome = self._outcome
             except anyio.get_cancelled_exc_class() as cancellation:
                 self.site.link.refuse(_CRASHED)
-                report_crash()
                 outcome = cancellation
             if outcome is None:
                 await container.__aexit__(None, None, None)

@@ -167,7 +167,7 @@ class HostedScope(BlockingScope):
         self._on_interrupt = on_interrupt
         # Its thread may go on to other work, and come back to it between two chunks.
         self._site.released(self)
-        self._site.link.start_soon(self._update_watch)
+        streams.Watch(self, self._scope, self._site.link).begin()
 
     def check(self) -> None:
         """Raise `Aborted` if this stream is to end."""
@@ -190,18 +190,9 @@ class HostedScope(BlockingScope):
         traceback: TracebackType | None,
     ) -> None:
         if self._closer.acquire(blocking=False):
-            if self._on_interrupt is not None and os.getpid() == self._pid:
-                self._site.link.start_soon(self._update_watch)
             super().__exit__(kind, error, traceback)
         elif error is None:
             raise Aborted(streams.ENDED)
-
-    async def _update_watch(self) -> None:
-        """It goes by the state, since two calls from a thread may run in either order."""
-        if self._closer.locked():
-            streams.forget(self, self._site.container)
-        else:
-            streams.watch(self, self._site.container, self._scope)
 
     async def _roll_back(self) -> None:
         if self._closer.acquire(blocking=False):
