@@ -7,9 +7,9 @@ from itertools import count
 
 import pytest
 
-from stanchion import LifecycleError, factory
+from stanchion import LifecycleError, Retry, factory
 from tests.runtime.clocks import run
-from tests.runtime.world import Boom, World, blamed, leaves
+from tests.runtime.world import Boom, World, blamed, leaves, perform, stubborn
 
 needs_311 = pytest.mark.skipif(sys.version_info < (3, 11), reason="new in Python 3.11")
 
@@ -138,6 +138,94 @@ async def test_the_cancellation_outlives_an_error_raised_in_its_place(world):
     await asyncio.wait([task])
     assert task.cancelled()
     assert "main recovered" in world.log
+
+
+async def cancel_after(seconds, block):
+    """The error that the block raised, once it is clear that the cancellation went on as well."""
+    raised = []
+
+    async def main():
+        try:
+            await block()
+        except Exception as error:
+            raised.append(error)
+        await asyncio.sleep(1000)
+
+    task = asyncio.create_task(main())
+    await asyncio.sleep(seconds)
+    task.cancel()
+    await asyncio.wait([task])
+    assert task.cancelled()
+    [error] = raised
+    return error
+
+
+def failing_clean_up(error):
+    async def step():
+        try:
+            await asyncio.sleep(100)
+        finally:
+            raise error
+
+    return step
+
+
+async def test_a_cancellation_outlives_the_wait_for_a_failed_starts_siblings(world):
+    world.resource("Bad", start=[1, Boom()])
+    world.resource("Slow", start=stubborn(5))
+    assert blamed(await cancel_after(3, world.cycle)) == [("Bad", "initialize")]
+    world.assert_clean()
+
+
+async def test_a_cancellation_outlives_an_error_and_a_crash_that_comes_after_it(scoped):
+    scoped.resource("Broker", scope="singleton", start=None, run=[4, Boom()])
+    scoped.resource("Tx", stop=[5, Boom()])
+    assert len(leaves(await cancel_after(3, scoped.cycle))) == 2
+
+
+@pytest.mark.parametrize("alone", [True, False])
+async def test_a_timeout_outlives_a_cancellation_of_the_inline_dispose_after_it(scoped, alone):
+    scoped.resource("Late", inline=True, start=stubborn(2), start_timeout=1, stop=5)
+    if not alone:
+        scoped.resource("Other")
+    assert TimeoutError in map(type, leaves(await cancel_after(3, scoped.cycle)))
+
+
+@needs_311
+@pytest.mark.parametrize("inline", [False, True])
+@pytest.mark.parametrize("retry", [None, Retry(delay=0)])
+async def test_a_cancellation_outlives_the_error_that_a_set_up_answers_it_with(
+    scoped, inline, retry
+):
+    error = Boom()
+    scoped.resource("A", inline=inline, retry=retry, start=failing_clean_up(error))
+    assert leaves(await cancel_after(3, scoped.cycle)) == [error]
+    assert scoped.log == ["A init"]
+
+
+@needs_311
+async def test_a_cancellation_outlives_the_error_that_an_inline_dispose_answers_it_with(scoped):
+    error = Boom()
+    scoped.resource("A", inline=True, stop=failing_clean_up(error))
+    assert leaves(await cancel_after(3, scoped.cycle)) == [error]
+
+
+@needs_311
+async def test_an_inline_set_up_is_tried_again_in_the_clean_up_of_a_cancelled_task(scoped):
+    tries = iter([Boom(), None])
+    scoped.resource("A", inline=True, retry=Retry(delay=0), start=lambda: perform(next(tries)))
+
+    async def main():
+        try:
+            await asyncio.sleep(100)
+        finally:
+            await scoped.cycle()
+
+    task = asyncio.create_task(main())
+    await asyncio.sleep(1)
+    task.cancel()
+    await asyncio.wait([task])
+    assert scoped.log == ["A init", "A init", "A up", "A dispose", "A down"]
 
 
 @needs_311

@@ -327,3 +327,18 @@ async def test_a_failure_cancels_an_inline_sibling():
         with pytest.raises(ConnectionError):
             await scope.prepare(int, str)
         assert from_inline == ["cancelled"]
+
+
+async def test_a_late_set_up_ends_the_start_before_it_has_been_disposed(scoped):
+    keys = [
+        scoped.resource("Late", start=stubborn(2), start_timeout=1, stop=10),
+        scoped.resource("Sibling", start=5),
+        scoped.resource("First", inline=True, start=3),
+        scoped.resource("Second", inline=True),
+    ]
+    async with scoped.container() as container, container.create_scope(needs=()) as scope:
+        with pytest.raises(TimeoutError):
+            await scope.prepare(*keys)
+        assert scoped.names("down") == ["Late"]
+    assert scoped.names("up") == ["Late"]
+    assert "Second init" not in scoped.log

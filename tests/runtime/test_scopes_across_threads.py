@@ -9,6 +9,7 @@ import pytest
 from anyio import to_thread
 
 from stanchion import Container, Provider, Scope, ScopeError, factory, lifecycle, service
+from stanchion.events import Started
 
 PATIENCE = 60  # Only reached by a test that fails.
 
@@ -163,3 +164,18 @@ async def test_another_event_loop_cannot_start_a_resource_of_the_scope(other):
         async with scope:
             await to_thread.run_sync(ask, scope)
             assert await scope.aresolve(str) == "client"
+
+
+def test_a_scope_that_closes_just_as_a_generator_has_started_refuses_it():
+    @factory(scope=Scope.REQUEST)
+    def number() -> Iterator[int]:
+        yield 1
+
+    def close(event):
+        # In the listener, since another thread cannot be made to come at this very moment.
+        if isinstance(event, Started):
+            scope.__exit__(None, None, None)
+
+    scope = Container(components=[number], listeners=[close]).create_scope(needs=()).__enter__()
+    with pytest.raises(ScopeError, match="clos"):
+        scope.resolve(int)

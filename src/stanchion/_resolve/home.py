@@ -10,6 +10,7 @@ from typing import Any
 from .._declare.scope import FACTORY, REQUEST
 from .._graph.keys import Key
 from .._graph.node import Node
+from ..errors import ScopeError
 
 CONSTRUCT = object()
 """Says that a resource may be built like a plain component, to be initialized later."""
@@ -75,7 +76,10 @@ class Home:
         return home
 
     def supplied(self, key: Key) -> Any:
-        return self.values[key]
+        try:
+            return self.values[key]
+        except KeyError:  # It was there a moment ago.
+            raise ScopeError("This scope has been closed by another thread.") from None
 
     def unstarted(self, node: Node, path: Callable[[], list[str]]) -> Any:
         """The value of a resource that is wanted and is not cached here, or `CONSTRUCT`.

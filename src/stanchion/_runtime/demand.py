@@ -19,7 +19,7 @@ from .outcome import Failure, verdict
 from .plain import start_blocking
 from .plans import Plan, plan_for
 from .resource import Resource, current_resource, note_uses
-from .roster import Keeper
+from .roster import Keeper, refusal
 from .starting import Start, start_all
 
 
@@ -91,7 +91,10 @@ def unstarted(home: Keeper[Resource], node: Node, path: Callable[[], list[str]])
         if need.resource and need.resource.form is Form.CONTEXT and unbuilt(need):
             _raise(None, start_blocking(need, home.roster_of(need)))
     note_uses([node])
-    return home.instances[node.slot]
+    try:
+        return home.instances[node.slot]
+    except KeyError:  # Another thread has closed it meanwhile.
+        raise refusal(node, home) from None
 
 
 def _is_down(asker: Keeper[Resource], resource: Node) -> bool:

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 class Inbox(Generic[T]):
-    """Where resources report that they are up, or gone.
+    """Where resources report that they are up, have failed to start, or are gone.
 
     Args:
         on_arrival: Called at once with each, in that resource's task.

@@ -30,7 +30,9 @@ class Inline(Resource):
             if without_cancellation(error, loop) is None and loop.is_being_cancelled():
                 self._start_cancelled()
                 raise
-            self._start_failed(error)
+            if (cancellation := loop.cancellation_behind(error)) is not None:
+                loop.cancel_again(cancellation)
+            self._start_failed(error, final=cancellation is not None)
         else:
             if not self.roster.sealed:
                 self._publish()
@@ -56,8 +58,10 @@ class Inline(Resource):
         except BaseException as caught:
             if isinstance(caught, loop.Cancelled) and loop.is_being_cancelled():
                 self._cut_short(caught, shield)
-            else:
-                self._stop_ended(caught, outcome)
+                return
+            if (cancellation := loop.cancellation_behind(caught)) is not None:
+                shield.hold(cancellation)
+            self._stop_ended(caught, outcome)
         finally:
             current_resource.reset(token)
             self._retire()
@@ -86,8 +90,7 @@ class Inline(Resource):
             return
         shield = Shield(current_loop())
         await self.stop(Aborted(GIVEN_UP), shield)
-        if shield.held is not None:
-            raise shield.held
+        shield.pass_on()
 
     def _cut_short(self, cancellation: BaseException, shield: Shield) -> None:
         shield.hold(cancellation)

@@ -124,6 +124,7 @@ def verdict(
         return fatal[0]
     if result is None:
         return next(iter(cancelled), None)
-    if cancelled and loop is not None:
-        loop.cancel_again(cancelled[0])
+    for leaf in (leaf for each in cancelled for leaf in leaves(each)):
+        if loop is not None and isinstance(leaf, loop.Cancelled):
+            loop.cancel_again(leaf)
     return result

@@ -213,6 +213,8 @@ class Owner(Resource):
         if self.failures and self.node in self.roster.entering:
             failures, self.failures = self.failures, ()
             self.roster.home.crash(failures)
+        elif self.failures:
+            self._tell()  # Its tear-down may be yet to come, and nothing should start meanwhile.
 
     async def _outlast(self, cancellation: BaseException, hand: Hand) -> BaseException | None:
         """Wait to be released after all. Returns the cancellation, if it came first."""

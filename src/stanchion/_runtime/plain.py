@@ -15,7 +15,7 @@ from .inline import Inline
 from .outage import screen
 from .outcome import GIVEN_UP, Failure
 from .resource import Resource, asked_for_while_starting, back_off, current_resource, starting
-from .roster import Roster
+from .roster import Roster, refusal
 from .steps import UNSET, PlainSteps
 from .waiting import Shield
 
@@ -71,7 +71,7 @@ class Plain(Inline):
                 self._retire()
                 roster.home.announce()
         if roster.sealed and not self.up and not self.failures:
-            raise roster.refusal(node)
+            raise refusal(node, roster.home)
 
     def _set_up_now(self) -> bool:
         faults = self.runtime.faults

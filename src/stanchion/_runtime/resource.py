@@ -48,7 +48,7 @@ class Resource:
         thread: The one that sets it up, if that needs no awaiting.
         outer: The resource whose code was running when this one began.
         uses: What it resolved while it started, beyond what its parameters say.
-        watchers: Called once, when it is next up or gone.
+        watchers: Called once, when it is next up or gone, or has failed to start.
         waits_for: Where it waits while it starts other resources.
     """
 

@@ -163,5 +163,6 @@ class Roster(Generic[R]):
         # A container without tasks is tied to no loop, but a scope is to that of its block.
         return self.opener is None or self.home.parent is None or loop.runs(self.opener)
 
-    def refusal(self, node: Node) -> ScopeError:
-        return ScopeError(f"Cannot start {node.name}: {self.home!r} is closing.")
+
+def refusal(node: Node, home: Home) -> ScopeError:
+    return ScopeError(f"Cannot start {node.name}: {home!r} is closing.")

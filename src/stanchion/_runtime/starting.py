@@ -14,12 +14,12 @@ from .inbox import Inbox
 from .inline import Inline
 from .order import start_order
 from .outage import wait_to_start
-from .outcome import Failure, verdict
+from .outcome import Failure
 from .owner import Owner, wait_for_release
 from .plain import Plain
 from .plans import Plan, placement_of
 from .resource import Resource, asked_for_while_starting, back_off, starting
-from .roster import Keeper, Roster
+from .roster import Keeper, Roster, refusal
 from .stopping import end_starts
 from .waiting import Shield, sleep_until
 
@@ -38,8 +38,8 @@ async def start_all(
                 resource = placement(node, roster)
                 try:
                     await resource.start()
-                except BaseException as error:
-                    await _give_up([resource], error)
+                except BaseException:
+                    await _give_up([resource])
                     raise
                 finally:
                     if resource.failures:
@@ -79,7 +79,6 @@ class Start:
 
     async def run(self) -> None:
         inbox: Inbox[Node] = Inbox(self._loop, self._note_failures)
-        error = None
         for caller in self._callers:
             caller.waits_for += (inbox,)
         try:
@@ -89,14 +88,11 @@ class Start:
                 else:
                     for node in await inbox.take():
                         self._advance(node)
-        except BaseException as caught:
-            error = caught
-            raise
         finally:
             for caller in self._callers:
                 caller.waits_for = tuple(other for other in caller.waits_for if other is not inbox)
-            if inbox.expected:
-                await _give_up([*self._mine], error)
+            if inbox.expected or self._failures:
+                await _give_up([*self._mine])
 
     async def _begin_those_due(self, inbox: Inbox[Node]) -> None:
         """Those with a task go first, so that they run while the inline ones do."""
@@ -117,7 +113,11 @@ class Start:
             else:
                 inline.append(node)
         for node in inline:
-            await self._start_inline(node, beside_others=bool(inbox.expected))
+            if inbox.expected and placement_of(node) is Inline:
+                with self._loop.cancel_scope() as self._inline_scope:  # For when those fail.
+                    await self._start_inline(node)
+            else:
+                await self._start_inline(node)
             if self._failures:
                 return
             self._advance(node)
@@ -135,20 +135,16 @@ class Start:
         owner.launch(copy_context() if inherited is None else inherited.copy())
         return owner
 
-    async def _start_inline(self, node: Node, *, beside_others: bool) -> None:
-        """Take it one step on: a back-off, or a try. A failure of the others cancels that."""
-        roster, placement = self._rosters[node], placement_of(node)
+    async def _start_inline(self, node: Node) -> None:
+        """Take it one step on: a back-off, or a try."""
+        roster = self._rosters[node]
         if roster.runtime.outages:  # One may have begun while those before it started.
             await wait_to_start(node, self._asker)
-        if beside_others and placement is Inline:
-            with self._loop.cancel_scope() as self._inline_scope:
-                await self._start_inline(node, beside_others=False)
-            return
         attempts, other = roster.attempts_of(node), roster.resources.get(node.slot)
         if attempts is not None and attempts.delay is not None:
             self._failures += await back_off(roster, node, self._loop)
         elif not roster.sealed and (other is None or other.thread is not None):
-            resource = placement(node, roster)
+            resource = placement_of(node)(node, roster)
             await resource.start()
             self._failures += resource.failures
 
@@ -164,13 +160,10 @@ class Start:
                 self._inline_scope.cancel()
 
 
-async def _give_up(mine: Sequence[Resource], error: BaseException | None) -> None:
-    """Cancel their starts and wait for them. What interrupts that is raised, with the error."""
+async def _give_up(mine: Sequence[Resource]) -> None:
     shield = Shield(current_loop())
     await end_starts(mine, shield)
-    raised = verdict(error, shield.held, (), shield.loop)
-    if raised is not None and raised is not error:
-        raise raised
+    shield.pass_on()
 
 
 async def _admit(node: Node, roster: Roster[Resource]) -> None:
@@ -182,7 +175,7 @@ async def _admit(node: Node, roster: Roster[Resource]) -> None:
         raise Aborted(f"{node.name} was not started: {roster.abort_reason}")
     if roster.sealed:
         await wait_for_release(roster)
-        raise roster.refusal(node)
+        raise refusal(node, roster.home)
     if placement_of(node) is Plain:
         return
     if loop is None:

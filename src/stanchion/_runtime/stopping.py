@@ -44,7 +44,7 @@ def abort_starts(resources: Sequence[Resource]) -> list[Owner]:
 
 async def end_starts(resources: Sequence[Resource], shield: Shield) -> None:
     """As `abort_starts`, and wait for them."""
-    if owners := abort_starts(resources):
+    while owners := abort_starts(resources):
         inbox: Inbox[None] = Inbox(owners[0].loop)
         for owner in owners:
             inbox.expect(owner, None)

@@ -48,6 +48,13 @@ class Shield:
         if self.held is None or isinstance(self.held, self.clock.Cancelled):
             self.held = interruption
 
+    def pass_on(self) -> None:
+        """Let what it holds take effect, beside whatever the caller has to raise or report."""
+        if self.loop is not None and isinstance(self.held, self.loop.Cancelled):
+            self.loop.cancel_again(self.held)
+        elif self.held is not None:
+            raise self.held
+
     def __enter__(self) -> None:
         if not self.covered and self.loop is not None:
             self._scope = self.loop.cancel_scope(shield=True).__enter__()

@@ -176,6 +176,9 @@ class Loop(Clock, Protocol):
     def is_being_cancelled(self) -> bool:
         """False if a cancellation that the current task has caught was certainly not requested."""
 
+    def cancellation_behind(self, error: BaseException) -> BaseException | None:
+        """One that will not come again, and that a step has answered with this error."""
+
     def cancel_again(self, cancellation: BaseException) -> None:
         """Keep a caught cancellation in force although an error is raised in its place."""
 

@@ -13,11 +13,13 @@ import math
 import sys
 import types
 import weakref
-from collections.abc import Callable, Coroutine, Generator
+from collections.abc import Callable, Coroutine, Generator, Iterator
 from contextlib import suppress
 from contextvars import Context
 from functools import partial
 from inspect import CORO_CREATED, getcoroutinestate
+from itertools import takewhile
+from traceback import walk_tb
 from typing import TYPE_CHECKING, Any
 
 import anyio
@@ -332,8 +334,21 @@ def is_being_cancelled() -> bool:
     return sys.version_info < (3, 11) or bool(task.cancelling()) or _in_cancelled_scope()
 
 
+def cancellation_behind(error: BaseException) -> BaseException | None:
+    task: Any = current_task()
+    if sys.version_info < (3, 11) or not task.cancelling():
+        return None
+    # One that the caller was handling before it took the step has passed through none of these.
+    frames = {frame for frame, _ in walk_tb(error.__traceback__)}
+    for earlier in _chain(error):
+        if isinstance(earlier, Cancelled) and not _is_anyios(earlier):
+            caught_in = earlier.__traceback__ and earlier.__traceback__.tb_frame
+            return earlier if caught_in in frames else None
+    return None
+
+
 def cancel_again(cancellation: BaseException) -> None:
-    if _in_cancelled_scope():
+    if _is_anyios(cancellation) and _in_cancelled_scope():
         return  # anyio repeats its own.
     task: Any = current_task()
 
@@ -346,6 +361,20 @@ def cancel_again(cancellation: BaseException) -> None:
         task.cancel(*cancellation.args[:1])
 
     task.get_loop().call_soon(cancel)
+
+
+def _is_anyios(cancellation: BaseException) -> bool:
+    """By its message, or by that of the one which it has replaced, as anyio itself tells."""
+    chain = takewhile(lambda error: isinstance(error, Cancelled), _chain(cancellation))
+    return any("via cancel scope" in str(error) for error in chain)
+
+
+def _chain(error: BaseException | None) -> Iterator[BaseException]:
+    seen = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        yield error
+        error = error.__context__
 
 
 def _in_cancelled_scope() -> bool:

@@ -219,5 +219,9 @@ def is_being_cancelled() -> bool:
     return True  # Nothing else can raise trio.Cancelled.
 
 
+def cancellation_behind(error: BaseException) -> BaseException | None:
+    return None
+
+
 def cancel_again(cancellation: BaseException) -> None:
     """Nothing to do: a cancelled scope raises at every checkpoint."""
