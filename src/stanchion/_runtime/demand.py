@@ -16,8 +16,8 @@ from .backend import running_loop
 from .backend.interface import uninterruptible
 from .outage import obstacle, wait_out
 from .outcome import Failure, verdict
-from .plain import start_blocking
-from .plans import Plan, plan_for
+from .plain import Plain, start_blocking
+from .plans import Plan, placement_of, plan_for
 from .resource import Resource, current_resource, note_uses
 from .roster import Keeper, refusal
 from .starting import Start, start_all
@@ -79,7 +79,7 @@ def unstarted(home: Keeper[Resource], node: Node, path: Callable[[], list[str]])
             raise not_supplied(need, [*path(), node.name])
         if home.home_of(need) is None:
             raise out_of_scope(need, home, [*path(), node.name])
-    if node.resource.form is not Form.CONTEXT:
+    if placement_of(node) is not Plain:
         raise _not_started(node, dormant, path())
 
     def unbuilt(need: Node) -> bool:
@@ -88,7 +88,7 @@ def unstarted(home: Keeper[Resource], node: Node, path: Callable[[], list[str]])
 
     # From the bottom up, or a long chain of generators would recurse.
     for need in reachable([node], lambda n: n.needs if unbuilt(n) else ()):
-        if need.resource and need.resource.form is Form.CONTEXT and unbuilt(need):
+        if need.resource and placement_of(need) is Plain and unbuilt(need):
             _raise(None, start_blocking(need, home.roster_of(need)))
     note_uses([node])
     try:

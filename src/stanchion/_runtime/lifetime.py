@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from .._declare.markers import Provider
 from .._graph.keys import Key
-from .._graph.node import Form, Node
+from .._graph.node import Node
 from .._resolve.resolver import read_key
 from ..errors import Aborted, ScopeError
 from . import demand
@@ -23,7 +23,8 @@ from .chore import end_chores
 from .draining import Grace, drain
 from .outage import obstacle, wait_out
 from .outcome import Failure, outcome_of, verdict
-from .plans import Plan, plan_for
+from .plain import Plain
+from .plans import Plan, placement_of, plan_for
 from .reporting import log_failure, logger
 from .resource import Resource
 from .roster import InThread, Keeper, Roster
@@ -114,8 +115,7 @@ class Lifetime(Keeper[Resource]):
         plan = plan_for(self, keys)
         if self.runtime.outages and obstacle(self, plan.roots) is not None:
             return True
-        pending = demand.not_up(self, plan)
-        return any(node.resource and node.resource.form is not Form.CONTEXT for node in pending)
+        return any(placement_of(node) is not Plain for node in demand.not_up(self, plan))
 
     def unstarted(self, node: Node, path: Callable[[], list[str]]) -> Any:
         return demand.unstarted(self, node, path)

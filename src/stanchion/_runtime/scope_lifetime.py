@@ -8,7 +8,6 @@ from typing import Any
 
 from .._declare.scope import REQUEST
 from .._graph.keys import Key
-from .._graph.node import Form
 from .._resolve.resolver import read_key
 from ..errors import ScopeError
 from .backend import loop_of
@@ -16,8 +15,8 @@ from .demand import not_up
 from .lifetime import CLOSED, DRAINING, NEW, NOTHING, OPEN, STARTING, STOPPING, Lifetime
 from .outage import note_entry, screen
 from .owner import wait_for_release
-from .plain import start_blocking
-from .plans import Plan, plan_for
+from .plain import Plain, start_blocking
+from .plans import Plan, placement_of, plan_for
 from .resource import current_resource
 from .roster import Roster
 from .starting import needs_awaiting
@@ -140,7 +139,7 @@ class ScopeLifetime(Lifetime):
             screen(node, self)
         nodes = not_up(self, plan)
         for node in nodes:
-            if node.resource and node.resource.form is not Form.CONTEXT:
+            if placement_of(node) is not Plain:
                 raise needs_awaiting(node)
         for node in nodes:
             if failures := start_blocking(node, self.roster_of(node)):
