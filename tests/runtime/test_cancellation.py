@@ -35,6 +35,20 @@ async def test_an_inline_dispose_is_shielded(scoped):
     assert scoped.names("down") == ["B", "A"]
 
 
+@pytest.mark.parametrize("moment", [3.5, 4.5])
+@pytest.mark.parametrize("inline", ["A", "B", None])
+async def test_a_block_that_is_cancelled_as_it_closes_ends_quietly(scoped, inline, moment):
+    scoped.resource("B", scoped.resource("A", inline=inline == "A"), inline=inline == "B")
+    async with scoped.container() as container:
+        with anyio.move_on_after(moment) as scope:
+            async with container.create_scope():
+                await anyio.sleep(1)
+            scoped.note("block ended")
+            await anyio.sleep(100)
+    assert scope.cancelled_caught
+    assert scoped.log[-5:] == ["B dispose", "B down", "A dispose", "A down", "block ended"]
+
+
 async def test_a_cancelled_inline_start_is_no_failure(scoped):
     scoped.resource("B", scoped.resource("A", inline=True), inline=True, start=100)
     with anyio.move_on_after(5) as scope:

@@ -31,11 +31,12 @@ class Body:
         self._scope.cancel()
         return True
 
-    def become_shield(self, task: Any) -> bool:
-        """Shield the rest of the block, if that can be done. It saves opening another scope."""
+    def cover(self, task: Any) -> bool:
+        """Make it safe for the closer to wait in this scope, which saves it opening another."""
         if task is not self._task or self._scope.cancel_called:
             return False
-        self._scope.shield = True
+        if not self._loop.cancellations_recur:
+            self._scope.shield = True
         return True
 
     def leave(self, task: Any, error: BaseException | None) -> BaseException | None:

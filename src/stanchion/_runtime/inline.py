@@ -48,7 +48,7 @@ class Inline(Resource):
         try:
             if timeout is not None:
                 await self._within(timeout, self._tear_down, outcome, shield=True)
-            elif shield.covered:
+            elif shield.covered and not loop.cancellations_recur:
                 await self._tear_down(outcome)
             else:
                 with loop.cancel_scope(shield=True):

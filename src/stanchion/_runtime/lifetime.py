@@ -171,7 +171,7 @@ class Lifetime(Keeper[Resource]):
             await self.close(roster, error, shield)
         else:
             roster.body, task = None, self.runtime.find_task()
-            if error is None and body.become_shield(task):
+            if error is None and body.cover(task):
                 shield.covered = True
                 try:
                     await self.close(roster, None, shield)

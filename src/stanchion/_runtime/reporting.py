@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -17,6 +18,8 @@ from .outcome import Failure
 Listener = Callable[[Event], object]
 
 logger = logging.getLogger("stanchion")
+
+logs_debug = partial(logger.isEnabledFor, logging.DEBUG)
 
 new_run_id = count(1).__next__
 

@@ -6,7 +6,6 @@ from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from functools import partial
 from itertools import takewhile
-from logging import DEBUG
 from types import CoroutineType
 from typing import Any, ClassVar, Protocol
 
@@ -20,7 +19,7 @@ from .attempts import Attempts
 from .backend.interface import Clock
 from .lines import describe_lines, interrupted_at, stray_cancellation
 from .outcome import Failure, without_cancellation, without_outcome
-from .reporting import Reporter, describe_retry, logger
+from .reporting import Reporter, describe_retry, logger, logs_debug
 from .roster import Roster
 from .runtime import Faults
 from .steps import NO_STEPS, Steps, steps_of
@@ -104,7 +103,7 @@ class Resource:
         **details: Any,
     ) -> None:
         listeners = self.runtime.listeners
-        if listeners or logger.isEnabledFor(DEBUG):
+        if listeners or logs_debug():
             if self._reporter is None:
                 self._reporter = Reporter(self.node)
             phase = phase or ("initialize" if event_type in (Starting, Started) else self.phase)
@@ -149,7 +148,7 @@ class Resource:
 
     def _set_up(self) -> Awaitable[object]:
         runtime = self.runtime
-        if runtime.listeners or logger.isEnabledFor(DEBUG):
+        if runtime.listeners or logs_debug():
             self.report(Starting)
         if runtime.faults is not None:
             return self._set_up_through(runtime.faults)
@@ -183,7 +182,7 @@ class Resource:
     def _begin_stop(self, outcome: BaseException | None) -> BaseException | None:
         """Returns what its tear-down is told. A singleton generator always resumes normally."""
         self.phase = "dispose"
-        if self.runtime.listeners or logger.isEnabledFor(DEBUG):
+        if self.runtime.listeners or logs_debug():
             if self._reporter is not None and self._reporter.last is Starting:
                 self.report(Started)  # It was never handed out, but it did start.
             self.report(Stopping)

@@ -22,7 +22,8 @@ class Shield:
 
     Attributes:
         loop: None under a plain ``with``.
-        covered: The task is inside a shielded cancel scope already.
+        covered: It waits without a scope of its own until it is first interrupted. Either the
+            task is in a shielded one, or the loop's cancellations recur.
         held: What was caught, to be raised when the waiting is over.
     """
 
@@ -44,7 +45,7 @@ class Shield:
         return self.loop is not None or (self.held is None and running_loop() is None)
 
     def hold(self, interruption: BaseException) -> None:
-        self.covered = False  # The cancelled scope may be inside the cover, and would recur.
+        self.covered = False  # The cancelled scope may be inside the cover.
         if self.held is None or isinstance(self.held, self.clock.Cancelled):
             self.held = interruption
 
@@ -65,7 +66,11 @@ class Shield:
             scope.__exit__(None, None, None)
         if error is None or not isinstance(error, (self.clock.Cancelled, KeyboardInterrupt)):
             return False
-        self.hold(error)
+        recurs = self.covered and self.loop is not None and self.loop.cancellations_recur
+        if recurs and not isinstance(error, KeyboardInterrupt):
+            self.covered = False
+        else:
+            self.hold(error)
         return True
 
     async def until(

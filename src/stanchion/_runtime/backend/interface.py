@@ -113,6 +113,10 @@ class Clock(Protocol):
 class Loop(Clock, Protocol):
     """Implemented by ``on_asyncio`` and ``on_trio``."""
 
+    @property
+    def cancellations_recur(self) -> bool:
+        """Whether one that is caught and dropped is sure to come again at the next await."""
+
     def clock(self) -> Callable[[], float]:
         """A quicker `now`, for this event loop alone."""
 

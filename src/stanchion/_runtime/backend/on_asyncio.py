@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 _COURTESY = 5.0
 
 Cancelled = asyncio.CancelledError
+cancellations_recur = False
 current_task = asyncio.current_task
 token = asyncio.get_running_loop
 signal = asyncio.Event

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from anyio.abc import TaskGroup
 
 Cancelled = trio.Cancelled
+cancellations_recur = True
 current_task = trio.lowlevel.current_task
 token = trio.lowlevel.current_trio_token
 now = trio.current_time
