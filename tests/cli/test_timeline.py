@@ -250,7 +250,6 @@ def test_ctrl_c_disposes_and_reports_all_there_is(backend):
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         encoding="utf-8",
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A shell may ignore it.
     ) as process:
         assert process.stderr.readline() == f"Search is still starting, waiting at {STUCK_AT}\n"
         process.send_signal(signal.SIGINT)

@@ -1,7 +1,6 @@
 """Run as ``program.py BACKEND STAGE``: waits at that stage for a Ctrl-C, and prints each step."""
 
 import asyncio
-import signal
 import sys
 import threading
 import time
@@ -12,7 +11,6 @@ import trio
 from stanchion import Container, background, lifecycle, service
 
 backend, stage = sys.argv[1:]
-signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell may have had it ignored.
 
 
 def say(text):
