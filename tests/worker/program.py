@@ -1,7 +1,9 @@
 """A program for test_signals.py: ``program.py MAIN BACKEND``. A line of input ends any wait."""
 
 import itertools
+import signal
 import sys
+import threading
 import time
 
 import anyio
@@ -76,7 +78,18 @@ def blocking(shutdown: Shutdown):
         time.sleep(0.01)
 
 
-mains = {"jobs": jobs, "stubborn": stubborn, "blocking": blocking}
+async def misdirected():
+    def signal_self():
+        sys.stdin.readline()
+        signal.pthread_kill(threading.get_ident(), signal.SIGTERM)
+
+    threading.Thread(target=signal_self, daemon=True).start()
+    await anyio.wait_all_tasks_blocked()
+    print("ready")
+    await anyio.sleep_forever()
+
+
+mains = {"jobs": jobs, "stubborn": stubborn, "blocking": blocking, "misdirected": misdirected}
 run(
     mains.get(mode, heedless),
     Container(components=[Pool, Cache], stop_timeout=600),

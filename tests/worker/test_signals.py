@@ -48,6 +48,15 @@ def test_start_up_and_a_main_that_is_not_watching_are_cancelled(signalled, mode,
         assert finish(child) == (128 + number, "closed\n")
 
 
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+def test_a_signal_that_interrupts_no_wait_of_the_loop_still_wakes_it(backend):
+    # One that goes to another thread is like one that comes just before the loop waits.
+    with process(Path(__file__).with_name("program.py"), "misdirected", backend) as child:
+        read_until(child, "ready")
+        print(file=child.stdin, flush=True)
+        assert finish(child) == (128 + signal.SIGTERM, "closed\n")
+
+
 def test_a_second_signal_cancels_a_main_that_does_not_return(signalled):
     with signalled("stubborn") as child:
         read_until(child, "draining")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any, NoReturn
 
 import anyio
@@ -15,7 +16,7 @@ from ._calls import Call
 from ._endings import error_in
 from ._hosts import stop_timeout_of
 from ._shutdown import Shutdown, shutdown_of, within_main
-from ._signals import signals_request
+from ._signals import signals_request, signals_wake_asyncio
 
 logger = logging.getLogger("stanchion.worker")
 
@@ -59,9 +60,14 @@ def run(
         )
     shutdown = shutdown_of(container)
     program = _Program(Call(main, container, takes_job=False), container, shutdown)
+
+    async def run_program() -> None:
+        with signals_wake_asyncio() if backend == "asyncio" else nullcontext():
+            await program.run()
+
     try:
         with signals_request(shutdown):
-            anyio.run(program.run, backend=backend, backend_options=dict(backend_options or {}))
+            anyio.run(run_program, backend=backend, backend_options=dict(backend_options or {}))
         raise program.ending()
     finally:
         shutdown._withdraw()

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import asyncio
 import os
 import signal
+import socket
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -41,6 +43,28 @@ def signals_request(shutdown: Shutdown) -> Iterator[None]:
         _restore()
 
 
+@block
+def signals_wake_asyncio() -> Iterator[None]:
+    """Unlike trio, it sleeps through a signal that comes just before it waits, or to a thread."""
+    if not _displaced or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    loop, (reader, writer) = asyncio.get_running_loop(), socket.socketpair()
+    with reader, writer:
+        writer.setblocking(False)
+        if (other := signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)) != -1:
+            signal.set_wakeup_fd(other)  # This kind of loop sees to it by itself.
+            yield
+            return
+        loop.add_reader(reader, reader.recv, 4096)
+        try:
+            yield
+        finally:
+            loop.remove_reader(reader)
+            if (other := signal.set_wakeup_fd(-1)) != writer.fileno():
+                signal.set_wakeup_fd(other)
+
+
 def _restore() -> None:
     while _displaced:
         number, handler = _displaced.popitem()
@@ -58,6 +82,8 @@ def _after_fork() -> None:
 
 
 def _in_child() -> None:
+    if _displaced:
+        signal.set_wakeup_fd(-1)
     _restore()
     _after_fork()
 
