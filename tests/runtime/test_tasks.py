@@ -206,12 +206,8 @@ def test_on_trio_ctrl_c_lands_in_code_that_blocks(step, scope, inline):
     world = World(scope)
     steps = {step: [lambda: signal.raise_signal(signal.SIGINT), lambda: world.note("A went-on")]}
     world.resource("A", world.resource("Base"), inline=inline and step == "start", **steps)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            run("trio", lambda: world.cycle(5))
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(KeyboardInterrupt):
+        run("trio", lambda: world.cycle(5))
     assert "A went-on" not in world.log
     assert "Base down" in world.log
 

@@ -273,6 +273,6 @@ class Hand:
         self._disturbed = True
 
     def _cancelled(self) -> None:
-        self._disturbed = True
+        self._spoil()
         if self.errand is not None:
             self.errand.cancelled()

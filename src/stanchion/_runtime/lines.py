@@ -40,9 +40,11 @@ def describe_lines(lines: list[Line]) -> str:
     return f"at {places[0]}" + (f", inside {places[-1]}" if places[-1] != places[0] else "")
 
 
-def stray_cancellation(name: str, cancellation: BaseException | None) -> RuntimeError:
+def stray_cancellation(
+    name: str, cancellation: BaseException | None, us: str = "the container"
+) -> RuntimeError:
     where = describe_lines(interrupted_at(cancellation))
-    error = RuntimeError(f"{name} was cancelled {where}, and not by the container")
+    error = RuntimeError(f"{name} was cancelled {where}, and not by {us}")
     error.__cause__ = cancellation
     return error
 

@@ -12,7 +12,7 @@ from anyio.lowlevel import checkpoint
 from .._container.scope import lifetime_of
 from .._runtime.backend import current_loop
 from .._runtime.backend.interface import Loop
-from .._runtime.lines import describe_lines, interrupted_at
+from .._runtime.lines import describe_lines, interrupted_at, stray_cancellation
 from .._runtime.outcome import without_cancellation
 from ..errors import Aborted
 from ._calls import Call
@@ -89,9 +89,7 @@ async def error_in(caught: BaseException, culprit: str) -> BaseException | None:
         with suppress(current_loop().Cancelled):
             await checkpoint()
     if error is None and not _in_cancelled_scope():
-        where = describe_lines(interrupted_at(caught))
-        error = RuntimeError(f"{culprit} was cancelled {where}, and not by stanchion")
-        error.__cause__ = caught
+        error = stray_cancellation(culprit, caught, us="stanchion")
     return error
 
 

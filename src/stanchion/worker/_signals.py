@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import os
 import signal
 import socket
@@ -49,6 +48,8 @@ def signals_wake_asyncio() -> Iterator[None]:
     if not _displaced or threading.current_thread() is not threading.main_thread():
         yield
         return
+    import asyncio  # Not at the top, where a program on trio would pay for it.
+
     loop, (reader, writer) = asyncio.get_running_loop(), socket.socketpair()
     with reader, writer:
         writer.setblocking(False)
