@@ -97,3 +97,30 @@ async def test_the_watch_ends_with_the_last_stream():
         stream.begin_stream()
     await anyio.wait_all_tasks_blocked()
     assert len(anyio.get_running_tasks()) == before
+
+
+async def test_the_scope_closes_whatever_an_unfinished_generator_raises_as_it_is_closed():
+    class Leaving(BaseException): ...
+
+    log = []
+
+    @factory(scope=Scope.REQUEST)
+    async def connection() -> AsyncIterator[int]:
+        try:
+            yield 1
+        except BaseException as outcome:
+            log.append(type(outcome))
+
+    def rows():
+        try:
+            yield 1
+        finally:
+            raise Leaving
+
+    async with Container(components=[connection], stop_timeout=0) as container:
+        with pytest.raises(Leaving):
+            async with AsyncHandling(container) as stream:
+                await stream.scope.aresolve(int)
+                await stream.in_thread(lambda: None)
+                await anext(stream.thread.iterate(rows()))
+        assert log == [Leaving]

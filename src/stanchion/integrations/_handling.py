@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import closing
 from contextvars import ContextVar
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -275,9 +276,12 @@ class AsyncHandling(Outcome):
         self.blocking = True
         try:
             await thread.close_generators()
-            await self.scope.__aexit__(*_exit_arguments(error))
+        except BaseException as interruption:
+            error = interruption if error is None else error
+            raise
         finally:
-            thread.close()
+            with closing(thread):
+                await self.scope.__aexit__(*_exit_arguments(error))
 
     async def _own_thread(self) -> OwnThread:
         if self.thread is None:
