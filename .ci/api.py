@@ -7,7 +7,7 @@ from pathlib import Path
 
 import griffe
 
-RELEASED = "aa6a36d"
+RELEASED = "3231a3d"
 
 # The commands' functions are public only as flags. The two classes are made by stanchion alone,
 # from private objects.

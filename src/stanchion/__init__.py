@@ -30,12 +30,12 @@ from .errors import (
 if TYPE_CHECKING:
     from ._container.container import Container, container, reset_global_container
     from ._container.scope import ScopedContainer
-    from ._runtime.health import Health
+    from ._runtime.supervision.health import Health
 else:
     # Most modules of an application only declare. They need not wait for the runtime to load.
     _DEFERRED = {
         "Container": "._container.container",
-        "Health": "._runtime.health",
+        "Health": "._runtime.supervision.health",
         "ScopedContainer": "._container.scope",
         "container": "._container.container",
         "reset_global_container": "._container.container",

@@ -10,15 +10,15 @@ from .._blocks import block
 from .._declare.component import Component
 from .._declare.profile import Profile
 from .._declare.scope import SINGLETON
-from .._graph.components import Batch, declared_scope
+from .._graph.binding.components import Batch, declared_scope
 from .._graph.graph import Graph
-from .._graph.keys import class_of, describe, is_port
-from .._graph.node import Kind, Node, reachable
-from .._graph.ports import check_instance
-from .._graph.problems import combine, problem
-from .._graph.wiring import Override, Wiring
+from .._graph.model.node import Kind, Node, reachable
+from .._graph.model.ports import check_instance
+from .._graph.model.problems import combine, problem
+from .._graph.overrides import Override, Wiring
+from .._graph.reading.keys import class_of, describe, is_port
 from .._resolve.resolver import read_key
-from .._runtime.container_lifetime import ContainerLifetime
+from .._runtime.lifetimes.container_lifetime import ContainerLifetime
 from ..errors import BindingConflictError, ScopeError
 from .scanning import Scanner
 

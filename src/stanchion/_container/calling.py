@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from .._graph.node import Kind, Node
-from .._graph.signatures import EMPTY, Parameter, read_parameters
-from .._runtime.lifetime import Lifetime
+from .._graph.model.node import Kind, Node
+from .._graph.reading.signatures import EMPTY, Parameter, read_parameters
+from .._runtime.lifetimes.lifetime import Lifetime
 
 # By function, and for a bound method by the function behind it.
 _plain: WeakKeyDictionary[Any, tuple[Parameter, ...]] = WeakKeyDictionary()

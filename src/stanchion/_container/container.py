@@ -12,15 +12,15 @@ from .._declare.component import Component
 from .._declare.lifecycle import check_timeout
 from .._declare.profile import Profile
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
-from .._graph.components import Batch, Found
+from .._graph.binding.components import Batch, Found
 from .._graph.graph import Graph
-from .._graph.keys import element_of, hint_of
+from .._graph.reading.keys import element_of, hint_of
 from .._resolve.resolver import read_key
 from .._runtime.backend.interface import uninterruptible
-from .._runtime.container_lifetime import ContainerLifetime
-from .._runtime.health import Health, check_health
-from .._runtime.lifetime import OPEN
-from .._runtime.runtime import Settings
+from .._runtime.lifetimes.container_lifetime import ContainerLifetime
+from .._runtime.lifetimes.lifetime import OPEN
+from .._runtime.state.runtime import Settings
+from .._runtime.supervision.health import Health, check_health
 from ..errors import ScopeError
 from ..events import Event
 from .bindings import Bindings
@@ -350,14 +350,14 @@ class Container(Resolving):
 
     def explain(self, key: object, name: str | None = None) -> str:
         """The key's dependency tree, with scopes, levels and the adapters chosen."""
-        from .._graph.drawing import draw_tree  # Most programs never draw.
+        from .._graph.render.drawing import draw_tree  # Most programs never draw.
 
         key, resolver = read_key(key, name), self._lifetime.runtime.resolver
         return draw_tree(resolver.graph, key, resolver.node_for(key))
 
     def debug(self, file: IO[str] | None = None) -> str:
         """A table of all bindings. It is returned, and also written to ``file`` if one is given."""
-        from .._graph.drawing import draw_table
+        from .._graph.render.drawing import draw_table
 
         text = draw_table(self._bindings.wiring.graph)
         if file is not None:
@@ -380,7 +380,7 @@ class Container(Resolving):
             group: Frame each package. A number says how many parts of a module's name make one.
             collapse: Draw each package as one box.
         """
-        from .._graph.diagrams import draw_diagram
+        from .._graph.render.diagrams import draw_diagram
 
         key = None if focus is None else read_key(focus)
         return draw_diagram(self._bindings.wiring.graph, format, key, depth, group, collapse)

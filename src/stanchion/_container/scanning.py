@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 from .._compat import add_note
 from .._declare import registry
 from .._declare.marks import Marks, Site, marks_of
-from .._graph.components import Found
-from .._graph.hints import module_namespace
+from .._graph.binding.components import Found
+from .._graph.reading.hints import module_namespace
 
 Packages: TypeAlias = str | ModuleType | Iterable[str | ModuleType]
 

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 from .._declare.markers import Provider
 from .._declare.registry import twins_of_main
 from .._declare.scope import REQUEST
-from .._graph.analysis import meant_scope
-from .._graph.keys import Key, SuppliedKey
+from .._graph.linking.analysis import meant_scope
+from .._graph.reading.keys import Key, SuppliedKey
 from .._resolve.resolver import read_key
 from .._runtime.backend import current_loop
 from .._runtime.backend.interface import uninterruptible
-from .._runtime.lifetime import NOTHING, Lifetime
-from .._runtime.scope_lifetime import ScopeLifetime, new_scope
+from .._runtime.lifetimes.lifetime import NOTHING, Lifetime
+from .._runtime.lifetimes.scope_lifetime import ScopeLifetime, new_scope
 from ..errors import ScopeError
 from .calling import arguments_for
 

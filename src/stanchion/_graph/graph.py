@@ -10,18 +10,18 @@ from .._declare.marks import Marks
 from .._declare.profile import Profile
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
 from ..errors import StanchionError
-from .analysis import analyse
-from .catalogue import Catalogue
-from .components import Batch
-from .draft import Draft
-from .generics import family
-from .keys import InnerKey, Key, LayerKey, names_container, variables_in
-from .linking import Linker
-from .node import Kind, Node, new_slot, reachable
-from .problems import combine
-from .rules import Decorator, Template
-from .signatures import Parameter
-from .tables import Layered, Tables
+from .binding.catalogue import Catalogue
+from .binding.components import Batch
+from .binding.draft import Draft
+from .linking.analysis import analyse
+from .linking.linker import Linker
+from .model.generics import family
+from .model.node import Kind, Node, new_slot, reachable
+from .model.problems import combine
+from .model.tables import Layered, Tables
+from .model.templates import Decorator, Template
+from .reading.keys import InnerKey, Key, LayerKey, names_container, variables_in
+from .reading.signatures import Parameter
 
 
 class Change(NamedTuple):

@@ -23,7 +23,7 @@ from threading import get_ident
 from typing import Any
 
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
-from .._graph.node import Kind, Node
+from .._graph.model.node import Kind, Node
 from .home import Home
 from .interpreter import Interpreter
 from .notes import note_path

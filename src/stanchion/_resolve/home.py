@@ -8,8 +8,8 @@ from threading import get_ident
 from typing import Any
 
 from .._declare.scope import FACTORY, REQUEST
-from .._graph.keys import Key
-from .._graph.node import Node
+from .._graph.model.node import Node
+from .._graph.reading.keys import Key
 from ..errors import ScopeError
 
 CONSTRUCT = object()

@@ -8,11 +8,11 @@ from types import CoroutineType
 from typing import Any, TypeVar
 
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
-from .._graph.analysis import path_to_scoped
-from .._graph.keys import describe
-from .._graph.node import Kind, Node
-from .._graph.problems import problem
-from .._graph.recipes import refuse_coroutine
+from .._graph.binding.recipes import refuse_coroutine
+from .._graph.linking.analysis import path_to_scoped
+from .._graph.model.node import Kind, Node
+from .._graph.model.problems import problem
+from .._graph.reading.keys import describe
 from ..errors import CircularDependencyError, ScopeError, StanchionError
 from .claims import Claims
 from .home import CONSTRUCT, Home

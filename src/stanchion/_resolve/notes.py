@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._compat import add_note
-from .._graph.node import Node
-from .._graph.problems import draw_path
+from .._graph.model.node import Node
+from .._graph.model.problems import draw_path
 
 
 class _PathNote(str):

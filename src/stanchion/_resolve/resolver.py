@@ -9,9 +9,9 @@ from typing import Any
 
 from .._declare.scope import REQUEST, SINGLETON
 from .._graph.graph import Graph
-from .._graph.hints import UnreadableHint, key_of
-from .._graph.keys import Key, NamedKey
-from .._graph.node import Node
+from .._graph.model.node import Node
+from .._graph.reading.hints import UnreadableHint, key_of
+from .._graph.reading.keys import Key, NamedKey
 from ..errors import ResolutionError
 from .compiler import compile_builder
 from .home import Home

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
-from .._graph.diagrams import mermaid_text
+from .._graph.render.diagrams import mermaid_text
 from ._config import LAYERS
 from ._layers import CORE
 from ._model import Violation

@@ -9,7 +9,7 @@ import click
 from stanchion import Container, Named
 
 from .._declare import registry
-from .._graph.keys import describe
+from .._graph.reading.keys import describe
 from ._output import WrongCall, suggestion
 
 name_option = click.option("--name", metavar="NAME", help="The name= of a named binding.")

@@ -20,9 +20,9 @@ from stanchion.events import Event, Retrying, Starting, Stopping
 
 from .._blocks import block
 from .._container.scope import lifetime_of
-from .._graph.keys import NamedKey, describe
-from .._graph.node import Node, nearest_resources
-from .._runtime.lines import Line, suspended_at
+from .._graph.model.node import Node, nearest_resources
+from .._graph.reading.keys import NamedKey, describe
+from .._runtime.reporting.user_frames import Line, suspended_at
 from ..testing._layers import add_layer, remove_layer
 from ._loops import run_loop
 from ._output import say

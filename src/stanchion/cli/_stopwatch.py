@@ -7,8 +7,8 @@ import threading
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, get_origin
 
-from .._graph.node import Form, Node
-from .._runtime.lines import Line
+from .._graph.model.node import Form, Node
+from .._runtime.reporting.user_frames import Line
 from ..errors import Phase
 from ._problems import own_line
 from ._timing import Hold, Row

@@ -5,7 +5,7 @@ from typing import Literal
 
 import click
 
-from .._graph.diagrams import too_much_for_mermaid
+from .._graph.render.diagrams import too_much_for_mermaid
 from ._keys import find_bindings, name_option
 from ._output import WrongCall, say, write
 from ._profiles import TO_LOOK_AT, profile_option

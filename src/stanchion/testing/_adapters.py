@@ -12,13 +12,13 @@ from .._container.container import Container
 from .._container.scanning import Scanner
 from .._declare.component import Component, component
 from .._declare.profile import Profile
-from .._graph.components import Batch
-from .._graph.draft import Draft
+from .._graph.binding.components import Batch
+from .._graph.binding.draft import Draft
 from .._graph.graph import Graph
-from .._graph.keys import Key, NamedKey, describe, unnamed
-from .._graph.linking import Linker
-from .._graph.node import reachable
-from .._graph.signatures import innermost
+from .._graph.linking.linker import Linker
+from .._graph.model.node import reachable
+from .._graph.reading.keys import Key, NamedKey, describe, unnamed
+from .._graph.reading.signatures import innermost
 from .._resolve.resolver import read_key
 from ..errors import AdapterNotFoundError
 from ._fresh import innermost_scope

@@ -13,11 +13,11 @@ from typing import Literal, get_args
 from .._compat import ExceptionGroup
 from .._container.container import Container
 from .._container.scope import lifetime_of
-from .._graph.keys import describe, list_of
-from .._graph.node import Kind, Node
+from .._graph.model.node import Kind, Node
+from .._graph.reading.keys import describe, list_of
 from .._resolve.resolver import read_key
 from .._runtime.backend import current_loop
-from .._runtime.waiting import Changes
+from .._runtime.tasks.waiting import Changes
 from ..errors import Phase
 from ._layers import add_layer, remove_layer
 

@@ -11,7 +11,7 @@ from typing import Any
 import anyio
 
 from .._declare.profile import Profile
-from .._graph.keys import describe
+from .._graph.reading.keys import describe
 from ._adapters import adapters_of
 
 

@@ -6,8 +6,8 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import NamedTuple
 
-from .._graph.node import Node
-from .._runtime.runtime import Faults, Runtime
+from .._graph.model.node import Node
+from .._runtime.state.runtime import Faults, Runtime
 from ..errors import Phase
 
 

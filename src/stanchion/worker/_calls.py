@@ -10,10 +10,10 @@ from .._container.calling import parameters_of
 from .._container.container import Container
 from .._container.scope import ScopedContainer, lifetime_of
 from .._declare.scope import FACTORY, REQUEST, SINGLETON
-from .._graph.keys import Key, SuppliedKey, describe
-from .._graph.node import Kind, Node, reachable
-from .._graph.problems import combine, problem
-from .._graph.signatures import EMPTY, innermost
+from .._graph.model.node import Kind, Node, reachable
+from .._graph.model.problems import combine, problem
+from .._graph.reading.keys import Key, SuppliedKey, describe
+from .._graph.reading.signatures import EMPTY, innermost
 from ..errors import ScopeError, StanchionError
 
 

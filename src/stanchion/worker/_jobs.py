@@ -24,7 +24,7 @@ from .._container.scope import ScopedContainer, lifetime_of
 from .._declare.lifecycle import check_timeout
 from .._declare.retry import Retry, check_retry
 from .._runtime.backend import current_loop
-from .._runtime.outcome import leaves, without, without_cancellation
+from .._runtime.reporting.outcome import leaves, without, without_cancellation
 from ..errors import Aborted, NotStartedError
 from ._calls import Call
 from ._endings import Attempt, Ending, cut_off, error_in, overrun

@@ -11,7 +11,7 @@ import anyio
 
 from .._container.container import Container
 from .._runtime.backend import running_loop
-from .._runtime.outcome import leaves
+from .._runtime.reporting.outcome import leaves
 from ._calls import Call
 from ._endings import error_in
 from ._hosts import stop_timeout_of

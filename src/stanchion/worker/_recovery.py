@@ -9,12 +9,12 @@ import anyio
 from .._container.scope import lifetime_of
 from .._declare.retry import Backoff, Retry
 from .._declare.scope import REQUEST, SINGLETON
-from .._graph.node import reachable
+from .._graph.model.node import reachable
 from .._runtime.backend.interface import Loop
-from .._runtime.container_lifetime import ContainerLifetime
-from .._runtime.outage import obstacle
-from .._runtime.reporting import describe_retry, new_run_id, tell
-from .._runtime.waiting import Changes
+from .._runtime.lifetimes.container_lifetime import ContainerLifetime
+from .._runtime.reporting.reporter import describe_retry, new_run_id, tell
+from .._runtime.resources.outage import obstacle
+from .._runtime.tasks.waiting import Changes
 from ..events import Retrying
 from ._calls import Call
 from ._hosts import takes_jobs

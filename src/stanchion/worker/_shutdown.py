@@ -13,7 +13,7 @@ from .._container.container import Container
 from .._container.scope import lifetime_of
 from .._declare.marks import mark
 from .._runtime.backend import current_loop
-from .._runtime.waiting import Changes
+from .._runtime.tasks.waiting import Changes
 
 within_main = ContextVar("within_main", default=False)
 """True in the ``main`` that `run` calls, and in the tasks that it starts."""

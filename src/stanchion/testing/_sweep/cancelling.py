@@ -10,8 +10,8 @@ import anyio
 
 from ..._compat import BaseExceptionGroup
 from ..._runtime.backend import current_loop
-from ..._runtime.lines import Line, interrupted_at
-from ..._runtime.outcome import leaves, without_cancellation
+from ..._runtime.reporting.outcome import leaves, without_cancellation
+from ..._runtime.reporting.user_frames import Line, interrupted_at
 from .faults import Fault
 from .step import Step
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from ..._graph.node import Kind, Node
+from ..._graph.model.node import Kind, Node
 from .report import Identity
 from .sites import Site
 

@@ -8,7 +8,7 @@ from traceback import walk_stack
 from types import FrameType
 from typing import Any, NamedTuple
 
-from ..._graph.node import Node
+from ..._graph.model.node import Node
 from .census import Census, kind_of
 from .sites import Site, UserCode
 from .step import Step, current_step

@@ -16,9 +16,9 @@ import anyio.lowlevel
 
 from ..._container.container import Container
 from ..._container.scope import lifetime_of
-from ..._graph.node import Node
-from ..._runtime.lines import interrupted_at
-from ..._runtime.outcome import leaves
+from ..._graph.model.node import Node
+from ..._runtime.reporting.outcome import leaves
+from ..._runtime.reporting.user_frames import interrupted_at
 from ..._text import printable
 from ...errors import LifecycleError
 from .census import (

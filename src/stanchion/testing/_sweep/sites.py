@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from types import FrameType
 from typing import Any, NamedTuple
 
-from ..._graph.node import Node
-from ..._graph.signatures import innermost
-from ..._runtime.lines import Line
+from ..._graph.model.node import Node
+from ..._graph.reading.signatures import innermost
+from ..._runtime.reporting.user_frames import Line
 
 _STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
 

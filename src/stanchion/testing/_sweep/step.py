@@ -12,11 +12,11 @@ from typing import Any, NoReturn
 
 import anyio
 
-from ..._graph.node import Node
+from ..._graph.model.node import Node
 from ..._runtime.backend import current_loop
-from ..._runtime.lines import Line, await_chain, interrupted_at, suspended_at
-from ..._runtime.owner import Owner
-from ..._runtime.resource import current_resource
+from ..._runtime.reporting.user_frames import Line, await_chain, interrupted_at, suspended_at
+from ..._runtime.resources.owner import Owner
+from ..._runtime.resources.resource import current_resource
 from .._chaos import InjectedFault
 from .sites import Site, UserCode
 

@@ -15,11 +15,11 @@ import anyio.lowlevel
 from ..._compat import BaseExceptionGroup
 from ..._container.container import Container
 from ..._container.scope import lifetime_of
-from ..._graph.node import Node, location_of, nearest_resources
+from ..._graph.model.node import Node, location_of, nearest_resources
 from ..._runtime.backend import current_loop
-from ..._runtime.lines import Line, interrupted_at
-from ..._runtime.outcome import leaves
-from ..._runtime.resource import current_resource
+from ..._runtime.reporting.outcome import leaves
+from ..._runtime.reporting.user_frames import Line, interrupted_at
+from ..._runtime.resources.resource import current_resource
 from ...errors import Aborted, ComponentError, LifecycleError, Phase
 from ...events import Event, Failed, Retrying
 from .._chaos import InjectedFault

@@ -7,7 +7,7 @@ from traceback import walk_stack
 from types import FrameType
 
 from ..._runtime.backend import current_loop
-from ..._runtime.lines import Line
+from ..._runtime.reporting.user_frames import Line
 from .report import FindingKind
 from .sites import Site
 from .step import Abandoned, Step

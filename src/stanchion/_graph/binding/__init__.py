@@ -1,0 +1,1 @@
+"""Deciding which node gets which key."""

@@ -1,0 +1,399 @@
+"""Turning what users register into nodes that are not yet linked."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable, Mapping, Sequence
+from operator import methodcaller
+from typing import Annotated, Any, NamedTuple, get_args, get_origin
+
+from ..._declare.component import Component
+from ..._declare.markers import FromScope
+from ..._declare.marks import (
+    BACKGROUND,
+    MARKS,
+    Declaration,
+    Marks,
+    Site,
+    lifecycle_of,
+    marked_methods,
+    marks_behind,
+    marks_of,
+    modules_with_marked_methods,
+)
+from ..._declare.profile import Profile
+from ..._declare.registry import main_version, twins_of_main
+from ..._declare.scope import FACTORY, SINGLETON
+from ...errors import BindingConflictError, ResolutionError, StanchionError
+from ..model.generics import pattern_of, substitute, variables_of
+from ..model.node import BY_HAND, BY_SCAN, Form, Kind, Node, Origin
+from ..model.ports import check_adapter, check_implementation
+from ..model.problems import IMPORT_IT, problem
+from ..model.templates import Decorator, Template
+from ..reading.hints import OPEN, Namespace, UnreadableHint, key_of
+from ..reading.keys import Key, MemberKey, NamedKey, describe, list_of, unnamed, variables_in
+from ..reading.signatures import EMPTY, Neighbours, Parameter
+from .conditions import holds
+from .recipes import (
+    class_behind,
+    class_recipe,
+    entered_recipe,
+    factory_recipe,
+    own_key,
+    placed,
+    without_partials,
+)
+
+_STEPS = ("start", "stop")
+_UNDECLARED = Declaration(None, SINGLETON)  # type: ignore[arg-type]
+_PLAIN = _UNDECLARED[2:]  # All that follows the site and the scope.
+
+
+class Found(NamedTuple):
+    """What a scan found.
+
+    Attributes:
+        undeclared: The ``@lifecycle`` classes that it passed over, as they are no components.
+    """
+
+    components: Sequence[Any] = ()
+    undeclared: Sequence[tuple[type, Site]] = ()
+
+
+_NOTHING_FOUND = Found()
+
+
+class _Form(NamedTuple):
+    """One key that a component is declared for. A generic one has a pattern too."""
+
+    key: Key
+    pattern: Key | None
+    fallback: bool
+
+
+class Batch:
+    """What one change adds, and what was wrong with the components that it came from.
+
+    Args:
+        bound: What the graph has so far: instances for ``when=``, and keys that a scan leaves.
+
+    Attributes:
+        wanted: Keys to specialise generic components for, though no parameter asks for them.
+        inactive: What was left out for its profile or its ``when=``.
+        doubtful: The nodes and models that are worth looking over for a likely mistake.
+        untimed: Those that state a timeout, and block where nothing can time them.
+        chosen: The profile that components were chosen by, if one was.
+        unscanned: The ``undeclared`` of `Found`.
+    """
+
+    def __init__(self, bound: Mapping[Key, Node] | None = None) -> None:
+        self.nodes: list[Node] = []
+        self.templates: list[Template] = []
+        self.decorators: list[Decorator] = []
+        self.wanted: list[Key] = []
+        self.problems: list[StanchionError] = []
+        self.inactive: list[Marks] = []
+        self.doubtful: list[Node] = []
+        self.untimed: list[Node] = []
+        self.chosen: Profile | None = None
+        self.unscanned: Sequence[tuple[type, Site]] = ()
+        self._bound = {} if bound is None else bound
+        self._instances: dict[Key, Node] = {}
+        self._listed: dict[Key, Node] = {}
+        self._answers: dict[int, bool] = {}
+        self._origin = BY_HAND
+        self._nearby: list[Any] = []
+        self.neighbours = Neighbours(self._candidates())
+
+    def _candidates(self) -> Iterable[Any]:
+        yield from (each.target if type(each) is Component else each for each in self._nearby)
+        for node in self.nodes:
+            yield from node.keys
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.nodes or self.templates or self.decorators or self.problems)
+
+    def add_components(
+        self, listed: Iterable[Any], profile: Profile | None, found: Found = _NOTHING_FOUND
+    ) -> None:
+        """Add components as they are declared; an undecorated one as a singleton.
+
+        Those that a scan has ``found`` leave every key that has been bound by hand as it is.
+        """
+        listed, scanned = _distinct(listed), _distinct(found.components)
+        if listed and scanned:
+            ids = set(map(id, listed))
+            scanned = [target for target in scanned if id(target) not in ids]
+        self._nearby += listed + scanned
+        self.chosen, self.unscanned = profile, found.undeclared
+        for self._origin, targets in (BY_HAND, listed), (BY_SCAN, scanned):
+            if self._origin.scanned and targets:
+                self._listed = {key: node for node in self.nodes for key in node.keys}
+            contested = self._instances or (self._origin.scanned and (self._bound or self._listed))
+            for target in targets:
+                is_free = type(target) is type and not (contested and self._is_taken(target))
+                if not (is_free and self._add_plain_class(target)):
+                    self._add_component(target, profile)
+        self._origin = BY_HAND
+
+    def add(self, target: Any, keys: tuple[Key, ...], scope: str) -> None:
+        """Add a class or function under these keys, whatever it is declared for."""
+        target, marks = _unpack(target)
+        self.nodes.append(self._node(target, keys, scope, marks, BY_HAND))
+
+    def add_instance(self, key: Key, instance: object) -> None:
+        node = self._instances[key] = Node(lambda: instance, (key,), SINGLETON, Kind.INSTANCE)
+        node.parameters = ()
+        self.nodes.append(node)
+        self.doubtful.append(node)
+
+    def add_alias(self, key: Key, original: Key) -> None:
+        node = Node(lambda value: value, (key,), FACTORY, Kind.ALIAS)
+        node.parameters = (Parameter("implementation", original, EMPTY, True, False),)
+        self.nodes.append(node)
+
+    def check_fit(self, key: Key, cls: type) -> None:
+        """Check a class that an alias will put behind the key."""
+        if mismatch := check_adapter(key, cls):
+            self.problems.append(mismatch)
+        self.doubtful.append(Node(cls, (key,), FACTORY, Kind.ALIAS))
+
+    def _add_plain_class(self, cls: type) -> bool:
+        """`_add_component` for a service about which there is nothing to find out, if it is one.
+
+        Most components are like that, and this takes a fraction of the time.
+        """
+        members = vars(cls)
+        marks, scope = members.get(MARKS), SINGLETON
+        if marks is not None and marks.declarations:
+            first = marks.declarations[0]
+            if len(marks.declarations) > 1 or first[2:] != _PLAIN:
+                return False
+            scope = first.scope
+        if "__parameters__" in members:
+            return False
+        resource = None
+        for base in cls.__mro__[:-1]:
+            members = base.__dict__
+            if base.__module__ in modules_with_marked_methods and marked_methods(cls, BACKGROUND):
+                return False
+            if "initialize" in members or (MARKS in members and members[MARKS].lifecycle):
+                settings = lifecycle_of(cls)
+                if settings is None:
+                    return False
+                try:
+                    resource = class_recipe(cls, settings, marks)
+                except ResolutionError:
+                    return False
+                break
+        node = Node(cls, (cls,), scope, Kind.COMPONENT, resource)
+        node.origin = self._origin
+        self.nodes.append(node)
+        return True
+
+    def _add_component(self, item: Any, profile: Profile | None) -> None:
+        if get_origin(item) is Annotated and any(each is FromScope for each in get_args(item)):
+            return self._add_supplied(key_of(item))
+        target, marks = _unpack(item)
+        if marks is None:
+            return self._add_bindings(target, None, [_UNDECLARED])
+        active = []
+        for declaration in marks.declarations:
+            if declaration.active_in(profile) and self._holds(declaration, target):
+                active.append(declaration)
+            else:
+                self.inactive.append(marks)
+        for decorator in (each for each in marks.declarations if each.wraps):
+            # A @factory or @adapter.for_ of the same key only says more about the decorator.
+            twins = [d for d in marks.declarations if self._is_twin(d, decorator, target)]
+            if all(each in active for each in (decorator, *twins)):
+                self._add_decorator(target, marks, decorator)
+            active = [each for each in active if each is not decorator and each not in twins]
+        return self._add_bindings(target, marks, active) if active else None
+
+    def _is_twin(self, declaration: Declaration, decorator: Declaration, target: Any) -> bool:
+        if declaration.wraps or declaration.name != decorator.name:
+            return False
+        port = self._own_key(target) if declaration.port is None else key_of(declaration.port)
+        return bool(port == key_of(decorator.port))
+
+    def _add_bindings(self, target: Any, marks: Marks | None, active: list[Declaration]) -> None:
+        """Add what shares one instance of the target, or one for each specialisation."""
+        scope = active[0].scope
+        for other in {declaration.scope for declaration in active} - {scope}:
+            self._refuse_two_scopes(target, scope, other)
+        forms: list[_Form] = []
+        for declaration in active:
+            port = self._own_key(target) if declaration.port is None else key_of(declaration.port)
+            if port is None:
+                return
+            port, pattern = self._generic_form(port, target, declaration)
+            keys = _keys_of(port, target, declaration)
+            patterns = _keys_of(pattern, target, declaration) if pattern else [None, None]
+            forms += [
+                _Form(*pair, declaration.fallback) for pair in zip(keys, patterns, strict=False)
+            ]
+        origin = self._origin._replace(declarations=tuple(active) if marks else ())
+
+        if generic := {form.pattern: form.key for form in forms if form.pattern}:
+            fallbacks = frozenset(form.pattern for form in forms if form.pattern and form.fallback)
+            model = self._node(
+                target, (*generic,), scope, marks, origin._replace(yielding=fallbacks)
+            )
+            self.templates.append(Template(model, (*generic.values(),), self.neighbours))
+        if all(form.pattern for form in forms):
+            return
+
+        keys = [form.key for form in forms]
+        yielding = {form.key for form in forms if form.fallback}
+        spare = None
+        if type(marks) is Marks and marks is not marks_of(target):
+            # A partial or a specialisation has the key of what it gives too, if that is free.
+            spare = self._own_key(target)
+            if spare in keys or spare is None:
+                spare = None
+            else:
+                yielding.update(key for key in (*keys, spare) if not isinstance(key, MemberKey))
+                keys.append(spare)
+        if keys := [key for key in dict.fromkeys(keys) if not self._is_taken(key)]:
+            origin = origin._replace(yielding=frozenset(yielding), spare=spare)
+            self.nodes.append(self._node(target, (*keys,), scope, marks, origin))
+
+    def _generic_form(self, port: Key, target: Any, declaration: Declaration) -> tuple[Key, Key]:
+        """The port with the target's type arguments put in, and its pattern, or else None."""
+        if issubclass(type(port), type) and not variables_of(port):
+            return port, None
+        cls, pattern = class_behind(target), port
+        if get_origin(unnamed(port)):  # Read it again, in case a default has hidden a variable.
+            if declaration.port is None:
+                pattern = own_key(target, None, self.neighbours, generic=True)
+            else:
+                pattern = key_of(declaration.port, namespace=Namespace({}, arguments=OPEN))
+        pattern = pattern_of(pattern, cls, self.neighbours)
+        if not variables_in(pattern):
+            return port, None
+        if declaration.port is not None and (given := get_args(without_partials(target))):
+            pattern = substitute(pattern, dict(zip(variables_of(cls), given, strict=False)))
+        return (port, pattern) if variables_in(pattern) else (pattern, None)
+
+    def _add_decorator(self, target: Any, marks: Marks, declaration: Declaration) -> None:
+        key = key_of(declaration.port, declaration.name, Namespace({}, arguments=OPEN))
+        origin = self._origin._replace(declarations=(declaration,))
+        model = self._node(target, (key,), SINGLETON, marks, origin)
+        try:
+            self.decorators.append(Decorator(model, declaration.priority, self.neighbours))
+        except ResolutionError as error:
+            self.problems.append(error)
+
+    def _add_supplied(self, key: Key) -> None:
+        if not self._is_taken(key.inner):
+            node = Node(
+                methodcaller("supplied", key.inner), (key, key.inner), FACTORY, Kind.SUPPLIED
+            )
+            node.parameters = ()
+            self.nodes.append(node)
+
+    def _node(
+        self, target: Any, keys: tuple[Key, ...], scope: str, marks: Marks | None, origin: Origin
+    ) -> Node:
+        node, cls = Node(target, keys, scope), class_behind(target)
+        node.origin = origin
+        try:
+            if cls is None:
+                node.resource = factory_recipe(node, marks, self.neighbours)
+            elif marks is not None and marks.enter:
+                node.resource = entered_recipe(node, cls, marks)
+            else:
+                self.doubtful.append(node)
+                self.problems += check_implementation(node, cls)
+                node.resource = class_recipe(cls, lifecycle_of(cls), marks)
+            if marks is not None and marks.settings:
+                node.resource = placed(node, node.resource, marks)
+                plain = node.resource is None or node.resource.form is Form.CONTEXT
+                if plain and any(marks.settings.get(f"{s}_timeout") is not None for s in _STEPS):
+                    self.untimed.append(node)
+        except ResolutionError as error:
+            self.problems.append(error)
+        return node
+
+    def _holds(self, declaration: Declaration, target: Any) -> bool:
+        """Components that share a predicate share its answer, so that they cannot disagree."""
+        if declaration.when is None:
+            return True
+        if id(declaration.when) not in self._answers:
+            try:
+                answer = holds(declaration, target, self._instance, self.neighbours)
+            except ResolutionError as error:
+                self.problems.append(error)
+                answer = False
+            self._answers[id(declaration.when)] = answer
+        return self._answers[id(declaration.when)]
+
+    def _instance(self, key: Key) -> Node | None:
+        return self._instances.get(key) or self._bound.get(key)
+
+    def _is_taken(self, key: Key) -> bool:
+        """Whether ``instances=`` has the key, or for a scan, anything that was bound by hand."""
+        whole = list_of(key.port) if isinstance(key, MemberKey) else key
+        if whole in self._instances:
+            return True
+        if not self._origin.scanned:
+            return False
+        node = self._listed.get(whole) or self._bound.get(whole)
+        return node is not None and not node.origin.scanned and whole not in node.origin.yielding
+
+    def _own_key(self, target: Any) -> Key | None:
+        try:
+            return own_key(target, None, self.neighbours)
+        except UnreadableHint as error:
+            fix = "Give it a return hint, such as `-> Pool` or `-> AsyncIterator[Pool]`."
+            if isinstance(error.__cause__, NameError):
+                fix = IMPORT_IT
+            what = f"The factory {describe(target)} has no key: {error}."
+            self.problems.append(problem(ResolutionError, what, fix, at=target))
+            return None
+
+    def _refuse_two_scopes(self, target: Any, one: str, other: str) -> None:
+        self.problems.append(
+            problem(
+                BindingConflictError,
+                f"{describe(target)} is declared with two scopes, {one!r} and {other!r}.",
+                "Stacked declarations share one instance: give them the same scope=.",
+                at=target,
+            )
+        )
+
+
+def declared_scope(item: object, otherwise: str) -> str:
+    marks = item if isinstance(item, Component) else marks_behind(item)
+    return marks.declarations[0].scope if marks else otherwise
+
+
+def _keys_of(port: Key, target: Any, declaration: Declaration) -> list[Key]:
+    """The keys of one declaration: a place in the port's list, a name, or else the port."""
+    name = declaration.name or (port.name if isinstance(port, NamedKey) else None)
+    port = unnamed(port)
+    keys = [MemberKey(port, target, declaration.priority)] if declaration.multi else []
+    if name is not None:
+        return [*keys, NamedKey(port, name)]
+    return keys or [port]
+
+
+def _distinct(targets: Iterable[Any]) -> list[Any]:
+    targets = list(map(main_version, targets) if twins_of_main else targets)
+    with contextlib.suppress(TypeError):  # A callable object need not be hashable.
+        return list(dict.fromkeys(targets))
+    return targets
+
+
+def _unpack(target: Any) -> tuple[Any, Marks | None]:
+    """The class or function of a listed item, and what is declared of it."""
+    if type(target) is Component:
+        return target.target, target
+    if not callable(target):
+        raise TypeError(
+            f"a component is a class or a function, not {target!r}. "
+            "Bind a ready object with instances= or register_instance()."
+        )
+    return target, marks_behind(target)

@@ -1,0 +1,385 @@
+"""A change to a graph's tables that is being worked out: which node gets which key."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
+from operator import attrgetter
+from typing import Any, get_args
+
+from ..._declare.profile import Profile
+from ...errors import StanchionError
+from ..model.generics import family
+from ..model.node import Node
+from ..model.tables import Staged, Tables
+from ..model.templates import Decorator, Rule, Template
+from ..reading.keys import (
+    Key,
+    LayerKey,
+    MemberKey,
+    NamedKey,
+    element_of,
+    list_of,
+    mapping_of,
+    unnamed,
+)
+from . import conflicts
+
+
+class _Claim(IntEnum):
+    """How strongly a node holds a key. The lowest wins, and two that are equal conflict."""
+
+    REGULAR = 0
+    INHERITED = 1  # A partial or a listed specialisation has it from what it wraps.
+    FALLBACK = 2
+    SPARE = 3
+    SPECIALISED = 4
+
+
+class Draft:
+    """Has a `Staged` table for each of `Tables`.
+
+    Attributes:
+        unlinked: The nodes that it has made, and that have yet to be linked.
+        wanted: Keys that were bound to a specialisation, and must be looked for anew.
+        displaces: What was built on a key that it changes must be built again.
+    """
+
+    def __init__(self, tables: Tables, profile: Profile | None) -> None:
+        self.bindings = Staged(tables.bindings)
+        self.members = Staged(tables.members)
+        self.names = Staged(tables.names)
+        self.layers = Staged(tables.layers)
+        self.templates = Staged(tables.templates)
+        self.decorators = Staged(tables.decorators)
+        self.profile = profile
+        self.problems: list[StanchionError] = []
+        self.unlinked: list[Node] = []
+        self.wanted: list[Key] = []
+        self.displaces = False
+
+    def write_to(self, tables: Tables) -> None:
+        """Other threads read without a lock, so the order matters.
+
+        A key's decorators are there before its binding is, and that before any index names it.
+        """
+        if self.layers:
+            tables.bindings.update({k: n for k, n in self.bindings.items() if type(k) is LayerKey})
+            tables.layers.update(self.layers)
+        pairs = [(getattr(self, name), getattr(tables, name)) for name in tables._fields]
+        for staged, table in pairs:
+            if staged:
+                table.update(staged)
+        for staged, table in reversed(pairs):
+            for key in staged.removed.difference(staged):
+                del table[key]
+
+    def add_nodes(self, nodes: list[Node], replace: bool) -> list[Node]:
+        """Put each node under its keys. Returns those that got any."""
+        staged, base = self.bindings, self.bindings.base
+        placed, waiting, indexed = [], [], []
+        is_first = not base
+        for node in nodes:
+            if node.origin.yielding:
+                waiting.append(node)
+                continue
+            if not is_first and node.origin.scanned and self._has(node):
+                continue
+            placed.append(node)
+            for key in node.keys:
+                if key in staged or (not is_first and key in base):
+                    self._contest(key, node, replace)
+                else:
+                    staged[key] = node
+                if type(key) is not type:
+                    indexed.append(key)
+        self._index(indexed)
+        placed += self._add_yielding(waiting, replace)
+        self._settle_lists(replace)
+        return placed
+
+    def bind(self, node: Node) -> None:
+        """Add a node that was made on demand, whose keys are free."""
+        self.bindings.update(dict.fromkeys(node.keys, node))
+        self._index(node.keys)
+        self.unlinked.append(node)
+        self.decorate(node.keys)
+
+    def unbind(self, key: Key) -> None:
+        self.displaces = True
+        for each in key, *(self.layers.find(key) or ()):
+            self.bindings.put(each, None)
+        self.layers.put(key, None)
+        if isinstance(key, MemberKey | NamedKey):
+            table: Staged[Any] = self.members if isinstance(key, MemberKey) else self.names
+            table.put(key[0], tuple(other for other in table[key[0]] if other != key))
+
+    def add_templates(self, templates: list[Template], replace: bool) -> list[Template]:
+        """Returns those that are new to the graph."""
+        added: list[Template] = []
+        for template in templates:
+            rivals = self._rivals_of(template)
+            older = [rival for rival in rivals if rival not in added]
+            if template.model.origin.scanned and any(_keeps_out(o, template) for o in older):
+                continue
+            for rival in rivals:
+                if replace and rival in older:
+                    self._remove_template(rival)
+                elif rival.is_fallback is template.is_fallback:
+                    key = template.model.keys[0]
+                    self.problems.append(
+                        conflicts.twice(key, rival.model, template.model, self.profile)
+                    )
+            added.append(template)
+            for name in dict.fromkeys(map(family, template.model.keys)):
+                self.templates[name] = (*(self.templates.find(name) or ()), template)
+        for key, node in list(self.bindings.base.items()) if added else ():
+            if node.origin.template and self._is_outbid(key, node):
+                self.unbind(key)
+                self.wanted.append(list_of(key.port) if isinstance(key, MemberKey) else key)
+        return added
+
+    def template_for(self, key: Key) -> list[Template]:
+        """The generic component that fits the key most closely, or all that tie."""
+        offers = {
+            template: offer[0]
+            for template in self.templates.find(family(key)) or ()
+            if (offer := template.offer(key))
+        }
+        regular = [template for template in offers if not template.is_fallback] or [*offers]
+
+        def is_wider(one: Template, other: Template) -> bool:
+            return bool(one.offer(offers[other])) and not other.offer(offers[one])
+
+        return [one for one in regular if not any(is_wider(one, other) for other in regular)]
+
+    def member_templates(self, port: Key) -> list[Template]:
+        """The generic components that belong in the port's list."""
+        found = [t for t in self.templates.find(family(port)) or () if t.offer(port, member=True)]
+        regular = [template for template in found if not template.is_fallback]
+        rivals = port, list_of(port), *(self.members.find(port) or ())
+        return regular if regular or any(map(self._is_regular, rivals)) else found
+
+    def add_decorators(self, decorators: list[Decorator], replace: bool) -> list[Decorator]:
+        """Put them, and those that the graph has, around their keys. Returns the new ones."""
+        added = []
+        for decorator in decorators:
+            name = family(decorator.key)
+            others = list(self.decorators.find(name) or ())
+            for twin in [other for other in others if _is_same(other, decorator)]:
+                if decorator.model.origin.scanned:
+                    break
+                if not replace:
+                    conflict = conflicts.twice(decorator.key, twin.model, decorator.model, None)
+                    self.problems.append(conflict)
+                others.remove(twin)
+            else:
+                added.append(decorator)
+                self.decorators[name] = (*sorted([*others, decorator], key=attrgetter("priority")),)
+        if added or self.decorators.base:
+            self.decorate(self.bindings.all_keys() if added else [*self.bindings])
+        return added
+
+    def decorate(self, keys: Iterable[Key]) -> None:
+        """Give each key a layer for every decorator that wraps it."""
+        for key in keys:
+            if isinstance(key, LayerKey) or not (decorators := self.decorators.find(family(key))):
+                continue
+            before, layers = self.layers.find(key) or (), []
+            for decorator in decorators:
+                if (arguments := decorator.arguments_for(key)) is None:
+                    continue
+                layers.append(layer := LayerKey(key, decorator))
+                if layer not in before:
+                    self.bindings[layer] = node = decorator.around(key, arguments)
+                    self.unlinked.append(node)
+            if tuple(layers) != before:
+                self.layers.put(key, tuple(layers))
+                self.displaces |= key in self.bindings.base
+                for layer in set(before).difference(layers):
+                    self.bindings.put(layer, None)
+
+    def copy_dependents(self, users: Mapping[Key, Iterable[Key]]) -> dict[Node, Node]:
+        """Stage a copy of each node that reaches a changed key. Returns the originals by copy."""
+        copies: dict[Node, Node] = {}
+        staged, base = self.bindings, self.bindings.base
+        changed = [*staged, *staged.removed]
+        if self.templates:
+            changed += [key for key in list(users) if self._may_be_served(key)]
+        while changed:
+            key = changed.pop()
+            if isinstance(key, LayerKey):
+                changed.append(key.key)
+            elif isinstance(key, MemberKey):
+                changed.append(list_of(key.port))
+            elif isinstance(key, NamedKey):
+                changed.append(mapping_of(key.type))
+            for user in users.get(key, ()):
+                old = base.get(user)
+                if old is None or user in staged or user in staged.removed:
+                    continue
+                copy = old.unlinked()
+                copies[copy] = old
+                for own in old.keys:
+                    if own not in staged and staged.find(own) is old:
+                        staged[own] = copy
+                        changed.append(own)
+        return copies
+
+    def _has(self, node: Node) -> bool:
+        """Whether the graph has the same target under all of the node's keys."""
+        bound = self.bindings.base
+        return all(key in bound and bound[key].target == node.target for key in node.keys)
+
+    def _contest(self, key: Key, node: Node, replace: bool) -> None:
+        holder = self.bindings.find(key)
+        if holder and (key in self.bindings or not (replace or key in holder.origin.yielding)):
+            self.problems.append(conflicts.twice(key, holder, node, self.profile))
+        else:
+            self.bindings[key] = node
+            self.displaces = True
+
+    def _add_yielding(self, nodes: list[Node], replace: bool) -> list[Node]:
+        """Give each node the keys to which nothing else has a better claim."""
+        spares = Counter(node.origin.spare for node in nodes)
+        new = [node for node in nodes if not (node.origin.scanned and self._has_some(node))]
+        offers = sorted(
+            ((key, node) for node in new for key in node.keys), key=lambda o: _claim(*o)
+        )
+        got: dict[Node, list[Key]] = {}
+        for key, node in offers:
+            holder, claim = self.bindings.find(key), _claim(key, node)
+            if claim is _Claim.SPARE and (holder or spares[key] > 1):
+                continue
+            if claim is not _Claim.REGULAR and self._is_outranked(key, replace=replace):
+                continue
+            if holder is None:
+                self.bindings[key] = node
+            elif claim < _claim(key, holder) or (replace and key not in self.bindings):
+                self.bindings[key], self.displaces = node, True
+            else:
+                if claim is _claim(key, holder):
+                    self.problems.append(conflicts.twice(key, holder, node, self.profile))
+                continue
+            self._index([key])
+            got.setdefault(node, []).append(key)
+        for node, keys in got.items():
+            node.keys = tuple(key for key in node.keys if key in keys)
+        return [*got]
+
+    def _has_some(self, node: Node) -> bool:
+        bound = self.bindings.base
+        return any(key in bound and bound[key].target == node.target for key in node.keys)
+
+    def _is_regular(self, key: Key) -> bool:
+        """Whether the key is bound, and not to a fallback or a specialisation."""
+        node = self.bindings.find(key)
+        return node is not None and key not in node.origin.yielding
+
+    def _is_outranked(self, key: Key, *, replace: bool = False) -> bool:
+        """Whether a fallback must give up the key, because its port has another binding."""
+        if self._is_regular(key) and (key in self.bindings or not replace):
+            return True
+        if isinstance(key, NamedKey):
+            return False
+        port = unnamed(key)
+        rivals: list[Key] = [*(self.members.find(port) or ())]
+        if isinstance(key, MemberKey):
+            rivals += port, list_of(port)
+            if not all(template.is_fallback for template in self.member_templates(port)):
+                return True
+        return any(self._is_regular(rival) for rival in rivals if rival != key)
+
+    def _index(self, keys: Iterable[Key]) -> None:
+        members: dict[Key, list[Key]] = {}
+        names: dict[Key, list[Key]] = {}
+        for key in keys:
+            if isinstance(key, MemberKey | NamedKey):
+                (members if isinstance(key, MemberKey) else names).setdefault(key[0], []).append(
+                    key
+                )
+        table: Staged[Any]
+        for table, added in (self.members, members), (self.names, names):
+            for hint, more in added.items():
+                table[hint] = tuple(dict.fromkeys([*(table.find(hint) or ()), *more]))
+
+    def _settle_lists(self, replace: bool) -> None:
+        """A port has one binding, or members, or a whole list. Fallbacks make way for the rest."""
+        if not (self.members or self.members.base):
+            return
+        wholes = [] if replace else [*map(element_of, self.bindings)]
+        ports = [key for key in (*self.bindings, *wholes) if self.members.find(key)]
+        if self.templates:
+            ports += [port for port in self.members.base if family(port) in self.templates]
+        for port in dict.fromkeys([*self.members, *ports]):
+            members = self.members.find(port) or ()
+            for key in port, *members:
+                node = self.bindings.find(key)
+                if node and _is_fallback(key, node) and self._is_outranked(key):
+                    self.unbind(key)
+            if not (members := self.members.find(port) or ()):
+                continue
+            single, whole = self.bindings.find(port), self.bindings.find(list_of(port))
+            if single is not None and not single.origin.template:
+                self.problems.append(
+                    conflicts.single_and_multi(port, single, self.bindings[members[0]])
+                )
+            if whole is not None and (port in self.members or port in wholes):
+                self.problems.append(
+                    conflicts.list_and_multi(port, whole, self.bindings[members[0]])
+                )
+
+    def _rivals_of(self, template: Template) -> list[Template]:
+        """The generic components that serve just what this one does, for one of its keys."""
+        rivals: dict[Template, None] = {}
+        for key in template.model.keys:
+            for other in self.templates.find(family(key)) or ():
+                if isinstance(key, MemberKey):
+                    clash = _is_same(other, template)
+                else:
+                    offer = other.offer(key)
+                    clash = bool(offer and offer[1] and template.offer(offer[0]))
+                if clash:
+                    rivals[other] = None
+        return [*rivals]
+
+    def _remove_template(self, template: Template) -> None:
+        for name in dict.fromkeys(map(family, template.model.keys)):
+            self.templates.put(name, tuple(t for t in self.templates[name] if t is not template))
+
+    def _is_outbid(self, key: Key, node: Node) -> bool:
+        """Whether the specialisation would now be made from another generic component."""
+        if family(key) not in self.templates:
+            return False
+        if isinstance(key, MemberKey):
+            chosen = self.member_templates(key.port)
+            return all(each is not node.origin.template for each in chosen)
+        return self.template_for(key) != [node.origin.template]
+
+    def _may_be_served(self, wanted: Key) -> bool:
+        """Whether a new generic component could give the key, or something that is in it."""
+        return any(family(hint) in self.templates for hint in (wanted, *get_args(wanted)[-1:]))
+
+
+def _claim(key: Key, node: Node) -> _Claim:
+    origin = node.origin
+    if key not in origin.yielding:
+        return _Claim.REGULAR
+    if origin.template or key == origin.spare:
+        return _Claim.SPECIALISED if origin.template else _Claim.SPARE
+    return _Claim.FALLBACK if any(d.fallback for d in origin.declarations) else _Claim.INHERITED
+
+
+def _is_fallback(key: Key, node: Node) -> bool:
+    template = node.origin.template
+    return template.is_fallback if isinstance(template, Template) else key in node.origin.yielding
+
+
+def _is_same(one: Rule, other: Rule) -> bool:
+    return bool(one.model.target == other.model.target and one.model.keys == other.model.keys)
+
+
+def _keeps_out(held: Template, scanned: Template) -> bool:
+    """Whether a scan leaves things as they are: it has been here, or that was added by hand."""
+    return _is_same(held, scanned) or not (held.model.origin.scanned or held.is_fallback)

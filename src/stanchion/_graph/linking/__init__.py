@@ -1,0 +1,1 @@
+"""Finding the node for each parameter."""

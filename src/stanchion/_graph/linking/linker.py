@@ -1,0 +1,261 @@
+"""Finding the node for each parameter of each new node."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
+from operator import attrgetter, methodcaller
+from typing import Any
+
+from ..._declare.marks import Marks, marks_of
+from ..._declare.scope import FACTORY, SINGLETON
+from ...errors import ResolutionError, StanchionError
+from ..binding.catalogue import Catalogue
+from ..binding.draft import Draft
+from ..binding.specialising import Specialiser
+from ..model.node import Kind, Node
+from ..model.problems import problem
+from ..reading.keys import (
+    ArgumentKey,
+    InnerKey,
+    Key,
+    LayerKey,
+    ProviderKey,
+    SuppliedKey,
+    class_of,
+    collection_of,
+    describe,
+    is_port,
+    is_standard,
+    list_of,
+    mapping_of,
+    names_container,
+)
+from ..reading.signatures import EMPTY, Neighbours, Parameter, plain_hints, read_parameters
+from .missing import Lookalikes, not_found
+
+
+class Linker:
+    """Fills in ``needs``, ``keywords`` and ``wants``.
+
+    Attributes:
+        linked: Every node that it linked or made.
+        provided: What each provider node that it made provides.
+    """
+
+    def __init__(self, draft: Draft, inactive: Iterable[Marks]) -> None:
+        self._draft = draft
+        self._bindings = draft.bindings
+        self._catalogue = Catalogue(inactive)
+        self._unfilled: list[tuple[Node, Parameter]] = []
+        self.specialiser = Specialiser(draft)
+        self.linked: list[Node] = []
+        self.provided: dict[Node, Node] = {}
+
+    def link(self, nodes: list[Node], neighbours: Neighbours) -> None:
+        """Link these, and all that the draft has made or that they cause it to make."""
+        self.linked += nodes
+        draft = self._draft
+        has_layers = draft.layers or draft.layers.base
+        bound = self._outermost if has_layers else self._bindings.__getitem__
+        for node in nodes:
+            # Most constructors name bound classes and nothing else. A hint that is found as it
+            # stands needs no reading.
+            hints = plain_hints(node.target) if node.parameters is None else None
+            if hints is not None:
+                try:
+                    node.needs = node.after = tuple(map(bound, hints))
+                    node.wants = hints
+                    continue
+                except (KeyError, TypeError):
+                    pass
+            self._link_parameters(node, neighbours)
+            if draft.layers:
+                bound = self._outermost
+        while draft.unlinked:
+            self.linked.append(node := draft.unlinked.pop())
+            with self.specialiser.below(node):
+                self._link_parameters(node, neighbours)
+
+    def find(self, key: Key, *, optional: bool = False) -> Node | None:
+        """The node for a key. If ``optional``, an empty collection counts as missing."""
+        if self._bindings.find(key) or self.specialiser.bind(key):
+            return self._outermost(key)
+        if isinstance(key, InnerKey):
+            layers = self._draft.layers.find(key.inner.key) or ()
+            below = layers[: layers.index(key.inner)] if key.inner in layers else ()
+            return self._bindings.find(below[-1] if below else key.inner.key)
+        if isinstance(key, ArgumentKey):
+            return self.find(_underlying(key)) or self._constant(key, key.inner)
+        if isinstance(key, SuppliedKey):
+            return self._make(methodcaller("supplied", key.inner), key, Kind.SUPPLIED)
+        if isinstance(key, ProviderKey):
+            provided = self.find(key.inner, optional=optional)
+            if provided is None:
+                return None
+            node = self._make(methodcaller("provider", key.inner), key, Kind.PROVIDER)
+            self.provided[node] = provided
+            return node
+        if names_container(key):
+            return self._make(attrgetter("container"), key, Kind.PROVIDER)
+        return self._collect(key, optional)
+
+    def require(self, key: Key, user: Node, parameter: Parameter) -> None:
+        """Report it if a decorator's key is not bound, and has no members either."""
+        has_members = self.find(list_of(key), optional=True) or self._catalogue.has_multi(key)
+        if has_members or self._bindings.find(key) or self.specialiser.bind(key):
+            return
+        if self._collect(key, optional=False) is None:
+            self._unfilled.append((user, parameter._replace(key=key)))
+            return
+        what = f"{user.name} decorates {describe(key)}, which is gathered and not bound."
+        fix = f"To wrap each member, decorate {describe(collection_of(key)[1])}."
+        self._draft.problems.append(problem(ResolutionError, what, fix, at=user))
+
+    def problems(self) -> list[StanchionError]:
+        """An error for each parameter that could not be filled, with a path that leads to it."""
+        if not self._unfilled:
+            return []
+        users = {need: node for node in reversed(self.linked) for need in node.needs}
+        users.update({provided: provider for provider, provided in self.provided.items()})
+        found: list[StanchionError] = []
+        for node, parameter in self._unfilled:
+            if _underlying(parameter.key) in self.specialiser.refused:
+                continue
+            # Long paths are drawn shortened, and among very many problems are not followed.
+            path = {node: None}
+            limit = len(users) if len(found) < 20 else 20
+            while len(path) <= limit and (user := users.get(next(reversed(path)))):
+                if user in path:
+                    break
+                path[user] = None
+            found.append(self.not_found(parameter.key, node, parameter, [*reversed(path)]))
+        return found
+
+    def not_found(
+        self, key: Key, user: object, parameter: Parameter | None, path: list[Node]
+    ) -> StanchionError:
+        return not_found(key, user, parameter, path, self._draft, self._catalogue, self._bound)
+
+    @cached_property
+    def _bound(self) -> Lookalikes:
+        return Lookalikes(self._bindings.all_keys())
+
+    def _outermost(self, key: Key) -> Node:
+        layers = self._draft.layers.find(key)
+        return self._bindings[layers[-1] if layers else key]
+
+    def _link_parameters(self, node: Node, neighbours: Neighbours) -> None:
+        if node.parameters is None:
+            node.parameters = read_parameters(node.target, neighbours)
+        if isinstance(node.keys[0], LayerKey):
+            self._take_scope(node)
+        needs, keywords, wants = [], [], []
+        by_position = True
+        for parameter in node.parameters:
+            optional = parameter.default is not EMPTY
+            need = None
+            if parameter.key is not None:
+                wants += _watched(parameter.key)
+                self._bind_if_implicit(_underlying(parameter.key))
+                need = self.find(parameter.key, optional=optional)
+            if need is not None and parameter.problem is not None:
+                need, optional = None, False
+            if optional and need and need.kind is Kind.SUPPLIED and node.scope != SINGLETON:
+                need = self._supplied_or_default(need.keys[0], parameter.default)
+            if need is None and optional and not parameter.by_keyword:
+                need = self._constant(parameter.name, parameter.default)
+            if need is None:
+                by_position = False
+                if not optional:
+                    self._unfilled.append((node, parameter))
+                continue
+            needs.append(need)
+            by_position = by_position and parameter.by_position
+            if not by_position:
+                keywords.append(parameter.name)
+        node.needs = node.after = tuple(needs)
+        node.keywords = tuple(keywords)
+        node.wants = wants
+
+    def _take_scope(self, layer: Node) -> None:
+        """Give a decorator the scope of what it wraps, looking through aliases."""
+        wrapped, seen = self._bindings[layer.keys[0].key], set()
+        while wrapped.kind is Kind.ALIAS and wrapped.parameters and wrapped not in seen:
+            seen.add(wrapped)
+            key = wrapped.parameters[0].key
+            self.find(key)
+            wrapped = self._bindings.find(_underlying(key)) or wrapped
+        # A ready object that stands in for a component leaves its decorators as they were.
+        if wrapped.kind is not Kind.INSTANCE:
+            layer.scope = wrapped.scope
+
+    def _collect(self, key: Key, optional: bool) -> Node | None:
+        """The node for a collection of a port's multi adapters, or of its named bindings."""
+        shape, port = collection_of(key)
+        if shape is None:
+            return None
+        is_expected = is_port(port)
+        gather: Callable[..., Any]
+        if shape is dict:
+            # Nobody who writes dict[str, int] means all the integers that have a name.
+            cls = class_of(port)
+            if cls is not None and cls is port and is_standard(cls):
+                return None
+            named = self.specialiser.named(port)
+            keys, gather = named, partial(_by_name, [each.name for each in named])
+            canonical = mapping_of(port)
+        else:
+            keys = sorted(self.specialiser.members(port), key=attrgetter("priority"))
+            gather, canonical = partial(_in_order, shape), list_of(port)
+            is_expected = is_expected or bool(keys) or self._catalogue.has_multi(port)
+        if key != canonical and is_expected and self._bindings.find(canonical):
+            keys, gather = [canonical], shape  # All spellings follow the one that is bound.
+        if not keys and (optional or not is_expected):
+            return None
+        node = self._make(gather, key, Kind.LIST)
+        node.needs = node.after = tuple(map(self._outermost, keys))
+        node.wants = keys
+        return node
+
+    def _bind_if_implicit(self, key: Key) -> None:
+        marks = marks_of(key) if type(key) is type else None
+        if marks is not None and marks.implicit and self._bindings.find(key) is None:
+            self._draft.bind(Node(key, (key,), SINGLETON))
+
+    def _constant(self, key: Key, value: object) -> Node:
+        return self._make(lambda: value, key, Kind.DEFAULT)
+
+    def _supplied_or_default(self, key: SuppliedKey, default: object) -> Node:
+        """Not a ``SUPPLIED`` node, since a scope that lacks the value can build its user."""
+        node = self._make(methodcaller("get", key.inner, default), key, Kind.DEFAULT)
+        node.needs = node.after = (self._make(attrgetter("values"), key, Kind.PROVIDER),)
+        return node
+
+    def _make(self, target: Any, key: Key, kind: Kind) -> Node:
+        node = Node(target, (key,), FACTORY, kind)
+        self.linked.append(node)
+        return node
+
+
+def _in_order(shape: type, *members: object) -> object:
+    return shape(members)
+
+
+def _by_name(names: list[str], *members: object) -> dict[str, object]:
+    return dict(zip(names, members, strict=True))
+
+
+def _underlying(key: Key) -> Key:
+    while isinstance(key, ProviderKey):
+        key = key.inner
+    if isinstance(key, ArgumentKey):
+        return type[key.inner]
+    return key.inner.key if isinstance(key, InnerKey) else key
+
+
+def _watched(key: Key) -> list[Key]:
+    """The keys whose change would change what a parameter with this key gets."""
+    key = _underlying(key)
+    shape, port = collection_of(key)
+    return [key] if shape is None else [key, mapping_of(port) if shape is dict else list_of(port)]

@@ -1,0 +1,192 @@
+"""The error for a key that is not bound, with a guess at the mistake."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Awaitable, Coroutine, Iterable
+from typing import Any, get_args
+
+from ..._declare.marks import marks_of
+from ..._declare.profile import Profile
+from ..._declare.scope import SINGLETON
+from ...errors import AdapterNotFoundError, ResolutionError, ServiceNotFoundError, StanchionError
+from ..binding.catalogue import Catalogue
+from ..binding.draft import Draft
+from ..model.generics import family, match
+from ..model.node import Node
+from ..model.problems import IMPORT_IT, problem
+from ..reading.keys import (
+    Key,
+    LayerKey,
+    MemberKey,
+    NamedKey,
+    ProviderKey,
+    class_of,
+    collection_of,
+    describe,
+    is_port,
+    is_standard,
+    unnamed,
+    variables_in,
+)
+from ..reading.signatures import Parameter
+
+
+class Lookalikes:
+    """The bound keys by the name of their class. An index, as there may be many problems."""
+
+    def __init__(self, keys: Iterable[Key]) -> None:
+        self._by_name: dict[str, dict[Key, None]] = {}
+        for key in keys:
+            cls = class_of(key)
+            if cls is not None and not isinstance(key, MemberKey | LayerKey):
+                self._by_name.setdefault(cls.__name__, {})[key] = None
+
+    def of(self, cls: type) -> list[Key]:
+        return list(self._by_name.get(cls.__name__, ()))
+
+
+def not_found(
+    key: Key,
+    user: object,
+    parameter: Parameter | None,
+    path: list[Node],
+    draft: Draft,
+    catalogue: Catalogue,
+    bound: Lookalikes,
+) -> StanchionError:
+    """``user`` is the node or function that has the parameter, if one asked."""
+    who = user.name if isinstance(user, Node) else describe(user)
+    if parameter is not None and parameter.problem is not None:
+        what = f"Cannot fill the parameter {parameter.name!r} of {who}: {parameter.problem}."
+        return problem(ResolutionError, what, _unreadable(parameter), at=user, path=path)
+
+    while isinstance(key, ProviderKey):
+        key = key.inner
+    name, profile = describe(key), draft.profile
+    port = is_port(key) or any(offer.port is not None for _, offer in catalogue.offers(key))
+    what = f"Nothing is bound to {name}"
+    if port:
+        what = f"{name} has no adapter" + (f" in profile {profile}" if profile else "")
+    if parameter is not None:
+        what += f", and {who} needs it for its parameter {parameter.name!r}"
+    fix = _out_of_bounds(key, draft) or _declared_elsewhere(key, profile, catalogue)
+    fix = fix or _near_miss(key, bound) or _only_awaitable(key, draft)
+    if fix is None:
+        fix = _advice(key)
+        if not port and isinstance(user, Node) and user.scope != SINGLETON:
+            fix += f" If it comes from create_scope(values=...), write Supplied[{name}]."
+    error_type = AdapterNotFoundError if port else ServiceNotFoundError
+    return problem(error_type, f"{what}.", fix, at=user, path=[*path, name])
+
+
+def _unreadable(parameter: Parameter) -> str:
+    if parameter.name in ("self", "cls"):
+        return "Register the bound method, as in factory(TheClass.the_method), after the class."
+    if parameter.key is not None:
+        return "Build it in a @factory function."
+    if "is not defined" in (parameter.problem or ""):
+        return IMPORT_IT
+    return "Give it a hint that names a bound type, or a default."
+
+
+def _out_of_bounds(key: Key, draft: Draft) -> str | None:
+    for template in draft.templates.find(family(key)) or ():
+        for pattern in template.model.keys:
+            if limit := template.broken_limit(match(pattern, key) or {}):
+                return f"{template.model.name} serves {describe(pattern)}, but {limit}."
+    return None
+
+
+def _only_awaitable(key: Key, draft: Draft) -> str | None:
+    for awaitable in Awaitable[key], Coroutine[Any, Any, key]:
+        if node := draft.bindings.find(awaitable):
+            return f"{node.name} gives {describe(awaitable)}: to have it awaited, use `async def`."
+    return None
+
+
+def _declared_elsewhere(key: Key, profile: Profile | None, catalogue: Catalogue) -> str | None:
+    name = describe(key)
+    offers = catalogue.offers(key)
+    active = [(target, offer) for target, offer in offers if offer.active_in(profile)]
+    if any(offer.multi for _, offer in active):
+        return f"Its adapters are multi=True: ask for list[{name}]."
+    if active:
+        declined = [describe(t) for t, offer in active if offer.when and catalogue.was_left_out(t)]
+        if len(declined) == len(active):
+            return (
+                f"The when= of {' and of '.join(declined)} is false. "
+                "Change what it reads, or declare a component with fallback=True."
+            )
+        target, offer = next(each for each in active if describe(each[0]) not in declined)
+        return (
+            f"{describe(target)} is declared at {offer.site.filename}:{offer.site.lineno}, but "
+            "this container did not take it: add it to components=, or its package to packages=."
+        )
+    if offers:
+        where = [f"{p} ({describe(target)})" for target, offer in offers for p in offer.profiles]
+        return f"Profiles that have one: {', '.join(where)}. Declare one for {profile!r} too."
+    marks = marks_of(key) if isinstance(key, type) else None
+    ports = [describe(d.port) for d in marks.declarations if d.port is not None] if marks else []
+    if marks and ports and all(d.wraps for d in marks.declarations):
+        return f"{name} is a decorator, which stands in for what it wraps: ask for {ports[0]}."
+    if ports:
+        return f"{name} is an adapter, keyed by its port: ask for {' or '.join(ports)}."
+    return None
+
+
+def _near_miss(key: Key, bound: Lookalikes) -> str | None:
+    cls = class_of(key)
+    if cls is None:
+        return None
+    others = bound.of(cls)
+    if cls.__module__ == "builtins":  # Dsn has nothing to do with another NewType of str.
+        others = [other for other in others if unnamed(other) == unnamed(key)]
+    similar = [describe(other) for other in others if class_of(other) is cls]
+    if similar:
+        return f"Did you mean {' or '.join(similar[:5])}?"
+    twin = next(filter(None, map(class_of, others)), None)
+    if twin is None:
+        return None
+    ours, theirs = (f"{c.__module__}.{c.__qualname__}" for c in (cls, twin))
+    if ours == theirs:
+        return f"Another class that is also {ours} is bound: it was defined or imported twice."
+    return f"That is {ours}. What is bound is {theirs}: check the import."
+
+
+def _advice(key: Key) -> str:
+    hint, name = unnamed(key), describe(unnamed(key))
+    naming = f"name={key.name!r}" if isinstance(key, NamedKey) else ""
+    cls, arguments = class_of(hint), get_args(hint)
+    if hasattr(hint, "__supertype__"):
+        return f"Bind a value with instances={{{name}: ...}}, or return one from a @factory."
+    if variables := variables_in(hint):
+        return (
+            f"Say what {describe(variables[0])} stands for: ask for TheClass[Something]. "
+            "To serve each one that is asked for, declare it with @service or component()."
+        )
+    if hint is Any or (cls is None and arguments):
+        return "That hint names no one type: use a class, a Protocol or a NewType, or a default."
+    if inspect.isroutine(hint):
+        return "A factory is keyed by its return hint: ask for that type."
+    if cls is None:
+        return "A key is a type, such as a class, a Protocol or a NewType."
+    if cls.__module__.startswith("stanchion._container"):
+        return "A scope is not injected. Ask for the Container, or for a Provider[...] of a key."
+    if not is_standard(cls):
+        if is_port(hint):
+            return f"Declare one with @adapter.for_({', '.join(filter(None, [name, naming]))})."
+        decorator = f"@service({naming})" if naming else "@service"
+        return f"Declare it with {decorator}, return it from a @factory, or give it in instances=."
+    if issubclass(cls, Iterable) and arguments:
+        element = describe(arguments[0])
+        shape, held = collection_of(hint)
+        if shape is None and is_port(arguments[0]):
+            return f"For all multi=True adapters, ask for list[{element}]."
+        if (item := class_of(held)) and not is_standard(item):
+            option = "name=..." if shape is dict else "multi=True"
+            return f"Declare its members with @adapter.for_({describe(held)}, {option})."
+    return (
+        "The container makes up no values: give the parameter a default, or bind one with "
+        "instances= or a @factory, under a NewType that says which one is meant."
+    )

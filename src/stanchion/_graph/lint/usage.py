@@ -1,0 +1,60 @@
+"""Whether a program does anything by hand with a class, as far as its source shows."""
+
+from __future__ import annotations
+
+import ast
+import sys
+from collections.abc import Iterator
+from types import FrameType, ModuleType
+
+from ..reading.source import source_of
+
+# Asking about a class puts it to no use.
+_QUESTIONS = {"aresolve", "explain", "is_registered", "isinstance", "provider", "resolve"}
+
+
+def is_put_to_use(cls: type, declared_at: tuple[str, int]) -> bool:
+    """Whether it is called, passed or stored: where it is defined, imported, or by our callers."""
+    filename, line = declared_at
+    source = source_of(filename)
+    if "<locals>" in cls.__qualname__:
+        around = [f for f in source.functions.values() if f.lineno < line <= (f.end_lineno or 0)]
+        trees: list[ast.AST] = [*around]
+    else:
+        trees = [source_of(each).tree for each in {filename, *_files_that_may_use(cls)}]
+    return any(_uses(tree, cls.__name__) for tree in trees)
+
+
+def _files_that_may_use(cls: type) -> Iterator[str]:
+    package = cls.__module__.partition(".")[0]
+    home = sys.modules.get(cls.__module__)
+    for name, module in list(sys.modules.items()):
+        names = vars(module) if type(module) is ModuleType else {}
+        if name.partition(".")[0] not in sys.stdlib_module_names and names.get("__file__"):
+            wanted = (cls, home, sys.modules.get(package))
+            if any(value is each for value in list(names.values()) for each in wanted if each):
+                yield names["__file__"]
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        if cls.__name__ in frame.f_code.co_names:
+            yield frame.f_code.co_filename
+        frame = frame.f_back
+
+
+def _uses(tree: ast.AST, name: str) -> bool:
+    pending = [tree]
+    while pending:
+        match node := pending.pop():
+            case ast.Name(found, ast.Load()) | ast.Attribute(_, found, ast.Load()) if found == name:
+                return True
+            case ast.alias(found, str()) if found == name:  # From here on it has another name.
+                return True
+            case ast.Attribute(ast.Name()) | ast.arg() | ast.Subscript(ast.Name(), ast.Name()):
+                pass  # One of its attributes, a hint, or container[TheClass].
+            case ast.Call(ast.Name(called) | ast.Attribute(_, called)) if called in _QUESTIONS:
+                pass
+            case ast.AnnAssign(value=value):
+                pending += [value] if value else []
+            case _:
+                pending += ast.iter_child_nodes(node)
+    return False

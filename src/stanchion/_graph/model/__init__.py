@@ -1,0 +1,1 @@
+"""Nodes, and the tables that hold them."""

@@ -1,0 +1,224 @@
+"""A node: one thing that the container can build, and what it is built from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass
+from enum import Enum
+from itertools import count
+from typing import Any, NamedTuple, TypeVar
+
+from ..._declare.marks import Declaration, Lifecycle, Rhythm, marks_behind
+from ..reading.hints import module_namespace
+from ..reading.keys import Key, describe
+from ..reading.signatures import Parameter, innermost
+from ..reading.source import source_of
+
+T = TypeVar("T")
+
+new_slot = count(1).__next__
+
+
+class Kind(Enum):
+    """Where a node's value comes from."""
+
+    COMPONENT = "component"  # A user's class or function.
+    INSTANCE = "instance"  # A ready object.
+    ALIAS = "alias"  # Its one dependency, under another key.
+    LIST = "list"  # A collection of the multi adapters or named bindings of a port.
+    DEFAULT = "default"  # A default that cannot be left out of the call, or a type argument.
+    PROVIDER = "provider"  # For these two, the target is called with the container or scope.
+    SUPPLIED = "supplied"
+
+
+class Form(Enum):
+    """How a resource is set up and torn down."""
+
+    CLASS = "class"
+    COROUTINE = "coroutine"
+    CONTEXT = "context"  # A generator or a context manager.
+    ASYNC_CONTEXT = "async context"
+    THREAD = "thread"  # As CONTEXT, in a thread of its own.
+
+
+@dataclass(frozen=True, slots=True)
+class Recipe:
+    """All that the runtime must know to run a resource.
+
+    Attributes:
+        bare: The target gives the value itself, which needs no tear-down.
+        entered: It has ``enter=True``, so the context manager may be the value itself.
+    """
+
+    form: Form
+    settings: Lifecycle
+    takes_outcome: bool = False
+    background: tuple[tuple[str, Rhythm], ...] = ()
+    bare: bool = False
+    entered: bool = False
+
+
+class Origin(NamedTuple):
+    """How a node came to be bound.
+
+    Attributes:
+        scanned: A scan found it. One that was added by hand wins over later scans.
+        declarations: The active ones that it was made from, unless it is a plain service.
+        yielding: The keys that it gives up to any other binding, as a fallback does.
+        spare: One of those, which it also gives up to a fallback.
+        template: The generic component that it is a specialisation of.
+    """
+
+    scanned: bool = False
+    declarations: tuple[Declaration, ...] = ()
+    yielding: frozenset[Key] = frozenset()
+    spare: Key = None
+    template: object = None
+
+
+BY_HAND, BY_SCAN = Origin(), Origin(scanned=True)
+
+
+class Node:
+    """Nodes do not change once they are in a graph. A change replaces them with copies.
+
+    Attributes:
+        target: What is called with the values of ``needs``.
+        keys: The keys that it was bound to.
+        slot: What its instance is cached under. A copy keeps the slot, and so the instance,
+            unless the change evicts it.
+        resource: How to run it, if it is a resource.
+        parameters: The target's parameters, once they have had to be read in full.
+        wants: The keys that it looked for, found or not.
+        needs: One node for each argument. The last ones are passed as ``keywords``.
+        after: What must be started before it and outlive it: ``needs``, but for a provider
+            what it provides, less any cycle.
+        level: The length of the longest chain of resources that ends in or below it.
+        depth: The rank of the innermost scope that it needs. 0 is the container.
+    """
+
+    __slots__ = (
+        "_name",
+        "after",
+        "depth",
+        "keys",
+        "keywords",
+        "kind",
+        "level",
+        "needs",
+        "origin",
+        "parameters",
+        "resource",
+        "scope",
+        "slot",
+        "target",
+        "wants",
+    )
+
+    def __init__(
+        self,
+        target: Callable[..., Any],
+        keys: tuple[Key, ...],
+        scope: str,
+        kind: Kind = Kind.COMPONENT,
+        resource: Recipe | None = None,
+    ) -> None:
+        self.target = target
+        self.keys = keys
+        self.scope = scope
+        self.kind = kind
+        self.resource = resource
+        self.origin = BY_HAND
+        self.slot: Hashable = new_slot()
+        self.parameters: tuple[Parameter, ...] | None = None
+        self.wants: Iterable[Key] = ()
+        self.needs: tuple[Node, ...] = ()
+        self.after: tuple[Node, ...] = ()
+        self.keywords: tuple[str, ...] = ()
+        self.level = -1
+        self.depth = 0
+
+    def unlinked(self) -> Node:
+        """A copy to be linked again."""
+        copy = Node(self.target, self.keys, self.scope, self.kind, self.resource)
+        copy.slot = self.slot
+        copy.origin = self.origin
+        copy.parameters = self.parameters
+        return copy
+
+    @property
+    def name(self) -> str:
+        try:
+            return self._name
+        except AttributeError:
+            self._name: str = self._find_name()
+            return self._name
+
+    def _find_name(self) -> str:
+        if self.kind is not Kind.COMPONENT:
+            return describe(self.keys[0])
+        if type(self.target) is type:
+            return self.target.__name__
+        named = hasattr(self.target, "__name__")
+        name = describe(self.target if named else innermost(self.target))
+        return describe(self.keys[0]) if name == "<lambda>" else name
+
+    @property
+    def location(self) -> tuple[str, int] | None:
+        """The file and line of its declaration."""
+        if self.origin.declarations:
+            return self.origin.declarations[0].site.place
+        return location_of(self.target) if self.kind is Kind.COMPONENT else None
+
+    def __repr__(self) -> str:
+        return f"<Node {self.name}>"
+
+
+def location_of(target: Any) -> tuple[str, int] | None:
+    marks = marks_behind(target)
+    if marks is not None:
+        return marks.declarations[0].site.place
+    inner = innermost(target)
+    if isinstance(inner, type):
+        file = module_namespace(inner.__module__).get("__file__")
+        line = vars(inner).get("__firstlineno__")  # From Python 3.13.
+        init = getattr(vars(inner).get("__init__"), "__code__", None)
+        # Finding the class statement means parsing its file, so settle for its constructor.
+        if line is None and init is not None and init.co_filename == file:
+            line = init.co_firstlineno
+        if line is None and file:
+            line = source_of(file).classes.get(inner.__qualname__)
+        return (file, line) if file and line else None
+    code = getattr(inner, "__code__", None)
+    return None if code is None else (code.co_filename, code.co_firstlineno)
+
+
+def reachable(roots: Iterable[T], edges: Callable[[T], Iterable[T]]) -> Iterator[T]:
+    """The roots and all that they lead to, once each, every node after those it leads to."""
+    seen: set[T] = set()
+    stack: list[tuple[T | None, Iterator[T]]] = [(None, iter(roots))]
+    while stack:
+        for child in stack[-1][1]:
+            if child not in seen:
+                seen.add(child)
+                stack.append((child, iter(edges(child))))
+                break
+        else:
+            node = stack.pop()[0]
+            if node is not None:
+                yield node
+
+
+def is_container(node: Node) -> bool:
+    """Whether it stands for the `Container` itself."""
+    return node.kind is Kind.PROVIDER and isinstance(node.keys[0], type)
+
+
+def takes_container(node: Node) -> bool:
+    return any(map(is_container, node.needs))
+
+
+def nearest_resources(node: Node) -> list[Node]:
+    """The resources that the node comes after, directly or through plain components."""
+    below = reachable(node.after, lambda n: n.after if n.level and not n.resource else ())
+    return [other for other in below if other.resource]

@@ -1,0 +1,185 @@
+"""Components that are not one node, but make a node for each key that they apply to."""
+
+from __future__ import annotations
+
+from typing import Any, get_origin
+
+from ..._declare.scope import FACTORY
+from ...errors import ResolutionError
+from ..reading.hints import OPEN
+from ..reading.keys import (
+    InnerKey,
+    Key,
+    LayerKey,
+    MemberKey,
+    NamedKey,
+    ProviderKey,
+    describe,
+    unnamed,
+    variables_in,
+)
+from ..reading.signatures import EMPTY, Neighbours, Parameter, read_parameters
+from .generics import Arguments, broken_limit, family, match, substitute, variables_of
+from .node import Node
+from .problems import problem
+
+
+class Rule:
+    """What a generic component and a decorator have in common.
+
+    Attributes:
+        model: What its nodes are copied from. It is never bound itself.
+        parameters: The target's parameters, with their type variables left in.
+    """
+
+    def __init__(self, model: Node, neighbours: Neighbours) -> None:
+        self.model = model
+        self.parameters = read_parameters(model.target, neighbours, OPEN)
+        self._neighbours = neighbours
+
+    def broken_limit(self, arguments: Arguments) -> str | None:
+        return broken_limit(arguments, self.model.target, self._neighbours)
+
+    def probe(self) -> Node:
+        """A node with what every one of its nodes will need, to be checked and thrown away."""
+        node = self._copy(self.model.target, self.model.keys)
+        node.parameters = tuple(p for p in self.parameters if not variables_in(p.key))
+        return node
+
+    def _node(self, keys: tuple[Key, ...], arguments: Arguments) -> Node:
+        target = self.model.target
+        if arguments and get_origin(target):
+            target = substitute(target, arguments)
+        elif variables_of(target) and set(variables_of(target)) <= arguments.keys():
+            target = substitute(target[variables_of(target)], arguments)  # type: ignore[index]
+        node = self._copy(target, keys)
+        node.parameters = read_parameters(target, self._neighbours, arguments)
+        return node
+
+    def _copy(self, target: Any, keys: tuple[Key, ...]) -> Node:
+        node = Node(target, keys, self.model.scope, resource=self.model.resource)
+        node.origin = self.model.origin
+        return node
+
+
+class Template(Rule):
+    """A generic class or factory. The keys of its model are patterns, such as ``Repo[T]``.
+
+    Attributes:
+        bare: The keys as they were written, such as ``Repo``, which it serves with no arguments.
+    """
+
+    def __init__(self, model: Node, bare: tuple[Key, ...], neighbours: Neighbours) -> None:
+        super().__init__(model, neighbours)
+        self.bare = bare
+
+    @property
+    def is_fallback(self) -> bool:
+        return bool(self.model.origin.yielding)
+
+    @property
+    def needs_arguments(self) -> bool:
+        bare = read_parameters(self.model.target, self._neighbours)
+        return any(p.default is EMPTY and variables_in(p.key) for p in bare)
+
+    def offer(self, key: Key, *, member: bool = False) -> tuple[Key, Arguments] | None:
+        """The pattern that serves the key, or a ``member`` of its list, and with what arguments."""
+        for pattern, bare in zip(self.model.keys, self.bare, strict=True):
+            if isinstance(pattern, MemberKey) is not member:
+                continue
+            arguments = match(pattern, key)
+            if arguments is not None and not self.broken_limit(arguments):
+                return pattern, arguments
+            if key == (bare.port if member else bare):
+                return pattern, {}
+        return None
+
+    def keys_for(self, arguments: Arguments) -> list[Key]:
+        """All the keys that share the instance which has these arguments."""
+        if not arguments:
+            return list(self.bare)
+        known = (key for key in self.model.keys if set(variables_in(key)) <= arguments.keys())
+        return [substitute(key, arguments) for key in known]
+
+    def specialise(self, keys: tuple[Key, ...], arguments: Arguments) -> Node:
+        node = self._node(keys, arguments)
+        node.origin = node.origin._replace(yielding=frozenset(keys), template=self)
+        return node
+
+
+class Decorator(Rule):
+    """One use of ``@decorates``.
+
+    Attributes:
+        key: What it wraps, which is a pattern if it is generic.
+        wrapped: The parameters that get the wrapped value.
+
+    Raises:
+        ResolutionError: It has no such parameter.
+    """
+
+    def __init__(self, model: Node, priority: int, neighbours: Neighbours) -> None:
+        super().__init__(model, neighbours)
+        self.priority = priority
+        [self.key] = model.keys
+        self.wrapped = self._find_wrapped()
+        self._hinted = _provided(self.wrapped[0].key)
+        if isinstance(self.key, NamedKey):
+            self._hinted = NamedKey(unnamed(self._hinted), self.key.name)
+        if variables_of(unnamed(self.key)) and variables_in(self._hinted):
+            self.key = self._hinted
+
+    def arguments_for(self, key: Key) -> Arguments | None:
+        """What its type variables stand for around that key, or None if it does not wrap it."""
+        arguments = match(self.key, key)
+        if arguments is None:
+            return {} if key == self.model.keys[0] else None
+        arguments |= match(self._hinted, key) or {}
+        return None if self.broken_limit(arguments) else arguments
+
+    def around(self, key: Key, arguments: Arguments) -> Node:
+        """Its node for one key. The scope is settled when that is linked."""
+        layer = LayerKey(key, self)
+        node = self._node((layer,), arguments)
+        inner = {p.name: InnerKey(layer) for p in self.wrapped}
+        node.parameters = tuple(
+            p._replace(key=_lazy_like(p.key, inner[p.name])) if p.name in inner else p
+            for p in node.parameters or ()
+        )
+        return node
+
+    def probe(self) -> Node:
+        node = super().probe()
+        node.parameters = tuple(p for p in node.parameters or () if p not in self.wrapped)
+        node.scope, node.resource = FACTORY, None  # Its scope is not known yet.
+        return node
+
+    def _find_wrapped(self) -> list[Parameter]:
+        key, hint = self.key, unnamed(self.key)
+
+        def is_generic_form(asked: Key) -> bool:
+            is_open = variables_in(asked) or variables_in(hint)
+            return bool(is_open) and family(asked) is family(hint)
+
+        for lazy in False, True:
+            candidates = [p for p in self.parameters if isinstance(p.key, ProviderKey) is lazy]
+            for fits in (lambda k: k == key), (lambda k: k == hint), is_generic_form:
+                asked = next(filter(fits, (_provided(p.key) for p in candidates)), None)
+                if asked is not None:
+                    return [p for p in candidates if _provided(p.key) == asked]
+        unread = [f" For {p.name!r}, {p.problem}." for p in self.parameters if p.problem]
+        raise problem(
+            ResolutionError,
+            f"{self.model.name} decorates {describe(key)}, but has no parameter with that hint."
+            + "".join(unread),
+            f"Add one, such as `inner: {describe(hint)}`, to get the value that it wraps.",
+            at=self.model,
+        )
+
+
+def _provided(key: Key) -> Key:
+    return key.inner if isinstance(key, ProviderKey) else key
+
+
+def _lazy_like(model: Key, key: Key) -> Key:
+    return ProviderKey(key) if isinstance(model, ProviderKey) else key

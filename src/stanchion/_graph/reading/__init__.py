@@ -1,0 +1,1 @@
+"""Reading users' hints and signatures."""

@@ -1,0 +1,226 @@
+"""The one place where a hint becomes a key."""
+
+from __future__ import annotations
+
+import builtins
+import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import InitVar
+from functools import lru_cache
+from types import CodeType, UnionType
+from typing import (
+    Annotated,
+    Any,
+    Final,
+    ForwardRef,
+    Literal,
+    TypeVar,
+    Union,
+    cast,
+    get_args,
+    get_origin,
+)
+
+from ..._declare.markers import FromScope, Named, Provider
+from ..._declare.registry import main_version, twins_of_main
+from .keys import KEY_TYPES, Key, NamedKey, ProviderKey, SuppliedKey, list_of
+
+_SELF = ("typing.Self", "typing_extensions.Self")
+
+
+class UnreadableHint(TypeError):
+    """A hint that names no key. The message says why, as the end of a sentence."""
+
+
+class _EveryVariable(dict[Any, Any]):
+    def __contains__(self, variable: object) -> bool:
+        return True
+
+    def __missing__(self, variable: object) -> object:
+        return variable
+
+
+OPEN: Mapping[Any, Any] = _EveryVariable()
+"""As ``arguments``, keeps each type variable as it is, even one that has a default."""
+
+
+class Namespace:
+    """The names that a string hint may use: those visible where it was written.
+
+    Args:
+        module: The globals of the module.
+        owner: The class or function that the hint belongs to.
+        local_names: Those of the functions that the owner is defined in, innermost first.
+        neighbours: Classes by module and qualified name, for when those functions have returned.
+        arguments: What the owner's type variables stand for.
+        self_type: What ``Self`` stands for.
+    """
+
+    __slots__ = ("_local_names", "_module", "_neighbours", "_owner", "arguments", "self_type")
+
+    def __init__(
+        self,
+        module: dict[str, Any],
+        owner: Any = None,
+        local_names: Iterable[Mapping[str, Any]] = (),
+        neighbours: Mapping[tuple[str, str], Any] | None = None,
+        arguments: Mapping[Any, Any] | None = None,
+        self_type: Any = None,
+    ) -> None:
+        self._module = module
+        self._owner = owner
+        self._local_names = local_names
+        self._neighbours = neighbours
+        self.arguments = {} if arguments is None else arguments
+        self.self_type = self_type
+
+    def opened(self) -> Namespace:
+        """The same names, with the type variables left in."""
+        return Namespace(self._module, self._owner, self._local_names, self._neighbours, OPEN)
+
+    def __getitem__(self, name: str) -> Any:
+        owner = self._owner
+        for parameter in getattr(owner, "__type_params__", ()):
+            if parameter.__name__ == name:
+                return parameter
+        qualname: str = getattr(owner, "__qualname__", "")
+        # Of a class's members only nested classes count: in `date: date = None`, not the default.
+        member: Any = getattr(owner, "__dict__", {}).get(name)
+        if issubclass(type(member), type) and member.__qualname__ == f"{qualname}.{name}":
+            return member
+        for local_names in self._local_names:
+            if name in local_names:
+                return local_names[name]
+        while self._neighbours is not None and "<locals>" in qualname:
+            qualname = qualname.rpartition(".<locals>")[0]
+            found = self._neighbours.get((owner.__module__, f"{qualname}.<locals>.{name}"))
+            if found is not None:
+                return found
+        for names in self._module, vars(builtins):
+            if name in names:
+                return names[name]
+        if member is None:
+            raise KeyError(name)
+        return member
+
+    def evaluate(self, text: str) -> Any:
+        try:
+            return eval(_compile(text), self._module, self)  # type: ignore[arg-type]
+        except NameError as error:
+            raise UnreadableHint(f"its hint {text!r} cannot be read: {error}") from error
+        except Exception as error:
+            raise UnreadableHint(f"its hint {text!r} cannot be read: {error!r}") from error
+
+
+def module_namespace(name: str | None) -> dict[str, Any]:
+    return getattr(sys.modules.get(name or ""), "__dict__", {})
+
+
+def key_of(hint: Any, name: str | None = None, namespace: Namespace | None = None) -> Key:
+    """The key that a hint asks for. Hints that mean the same give equal keys.
+
+    Raises:
+        UnreadableHint: It names something that does not exist, or cannot be a key.
+    """
+    # Not isinstance, which list[int] passes on Python 3.10.
+    if issubclass(type(hint), type) and name is None and not twins_of_main and hint is not Provider:
+        return hint
+    if isinstance(hint, KEY_TYPES):
+        return hint
+    key = _peel(expand(hint, namespace), name)
+    try:
+        hash(key)
+    except TypeError:
+        raise UnreadableHint(f"{hint!r} is not hashable, so it cannot be a key") from None
+    return key
+
+
+def expand(hint: Any, namespace: Namespace | None, within: tuple[Any, ...] = ()) -> Any:
+    """Spell a hint out: no strings, aliases or known type variables are left at any depth."""
+    if any(hint is outer or (isinstance(hint, str) and hint == outer) for outer in within):
+        return hint  # A recursive alias.
+    if isinstance(hint, str | ForwardRef):
+        return expand(_evaluate(hint, namespace), namespace, (*within, hint))
+    if isinstance(hint, TypeVar):
+        if namespace and hint in namespace.arguments:
+            return namespace.arguments[hint]
+        if getattr(hint, "has_default", bool)():
+            return expand(cast(Any, hint).__default__, namespace, (*within, hint))
+        return hint
+    if isinstance(hint, list):  # The parameters of a Callable.
+        return [expand(item, namespace, within) for item in hint]
+    if isinstance(hint, InitVar):
+        return expand(hint.type, namespace, within)
+    origin, arguments = get_origin(hint), get_args(hint)
+    alias = origin or hint
+    if type(alias).__name__ == "TypeAliasType":
+        if any(alias is outer for outer in within):
+            return hint
+        given = [expand(argument, namespace, within) for argument in arguments]
+        bound = dict(zip(alias.__type_params__, given, strict=False))
+        inside = Namespace(module_namespace(alias.__module__), arguments=bound)
+        try:
+            value = alias.__value__
+        except NameError as error:
+            raise UnreadableHint(f"the alias {alias.__name__} cannot be read: {error}") from error
+        return expand(value, inside, (*within, alias))
+    if namespace and namespace.self_type and repr(hint) in _SELF:
+        return namespace.self_type
+    if origin is None:
+        return main_version(hint) if twins_of_main else hint
+    if origin is Literal or not arguments:
+        return hint
+    if origin is Annotated:
+        return Annotated[(expand(arguments[0], namespace, within), *arguments[1:])]
+    expanded = tuple(expand(argument, namespace, within) for argument in arguments)
+    if origin is Final:
+        return expanded[0]
+    try:
+        generic = Union if origin is UnionType else main_version(origin)
+        return generic[expanded if len(expanded) > 1 else expanded[0]]
+    except TypeError:
+        return hint
+
+
+def _evaluate(hint: str | ForwardRef, namespace: Namespace | None) -> Any:
+    text = hint if isinstance(hint, str) else hint.__forward_arg__
+    if namespace is None:
+        raise UnreadableHint(f"a key is a type, not the string {text!r}")
+    if sys.version_info >= (3, 14) and isinstance(hint, ForwardRef):
+        try:
+            return hint.evaluate()  # It may know a closure that the namespace does not.
+        except Exception:
+            pass
+    return namespace.evaluate(text)
+
+
+def _peel(hint: Any, name: str | None) -> Key:
+    supplied = False
+    while True:
+        origin, arguments = get_origin(hint), get_args(hint)
+        if origin is Annotated:
+            hint, *metadata = arguments
+            for item in reversed(metadata):
+                supplied = supplied or item is FromScope
+                if name is None and isinstance(item, Named):
+                    name = item.name
+        elif origin in (Union, UnionType) and type(None) in arguments:
+            hint = Union[tuple(a for a in arguments if a is not type(None))]  # noqa: UP007
+        else:
+            break
+    if hint is Provider:
+        raise UnreadableHint("a Provider must say what it provides: write Provider[T]")
+    if origin is Provider and not supplied:
+        return ProviderKey(_peel(arguments[0], name))
+    if origin is list and len(arguments) == 1 and get_origin(arguments[0]) is Annotated:
+        element = _peel(arguments[0], None)
+        if isinstance(element, NamedKey):
+            element, name = element.type, name or element.name
+        hint = list_of(element)
+    key = hint if name is None else NamedKey(hint, name)
+    return SuppliedKey(key) if supplied else key
+
+
+@lru_cache(maxsize=1024)
+def _compile(text: str) -> CodeType:
+    return compile(text.strip(), "<hint>", "eval")

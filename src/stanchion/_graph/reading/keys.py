@@ -1,0 +1,220 @@
+"""Keys: what a binding is stored under. A plain key is the type itself."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from abc import ABC
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+from types import UnionType
+from typing import (
+    Annotated,
+    Any,
+    Literal,
+    NamedTuple,
+    TypeAlias,
+    TypeVar,
+    Union,
+    get_args,
+    get_origin,
+)
+
+from ..._declare.markers import Named
+
+Key: TypeAlias = Any
+
+
+class NamedKey(NamedTuple):
+    type: Key
+    name: str
+
+
+class _Wrapper:
+    __slots__ = ("inner",)
+
+    def __init__(self, inner: Hashable) -> None:
+        self.inner: Key = inner
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and bool(other.inner == self.inner)
+
+    def __hash__(self) -> int:
+        return hash((type(self), self.inner))
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+
+class ProviderKey(_Wrapper):
+    """``Provider[inner]``."""
+
+    __slots__ = ()
+
+
+class SuppliedKey(_Wrapper):
+    """``Supplied[inner]``."""
+
+    __slots__ = ()
+
+
+class ArgumentKey(_Wrapper):
+    """``type[T]``, where ``T`` stands for ``inner``."""
+
+    __slots__ = ()
+
+
+class InnerKey(_Wrapper):
+    """What the `LayerKey` ``inner`` wraps. If that has no decorator, its key's own binding."""
+
+    __slots__ = ()
+
+
+class LayerKey(NamedTuple):
+    """The place of one decorator around ``key``."""
+
+    key: Key
+    decorator: Hashable
+
+
+class MemberKey(NamedTuple):
+    """The place of one ``multi=True`` adapter in ``list[port]``."""
+
+    port: Key
+    adapter: Any
+    priority: int
+
+
+_COMPOSITE = (NamedKey, MemberKey, LayerKey)
+KEY_TYPES = (NamedKey, ProviderKey, SuppliedKey, MemberKey, ArgumentKey, InnerKey, LayerKey)
+
+
+def list_of(key: Key) -> Key:
+    return list[key]
+
+
+def mapping_of(key: Key) -> Key:
+    return dict[str, key]
+
+
+def collection_of(key: Key) -> tuple[type | None, Key]:
+    """If the key could be a collection of bindings: the class to build, and what it holds."""
+    origin: Any = get_origin(key)
+    arguments = get_args(key)
+    if origin in (list, Sequence) and len(arguments) == 1:
+        return list if origin is list else tuple, arguments[0]
+    if origin is tuple and arguments[1:] == (...,):
+        return tuple, arguments[0]
+    if origin in (dict, Mapping) and len(arguments) == 2 and arguments[0] is str:
+        return dict, arguments[1]
+    return None, None
+
+
+def element_of(key: Key) -> Key | None:
+    """``T`` if the key is ``list[T]``."""
+    origin: Any = get_origin(key)
+    return next(iter(get_args(key)), None) if origin is list else None
+
+
+def unnamed(key: Key) -> Key:
+    """The type that a binding's key promises."""
+    while isinstance(key, _COMPOSITE):
+        key = key[0]
+    return key
+
+
+def variables_in(key: Key) -> list[Any]:
+    """The type variables in a key, once each."""
+    if issubclass(type(key), type):
+        return []
+    if isinstance(key, TypeVar):
+        return [key]
+    if isinstance(key, _Wrapper | NamedKey | MemberKey):
+        return variables_in(key.inner if isinstance(key, _Wrapper) else key[0])
+    parts = key if isinstance(key, list) else get_args(key)
+    return [*dict.fromkeys(variable for part in parts for variable in variables_in(part))]
+
+
+def hint_of(key: Key) -> Any:
+    """The hint by which users ask for what is bound to the key."""
+    if isinstance(key, LayerKey | SuppliedKey):
+        return hint_of(key.key if isinstance(key, LayerKey) else key.inner)
+    if isinstance(key, MemberKey):
+        return list_of(key.port)
+    return Annotated[key.type, Named(key.name)] if isinstance(key, NamedKey) else key
+
+
+def class_of(key: Key) -> type | None:
+    """The class behind a key: ``Repo`` for ``Repo[User]``, ``str`` for a NewType of it."""
+    if type(key) is type and key is not UnionType and key is not Any:
+        return key
+    key = unnamed(key)
+    while hasattr(key, "__supertype__"):
+        key = key.__supertype__
+    key = get_origin(key) or key
+    return key if isinstance(key, type) and key not in (Any, UnionType, Union) else None
+
+
+def is_protocol(cls: type) -> bool:
+    # By name, because typing_extensions has a Protocol of its own. So has asyncio, but unrelated.
+    for base in cls.__bases__:
+        if base.__name__ == "Protocol" and base.__module__ in ("typing", "typing_extensions"):
+            return True
+    return False
+
+
+def is_standard(cls: type) -> bool:
+    """Whether the class is from the standard library."""
+    # abc and types are named as the module of classes that are made by calling them.
+    package = cls.__module__.partition(".")[0]
+    return package in sys.stdlib_module_names and package not in ("abc", "types")
+
+
+def is_port(key: Key) -> bool:
+    """Whether the key is a Protocol or an ABC, but not a kind of data such as ``Mapping``."""
+    cls = class_of(key)
+    if cls is None or not (is_protocol(cls) or inspect.isabstract(cls) or ABC in cls.__bases__):
+        return False
+    return not is_standard(cls)
+
+
+def describe(key: Any) -> str:
+    """A key, class or function as users would write it."""
+    if isinstance(key, NamedKey):
+        return f"{describe(key.type)} named {key.name!r}"
+    if isinstance(key, MemberKey):
+        return describe(list_of(key.port))
+    if isinstance(key, ProviderKey):
+        return f"Provider[{describe(key.inner)}]"
+    if isinstance(key, SuppliedKey):
+        return f"Supplied[{describe(key.inner)}]"
+    if isinstance(key, ArgumentKey):
+        return f"type[{describe(key.inner)}]"
+    if isinstance(key, LayerKey):
+        return describe(key.key)
+    if isinstance(key, InnerKey):
+        wrapped = key.inner.key
+        return describe(wrapped.port if isinstance(wrapped, MemberKey) else wrapped)
+    if isinstance(key, list):
+        return f"[{', '.join(map(describe, key))}]"
+    origin, arguments = get_origin(key), get_args(key)
+    if origin in (Union, UnionType):
+        return " | ".join(map(describe, arguments))
+    if origin is not None and arguments:
+        parts = map(repr if origin is Literal else describe, arguments)
+        return f"{describe(origin)}[{', '.join(parts)}]"
+    if key is ...:
+        return "..."
+    if key is type(None):
+        return "None"
+    if isinstance(key, partial):
+        return describe(key.func)
+    name = getattr(key, "__name__", None)
+    if name == "__call__":
+        name = ".".join(getattr(key, "__qualname__", name).split(".")[-2:])
+    return name if isinstance(name, str) else repr(key)
+
+
+def names_container(key: Key) -> bool:
+    """Whether it is the class `Container`, which this layer cannot import."""
+    return type(key) is type and "__stanchion_container__" in vars(key)

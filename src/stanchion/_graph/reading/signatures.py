@@ -1,0 +1,379 @@
+"""The one place where a constructor or a function is read."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property, partial
+from types import FunctionType
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin
+
+from ..._declare.marks import MARKS, layers, marks_of
+from ..._declare.surroundings import defining_calls, written_hints
+from .forwarding import Forwarding, forwarding_of
+from .generated_init import (
+    field_author,
+    fields_of,
+    is_complete,
+    keywords_of,
+    settings_base,
+    signature_of,
+    states_signature,
+)
+from .hints import Namespace, UnreadableHint, expand, key_of, module_namespace
+from .keys import ArgumentKey, Key, class_of, is_protocol, variables_in
+
+EMPTY: Any = inspect.Parameter.empty
+_VARIADIC = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS
+
+
+class Parameter(NamedTuple):
+    """One parameter that the container could fill.
+
+    Attributes:
+        key: What its hint asks for. If that cannot be told, ``problem`` says why.
+            With both a key and a problem, the parameter cannot be given a value.
+        default: Its default, or ``EMPTY``.
+        by_position: Whether it can be passed by position.
+        by_keyword: Whether it can be passed by keyword.
+    """
+
+    name: str
+    key: Key
+    default: Any
+    by_position: bool
+    by_keyword: bool
+    problem: str | None = None
+
+
+class Neighbours(Mapping[tuple[str, str], Any]):
+    """The classes that are registered together, by module and qualified name."""
+
+    def __init__(self, candidates: Iterable[Any]) -> None:
+        self._candidates = candidates
+
+    @cached_property
+    def _classes(self) -> dict[tuple[str, str], Any]:
+        classes = filter(None, map(class_of, self._candidates))
+        return {(cls.__module__, cls.__qualname__): cls for cls in classes}
+
+    def __getitem__(self, name: tuple[str, str]) -> Any:
+        return self._classes[name]
+
+    def __iter__(self) -> Iterator[tuple[str, str]]:
+        return iter(self._classes)
+
+    def __len__(self) -> int:
+        return len(self._classes)
+
+
+def plain_hints(cls: Any) -> list[Any] | None:
+    """The hints, as written, of a constructor that is an ordinary call by position.
+
+    This is `read_parameters` for the common case, at a twentieth of the cost. It gives None for
+    any other target.
+    """
+    if not isinstance(cls, type):
+        return None
+    init = cls.__init__  # type: ignore[misc]
+    if type(init) is not FunctionType:
+        new: Any = cls.__new__
+        # A metaclass may take arguments of its own, as msgspec's does.
+        bare = init is object.__init__ and new is object.__new__ and type(cls) is type
+        return [] if bare else None
+    code = init.__code__
+    if code.co_flags & _VARIADIC or code.co_kwonlyargcount:
+        return None
+    try:
+        hints = init.__annotations__
+        return [hints[name] for name in code.co_varnames[1 : code.co_argcount]]
+    except Exception:  # A missing hint, or a lazy one that cannot be evaluated.
+        return None
+
+
+def read_parameters(
+    target: Any, neighbours: Neighbours | None = None, arguments: Mapping[Any, Any] | None = None
+) -> tuple[Parameter, ...]:
+    """The parameters of a class or function that the container could fill.
+
+    Args:
+        arguments: What the target's type variables stand for.
+    """
+    if isinstance(target, partial):
+        return _left_open(target, read_parameters(target.func, neighbours, arguments))
+    cls = get_origin(target) or target
+    if not isinstance(cls, type):
+        if not (parameters := _parameters(target)):
+            return ()
+        namespace = _function_namespace(target, neighbours, arguments)
+        return _read(target, parameters, lambda _: namespace)
+    return _read_class(cls, type_arguments(target, neighbours, arguments), neighbours)
+
+
+def _read_class(
+    cls: type, arguments: Mapping[type, Any], neighbours: Neighbours | None, start: int = 0
+) -> tuple[Parameter, ...]:
+    """``start`` is the place in the class's MRO from which to look for a constructor."""
+    owner, constructor = _constructor(cls, start)
+    settings = settings_base()
+    if owner is object or owner is settings:
+        return ()
+    local_names = _local_names(cls)
+    complete = is_complete(cls, local_names, neighbours or {})
+    stated = not (complete and isinstance(constructor, FunctionType)) or (
+        bool(constructor.__code__.co_flags & _VARIADIC)
+        and settings not in cls.__mro__
+        and states_signature(cls)
+    )
+
+    def namespace_of(parameter: inspect.Parameter) -> Namespace:
+        of_field = field_author(cls if stated else owner, parameter, stated)
+        author = of_field or owner
+        module = module_namespace(author.__module__)
+        if of_field is None:
+            written_in = getattr(inspect.unwrap(constructor), "__globals__", {})
+            # A generated constructor has globals of its own making.
+            if written_in.get("__name__") == owner.__module__ or "__file__" in written_in:
+                module = written_in
+        visible = local_names if author is cls else _local_names(author)
+        return Namespace(module, author, visible, neighbours, arguments.get(author))
+
+    if not complete:
+        # pydantic will build none until it can read every field, with a default or without.
+        fields = _read(None, fields_of(cls), namespace_of)
+        return tuple(field for field in fields if field.problem)
+    if stated:
+        return _with_aliases(cls, constructor, _read(constructor, _parameters(cls), namespace_of))
+    own = _read(constructor, _parameters(constructor)[1:], namespace_of)
+    written = inspect.unwrap(constructor)
+    call = forwarding_of(written) if isinstance(written, FunctionType) else None
+    if call is None:
+        return own
+    above = cls.__mro__.index(owner) + 1
+    bases = (i for i, base in enumerate(cls.__mro__) if call.base in (None, base.__name__))
+    start = next((index for index in bases if index >= above), len(cls.__mro__))
+    return _with_forwarded(own, _read_class(cls, arguments, neighbours, start), call)
+
+
+def _with_forwarded(
+    own: tuple[Parameter, ...], of_base: tuple[Parameter, ...], call: Forwarding
+) -> tuple[Parameter, ...]:
+    """Add those of the base's parameters that the call of its constructor would fail without."""
+    taken = call.names | {parameter.name for parameter in own}
+    lacking = [
+        parameter
+        for index, parameter in enumerate(of_base)
+        if parameter.default is EMPTY
+        and parameter.name not in taken
+        and not (parameter.by_position and index < call.positions)
+    ]
+    by_keyword = [p._replace(by_position=False) for p in lacking if call.kwargs and p.by_keyword]
+    rest = [p for p in lacking if not (call.kwargs and p.by_keyword)]
+    if not rest:
+        return (*own, *by_keyword)
+    unreachable = "the constructor passes nothing on to its base class that could hold it"
+    rest = [
+        p._replace(by_keyword=False)
+        if call.args and p.by_position
+        else p._replace(problem=unreachable)
+        for p in rest
+    ]
+    # To reach *args, every parameter before it must be given by position.
+    leading = [p._replace(by_keyword=False) for p in own if p.by_position]
+    return (*leading, *rest, *(p for p in own if not p.by_position), *by_keyword)
+
+
+def _with_aliases(
+    cls: type, constructor: Any, parameters: tuple[Parameter, ...]
+) -> tuple[Parameter, ...]:
+    """pydantic's signatures show the name of a field where they cannot show its alias."""
+    keywords = keywords_of(cls)
+    written = {parameter.name for parameter in _parameters(constructor)} if keywords else ()
+    found = []
+    for parameter in parameters:
+        keyword = keywords.get(parameter.name, parameter.name)
+        if parameter.name in written:
+            found.append(parameter)
+        elif keyword is None:
+            found.append(parameter._replace(problem="its alias is a path into another argument"))
+        else:
+            found.append(parameter._replace(name=keyword))
+    return tuple(found)
+
+
+def read_return(
+    function: Any, neighbours: Neighbours | None = None, arguments: Mapping[Any, Any] | None = None
+) -> Any:
+    """The function's return hint, spelled out.
+
+    Raises:
+        UnreadableHint: It has none, or it cannot be read.
+    """
+    try:
+        if type(function) is FunctionType and not function.__dict__.keys() - {MARKS}:
+            hint = written_hints(function).get("return", EMPTY)  # At a tenth of the cost.
+        else:
+            hint = signature_of(function).return_annotation
+    except (ValueError, TypeError):
+        hint = EMPTY
+    if hint is EMPTY:
+        raise UnreadableHint("it has no return hint")
+    if issubclass(type(hint), type):
+        return expand(hint, None)
+    return expand(hint, _function_namespace(function, neighbours, arguments))
+
+
+def innermost(function: Any) -> Any:
+    """The function that does the work behind decorators, partials and callable objects."""
+    *_, last = layers(function)
+    return last
+
+
+def _parameters(target: Any) -> list[inspect.Parameter]:
+    try:
+        return list(signature_of(target).parameters.values())
+    except (ValueError, TypeError):  # Written in C, without a signature.
+        return []
+    except NameError:  # msgspec evaluates all hints to make one.
+        return fields_of(target)
+
+
+def _read(
+    function: Any, parameters: list[inspect.Parameter], namespace_of: Any
+) -> tuple[Parameter, ...]:
+    # A wrapper shows the signature of what it wraps, but may pass on only keywords.
+    code = getattr(function, "__code__", None)
+    takes_position = not (
+        hasattr(function, "__wrapped__")
+        and code is not None
+        and code.co_flags & _VARIADIC == inspect.CO_VARKEYWORDS
+    )
+    found = []
+    for parameter in parameters:
+        kind = parameter.kind
+        if kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            continue
+        key = problem = None
+        if parameter.annotation is EMPTY:
+            problem = "it has no type hint"
+        else:
+            try:
+                key = _key_of_parameter(parameter.annotation, namespace_of(parameter))
+            except UnreadableHint as error:
+                problem = str(error)
+        by_keyword = kind is not parameter.POSITIONAL_ONLY
+        by_position = not by_keyword or (takes_position and kind is not parameter.KEYWORD_ONLY)
+        found.append(
+            Parameter(parameter.name, key, parameter.default, by_position, by_keyword, problem)
+        )
+    return tuple(found)
+
+
+def _key_of_parameter(hint: Any, namespace: Namespace) -> Key:
+    key = key_of(hint, namespace=namespace)
+    if class_of(key) is not type or not get_args(key) or variables_in(key):
+        return key
+    is_argument = variables_in(key_of(hint, namespace=namespace.opened()))
+    return ArgumentKey(get_args(key)[0]) if is_argument else key
+
+
+def _left_open(call: partial[Any], parameters: tuple[Parameter, ...]) -> tuple[Parameter, ...]:
+    """The parameters that a partial has not filled."""
+    left = []
+    by_position = True
+    for index, parameter in enumerate(parameters):
+        if parameter.name in call.keywords:
+            by_position = False
+        elif index >= len(call.args) or not parameter.by_position:
+            left.append(parameter._replace(by_position=by_position and parameter.by_position))
+    return tuple(left)
+
+
+def _constructor(cls: type, start: int) -> tuple[type, Any]:
+    """The ``__init__``, else the ``__new__``, that takes the arguments, and the class it is in."""
+    for method in "__init__", "__new__":
+        for base in cls.__mro__[start:-1]:
+            found = vars(base).get(method)
+            if found is object.__init__:
+                continue
+            # Each Protocol is given a placeholder, which passes the call on.
+            placeholder = is_protocol(base) and getattr(found, "__name__", "") != method
+            if found is not None and not placeholder:
+                # The placeholder also copies an inherited __init__ into the subclass.
+                author = next(b for b in reversed(cls.__mro__) if vars(b).get(method) is found)
+                return author, getattr(found, "__func__", found)
+    if states_signature(cls):
+        return cls, None
+    return object, None
+
+
+def type_arguments(
+    target: Any, neighbours: Neighbours | None, arguments: Mapping[Any, Any] | None = None
+) -> dict[type, Mapping[Any, Any]]:
+    """What the type variables of each generic class in the hierarchy stand for."""
+    cls = get_origin(target) or target
+    bound = {cls: {} if arguments is None else arguments}
+    if get_args(target):
+        given = (
+            expand([*get_args(target)], Namespace({}, arguments=arguments))
+            if arguments
+            else get_args(target)
+        )
+        bound[cls] = dict(zip(getattr(cls, "__parameters__", ()), given, strict=False))
+    for child in cls.__mro__:
+        for base in vars(child).get("__orig_bases__", ()):
+            generic = get_origin(base)
+            module = module_namespace(child.__module__)
+            namespace = Namespace(module, child, _local_names(cls), neighbours, bound.get(child))
+            try:
+                given = [expand(argument, namespace) for argument in get_args(base)]
+            except UnreadableHint:
+                continue
+            variables = getattr(generic, "__parameters__", ())
+            if isinstance(variables, tuple):
+                bound.setdefault(generic, dict(zip(variables, given, strict=False)))
+    return bound
+
+
+def namespace_of_variable(variable: Any, owner: Any, neighbours: Neighbours | None) -> Namespace:
+    """Where the bound of a type variable of that class or function is read."""
+    module = module_namespace(variable.__module__) | module_namespace(innermost(owner).__module__)
+    return Namespace(module, innermost(owner), _local_names(owner), neighbours)
+
+
+def _function_namespace(
+    function: Any, neighbours: Neighbours | None, arguments: Mapping[Any, Any] | None
+) -> Namespace:
+    inner = innermost(function)
+    module = getattr(inner, "__globals__", None)
+    if module is None:
+        module = module_namespace(getattr(inner, "__module__", None))
+    namespace = Namespace(module, inner, _local_names(function), neighbours, arguments)
+    method = next(filter(inspect.ismethod, layers(function)), None)
+    if method is not None:
+        owner = method.__self__
+        namespace.self_type = owner if isinstance(owner, type) else type(owner)
+        if variable := _self_variable(inner, namespace):
+            namespace.arguments = {**namespace.arguments, variable: namespace.self_type}
+    return namespace
+
+
+def _self_variable(method: Any, namespace: Namespace) -> Any:
+    """``T`` of ``cls: type[T]`` or ``self: T``, which is the older way to write ``Self``."""
+    try:
+        hint = expand(_parameters(method)[0].annotation, namespace.opened())
+    except (IndexError, UnreadableHint):
+        return None
+    hint = get_args(hint)[0] if get_origin(hint) is type else hint
+    return hint if isinstance(hint, TypeVar) else None
+
+
+def _local_names(target: Any) -> list[Mapping[str, Any]]:
+    """The names of the functions that the target is defined in, as declared and as they are now."""
+    found: list[Mapping[str, Any]] = []
+    for layer in layers(target):
+        marks = marks_of(layer)
+        if marks is not None and marks.surroundings is not None:
+            found += marks.surroundings.namespaces()
+    return found + [call.f_locals for call in defining_calls(layer, sys._getframe())]

@@ -1,0 +1,1 @@
+"""A graph as text or as a diagram."""

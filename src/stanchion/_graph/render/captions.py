@@ -1,0 +1,119 @@
+"""What the drawings say about a node and its edges."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple, get_origin
+
+from ..._text import printable
+from ..graph import Graph
+from ..model.node import Kind, Node, is_container
+from ..reading.keys import Key, LayerKey, MemberKey, NamedKey, describe, is_port, unnamed
+
+Role = Literal[
+    "service",
+    "adapter",
+    "decorator",
+    "factory",
+    "instance",
+    "alias",
+    "list",
+    "provider",
+    "supplied",
+]
+
+_ROLES: dict[Kind, Role] = {
+    Kind.INSTANCE: "instance",
+    Kind.ALIAS: "alias",
+    Kind.LIST: "list",
+    Kind.PROVIDER: "provider",
+    Kind.SUPPLIED: "supplied",
+}
+
+
+class Edge(NamedTuple):
+    """What a node asks for, and what it gets. With no node, the parameter keeps its default."""
+
+    key: Key
+    node: Node | None
+    parameter: str = ""
+
+
+def edges_of(graph: Graph, node: Node) -> Iterator[Edge]:
+    """One edge for each parameter, each member of a list, or what a provider provides."""
+    if is_container(node):
+        return
+    if node.kind is Kind.PROVIDER:
+        yield Edge(node.keys[0].inner, graph.find(node.keys[0].inner))
+    elif node.kind is Kind.LIST:
+        for key, member in zip(node.wants, node.needs, strict=True):
+            yield Edge(member.target if isinstance(key, MemberKey) else key, member)
+    elif node.parameters is None:
+        yield from map(Edge, node.wants, node.needs)
+    else:
+        by_position = node.parameters[: len(node.needs) - len(node.keywords)]
+        names = [*(parameter.name for parameter in by_position), *node.keywords]
+        filled = dict(zip(names, node.needs, strict=True))
+        for parameter in node.parameters:
+            need = filled.get(parameter.name)
+            kept = need is None or need.kind is Kind.DEFAULT
+            key = parameter.key if parameter.problem is None else None
+            yield Edge(key, None if kept else need, parameter.name)
+
+
+def role_of(node: Node) -> Role:
+    if is_container(node):
+        return "instance"
+    if node.kind is not Kind.COMPONENT:
+        return _ROLES[node.kind]
+    if isinstance(node.keys[0], LayerKey):
+        return "decorator"
+    if not isinstance(get_origin(node.target) or node.target, type):
+        return "factory"
+    return "service" if all(is_own_key(key, node) for key in node.keys) else "adapter"
+
+
+def is_own_key(key: Key, node: Node) -> bool:
+    """Whether the key is the node's class itself, with or without a name."""
+    return bool((key.type if isinstance(key, NamedKey) else key) == node.target)
+
+
+def is_port_of(key: Key, node: Node) -> bool:
+    """Whether the node stands behind the key as one implementation of it."""
+    role = role_of(node)
+    if role == "adapter":
+        return not is_own_key(key, node)
+    return role != "service" and is_port(unnamed(key))
+
+
+def maker_of(node: Node) -> str:
+    """The name of a component's class, or ``name()`` for its function."""
+    if node.kind is not Kind.COMPONENT or isinstance(get_origin(node.target) or node.target, type):
+        return node.name
+    return "lambda" if getattr(node.target, "__name__", "") == "<lambda>" else f"{node.name}()"
+
+
+def profiles_of(node: Node) -> str:
+    """The profiles that an active component is declared for, or "" if that is all of them."""
+    active = node.origin.declarations
+    profiles = dict.fromkeys(profile for declaration in active for profile in declaration.profiles)
+    return "" if "*" in profiles else " or ".join(map(str, profiles))
+
+
+def conditions_of(node: Node) -> list[str]:
+    """Why a component is the one that is bound, where that is more than its being declared."""
+    active = node.origin.declarations
+    facts = [f"when {describe(each.when)}" for each in active if each.when]
+    facts += ["fallback" for each in active if each.fallback]
+    return [*dict.fromkeys(facts), *["generic"] * bool(node.origin.template)]
+
+
+def lifetime_of(node: Node) -> list[str]:
+    """A component's scope, and its level if it is a resource."""
+    if node.kind is not Kind.COMPONENT:
+        return []
+    return [node.scope, f"level {node.level}"] if node.resource else [node.scope]
+
+
+def name_of(key: Key) -> str:
+    return printable(describe(key))

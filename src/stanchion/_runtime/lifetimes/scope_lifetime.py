@@ -1,0 +1,196 @@
+"""What is particular to the lifetime of a scope: admission by its parent, and its entry."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Coroutine, Mapping
+from threading import get_ident
+from typing import Any
+
+from ..._declare.scope import REQUEST
+from ..._graph.reading.keys import Key
+from ..._resolve.resolver import read_key
+from ...errors import ScopeError
+from ..backend import loop_of
+from ..ordering.demand import not_up
+from ..ordering.plans import Plan, placement_of, plan_for
+from ..ordering.starting import needs_awaiting
+from ..resources.outage import note_entry, screen
+from ..resources.owner import wait_for_release
+from ..resources.plain import Plain, start_blocking
+from ..resources.resource import current_resource
+from ..state.run_state import Roster
+from .lifetime import CLOSED, DRAINING, NEW, NOTHING, OPEN, STARTING, STOPPING, Lifetime
+
+_NO_CHILDREN: Any = NOTHING
+
+
+class ScopeLifetime(Lifetime):
+    """Made by `new_scope`.
+
+    Attributes:
+        builders: Generated functions for keys, while it is open.
+    """
+
+    __slots__ = ("builders",)
+
+    parent: Lifetime
+    builders: Mapping[Any, Callable[[ScopeLifetime], Any]]
+
+    def resolve(self, key: Any, name: str | None = None) -> Any:
+        if name is None:
+            try:
+                build = self.builders[key]
+            except (KeyError, TypeError):
+                pass
+            else:
+                return build(self)
+        self.require_open()
+        runtime = self.runtime
+        if not runtime.running and (node := runtime.resolver.graph.find(read_key(key, name))):
+            runtime.warn_if_dormant([node])
+        return runtime.resolver.resolve(self, key, name)
+
+    def require_open(self) -> None:
+        if self.state is NEW:
+            raise ScopeError(
+                "This scope has not been entered.\n"
+                "  Write `async with container.create_scope() as scope:`."
+            )
+        if self.state is CLOSED:
+            raise ScopeError(
+                "This scope is closed.\n  Use it only inside its `with` block, or make a new one."
+            )
+
+    def open(
+        self, needs: tuple[Any, ...] | None, admitted: bool = False
+    ) -> Coroutine[Any, Any, None] | None:
+        """Enter it in the current task. Returns what is left to await, if anything is."""
+        parent, runtime = self.parent, self.runtime
+        task = runtime.find_task()
+        if self.state is not NEW or parent.state is not OPEN:  # noqa: SIM102
+            if not self._admit(task) and not admitted:
+                return self._open_after_release(needs)
+        parent.children[self] = task
+        self.state = OPEN
+        if self.name is REQUEST:
+            self.builders = runtime.resolver.scoped
+            if runtime.idle and not needs:
+                return None
+        try:
+            plan = plan_for(self, needs)
+        except BaseException:
+            self.close_if_empty()
+            raise
+        if plan.drainable:
+            note_entry(self)
+        if plan.nodes or plan.supervised or runtime.outages:
+            self.roster = Roster(self, loop_of[type(task)], task)
+            return self.enter(self.roster, plan)
+        return None
+
+    def open_now(self, needs: tuple[Any, ...] | None) -> None:
+        """Enter it by a plain ``with``."""
+        parent, runtime = self.parent, self.runtime
+        # Listed before the check, so that a parent closing in another thread waits or refuses.
+        if self.state is NEW:
+            parent.children[self] = get_ident()
+        if self.state is not NEW or parent.state is not OPEN:
+            self._admit(get_ident())
+        self.state = OPEN
+        if self.name is REQUEST:
+            self.builders = runtime.resolver.scoped
+            if runtime.idle and not needs:
+                return
+        error = None
+        try:
+            plan = plan_for(self, needs)
+            if not (plan.nodes or runtime.outages) or self._start_now(plan):
+                return
+        except BaseException as caught:
+            error = caught
+        raise self.exit_now(error)  # type: ignore[misc]
+
+    def close_if_empty(self) -> bool:
+        """Close it at once, if it has nothing to stop and nothing to wait for."""
+        if self.roster is not None or self.children:
+            return False
+        self.state = CLOSED
+        self._let_go()
+        return True
+
+    @property
+    def container(self) -> object:
+        return self.parent.container
+
+    def __repr__(self) -> str:
+        state = {STARTING: "open", DRAINING: "closing", STOPPING: "closing"}.get(self.state)
+        return f"<ScopedContainer {self.name!r}, {state or self.state.value}>"
+
+    def _let_go(self) -> None:
+        self.builders = self.values = NOTHING
+        self.instances = {}
+        self.parent.children.pop(self, None)
+        if self.changes is not None:
+            self.changes.announce()
+
+    def _start_now(self, plan: Plan) -> bool:
+        """Returns whether all are up. If not, the failure is on the roster."""
+        for node in plan.roots if self.runtime.outages else ():
+            screen(node, self)
+        nodes = not_up(self, plan)
+        for node in nodes:
+            if placement_of(node) is not Plain:
+                raise needs_awaiting(node)
+        for node in nodes:
+            if failures := start_blocking(node, self.roster_of(node)):
+                roster = self.own_roster()
+                roster.failures += failures
+                roster.abort_reason = "the start failed"
+                return False
+        return True
+
+    def _admit(self, holder: object) -> bool:
+        """Raise unless it may open. False if it may only once its caller has been released.
+
+        A closing parent admits only those that it would otherwise wait for in vain.
+        """
+        parent, caller = self.parent, current_resource.get()
+        if self.state is not NEW:
+            raise ScopeError("A scope can be entered only once.\n  Call create_scope() again.")
+        if parent.state in (OPEN, STARTING) or (parent.state is NEW and parent.parent is None):
+            return True
+        if parent.state is not NEW and (parent.state is not CLOSED or parent.parent is None):
+            if any(h == holder and c is not self for c, h in [*parent.children.items()]):
+                return True
+            if caller is not None and not caller.gone and caller.roster is parent.roster:
+                return False
+        self.close_if_empty()
+        parent.require_open()
+        raise ScopeError(f"Cannot open a scope: {parent!r} is closing, or has crashed.")
+
+    async def _open_after_release(self, needs: tuple[Any, ...] | None) -> None:
+        await wait_for_release(self.parent.roster)
+        if (entry := self.open(needs, admitted=True)) is not None:
+            await entry
+
+
+def new_scope(parent: Lifetime, name: str, values: Mapping[Key, Any]) -> ScopeLifetime:
+    # Not a constructor, whose call would be a tenth of the cost of a scope.
+    scope = ScopeLifetime()
+    scope.parent = parent
+    scope.runtime = parent.runtime
+    scope.name = name
+    scope.values = values
+    scope.state = NEW
+    scope.roster = scope.changes = None
+    scope.children = _NO_CHILDREN
+    scope.builders = NOTHING
+    scope.instances = {}
+    scope.free = True
+    scope.shared = False
+    scope.building = ()
+    if parent.children is _NO_CHILDREN:
+        with parent.runtime.lock:
+            if parent.children is _NO_CHILDREN:
+                parent.children = {}
+    return scope

@@ -1,0 +1,1 @@
+"""Which resources start and stop, and in what order."""

@@ -1,0 +1,90 @@
+"""Waiting for open scopes, and aborting those that outstay the timeout."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+from ..reporting.outcome import Failure
+from ..reporting.reporter import logger
+from ..reporting.user_frames import describe_lines, suspended_at
+from ..resources.resource import Resource
+from ..state.run_state import Roster
+from ..tasks.waiting import Shield
+from ..tasks.watchdog import SLOW_AFTER
+
+
+class Grace(NamedTuple):
+    """How long open scopes are waited for.
+
+    Attributes:
+        closer: The task that is waiting. The scopes that it holds itself cannot close meanwhile.
+    """
+
+    deadline: float
+    closer: Any
+
+
+class Open(Protocol):
+    """A scope, as one that drains it sees it."""
+
+    def own_roster(self) -> Roster[Resource]: ...
+
+    def announce(self) -> None: ...
+
+    def wait_closed(self, shield: Shield, deadline: float = ...) -> Awaitable[None]: ...
+
+    def abort(self, reason: str, shield: Shield, grace: Grace) -> Awaitable[None]: ...
+
+
+Scopes = Callable[[], Mapping[Any, Any]]
+"""Gives the `Open` scopes in question, each with the task or thread that holds it."""
+
+
+async def drain(
+    host: object, scopes: Scopes, reason: str, shield: Shield, grace: Grace
+) -> list[Failure]:
+    """Wait for the scopes that others hold, abort all that are left, and return their failures."""
+    for scope in scopes():
+        scope.announce()  # One that would never close by itself may be watching for this.
+    await _wait_for(scopes, shield, grace)
+    failures: list[Failure] = []
+    seen: set[Open] = set()
+    # Again and again, since a task may open more for as long as it holds one.
+    while left := [scope for scope in scopes() if scope not in seen]:
+        logger.warning("%r has %d of its scopes still open; aborting them", host, len(left))
+        seen.update(left)
+        # Those on another event loop are left to the tasks that hold them.
+        rosters = {scope: r for scope in left if (r := scope.own_roster()).is_here()}
+        for scope in rosters:
+            await scope.abort(reason, shield, grace)
+        for scope, roster in rosters.items():
+            await scope.wait_closed(shield)
+            # The task that holds an aborted scope may never get to report them.
+            if roster.abort_reason is reason:
+                failures += roster.failures
+                roster.failures.clear()
+    return failures
+
+
+async def _wait_for(scopes: Scopes, shield: Shield, grace: Grace) -> None:
+    clock = shield.clock
+    slow = clock.now() + SLOW_AFTER
+    while shield.can_wait and clock.now() < grace.deadline:
+        awaited = [scope for scope, holder in scopes().items() if holder != grace.closer]
+        if not awaited:
+            return
+        if clock.now() >= slow:
+            slow = math.inf
+            _complain(scopes(), shield)
+        for scope in awaited:
+            await scope.wait_closed(shield, min(slow, grace.deadline))
+
+
+def _complain(scopes: Mapping[Any, Any], shield: Shield) -> None:
+    lines = ""
+    for scope, holder in scopes.items():
+        coroutine = shield.loop and shield.loop.coroutine_of(holder)
+        lines += f"\n  {scope!r}: held {describe_lines(suspended_at(coroutine))}"
+    logger.warning("still stopping after %g s, waiting for open scopes:%s", SLOW_AFTER, lines)

@@ -1,0 +1,50 @@
+"""Waiting for several resources in other tasks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from ..backend.interface import Loop
+from ..resources.resource import Resource
+from ..tasks.waiting import Shield
+
+T = TypeVar("T")
+
+
+class Inbox(Generic[T]):
+    """Where resources report that they are up, have failed to start, or are gone.
+
+    Args:
+        on_arrival: Called at once with each, in that resource's task.
+
+    Attributes:
+        expected: Those that have yet to be taken, each with what `take` will give for it.
+    """
+
+    def __init__(self, loop: Loop, on_arrival: Callable[[Resource], None] | None = None) -> None:
+        self._on_arrival = on_arrival
+        self._bell = loop.bell()
+        self._arrived: list[Resource] = []
+        self.expected: dict[Resource, T] = {}
+
+    def expect(self, resource: Resource, label: T) -> None:
+        self.expected[resource] = label
+        resource.watchers += (self._put,)
+
+    async def take(self, shield: Shield | None = None) -> list[T]:
+        """Wait until some have reported. Without a shield, the wait can be cancelled."""
+        while not self._arrived:
+            if shield is None:
+                await self._bell.wait()
+            else:
+                with shield:
+                    await self._bell.wait()
+        arrived, self._arrived = self._arrived, []
+        return [self.expected.pop(resource) for resource in arrived]
+
+    def _put(self, resource: Resource) -> None:
+        self._arrived.append(resource)
+        if self._on_arrival is not None:
+            self._on_arrival(resource)
+        self._bell.ring()

@@ -1,0 +1,202 @@
+"""Bringing a set of resources up: at the entry of a block, or on demand from any task."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextvars import copy_context
+
+from ..._graph.model.node import Node, reachable
+from ..._graph.model.problems import problem
+from ...errors import Aborted, ScopeError
+from ..backend import current_loop
+from ..backend.interface import CancelScope
+from ..reporting.outcome import Failure
+from ..resources.inline import Inline
+from ..resources.outage import wait_to_start
+from ..resources.owner import Owner, wait_for_release
+from ..resources.plain import Plain
+from ..resources.resource import Resource, asked_for_while_starting, back_off, starting
+from ..state.run_state import Keeper, Roster, refusal
+from ..tasks.waiting import Shield, sleep_until
+from .inbox import Inbox
+from .order import start_order
+from .plans import Plan, placement_of
+from .stopping import end_starts
+
+
+async def start_all(
+    plan: Plan, roster: Roster[Resource], task: object, failures: list[Failure]
+) -> None:
+    """As a `Start`, which a scope's opener can do without while nothing overlaps."""
+    if plan.in_turn and roster.opener is task:
+        for node, placement in plan.in_turn:
+            if roster.sealed or roster.abort_reason or roster.runtime.outages:
+                break
+            if node.slot in roster.resources:
+                resource = roster.resources[node.slot]
+            else:
+                resource = placement(node, roster)
+                try:
+                    await resource.start()
+                except BaseException:
+                    await _give_up([resource])
+                    raise
+                finally:
+                    if resource.failures:
+                        failures += resource.failures
+            if not resource.up:
+                break
+        else:
+            return
+        if not failures and (roster.sealed or roster.abort_reason):
+            await _admit(node, roster)
+    if not failures:
+        await Start(plan.nodes, roster.home, task, failures).run()
+
+
+class Start:
+    """Starts each node in the container or scope where it lives, unless it is up.
+
+    Where another caller is already starting one, it waits, and takes over if that caller gives
+    up. At the first failure or cancellation it cancels those that it began itself, waits for
+    them, and adds all that went wrong to ``failures``. What is up by then stays up.
+    """
+
+    def __init__(
+        self, nodes: Sequence[Node], asker: Keeper[Resource], task: object, failures: list[Failure]
+    ) -> None:
+        self._asker = asker
+        self._task = task
+        self._failures = failures
+        self._loop = current_loop()
+        self._callers = starting()
+        # Looked up once: a container that stops meanwhile must refuse, not begin another run.
+        self._rosters = {node: asker.roster_of(node) for node in nodes}
+        first, self._schedule = start_order(nodes, asker.runtime.when_ready)
+        self._due = list(first)
+        self._mine: dict[Resource, None] = {}
+        self._inline_scope: CancelScope | None = None
+
+    async def run(self) -> None:
+        inbox: Inbox[Node] = Inbox(self._loop, self._note_failures)
+        for caller in self._callers:
+            caller.waits_for += (inbox,)
+        try:
+            while not self._failures and (self._due or inbox.expected):
+                if self._due:
+                    await self._begin_those_due(inbox)
+                else:
+                    for node in await inbox.take():
+                        self._advance(node)
+        finally:
+            for caller in self._callers:
+                caller.waits_for = tuple(other for other in caller.waits_for if other is not inbox)
+            if inbox.expected or self._failures:
+                await _give_up([*self._mine])
+
+    async def _begin_those_due(self, inbox: Inbox[Node]) -> None:
+        """Those with a task go first, so that they run while the inline ones do."""
+        due, self._due, inline = self._due, [], []
+        for node in due:
+            roster = self._rosters[node]
+            resource = roster.resources.get(node.slot)
+            if resource is not None and resource.up:
+                self._advance(node)
+            elif resource is not None and resource.thread is None:
+                if self._callers and _waits_for_any(resource, self._callers):
+                    raise asked_for_while_starting(resource)
+                inbox.expect(resource, node)
+            elif await self._had_to_wait(node, roster):
+                self._due.append(node)
+            elif placement_of(node, by_opener=self._task is roster.opener) is Owner:
+                inbox.expect(self._launch(node, roster), node)
+            else:
+                inline.append(node)
+        for node in inline:
+            if inbox.expected and placement_of(node) is Inline:
+                with self._loop.cancel_scope() as self._inline_scope:  # For when those fail.
+                    await self._start_inline(node)
+            else:
+                await self._start_inline(node)
+            if self._failures:
+                return
+            self._advance(node)
+
+    async def _had_to_wait(self, node: Node, roster: Roster[Resource]) -> bool:
+        """Raise unless it may be started, and sit out a restart of what it needs."""
+        if self._task is not roster.opener or roster.sealed or roster.abort_reason:
+            await _admit(node, roster)
+        return bool(roster.runtime.outages) and await wait_to_start(node, self._asker)
+
+    def _launch(self, node: Node, roster: Roster[Resource]) -> Owner:
+        owner = Owner(node, roster)
+        self._mine[owner] = None
+        inherited = None if self._task is roster.opener else roster.context
+        owner.launch(copy_context() if inherited is None else inherited.copy())
+        return owner
+
+    async def _start_inline(self, node: Node) -> None:
+        """Take it one step on: a back-off, or a try."""
+        roster = self._rosters[node]
+        if roster.runtime.outages:  # One may have begun while those before it started.
+            await wait_to_start(node, self._asker)
+        attempts, other = roster.attempts_of(node), roster.resources.get(node.slot)
+        if attempts is not None and attempts.delay is not None:
+            self._failures += await back_off(roster, node, self._loop)
+        elif not roster.sealed and (other is None or other.thread is not None):
+            resource = placement_of(node)(node, roster)
+            await resource.start()
+            self._failures += resource.failures
+
+    def _advance(self, node: Node) -> None:
+        """Go on to those that come after it if it is up, and otherwise try it again."""
+        resource = self._rosters[node].resources.get(node.slot)
+        self._due += self._schedule.after(node) if resource is not None and resource.up else [node]
+
+    def _note_failures(self, resource: Resource) -> None:
+        if resource.failures and resource in self._mine:
+            self._failures += resource.failures
+            if self._inline_scope is not None:
+                self._inline_scope.cancel()
+
+
+async def _give_up(mine: Sequence[Resource]) -> None:
+    shield = Shield(current_loop())
+    await end_starts(mine, shield)
+    shield.pass_on()
+
+
+async def _admit(node: Node, roster: Roster[Resource]) -> None:
+    """Raise unless the resource may be started. Does not yield if it may."""
+    loop = roster.loop
+    if roster.abort_reason is not None and loop is not None:
+        # The caller is probably being cancelled for the same reason, which is no new error.
+        await sleep_until(loop, loop.now())
+        raise Aborted(f"{node.name} was not started: {roster.abort_reason}")
+    if roster.sealed:
+        await wait_for_release(roster)
+        raise refusal(node, roster.home)
+    if placement_of(node) is Plain:
+        return
+    if loop is None:
+        raise needs_awaiting(node)
+    if not roster.is_here():
+        raise ScopeError(f"Cannot start {node.name}: {roster.home!r} runs on another event loop.")
+
+
+def needs_awaiting(node: Node) -> ScopeError:
+    return problem(
+        ScopeError,
+        f"{node.name} has to be awaited, but its scope was opened by a plain `with`.",
+        "Use `async with`, or name what the scope is for with create_scope(needs=[...]).",
+        at=node,
+    )
+
+
+def _waits_for_any(resource: Resource, others: Sequence[Resource]) -> bool:
+    """Whether a resource that is starting is one of the others, or cannot finish before them."""
+
+    def awaited(waiter: Resource) -> list[Resource]:
+        return [r for inbox in waiter.waits_for for r in inbox.expected if not r.up and not r.gone]
+
+    return any(other in others for other in reachable([resource], awaited))

@@ -1,0 +1,52 @@
+"""Taking resources down, dependents first."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..resources.owner import Owner
+from ..resources.resource import Resource
+from ..tasks.waiting import Shield
+from .inbox import Inbox
+from .order import stop_order
+
+
+async def stop_all(
+    running: Sequence[Resource], when_ready: bool, outcome: BaseException | None, shield: Shield
+) -> None:
+    """Stop resources that are up, given in the order in which they began."""
+    due, schedule = stop_order(running, when_ready)
+    inbox: Inbox[Resource] | None = None
+    while due or (inbox is not None and inbox.expected):
+        done: list[Resource] = []
+        for resource in due:
+            if isinstance(resource, Owner) and not resource.gone:
+                inbox = inbox or Inbox(resource.loop)
+                inbox.expect(resource, resource)
+                resource.release(outcome)
+            else:
+                done.append(resource)
+        for resource in done:
+            if not resource.gone:
+                await resource.stop(outcome, shield)
+        if inbox is not None and not done:
+            done = await inbox.take(shield)
+        due = [later for resource in done for later in schedule.after(resource)]
+
+
+def abort_starts(resources: Sequence[Resource]) -> list[Owner]:
+    """Cancel the starts that are under way in tasks of their own, and return those."""
+    owners = [r for r in resources if isinstance(r, Owner) and not (r.up or r.gone)]
+    for owner in owners:
+        owner.abort()
+    return owners
+
+
+async def end_starts(resources: Sequence[Resource], shield: Shield) -> None:
+    """As `abort_starts`, and wait for them."""
+    while owners := abort_starts(resources):
+        inbox: Inbox[None] = Inbox(owners[0].loop)
+        for owner in owners:
+            inbox.expect(owner, None)
+        while inbox.expected:
+            await inbox.take(shield)

@@ -1,0 +1,130 @@
+"""What resources are told of a body's end, and what the block raises in the end."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from ..._compat import BaseExceptionGroup, unrefused
+from ...errors import Aborted, ComponentError, LifecycleError, Phase
+from ..backend.interface import Loop
+
+logger = logging.getLogger("stanchion")
+
+GIVEN_UP = "its start was given up"
+
+
+class Failure(NamedTuple):
+    """One thing that went wrong in one component.
+
+    Attributes:
+        stray: It was cancelled, and not by us. If the caller was too, that explains it.
+        is_finding: The error is our own word for a health check that said no, or nothing.
+    """
+
+    component: Any
+    phase: Phase
+    error: BaseException
+    stray: bool = False
+    is_finding: bool = False
+
+    @property
+    def name(self) -> str:
+        return str(getattr(self.component, "__name__", self.component))
+
+
+def leaves(error: BaseException) -> Iterator[BaseException]:
+    if isinstance(error, BaseExceptionGroup):
+        for inner in error.exceptions:
+            yield from leaves(inner)
+    else:
+        yield error
+
+
+def without(
+    error: BaseException | None, unwanted: Callable[[BaseException], bool]
+) -> BaseException | None:
+    """What is left of an exception or group without the unwanted leaves."""
+    if error is None or not any(map(unwanted, leaves(error))):
+        return error
+    if isinstance(error, BaseExceptionGroup):
+        try:
+            return error.split(lambda e: not isinstance(e, BaseExceptionGroup) and unwanted(e))[1]
+        except Exception:  # A group of the user's own class that cannot be derived from.
+            rest = [leaf for leaf in leaves(error) if not unwanted(leaf)]
+            return BaseExceptionGroup(error.message, rest) if rest else None
+    return None
+
+
+def without_cancellation(error: BaseException | None, loop: Loop | None) -> BaseException | None:
+    return error if loop is None else without(error, lambda e: isinstance(e, loop.Cancelled))
+
+
+def without_outcome(error: BaseException, outcome: BaseException) -> BaseException | None:
+    """What a tear-down raised, less the outcome that it merely passed on."""
+    passed_on = {id(leaf) for leaf in leaves(outcome)}
+    return without(error, lambda leaf: id(unrefused(leaf)) in passed_on)
+
+
+def outcome_of(error: BaseException | None, loop: Loop | None, abort: str | None) -> BaseException:
+    """What resources get if the body did not succeed: its exception, or `Aborted`.
+
+    ``abort`` is why the body cannot count as having succeeded, if there is a reason.
+    """
+    raised = without_cancellation(error, loop)
+    if raised is not None and not isinstance(raised, GeneratorExit):
+        return raised
+    return Aborted(abort or "the body was cancelled")
+
+
+def verdict(
+    error: BaseException | None,
+    held: BaseException | None,
+    failures: Sequence[Failure],
+    loop: Loop | None,
+) -> BaseException | None:
+    """The one exception that stands for all that happened.
+
+    Args:
+        error: What the body raised.
+        held: A cancellation or Ctrl-C that arrived during clean-up.
+    """
+    if held is None and not failures:
+        return error
+    own = [e for e in (held, error) if e is not None]
+    cancelled = [e for e in own if without_cancellation(e, loop) is not e]
+    raised = [rest for e in own if (rest := without_cancellation(e, loop)) is not None]
+    if cancelled:
+        for failure in failures:
+            if failure.stray and failure.phase == "dispose":
+                logger.warning("a dispose did not finish: %s", failure.error)
+        failures = [failure for failure in failures if not failure.stray]
+
+    # KeyboardInterrupt and its like fit in no ExceptionGroup, and must not be caught as one.
+    everything = [*raised, *(failure.error for failure in failures)]
+    fatal = [e for e in everything if not isinstance(e, Exception)]
+    ordinary = [e for e in raised if isinstance(e, Exception)]
+    failed = [
+        ComponentError(failure.component, failure.phase, [failure.error])
+        for failure in failures
+        if isinstance(failure.error, Exception)
+    ]
+    result: BaseException | None = next(iter(ordinary), None)
+    if failed:
+        result = LifecycleError([*ordinary, *failed])
+        result.__suppress_context__ = True
+    if fatal:
+        # The interpreter prints nothing for SystemExit, so these might never be seen.
+        for other in [result, *fatal[1:]]:
+            if other is not None and other is not fatal[0]:
+                logger.error("while stopping for %r", fatal[0], exc_info=other)
+        if result is not None and fatal[0].__cause__ is None:
+            BaseException.__setattr__(fatal[0], "__cause__", result)
+        return fatal[0]
+    if result is None:
+        return next(iter(cancelled), None)
+    for leaf in (leaf for each in cancelled for leaf in leaves(each)):
+        if loop is not None and isinstance(leaf, loop.Cancelled):
+            loop.cancel_again(leaf)
+    return result

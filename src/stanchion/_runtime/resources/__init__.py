@@ -1,0 +1,1 @@
+"""One resource, from its set-up to its tear-down."""

@@ -1,0 +1,99 @@
+"""A resource that runs in the task that opened its scope."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+
+from ...errors import Aborted
+from ...events import Failed, Stopped
+from ..backend import current_loop
+from ..reporting.outcome import GIVEN_UP, Failure, without_cancellation
+from ..tasks.waiting import Shield
+from .resource import Resource, current_resource
+from .steps import UNSET
+
+
+class Inline(Resource):
+    __slots__ = ()
+
+    inline = True
+
+    async def start(self) -> None:
+        timeout = self.recipe.settings.start_timeout
+        self.roster.resources[self.node.slot] = self
+        self.outer = current_resource.get()
+        token = current_resource.set(self)
+        try:
+            await (self._set_up() if timeout is None else self._within(timeout, self._set_up))
+        except BaseException as error:
+            loop = current_loop()
+            if without_cancellation(error, loop) is None and loop.is_being_cancelled():
+                self._start_cancelled()
+                raise
+            if (cancellation := loop.cancellation_behind(error)) is not None:
+                loop.cancel_again(cancellation)
+            self._start_failed(error, final=cancellation is not None)
+        else:
+            if not self.roster.sealed:
+                self._publish()
+        finally:
+            current_resource.reset(token)
+            if not self.up:
+                await self._undo_start()
+
+    async def stop(self, outcome: BaseException | None, shield: Shield) -> None:
+        timeout, loop = self.recipe.settings.stop_timeout, shield.loop
+        assert loop is not None
+        token = current_resource.set(self)
+        try:
+            if timeout is not None:
+                await self._within(timeout, self._tear_down, outcome, shield=True)
+            elif shield.covered and not loop.cancellations_recur:
+                await self._tear_down(outcome)
+            else:
+                with loop.cancel_scope(shield=True):
+                    await self._tear_down(outcome)
+            if self._reporter is not None:
+                self.report(Stopped)
+        except BaseException as caught:
+            if isinstance(caught, loop.Cancelled) and loop.is_being_cancelled():
+                self._cut_short(caught, shield)
+                return
+            if (cancellation := loop.cancellation_behind(caught)) is not None:
+                shield.hold(cancellation)
+            self._stop_ended(caught, outcome)
+        finally:
+            current_resource.reset(token)
+            self._retire()
+
+    async def _within(
+        self,
+        timeout: float,
+        step: Callable[..., Awaitable[object]],
+        *args: object,
+        shield: bool = False,
+    ) -> None:
+        """Take the step, and raise if it is late, even if it then returns."""
+        loop, error = current_loop(), None
+        with loop.cancel_scope(shield=shield, deadline=loop.now() + timeout) as scope:
+            try:
+                await step(*args)
+            except BaseException as caught:
+                error = caught
+                raise
+        if scope.cancel_called:
+            raise self._overrun(error, timeout)
+
+    async def _undo_start(self) -> None:
+        if self.steps.value is UNSET:
+            self._retire()
+            return
+        shield = Shield(current_loop())
+        await self.stop(Aborted(GIVEN_UP), shield)
+        shield.pass_on()
+
+    def _cut_short(self, cancellation: BaseException, shield: Shield) -> None:
+        shield.hold(cancellation)
+        self.report(Failed, Aborted("its dispose was cancelled"))
+        error = RuntimeError(f"Task.cancel() interrupted the inline dispose of {self.node.name}")
+        self.roster.home.file(Failure(self.node.target, "dispose", error, stray=True), self)

@@ -1,0 +1,259 @@
+"""A resource in a task of its own, from before its set-up until after its tear-down."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Sequence
+from contextlib import suppress
+from contextvars import Context, copy_context
+from functools import partial
+from itertools import starmap
+
+from ..._declare.scope import SINGLETON
+from ...errors import Aborted
+from ...events import Failed
+from ..backend.interface import Leash, Loop, Signal
+from ..reporting.outcome import GIVEN_UP, Failure, without_cancellation
+from ..reporting.user_frames import awaits_own_tasks, describe_lines, suspended_at
+from ..state.run_state import Roster
+from ..tasks.pool import Hand
+from ..tasks.waiting import Shield
+from .background import Background
+from .resource import Resource, back_off, current_resource
+from .steps import UNSET
+
+
+class Owner(Resource):
+    """Both steps run in one task and in the same cancel scopes, so that a resource can hold a
+    task group or cancel scope open between them.
+
+    A cancellation cannot be withdrawn, so the set-up is cancelled by the hand's leash, and the
+    tear-down by the scope inside that.
+
+    Attributes:
+        released: It has been told to stop.
+        background: Its ``@background`` methods, once they have begun.
+    """
+
+    __slots__ = (
+        "_aborted",
+        "_cut_at",
+        "_hand",
+        "_late",
+        "_leash",
+        "_on_release",
+        "_outcome",
+        "background",
+        "released",
+    )
+
+    inline = False
+
+    @property
+    def loop(self) -> Loop:
+        return self._hand.crew.loop
+
+    def launch(self, context: Context) -> None:
+        """Begin to start it. It tells its watchers when it is up or gone."""
+        self.released = self._aborted = self._late = False
+        self.background: Sequence[Background] = ()
+        self._leash: Leash | None = None  # While its task is running it.
+        self._outcome: BaseException | None = None
+        self._on_release: Signal | None = None
+        self._cut_at: str | None = None
+        node = self.node
+        self.roster.resources[node.slot] = self
+        self._hand = self.roster.hire().lend(self, node.name, context, node.scope != SINGLETON)
+
+    def start(self) -> Awaitable[object]:
+        self.launch(copy_context())
+        return self._hand.reply.wait()
+
+    async def stop(self, outcome: BaseException | None, shield: Shield) -> None:
+        self.release(outcome)
+        while not self.gone:
+            with shield:
+                await self._hand.reply.wait()
+
+    def abort(self) -> None:
+        """Cancel its start, unless that is over."""
+        leash = self._leash
+        if not (self.up or self._aborted or (leash is not None and leash.pulled)):
+            self._aborted = True
+            if leash is not None:
+                leash.pull()
+
+    def release(self, outcome: BaseException | None) -> None:
+        """Tell it to stop."""
+        if not self.released:
+            self.released, self._outcome = True, outcome
+            for task in self.background:
+                task.cancel()
+            if self._on_release is not None:
+                self._on_release.set()
+            self._hand.bell.ring()
+
+    async def wait_for_release(self) -> None:
+        if not self.released:
+            self._on_release = self._on_release or self.loop.signal()
+            await self._on_release.wait()
+
+    # What the crew and its watchdog call.
+
+    def whereabouts(self) -> tuple[str, str]:
+        verb = "stopping" if self.up or self.phase == "dispose" else "starting"
+        running = [task.coroutine for task in self.background if task.coroutine is not None]
+        where = describe_lines(suspended_at(running[0] if running else self._hand.coroutine))
+        return verb, f"{self.node.name}: {'background task' if running else self.phase} {where}"
+
+    def finish(self, leak: Exception | None) -> None:
+        if leak is not None:
+            error = RuntimeError(
+                f"{self.node.name} left a task group or cancel scope open. Close it also when "
+                f"{self.phase} fails or is cancelled, with try/finally."
+            )
+            error.__cause__ = leak
+            self.roster.home.file(Failure(self.node.target, self.phase, error), self)
+        self._leash = self._outcome = None
+        self._retire()
+        self._hand.reply.ring()
+
+    def cancelled(self) -> None:
+        # When all tasks are cancelled, so are those in a group that the resource holds. The group
+        # then cancels the tear-down, and swallows that, so nothing else would show it.
+        hand = self._hand
+        if hand.crew.disturbed and self.phase == "dispose" and not awaits_own_tasks(hand.coroutine):
+            self._cut_at = self._cut_at or describe_lines(suspended_at(hand.coroutine))
+
+    def loop_is_ending(self) -> None:
+        self.roster.home.loop_is_ending()
+
+    def overdue(self) -> None:
+        """Cancel the step that is under way, for good."""
+        if self._leash is not None:
+            self._late = True
+            self._leash.inner.cancel()
+
+    async def run(self, hand: Hand) -> bool:
+        watchdog = hand.crew.watchdog
+        self._leash = leash = hand.leash
+        if self._aborted or (self.roster.attempts and not await self._back_off()):
+            return False
+        self.outer = current_resource.get()
+        current_resource.set(self)
+
+        start_timeout, stop_timeout = self.runtime.timeouts_of(self.recipe)
+        if start_timeout is not None:
+            leash.pull_at(self.loop.now() + start_timeout)
+        watchdog.watch(self)
+        error = interruption = None
+        try:
+            await self._set_up()
+        except BaseException as caught:
+            error = caught
+        del watchdog.steps[self]
+        pulled = leash.release()
+
+        if calm := error is None and not pulled:
+            self._publish()
+            hand.reply.ring()
+            if self.recipe.background:
+                self.background = [*starmap(partial(Background, self), self.recipe.background)]
+            try:
+                while not self.released:
+                    await hand.bell.wait()
+            except self.loop.Cancelled as caught:
+                interruption = await self._outlast(caught, hand)
+            if self.background:
+                await self._end_background(hand)
+        else:
+            self._judge_start(error, start_timeout if pulled else None)
+            if self.steps.value is UNSET:
+                return False
+            # It returned too late. The tasks that it began may have been cancelled.
+            self._outcome = Aborted(GIVEN_UP)
+
+        watchdog.watch(self, stop_timeout)
+        error = None
+        try:
+            await self._tear_down(self._outcome)
+        except BaseException as caught:
+            error = caught
+        del watchdog.steps[self]
+        timeout = stop_timeout if self._late else None
+        if interruption is None and self._cut_at is None:
+            return self._stop_ended(error, self._outcome, timeout) and calm
+        self._judge_disturbed_stop(error, timeout, crashed=interruption is not None)
+        return False
+
+    async def _end_background(self, hand: Hand) -> None:
+        hand.crew.watchdog.watch(self)
+        if self.runtime.outages:
+            self.runtime.changes.announce()  # Its tasks no longer wait for a restart.
+        for task in self.background:
+            await task.join(Shield(self.loop))
+        self.background = ()
+
+    async def _back_off(self) -> bool:
+        """Returns whether to go on."""
+        with suppress(self.loop.Cancelled):
+            failures = await back_off(self.roster, self.node, self.loop)
+            if not (failures or self._aborted):
+                return True
+            self.failures = () if self._aborted else failures
+        return False
+
+    def _judge_start(self, error: BaseException | None, timeout: float | None) -> None:
+        """Deal with a set-up that did not simply return. It is never handed out."""
+        aborted, self._aborted = self._aborted, True  # There is nothing left to cancel.
+        if aborted and without_cancellation(error, self.roster.loop) is None:
+            if error is not None:
+                self._start_cancelled()
+            return
+        self._start_failed(error, None if aborted else timeout, final=aborted)
+        if self.failures and self.node in self.roster.entering:
+            failures, self.failures = self.failures, ()
+            self.roster.home.crash(failures)
+        elif self.failures:
+            self._tell()  # Its tear-down may be yet to come, and nothing should start meanwhile.
+
+    async def _outlast(self, cancellation: BaseException, hand: Hand) -> BaseException | None:
+        """Wait to be released after all. Returns the cancellation, if it came first."""
+        if self.released:
+            return None
+        # Most likely a task has crashed in a group that the resource holds. Its error comes out
+        # when the tear-down closes the group, but what depends on the resource goes first.
+        self.roster.home.crash((), self)
+        shield = Shield(self.loop)
+        while not self.released:
+            with shield:
+                await hand.bell.wait()
+        return cancellation
+
+    def _judge_disturbed_stop(
+        self, error: BaseException | None, timeout: float | None, *, crashed: bool
+    ) -> None:
+        name, home = self.node.name, self.roster.home
+        if crashed and timeout is None:
+            self.phase = "run"
+        if not self._stop_ended(error, self._outcome, timeout):
+            return
+        if crashed:
+            stray = RuntimeError(
+                f"{name} was cancelled while it ran, by a cancel scope or task group that it "
+                "holds open, or by Task.cancel()"
+            )
+        else:
+            stray = RuntimeError(f"{name} was cancelled {self._cut_at}, with all tasks of the loop")
+        self.report(Failed, stray)
+        home.file(Failure(self.node.target, self.phase, stray, stray=True), self)
+
+
+async def wait_for_release(roster: Roster[Resource] | None) -> None:
+    """If the caller is a task of a resource that is up there, wait until that is told to stop.
+
+    A background task that wants more work while its host closes is about to be cancelled. It
+    should neither begin the work nor fail for being refused.
+    """
+    owner = current_resource.get()
+    if isinstance(owner, Owner) and owner.up and owner.roster is roster:
+        await owner.wait_for_release()

@@ -1,0 +1,120 @@
+"""A resource that needs no awaiting, and so runs in whichever task or thread asks for it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from threading import get_ident
+from typing import cast
+
+from ..._graph.model.node import Node
+from ...errors import Aborted
+from ...events import Starting
+from ..backend import on_thread, running_loop
+from ..reporting.outcome import GIVEN_UP, Failure
+from ..state.run_state import Roster, refusal
+from ..tasks.waiting import Shield
+from .inline import Inline
+from .outage import screen
+from .resource import Resource, asked_for_while_starting, back_off, current_resource, starting
+from .steps import UNSET, PlainSteps
+
+
+class Plain(Inline):
+    """Its steps are awaited only under injected faults, so that a fault can make it hang."""
+
+    __slots__ = ()
+
+    async def start(self) -> None:
+        roster = self.roster
+        if self.runtime.faults and roster.loop and self.node.slot not in roster.resources:
+            await super().start()
+        elif roster.in_thread is not None:
+            await roster.in_thread(self.start_now)
+        else:
+            self.start_now()
+
+    async def stop(self, outcome: BaseException | None, shield: Shield) -> None:
+        in_thread = self.roster.in_thread
+        if shield.loop is not None and self.runtime.faults is not None:
+            await super().stop(outcome, shield)
+            return
+        if shield.loop is None or in_thread is None or self.thread == get_ident():
+            self._tear_down_now(outcome)
+        else:
+            await in_thread(partial(self._tear_down_now, outcome))
+        self._retire()
+
+    def start_now(self) -> None:
+        """Start it in this thread, unless another has been quicker."""
+        self.runtime.resolver.interpreter.exclusively(self.node, self.roster.home, self._start_now)
+
+    def _start_now(self) -> None:
+        node, roster = self.node, self.roster
+        for caller in starting():
+            if caller.node.slot == node.slot and caller.roster is roster:
+                raise asked_for_while_starting(caller)
+        self.thread = get_ident()
+        roster.resources[node.slot] = self
+        try:
+            # It is on the roster by now, so a close or a restart either waits for it or is seen.
+            if self.runtime.outages:
+                screen(node, roster.home)
+            if not roster.sealed and self._set_up_now():
+                with self.runtime.lock:
+                    if not roster.sealed:
+                        self._publish()
+        finally:
+            if not self.up:
+                if self.steps.value is not UNSET:
+                    self._tear_down_now(Aborted(GIVEN_UP))
+                self._retire()
+                roster.home.announce()
+        if roster.sealed and not self.up and not self.failures:
+            raise refusal(node, roster.home)
+
+    def _set_up_now(self) -> bool:
+        faults = self.runtime.faults
+        self.outer = current_resource.get()
+        token = current_resource.set(self)
+        self.report(Starting)
+        try:
+            if faults is not None:
+                faults.before(self.node, "construct")
+            self._construct()
+            if faults is not None:
+                faults.before(self.node, "initialize")
+            cast(PlainSteps, self.steps).set_up_now()
+        except BaseException as error:
+            self._start_failed(error)
+            return False
+        finally:
+            current_resource.reset(token)
+        return True
+
+    def _tear_down_now(self, outcome: BaseException | None) -> None:
+        faults = self.runtime.faults
+        try:
+            try:
+                cast(PlainSteps, self.steps).tear_down_now(self._begin_stop(outcome))
+            finally:
+                if faults is not None:
+                    faults.before(self.node, "dispose")
+        except BaseException as error:
+            self._stop_ended(error, outcome)
+        else:
+            self._stop_ended(None, outcome)
+
+
+def start_blocking(node: Node, roster: Roster[Resource]) -> Sequence[Failure]:
+    """Start it, with the further tries of its policy unless those would block an event loop."""
+    while True:
+        resource = Plain(node, roster)
+        resource.start_now()
+        attempts = roster.attempts_of(node)
+        if resource.failures or attempts is None or node.slot in roster.home.instances:
+            return resource.failures
+        if running_loop() is not None:
+            return attempts.give_up()
+        if failures := on_thread.complete(back_off(roster, node, on_thread)):
+            return failures

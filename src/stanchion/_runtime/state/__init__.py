@@ -1,0 +1,1 @@
+"""The records of a container and of one run."""

@@ -1,0 +1,168 @@
+"""The record of one run of a container or scope: its resources, and what went wrong with them."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Collection, Hashable, Iterator, Sequence
+from contextvars import Context
+from typing import Any, Generic, TypeVar, cast
+
+from ..._graph.model.node import Node, reachable
+from ..._resolve.home import Home
+from ...errors import ScopeError
+from ..backend import running_loop
+from ..backend.interface import Loop
+from ..reporting.outcome import Failure
+from ..tasks.body import Body
+from ..tasks.pool import Crew
+from ..tasks.waiting import Changes
+from .attempts import Attempts
+from .runtime import Runtime
+
+R = TypeVar("R")
+
+InThread = Callable[[Callable[[], Any]], Awaitable[Any]]
+
+
+class Keeper(Home, Generic[R]):
+    """A home as its resources see it: all that they may ask of their lifetime, or tell it."""
+
+    __slots__ = ("children", "roster", "runtime")
+
+    runtime: Runtime
+    roster: Roster[R] | None
+    children: dict[Any, Any]
+    """The scopes that are open from it, each with the task or thread that holds it."""
+
+    @property
+    def root(self) -> Keeper[R]:
+        """That of the container."""
+        return cast("Keeper[R]", self.runtime.resolver.root)
+
+    def descendants(self) -> Iterator[Keeper[R]]:
+        """Itself and all scopes open from it."""
+        return reachable([self], lambda keeper: [*keeper.children])
+
+    def shared_crew(self, roster: Roster[R]) -> Crew | None:
+        """The crew of the container and all of its scopes, if the roster can use it."""
+        return self.root.shared_crew(roster)
+
+    @property
+    def closing(self) -> bool:
+        raise NotImplementedError
+
+    def require_open(self) -> None:
+        """Raise if nothing can be resolved here."""
+
+    def own_roster(self) -> Roster[R]:
+        """Its roster, made now if it has none."""
+        raise NotImplementedError
+
+    def roster_of(self, node: Node) -> Roster[R]:
+        """Where the resource runs, seen from here."""
+        raise NotImplementedError
+
+    def crash(self, failures: Sequence[Failure], resource: R | None = None) -> None:
+        """A resource has failed. With no failures given, its tear-down will tell why."""
+        raise NotImplementedError
+
+    def file(self, failure: Failure, resource: R) -> None:
+        """A resource has failed on its way down."""
+        raise NotImplementedError
+
+    def watch(self) -> Changes:
+        """For waiting until something happens here."""
+        raise NotImplementedError
+
+    def announce(self) -> None:
+        """Wake those who wait for something to happen here."""
+        raise NotImplementedError
+
+    def loop_is_ending(self) -> None:
+        raise NotImplementedError
+
+
+class Roster(Generic[R]):
+    """Made only for a lifetime that has resources, or scopes to wait for.
+
+    Attributes:
+        loop: None under a plain ``with``, and for a container that has not been started.
+        opener: The task that entered the block, or the id of the thread.
+        context: What its context variables were then.
+        body: The block's cancel scope, if a resource could crash under it.
+        in_thread: Runs a step of a plain generator in the thread that holds the block.
+        resources: Those that are starting or up, by slot, in the order in which they began.
+        entering: What the entry is starting. If one of them fails, so does the entry.
+        attempts: The tries of those that have failed under a policy, by slot.
+        chores: Tasks that end before any resource is disposed.
+        cut_short: A resource was cancelled by somebody else, so its tear-down cannot be trusted.
+        unclosed: Exists until somebody begins to close it.
+        sealed: No resource may start any more.
+        failures: What the exit has yet to raise.
+        abort_reason: Why the body can no longer count as a success.
+    """
+
+    __slots__ = (
+        "abort_reason",
+        "attempts",
+        "body",
+        "chores",
+        "context",
+        "crew",
+        "cut_short",
+        "entering",
+        "failures",
+        "home",
+        "in_thread",
+        "loop",
+        "opener",
+        "resources",
+        "runtime",
+        "sealed",
+        "unclosed",
+    )
+
+    def __init__(self, home: Keeper[R], loop: Loop | None, opener: Any) -> None:
+        self.home = home
+        self.runtime = home.runtime
+        self.loop = loop
+        self.opener = opener
+        self.context: Context | None = None
+        self.body: Body | None = None
+        self.in_thread: InThread | None = None
+        self.crew: Crew | None = None
+        self.resources: dict[Hashable, R] = {}
+        self.entering: Collection[Node] = ()
+        self.attempts: dict[Hashable, Attempts] | None = None
+        self.chores: tuple[Any, ...] = ()
+        self.unclosed = True
+        self.sealed = self.cut_short = False
+        self.failures: list[Failure] = []
+        self.abort_reason: str | None = None
+
+    def hire(self) -> Crew:
+        """The crew that runs its tasks."""
+        crew = self.crew or self.runtime.crew
+        if crew is None or crew.ended or (crew is not self.crew and not crew.serves(self.opener)):
+            assert self.loop is not None
+            crew = self.home.shared_crew(self) or Crew(self.loop, shared=False)
+        self.crew = crew
+        return crew
+
+    def attempts_of(self, node: Node) -> Attempts | None:
+        return self.attempts.get(node.slot) if self.attempts else None
+
+    def is_here(self) -> bool:
+        """Whether it runs on the current event loop, or on none."""
+        loop = self.loop
+        if loop is None:
+            return True
+        if loop is not running_loop():
+            return False
+        if self.crew is not None and not self.crew.ended:
+            return self.crew.token is loop.token()
+        # A container without tasks is tied to no loop, but a scope is to that of its block.
+        return self.opener is None or self.home.parent is None or loop.runs(self.opener)
+
+
+def refusal(node: Node, home: Home) -> ScopeError:
+    return ScopeError(f"Cannot start {node.name}: {home!r} is closing.")

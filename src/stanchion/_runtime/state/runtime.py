@@ -1,0 +1,171 @@
+"""What a container shares with all of its scopes."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Hashable, Iterable, Mapping, Sequence
+from functools import partial
+from threading import RLock, local
+from typing import Any, NamedTuple, Protocol
+
+from ..._declare.scope import REQUEST, SINGLETON
+from ..._declare.warning import warn
+from ..._graph.graph import Graph
+from ..._graph.model.node import Form, Node, Recipe, reachable
+from ..._resolve.home import Home
+from ..._resolve.resolver import Resolver
+from ...errors import Phase
+from ..backend import current_loop
+from ..reporting.reporter import Listener
+from ..tasks.pool import Crew
+from ..tasks.waiting import Changes
+
+
+class Faults(Protocol):
+    """Comes between the container and users' code, for `stanchion.testing`."""
+
+    def before(self, node: Node, phase: Phase) -> None:
+        """Called where nothing can be awaited: before a constructor or a plain generator's
+        set-up, and after that generator's tear-down."""
+
+    async def around(self, node: Node, phase: Phase, step: Callable[[], Awaitable[object]]) -> None:
+        """Awaited in place of a step of a resource, in the task that would have run it."""
+
+
+class Settings(NamedTuple):
+    start_timeout: float | None
+    stop_timeout: float | None
+    when_ready: bool
+
+
+class _Started(Protocol):
+    @property
+    def up(self) -> bool: ...
+
+
+class Runtime:
+    """Settings, and what is remembered until the graph or the set of running singletons changes.
+
+    Attributes:
+        lock: Held to change a lifetime from any thread. None of the user's code runs under it.
+        outages: The restarts that are under way.
+        changes: Those who wait for one to end, or sit out a back-off.
+        running: The container has been started, and its stop has not been collected.
+        idle: A request scope that needs no key is known to have nothing to start or supervise.
+        crew: The one that the container shares with its scopes, once any has needed a task.
+    """
+
+    __slots__ = (
+        "_resources",
+        "_singletons",
+        "_thread",
+        "_warned_of",
+        "changes",
+        "crew",
+        "faults",
+        "idle",
+        "listeners",
+        "lock",
+        "outages",
+        "plans",
+        "resolver",
+        "running",
+        "settings",
+        "start_timeout",
+        "stop_timeout",
+        "when_ready",
+    )
+
+    def __init__(self, root: Home, graph: Graph, settings: Settings) -> None:
+        self.resolver = Resolver(graph, root)
+        self.settings = settings
+        self.start_timeout, self.stop_timeout, self.when_ready = settings
+        self.listeners: tuple[Listener, ...] = ()
+        self.faults: Faults | None = None
+        self.lock = RLock()
+        self.changes = Changes()
+        self.outages: Sequence[Any] = ()
+        self.running = False
+        self._singletons: Mapping[Hashable, _Started] = {}
+        self._warned_of: set[Hashable] = set()
+        self.idle = False
+        self.crew: Crew | None = None
+        self._thread = local()
+        self.plans: dict[Hashable, Any] = {}
+        self._resources: dict[str, list[Node]] | None = None
+
+    def run_with(self, singletons: Mapping[Hashable, _Started] | None) -> None:
+        """Note the container's start, with its resources by slot, or with None its stop."""
+        self.running = singletons is not None
+        self._singletons = {} if singletons is None else singletons
+        self.set_outages((), None)
+
+    def set_outages(
+        self, outages: Sequence[Any], screen: Callable[[Node, Home], bool] | None
+    ) -> None:
+        with self.resolver.lock:
+            self.outages, self.resolver.screen = outages, screen if outages else None
+            self.forget()
+        self.changes.announce()
+
+    def timeouts_of(self, recipe: Recipe) -> tuple[float | None, float | None]:
+        """Those of a resource that is not inline: its own, or else the container's."""
+        start, stop = recipe.settings.start_timeout, recipe.settings.stop_timeout
+        return (
+            self.start_timeout if start is None else start,
+            self.stop_timeout if stop is None else stop,
+        )
+
+    def forget(self) -> None:
+        with self.resolver.lock:
+            self.resolver.forget()
+            self.plans = {}
+            self._resources = None
+            self.idle = False
+
+    def inject(self, faults: Faults | None) -> None:
+        """Route users' code through ``faults``, or with None stop doing so."""
+        self.faults = faults
+        hook = None if faults is None else partial(faults.before, phase="construct")
+        self.resolver.interpreter.before_construct = hook
+        self.forget()
+
+    def find_task(self) -> Any:
+        """The current task, of whichever library."""
+        try:
+            if (task := self._thread.find_task()) is not None:
+                return task
+        except (AttributeError, RuntimeError):
+            pass
+        loop = current_loop()
+        self._thread.find_task = loop.task_finder()
+        return loop.current_task()
+
+    def resources_of(self, scope: str) -> list[Node]:
+        with self.resolver.lock:
+            if self._resources is None:
+                self._resources = {}
+                for node in self.resolver.graph.nodes():
+                    if node.resource:
+                        self._resources.setdefault(node.scope, []).append(node)
+                self.idle = REQUEST not in self._resources
+            return self._resources.get(scope, [])
+
+    def warn_if_dormant(self, roots: Iterable[Node]) -> None:
+        """Warn if a job is about to use a singleton whose ``initialize`` has not run, or is undone.
+
+        Only a class can be built in that state. Any other resource starts, or is refused.
+        """
+        for node in () if self.running else reachable(roots, lambda n: n.needs if n.level else ()):
+            is_class = node.resource is not None and node.resource.form is Form.CLASS
+            if is_class and node.scope == SINGLETON and node.slot not in self._warned_of:
+                warn(
+                    f"{node.name} is used while the container is not running, "
+                    "so it has not been initialized, or has been disposed.",
+                    "Do this inside `async with container:`.",
+                )
+                self._warned_of.add(node.slot)
+
+    def has_yet_to_start(self, node: Node) -> bool:
+        """Whether a singleton is, or may be built on, a resource that should be up and is not."""
+        resource = self._singletons.get(node.slot)
+        return self.running and (resource is None or not resource.up)

@@ -1,0 +1,282 @@
+"""When a singleton starts again: after a crash or a failed health check, under its policy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextvars import Context
+from functools import partial
+from typing import Any
+
+from ..._declare.marks import periodic_checks
+from ..._graph.model.node import Node
+from ...errors import Aborted
+from ...events import Failed, Restarting
+from ..backend.interface import Routine
+from ..ordering.draining import Grace, drain
+from ..ordering.starting import Start
+from ..ordering.stopping import end_starts, stop_all
+from ..reporting.outcome import Failure
+from ..reporting.reporter import logger
+from ..resources.background import next_beat
+from ..resources.outage import CUT_OFF, Outage, Overtaken, Stage, restarting, screen
+from ..resources.resource import Resource, back_off
+from ..resources.service_task import Chore
+from ..state.attempts import Attempts
+from ..state.run_state import Roster
+from ..tasks.waiting import Shield, sleep_until
+from .health import Check, checks_of, run_check
+
+_CHECK_TIMEOUT = 5.0
+
+
+class Supervisor:
+    """Watches over the singletons of one run of a container.
+
+    Args:
+        evict: Drops what these resources gave, and all that was built on it.
+        grace: Says how long scopes are waited for.
+    """
+
+    def __init__(
+        self,
+        roster: Roster[Resource],
+        evict: Callable[[Iterable[Node]], None],
+        grace: Callable[[Shield], Grace],
+    ) -> None:
+        assert roster.loop is not None
+        self._roster = roster
+        self._loop = roster.loop
+        self._runtime = roster.home.runtime
+        self._evict = evict
+        self._grace = grace
+        self._restarts: dict[Hashable, _Restart] = {}
+        self._monitors: set[tuple[Hashable, str]] = set()
+
+    def takes_crash(self, failures: Sequence[Failure], resource: Resource) -> list[Failure] | None:
+        """Returns None if a restart deals with it, and otherwise all that is to be raised."""
+        own = self._restarts.get(resource.node.slot)
+        if own is not None and own.undecided:
+            return self._decide(own, failures, resource) if failures else None
+        if self._roster.home.closing or self._roster.abort_reason is not None:
+            return list(failures)
+        if self._takes_along(failures, resource):
+            return None
+        if resource.recipe.settings.retry is None:
+            return list(failures)
+        restart = own or _Restart(resource)
+        if failures and (final := self._decide(restart, failures, resource)) is not None:
+            return final
+        restart.undecided = not failures
+        restart.begin_again()
+        if own is None:
+            self._restarts[resource.node.slot] = restart
+            name = f"stanchion restart of {resource.node.name}"
+            self._begin(partial(self._restart, restart), name)
+        self._set_outages()
+        return None
+
+    def takes_failure(self, failure: Failure, resource: Resource) -> list[Failure] | None:
+        """As `takes_crash`, for a failed tear-down."""
+        own = self._restarts.get(resource.node.slot)
+        if own is not None and own.undecided and not self._roster.home.closing:
+            return self._decide(own, [failure], resource)
+        if not self._roster.home.closing and self._takes_along([failure], resource):
+            return None
+        return [failure]
+
+    def monitor(self) -> None:
+        """Begin the periodic checks that are not running yet."""
+        roster = self._roster
+        if not periodic_checks or roster.home.closing or roster.abort_reason is not None:
+            return
+        for node in [*self._runtime.resolver.graph.nodes()]:
+            for check in checks_of(node, self._runtime):
+                if check.every is not None and (node.slot, check.name) not in self._monitors:
+                    self._monitors.add((node.slot, check.name))
+                    self._begin(partial(self._repeat_check, node, check), check.name)
+
+    async def examine(self, nodes: Iterable[Node]) -> None:
+        """Run these singletons' checks at once. One that fails begins a restart."""
+        import anyio
+
+        async with anyio.create_task_group() as checks:
+            for node in nodes:
+                for check in checks_of(node, self._runtime):
+                    checks.start_soon(self._check, node, check)
+
+    def _begin(self, routine: Routine, name: str) -> None:
+        context = (self._roster.context or Context()).copy()
+        Chore(routine, name, self._roster, context, ends_first=True)
+
+    async def _repeat_check(self, node: Node, check: Check) -> None:
+        loop = self._loop
+        first = began = loop.now()
+        while True:
+            await sleep_until(loop, next_beat(loop, first, check.every or 0, began))
+            began = loop.now()
+            current = self._runtime.resolver.graph.bindings.get(node.keys[0])
+            is_bound = current is not None and current.slot == node.slot  # It may be replaced.
+            if is_bound or node.slot in self._roster.home.instances:
+                await self._check(node, check)
+
+    async def _check(self, node: Node, check: Check) -> None:
+        runtime, resource = self._runtime, self._roster.resources.get(node.slot)
+        if any(outage.touches(node) for outage in runtime.outages):
+            return
+        if node.resource and (resource is None or not resource.up):
+            return
+        try:
+            failure = await run_check(runtime, node, check, _CHECK_TIMEOUT)
+        except (KeyboardInterrupt, SystemExit) as leaving:
+            self._roster.home.crash([Failure(node.target, "run", leaving)])
+            return
+        if failure is None or self._roster.home.closing:
+            return
+        if resource is not None and (resource.gone or resource.phase != "run"):
+            return  # The answer is about one that has been replaced.
+        if resource is not None:
+            resource.report(Failed, failure.error)
+        if resource is None or resource.recipe.settings.retry is None:
+            logger.warning("%s is not healthy: %r", node.name, failure.error)
+        elif not any(outage.takes_down(resource) for outage in runtime.outages):
+            self._roster.home.crash([failure], resource)
+
+    def _takes_along(self, failures: Sequence[Failure], resource: Resource) -> bool:
+        """Whether it is on its way down anyway. Its errors then count as part of that outage."""
+        if any(f.stray or not isinstance(f.error, Exception) for f in failures):
+            return False
+        for restart in self._restarts.values():
+            if restart.stage is not Stage.STARTING and restart.takes_down(resource):
+                self._keep(restart, failures)
+                return True
+        return False
+
+    def _keep(self, restart: _Restart, failures: Iterable[Failure]) -> None:
+        for failure in failures:
+            restart.attempts.keep(failure)
+            logger.warning(
+                "%s failed to %s during the restart of %s",
+                *(failure.name, failure.phase, restart.node.name),
+                exc_info=failure.error,
+            )
+
+    def _decide(
+        self, restart: _Restart, failures: Sequence[Failure], resource: Resource
+    ) -> list[Failure] | None:
+        attempts, (*earlier, last) = restart.attempts, failures
+        ran_for = self._loop.now() - attempts.began if last.phase == "run" else 0.0
+        restart.undecided = False
+        again = attempts.allow_another(last, ran_for)
+        if not again:
+            return [*earlier, *attempts.give_up()]
+        for failure in earlier:
+            attempts.keep(failure)
+        resource.report_retry(Restarting, last, attempts)
+        return None
+
+    async def _restart(self, restart: _Restart) -> None:
+        roster, shield = self._roster, Shield(self._loop)
+        restarting.set(restart)
+        try:
+            while not roster.home.closing and roster.abort_reason is None:
+                if restart.stage is Stage.DRAINING:
+                    await self._take_down(restart, shield)
+                    continue
+                with self._loop.cancel_scope() as restart.starts:
+                    if await back_off(roster, restart.node, self._loop):
+                        continue
+                    restart.stage = Stage.STARTING
+                    if await self._bring_up(restart):
+                        return self._end(restart)
+        except BaseException as error:
+            if not roster.home.closing:  # Else the stop has cancelled it, or refused a start.
+                stray = isinstance(error, self._loop.Cancelled)
+                if stray:
+                    error = RuntimeError(f"the restart of {restart.node.name} was cancelled")
+                failure = Failure(restart.node.target, "run", error, stray)
+                roster.home.crash([*restart.attempts.give_up(), failure])
+
+    async def _take_down(self, restart: _Restart, shield: Shield) -> None:
+        roster = self._roster
+        grace = self._grace(shield)
+        self._keep(restart, await drain(roster.home, restart.scopes_in_use, CUT_OFF, shield, grace))
+        if roster.home.closing:
+            return
+        restart.stage = Stage.STOPPING
+
+        def doomed() -> list[Resource]:
+            return [r for r in [*roster.resources.values()] if restart.takes_down(r)]
+
+        await end_starts(doomed(), shield)
+        running = [resource for resource in doomed() if resource.up]
+        restart.note_stopped(resource.node for resource in running)
+        await stop_all(running, self._runtime.when_ready, restart.outcome(), shield)
+        self._evict(restart.to_revive.values())
+
+    async def _bring_up(self, restart: _Restart) -> bool:
+        """Returns whether all is up, but for what another restart will see to."""
+        others = [other for other in self._restarts.values() if other is not restart]
+        down = [n for n in restart.to_revive.values() if self._runtime.has_yet_to_start(n)]
+        nodes = [node for node in down if not any(other.touches(node) for other in others)]
+        if not nodes:
+            for other in others:
+                other.note_stopped([node for node in down if other.touches(node)])
+            return True
+        failures: list[Failure] = []
+        try:
+            nodes.sort(key=lambda node: node.level)
+            await Start(nodes, self._roster.home, None, failures).run()
+        except Overtaken:
+            await sleep_until(self._loop, self._loop.now())  # Others go first.
+        finally:
+            if failures and not self._roster.home.closing:
+                self._count_failed_start(restart, nodes, failures)
+            else:
+                self._keep(restart, failures)
+        return False
+
+    def _count_failed_start(
+        self, restart: _Restart, nodes: list[Node], failures: list[Failure]
+    ) -> None:
+        """One with its own policy has run out of attempts. Others count under the restart's."""
+        exhausted = {n.target for n in nodes if n.resource and n.resource.settings.retry}
+        final: list[Failure] | None
+        if any(f.component in exhausted or not isinstance(f.error, Exception) for f in failures):
+            final = [*restart.attempts.give_up(), *failures]
+        else:
+            final = self._decide(restart, failures, restart.resource)
+        if final is not None:
+            self._roster.home.crash(final)
+
+    def _end(self, restart: _Restart) -> None:
+        del self._restarts[restart.node.slot]
+        self._set_outages()
+        logger.info("%s has been restarted", restart.node.name)
+
+    def _set_outages(self) -> None:
+        self._runtime.set_outages(tuple(self._restarts.values()), screen)
+
+
+class _Restart(Outage):
+    """An outage as its supervisor sees it.
+
+    Attributes:
+        resource: The run that failed.
+        undecided: Why it failed will be known when it has been torn down.
+        starts: The cancel scope around its back-off and its starts.
+    """
+
+    def __init__(self, resource: Resource) -> None:
+        super().__init__(resource)
+        self.resource = resource
+        self.attempts: Attempts = resource.attempts()
+        self.undecided = False
+        self.starts: Any = None
+
+    def begin_again(self) -> None:
+        self.stage = Stage.DRAINING
+        if self.starts is not None:
+            self.starts.cancel()
+
+    def outcome(self) -> Aborted:
+        return Aborted(f"{self.node.name} is being restarted")

@@ -1,0 +1,1 @@
+"""The tasks that resources run in, and ways to wait for them."""

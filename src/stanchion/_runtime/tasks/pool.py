@@ -1,0 +1,278 @@
+"""A supervisor task that holds an anyio task group, and lends out its tasks."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Coroutine
+from contextlib import suppress
+from contextvars import Context
+from typing import Any, Protocol
+
+from ..backend.interface import Child, Leash, Loop, uninterruptible
+from .waiting import Shield
+from .watchdog import Watchdog
+
+_MOST_IDLE = 256
+_IDLE = "stanchion idle"
+
+# Without reference counts there is no telling whether a task is free of its past.
+_CAN_REUSE = hasattr(sys, "getrefcount")
+
+
+class Member(Protocol):
+    """What has a task in the crew."""
+
+    def loop_is_ending(self) -> None:
+        """It must see to it that its task ends too."""
+
+
+class Errand(Member, Protocol):
+    """What a `Hand` is lent for."""
+
+    async def run(self, hand: Hand) -> bool:
+        """Raises nothing. Returns whether it went without incident."""
+
+    def finish(self, leak: Exception | None) -> None:
+        """The hand is done with it. ``leak`` is the complaint about a scope that it left open."""
+
+    def cancelled(self) -> None:
+        """Its task is being cancelled."""
+
+
+class Crew:
+    """The tasks of a container and its scopes.
+
+    The supervisor belongs to no task of the user's, because start and stop may come from
+    different ones. Each task shields itself, and raises nothing.
+
+    Attributes:
+        shared: It serves a container and all of its scopes, and so keeps tasks for further use.
+        token: The event loop that it runs on.
+        dismissed: It keeps no idle tasks, and ends when the last has.
+        ended: It starts no more tasks.
+        disturbed: Somebody has cancelled all the tasks of the loop.
+    """
+
+    __slots__ = (
+        "_dismiss_soon",
+        "_gone",
+        "_members",
+        "_queued",
+        "dismissed",
+        "disturbed",
+        "ended",
+        "idle",
+        "loop",
+        "shared",
+        "token",
+        "watchdog",
+    )
+
+    def __init__(self, loop: Loop, *, shared: bool) -> None:
+        self.loop = loop
+        self.shared = shared
+        self.token = loop.token()
+        self.watchdog = Watchdog(loop)
+        self.idle: list[Hand] = []
+        self.ended = self.disturbed = False
+        self.dismissed = False
+        self._queued: list[Child] = []
+        self._members: dict[Member, None] = {}
+        self._gone = loop.signal()
+        self._dismiss_soon = loop.threadsafe(self._dismiss)
+        loop.spawn_supervisor(self._supervise, self._on_cancel, self._gone.set)
+
+    def serves(self, task: object) -> bool:
+        """Whether it is open for work, and the task is known to be of its event loop."""
+        return not self.dismissed and self.loop.token_of(task) is self.token
+
+    def lend(self, errand: Errand, name: str, context: Context, reuse: bool) -> Hand:
+        """Run an errand in ``context``. With ``reuse``, in a task that runs others in turn."""
+        if reuse and self.idle:
+            hand = self.idle.pop()
+            hand.errand, hand.context = errand, context
+            self.loop.adopt(hand.task, name, context)
+            hand.bell.ring()
+            return hand
+        hand = Hand(self, errand)
+        if reuse and self.shared and _CAN_REUSE:
+            hand.context = context
+            self.spawn(hand, hand.run_many(), name, self.loop.context_to_adopt(context))
+        else:
+            self.spawn(hand, hand.run_one(), name, context)
+        return hand
+
+    def spawn(
+        self, member: Member, coroutine: Coroutine[Any, Any, None], name: str, context: Context
+    ) -> None:
+        """Start a member's task, whose last act must be to `leave`."""
+        self._members[member] = None
+        self._queued.append((coroutine, name, context))
+        self.watchdog.wake()
+
+    def leave(self, member: Member) -> None:
+        del self._members[member]
+        if self.dismissed and not self._members:
+            self.watchdog.wake()
+
+    async def close(self, shield: Shield) -> None:
+        """Wait until its tasks have ended, if they are on the caller's event loop."""
+        if shield.loop is not self.loop or self.token is not self.loop.token():
+            self._dismiss_soon()
+            return
+        self._dismiss()
+        while not self._gone.is_set():
+            with shield:
+                await self._gone.wait()
+
+    async def _supervise(self) -> None:
+        import anyio  # Not at the top, to keep it out of the time that importing stanchion takes.
+
+        # All that can come out is a complaint about a scope left open, which has been reported.
+        with suppress(Exception):
+            async with anyio.create_task_group() as group:
+                with self.loop.cancel_scope(shield=True):
+                    while self._members or not self.dismissed:
+                        if self._queued:
+                            await self.loop.start_children(group, self._take_queued())
+                        elif await self.watchdog.take_a_turn() and self._all_are_idle():
+                            self._dismiss()  # No step has begun for a while.
+                    self.ended = True
+
+    def _all_are_idle(self) -> bool:
+        return len(self.idle) == len(self._members)
+
+    def _take_queued(self) -> list[Child]:
+        queued, self._queued = self._queued, []
+        return queued
+
+    def _dismiss(self) -> None:
+        """End as soon as no task has work."""
+        self.dismissed = True
+        self.watchdog.wake()
+        for hand in self.idle:
+            hand.bell.ring()
+
+    def _on_cancel(self, loop_is_ending: bool) -> None:
+        self.disturbed = True
+        self._dismiss()
+        for member in [*self._members] if loop_is_ending else ():
+            member.loop_is_ending()
+
+
+class Hand:
+    """A task that runs errands, one after another, each on its `Leash`.
+
+    Making a task and its cancel scopes would be most of the cost of a job. So a hand stays for
+    another errand, but only if nothing can have passed from the last: after any incident it ends.
+
+    Attributes:
+        bell: What it waits on. An errand may use it too.
+        context: That of the errand, if the task is one that runs many.
+        coroutine: What leads to the place where the errand waits.
+        reply: For the errand to wake whoever is waiting for it.
+    """
+
+    __slots__ = (
+        "_disturbed",
+        "bell",
+        "context",
+        "coroutine",
+        "crew",
+        "errand",
+        "leash",
+        "reply",
+        "task",
+    )
+
+    leash: Leash
+    context: Context
+    coroutine: Coroutine[Any, Any, object]
+
+    def __init__(self, crew: Crew, errand: Errand) -> None:
+        self.crew = crew
+        self.bell = crew.loop.bell()
+        self.reply = crew.loop.bell()
+        self.task: Any = None
+        self.errand: Errand | None = errand
+        self._disturbed = False
+
+    @uninterruptible
+    async def run_one(self) -> None:
+        self._begin()
+        try:
+            assert self.errand is not None
+            self.coroutine = self.errand.run(self)
+            await self.coroutine
+        finally:
+            self._end()
+
+    @uninterruptible
+    async def run_many(self) -> None:
+        loop = self.crew.loop
+        self._begin()
+        try:
+            loop.watch_for_claims(self._spoil)
+            self.coroutine = errands = self._take_errands()
+            await loop.run_adopted(errands, self)
+        finally:
+            del self.context  # It refers to the errand, which refers to this.
+            self._end()
+
+    def loop_is_ending(self) -> None:
+        if self.errand is not None:
+            self.errand.loop_is_ending()
+
+    def _begin(self) -> None:
+        loop = self.crew.loop
+        self.task = loop.current_task()
+        loop.watch_cancellations(self._cancelled)
+        self.leash = loop.leash().__enter__()
+
+    async def _take_errands(self) -> None:
+        crew, loop, leash = self.crew, self.crew.loop, self.leash
+        ties, blank = leash.ties(), Context()
+        while (errand := self.errand) is not None:
+            if not await errand.run(self) or self._disturbed:
+                return
+            # Whatever has taken hold of the task could reach into the next errand.
+            if leash.ties() != ties and not await self._comes_free(ties):
+                return
+            if crew.dismissed or len(crew.idle) >= _MOST_IDLE:
+                return
+            self.errand, self.context = None, blank
+            loop.adopt(self.task, _IDLE, blank)
+            errand.finish(None)
+            del errand
+            crew.idle.append(self)
+            try:  # noqa: SIM105, since suppress() is slow.
+                await self.bell.wait()
+            except loop.Cancelled:
+                pass
+        crew.idle.remove(self)
+
+    async def _comes_free(self, ties: object) -> bool:
+        """What woke the task last, such as the end of a sleep, holds it until its next step."""
+        from anyio.lowlevel import cancel_shielded_checkpoint
+
+        await cancel_shielded_checkpoint()
+        return not self._disturbed and self.leash.ties() == ties
+
+    def _end(self) -> None:
+        errand, leak, self.errand, self.task = self.errand, None, None, None
+        try:
+            self.leash.__exit__(None, None, None)
+        except Exception as complaint:  # A scope refuses to close around one that is open.
+            self.leash.inner.cancel()
+            leak = complaint
+        self.crew.leave(self)
+        if errand is not None:
+            errand.finish(leak)
+
+    def _spoil(self) -> None:
+        self._disturbed = True
+
+    def _cancelled(self) -> None:
+        self._spoil()
+        if self.errand is not None:
+            self.errand.cancelled()
