@@ -15,7 +15,7 @@ from contextlib import (
 from functools import partial, wraps
 from typing import Any, Generic, ParamSpec, TypeVar
 
-from ._compat import unrefused
+from ._compat import original_error
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -40,7 +40,7 @@ class Block(Generic[T]):
         try:
             return self._inner.__exit__(kind, error, traceback)
         except Exception as raised:
-            if unrefused(raised) is not error:
+            if original_error(raised) is not error:
                 raise
         return False
 
@@ -64,7 +64,7 @@ class AsyncBlock(Generic[T]):
         try:
             return await self._inner.__aexit__(kind, error, traceback)
         except Exception as raised:
-            if unrefused(raised) is not error:
+            if original_error(raised) is not error:
                 raise
         return False
 

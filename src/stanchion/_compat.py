@@ -8,7 +8,7 @@ if sys.version_info >= (3, 11):
 else:
     from exceptiongroup import BaseExceptionGroup, ExceptionGroup
 
-__all__ = ["BaseExceptionGroup", "ExceptionGroup", "add_note", "unrefused"]
+__all__ = ["BaseExceptionGroup", "ExceptionGroup", "add_note", "original_error"]
 
 
 def add_note(error: BaseException, note: str) -> None:
@@ -20,7 +20,7 @@ def add_note(error: BaseException, note: str) -> None:
             setattr(error, "__notes__", [*notes, note])  # noqa: B010
 
 
-def unrefused(error: BaseException) -> BaseException:
+def original_error(error: BaseException) -> BaseException:
     """The exception that this one has replaced, if it comes of a refused write to that.
 
     From Python 3.11, contextlib assigns ``__traceback__`` to what passes through a generator. An

@@ -128,7 +128,11 @@ class Bindings:
 
     def reset(self) -> None:
         lifetime = self.lifetime
-        if lifetime.roster is not None and not lifetime.runtime.running and not lifetime.children:
+        if (
+            lifetime.run_state is not None
+            and not lifetime.runtime.running
+            and not lifetime.children
+        ):
             # Plain generators that were resolved without a start.
             raised = lifetime.exit_now(None)
             if raised is not None:

@@ -217,9 +217,9 @@ class ScopedContainer(Resolving):
         traceback: TracebackType | None,
     ) -> None:
         lifetime = self._lifetime
-        if lifetime.roster is not None or not lifetime.close_if_empty():
-            roster = lifetime.roster or lifetime.own_roster()
-            raised = await lifetime.exit(roster, error, roster.loop or current_loop())
+        if lifetime.run_state is not None or not lifetime.close_if_empty():
+            run_state = lifetime.run_state or lifetime.own_run_state()
+            raised = await lifetime.exit(run_state, error, run_state.loop or current_loop())
             if raised is not None and raised is not error:
                 raise raised
 

@@ -11,8 +11,8 @@ from typing import Any, TypeVar, overload
 from .marks import (
     BACKGROUND,
     HEALTH_CHECK,
+    BackgroundSettings,
     Lifecycle,
-    Rhythm,
     mark,
     marked_methods,
     modules_with_marked_methods,
@@ -123,7 +123,7 @@ def background(
             raise TypeError(
                 f"@background goes on an async method that takes only self, not {method!r}"
             )
-        return _mark_method(method, BACKGROUND, Rhythm(retry, every))
+        return _mark_method(method, BACKGROUND, BackgroundSettings(retry, every))
 
     return decorate if method is None else decorate(method)
 

@@ -30,7 +30,7 @@ class Lifecycle(NamedTuple):
     health_check: Callable[[Any], object] | None = None
 
 
-class Rhythm(NamedTuple):
+class BackgroundSettings(NamedTuple):
     """How often a background method is called."""
 
     retry: Retry | None = None

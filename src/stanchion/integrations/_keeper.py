@@ -32,7 +32,7 @@ PATIENCE = 1.0
 _LOOK_EVERY = 0.05
 
 
-class Keeper:
+class ContainerRunner:
     """Runs a container on its host's event loop, and starts it again after each crash.
 
     Hosts on one loop share a run, which ends when the last of them stops. A container that was
@@ -108,7 +108,7 @@ class Keeper:
                 raise NotStartedError(f"{self.container!r} is not running, nor is its host.")
             await anyio.sleep(_LOOK_EVERY)
 
-    async def __aenter__(self) -> Keeper:
+    async def __aenter__(self) -> ContainerRunner:
         await self.start()
         return self
 
@@ -217,7 +217,7 @@ class _Run:
 _runs: dict[int, _Run] = {}
 
 
-class ThreadKeeper:
+class ThreadRunner:
     """The same policy for a host of threads, where the next piece of work makes each attempt.
 
     That keeps singleton plain generators in the host's own thread, as at the first start.

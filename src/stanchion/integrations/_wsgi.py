@@ -9,7 +9,7 @@ from contextlib import closing
 from typing import Any, TypeAlias
 
 from ._handling import Handling
-from ._keeper import ThreadKeeper
+from ._keeper import ThreadRunner
 from ._streaming import Body, Length, abandoned, has_no_body
 
 logger = logging.getLogger("stanchion")
@@ -29,7 +29,7 @@ UNAVAILABLE_HEADERS = (
 
 
 def serve(
-    app: App, keeper: ThreadKeeper, environ: Environ, start_response: Callable[..., Any]
+    app: App, keeper: ThreadRunner, environ: Environ, start_response: Callable[..., Any]
 ) -> Iterable[bytes]:
     """Answer 503 during a restart, and close a scope that the app has left open for its body."""
     if not keeper.admit():

@@ -14,7 +14,7 @@ from .. import Aborted, Container
 from ._decorator import async_wrapper, handler_behind
 from ._handling import AsyncHandling
 from ._inject import Handler, Inject
-from ._keeper import Keeper
+from ._keeper import ContainerRunner
 from ._setups import record_setup
 from ._streaming import abandoned
 from ._unfilled import check_or_refuse
@@ -37,7 +37,7 @@ def setup(app: web.Application, container: Container) -> None:
     if _HOST not in app:
         app[_HOST] = _Host(app)
     host = app[_HOST]
-    host.keeper = Keeper(container)
+    host.keeper = ContainerRunner(container)
     record_setup(app, container, host.check)
 
 
@@ -67,7 +67,7 @@ class _Finder:
 
 
 class _Host:
-    keeper: Keeper
+    keeper: ContainerRunner
 
     def __init__(self, app: web.Application) -> None:
         self._app = app

@@ -25,7 +25,7 @@ from ._bridge.sharing import SharedBridge, Source
 from ._handling import Handling
 from ._hints import names_seen_by
 from ._inject import Handler, Inject, hide_parameters
-from ._keeper import ThreadKeeper
+from ._keeper import ThreadRunner
 from ._setups import record_setup
 from ._unfilled import refuse_unfilled
 
@@ -65,7 +65,7 @@ def setup(app: Celery, container: Source) -> None:
     """
     _check_receivers(app)
     bridge = SharedBridge(container)
-    app.stanchion_keeper = ThreadKeeper(bridge)  # type: ignore[attr-defined]
+    app.stanchion_keeper = ThreadRunner(bridge)  # type: ignore[attr-defined]
     app.steps["worker"].add(_Start)
     signals.worker_init.connect(_note_main_process)
     signals.worker_process_init.connect(_start_in_child)
@@ -112,7 +112,7 @@ def inject(function: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-def _wait_or_send_back(task: Any, keeper: ThreadKeeper) -> None:
+def _wait_or_send_back(task: Any, keeper: ThreadRunner) -> None:
     """During a restart a message neither fails nor uses up a retry."""
     request, deadline = task.request, time.monotonic() + _PATIENCE
     if request.called_directly or request.is_eager:
@@ -253,7 +253,7 @@ def _stop(sender: Any, **_: object) -> None:
         keeper.bridge.stop()
 
 
-def _keeper_of(app: Celery) -> ThreadKeeper | None:
+def _keeper_of(app: Celery) -> ThreadRunner | None:
     return getattr(app, "stanchion_keeper", None)
 
 

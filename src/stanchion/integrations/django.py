@@ -17,7 +17,7 @@ from ._django.middleware import ScopeMiddleware
 from ._django.project import install
 from ._django.views import MIDDLEWARE, check_views, inject
 from ._inject import Inject
-from ._keeper import ThreadKeeper
+from ._keeper import ThreadRunner
 from ._setups import record_setup
 from ._wsgi import App, Environ, serve
 from .blocking import Bridge
@@ -71,7 +71,7 @@ def _refuse_orm_under_gevent() -> None:
 class _WSGIApplication:
     def __init__(self, app: App, bridge: SharedBridge) -> None:
         self._app = app
-        self._keeper = ThreadKeeper(bridge)
+        self._keeper = ThreadRunner(bridge)
 
     def __call__(self, environ: Environ, start_response: Callable[..., Any]) -> Iterable[bytes]:
         return serve(self._app, self._keeper, environ, start_response)

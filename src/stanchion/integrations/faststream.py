@@ -18,7 +18,7 @@ from .._blocks import async_block
 from ._decorator import async_wrapper, handler_behind
 from ._handling import AsyncHandling
 from ._inject import Handler, Inject
-from ._keeper import Keeper
+from ._keeper import ContainerRunner
 from ._setups import record_setup
 from ._unfilled import check_or_refuse, dependencies_of, refuse_unfilled
 
@@ -46,7 +46,7 @@ def setup(app: FastStream | AsgiFastStream, container: Container) -> None:
         raise TypeError(f"expected a Container, not {container!r}")
     _check_hooks(app)
     host = getattr(app, "_stanchion", None) or _Host(app)
-    host.keeper = Keeper(container)
+    host.keeper = ContainerRunner(container)
     record_setup(app, container, host.check)
 
 
@@ -99,7 +99,7 @@ class _Middleware(BaseMiddleware):
 
 
 class _Host:
-    keeper: Keeper
+    keeper: ContainerRunner
 
     def __init__(self, app: FastStream | AsgiFastStream) -> None:
         self._app = app

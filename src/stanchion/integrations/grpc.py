@@ -15,7 +15,7 @@ from grpc.aio import Server, ServicerContext
 from .. import Aborted, Container
 from ._handling import AsyncHandling
 from ._inject import Handler, Inject
-from ._keeper import Keeper
+from ._keeper import ContainerRunner
 from ._setups import record_setup
 
 __all__ = ["Inject", "setup"]
@@ -45,7 +45,7 @@ def setup(server: S, container: Container) -> S:
     if not isinstance(container, Container):
         raise TypeError(f"expected a Container, not {container!r}")
     host = getattr(server, "_stanchion", None) or _Host(server)
-    host.keeper = Keeper(container)
+    host.keeper = ContainerRunner(container)
     record_setup(server, container, host.check)
     return server
 
@@ -53,7 +53,7 @@ def setup(server: S, container: Container) -> S:
 class _Host:
     """Overrides methods of the abstract `Server`: it takes interceptors only as it is made."""
 
-    keeper: Keeper
+    keeper: ContainerRunner
 
     def __init__(self, server: Server) -> None:
         self._handlers: list[Handler] = []

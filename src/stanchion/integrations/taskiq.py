@@ -22,7 +22,7 @@ from .. import Container, NotStartedError
 from ._bridge.sharing import SharedBridge
 from ._handling import AsyncHandling, Handling
 from ._inject import Handler, Inject, hide_parameters
-from ._keeper import Keeper
+from ._keeper import ContainerRunner
 from ._setups import record_setup
 from ._unfilled import check_or_refuse, dependencies_of
 
@@ -44,12 +44,12 @@ def setup(app: AsyncBroker, container: Container) -> None:
         raise TypeError(f"expected a Container, not {container!r}")
     earlier = (known for known in app.middlewares if isinstance(known, _Middleware))
     middleware = next(earlier, None) or _Middleware(app)
-    middleware.keeper = Keeper(container)
+    middleware.keeper = ContainerRunner(container)
     record_setup(app, container, middleware.check)
 
 
 class _Middleware(TaskiqMiddleware):
-    keeper: Keeper
+    keeper: ContainerRunner
 
     def __init__(self, app: AsyncBroker) -> None:
         super().__init__()

@@ -27,52 +27,52 @@ class Attempt:
     The ending follows what the scope did, not the clock: a job that has committed has succeeded.
     """
 
-    __slots__ = ("_cut_off", "_handler", "_job", "_leash", "_loop", "_timeout")
+    __slots__ = ("_cancel_handle", "_cut_off", "_handler", "_job", "_loop", "_timeout")
 
     def __init__(self, handler: Call, job: object, timeout: float | None, loop: Loop) -> None:
         self._handler = handler
         self._job = job
         self._timeout = timeout
         self._loop = loop
-        self._leash = loop.leash()
+        self._cancel_handle = loop.cancel_handle()
         self._cut_off = False
 
     def cut_off(self) -> None:
-        if not self._leash.pulled:
+        if not self._cancel_handle.cancel_called:
             self._cut_off = True
-            self._leash.pull()
+            self._cancel_handle.cancel()
 
     async def run(self) -> tuple[Ending, BaseException | None]:
         """Raises nothing."""
         handler, timeout = self._handler, self._timeout
         if not takes_jobs(handler.host):
             return "cancelled", Aborted("The job was not run: its container or scope has stopped.")
-        returned, roster = False, None
-        with self._leash as leash:
+        returned, run_state = False, None
+        with self._cancel_handle as cancel_handle:
             if timeout is not None:
-                leash.pull_at(self._loop.now() + timeout)
+                cancel_handle.cancel_at(self._loop.now() + timeout)
             try:
                 if timeout == 0:
                     await anyio.sleep_forever()
                 async with handler.create_scope(self._job) as scope:
                     await scope.call(handler.function)
-                    returned, roster = True, lifetime_of(scope).roster
+                    returned, run_state = True, lifetime_of(scope).run_state
                 return "succeeded", None
             except BaseException as raised:
-                caught, pulled = raised, leash.pulled
+                caught, cancel_called = raised, cancel_handle.cancel_called
 
         error = without_cancellation(caught, self._loop)
         if returned and error is None:
-            if roster is None or not (roster.cut_short or roster.abort_reason):
+            if run_state is None or not (run_state.cut_short or run_state.abort_reason):
                 return "succeeded", None
             return "cancelled", Aborted("The job's resources were cancelled as they were disposed.")
-        if error is None and not pulled:
+        if error is None and not cancel_called:
             error = await error_in(caught, handler.name)
         if isinstance(error, Aborted) and not takes_jobs(handler.host):
             return "cancelled", error
         if error is not None:
             return "failed", error
-        if pulled and timeout is not None and not self._cut_off:
+        if cancel_called and timeout is not None and not self._cut_off:
             return "failed", overrun(caught, handler.name, timeout)
         return "cancelled", cut_off()
 

@@ -114,13 +114,15 @@ class _Request:
 
     def settle_in(self, container: Container) -> None:
         if self._made_in is None and lifetime_of(container).runtime.running:
-            self._made_in = container, lifetime_of(container).roster
+            self._made_in = container, lifetime_of(container).run_state
 
     def has_lapsed(self) -> bool:
         if self._made_in is None:
             return False
         container, run = self._made_in
-        return lifetime_of(container).runtime.running and lifetime_of(container).roster is not run
+        return (
+            lifetime_of(container).runtime.running and lifetime_of(container).run_state is not run
+        )
 
 
 def shutdown_of(container: Container) -> Shutdown:

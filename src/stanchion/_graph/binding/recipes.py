@@ -13,9 +13,9 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin
 from ..._declare.lifecycle import accepts
 from ..._declare.marks import (
     BACKGROUND,
+    BackgroundSettings,
     Lifecycle,
     Marks,
-    Rhythm,
     layers,
     marked_methods,
     modules_with_marked_methods,
@@ -108,7 +108,7 @@ def entered_recipe(node: Node, manager: type | None, marks: Marks) -> Recipe:
 
 def class_recipe(cls: type, settings: Lifecycle | None, marks: Marks | None) -> Recipe | None:
     """Raises `ResolutionError` if it has a ``@background`` method that could not run."""
-    background: tuple[tuple[str, Rhythm], ...] = ()
+    background: tuple[tuple[str, BackgroundSettings], ...] = ()
     modules = (base.__module__ for base in cls.__mro__)
     if settings is not None or not modules_with_marked_methods.isdisjoint(modules):
         background = tuple(marked_methods(cls, BACKGROUND).items())

@@ -8,7 +8,7 @@ from enum import Enum
 from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
-from ..._declare.marks import Declaration, Lifecycle, Rhythm, marks_behind
+from ..._declare.marks import BackgroundSettings, Declaration, Lifecycle, marks_behind
 from ..reading.hints import module_namespace
 from ..reading.keys import Key, describe
 from ..reading.signatures import Parameter, innermost
@@ -53,7 +53,7 @@ class Recipe:
     form: Form
     settings: Lifecycle
     takes_outcome: bool = False
-    background: tuple[tuple[str, Rhythm], ...] = ()
+    background: tuple[tuple[str, BackgroundSettings], ...] = ()
     bare: bool = False
     entered: bool = False
 

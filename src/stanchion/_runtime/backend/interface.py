@@ -26,12 +26,12 @@ class Signal(Protocol):
     async def wait(self) -> object: ...
 
 
-class Bell(Protocol):
+class Wakeup(Protocol):
     """The cheapest hand-over between two tasks. A ring that nobody waits for is lost."""
 
     def wait(self) -> Awaitable[object]: ...
 
-    def ring(self) -> None: ...
+    def wake(self) -> None: ...
 
 
 class HasContext(Protocol):
@@ -58,7 +58,7 @@ class CancelScope(Protocol):
     ) -> bool | None: ...
 
 
-class Leash(Protocol):
+class CancelHandle(Protocol):
     """A shielded block whose code can be interrupted as the backend's own libraries expect.
 
     On trio that is a cancel scope. asyncio's drivers await once more after a cancellation, to
@@ -66,26 +66,26 @@ class Leash(Protocol):
     ended some seconds later. The caller catches the cancellation inside the block.
 
     Attributes:
-        inner: A scope inside the one that `pull` cancels, free for use after `release`.
+        inner: A scope inside the one that `cancel` cancels, free for use after `release`.
     """
 
     @property
     def inner(self) -> CancelScope: ...
 
     @property
-    def pulled(self) -> bool: ...
+    def cancel_called(self) -> bool: ...
 
-    def pull(self) -> None: ...
+    def cancel(self) -> None: ...
 
-    def pull_at(self, deadline: float) -> None: ...
+    def cancel_at(self, deadline: float) -> None: ...
 
     def release(self) -> bool:
         """Let the rest of the block run undisturbed. Returns whether it was pulled."""
 
-    def ties(self) -> object:
+    def reference_counts(self) -> object:
         """A value that changes when something takes hold of the task, or leaves a scope open."""
 
-    def __enter__(self) -> Leash: ...
+    def __enter__(self) -> CancelHandle: ...
 
     def __exit__(self, *exc_info: object) -> None: ...
 
@@ -123,9 +123,9 @@ class Loop(Clock, Protocol):
     def task_finder(self) -> Callable[[], Any]:
         """A quicker `current_task` for this thread, which gives None under another loop."""
 
-    def bell(self) -> Bell: ...
+    def wakeup(self) -> Wakeup: ...
 
-    def leash(self) -> Leash: ...
+    def cancel_handle(self) -> CancelHandle: ...
 
     def cancel_scope(self, *, shield: bool = ..., deadline: float = ...) -> CancelScope: ...
 

@@ -47,7 +47,7 @@ cancel_scope: Callable[..., CancelScope] = type(anyio.CancelScope())
 _detached: dict[asyncio.Task[None], bool] = {}
 
 
-class _Bell:
+class _Wakeup:
     __slots__ = ("_future", "_loop")
 
     def __init__(self) -> None:
@@ -58,13 +58,13 @@ class _Bell:
         self._future = _Future(loop=self._loop)
         return self._future
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         future = self._future
         if future is not None and not future.done():
             future.set_result(None)
 
 
-class _Leash:
+class _CancelHandle:
     """Cancels the outer scope, and lets just one of its cancellations past the inner one.
 
     A bare ``Task.cancel()`` would go through the shields of the code on the leash.
@@ -82,14 +82,14 @@ class _Leash:
         self.inner = cancel_scope()
 
     @property
-    def pulled(self) -> bool:
+    def cancel_called(self) -> bool:
         return self._outer.cancel_called
 
-    def pull(self) -> None:
+    def cancel(self) -> None:
         self._arm()
         self._outer.cancel()
 
-    def pull_at(self, deadline: float) -> None:
+    def cancel_at(self, deadline: float) -> None:
         self._arm()
         self._outer.deadline = deadline
 
@@ -99,13 +99,13 @@ class _Leash:
         self._disarm()
         if self._timer is not None:
             self._timer.cancel()
-        if self.pulled:
+        if self.cancel_called:
             self.inner.shield = True
         else:
             self._outer.deadline, self._armed = math.inf, False
         return self._armed
 
-    def ties(self) -> object:
+    def reference_counts(self) -> object:
         # An open cancel scope refers to its task, as do a lock, a timeout and a task group.
         task = self._task
         if self._attributes is None:
@@ -114,7 +114,7 @@ class _Leash:
         attributes = len(self._attributes or gc.get_referents(task))
         return sys.getrefcount(task), weakref.getweakrefcount(task), attributes
 
-    def __enter__(self) -> _Leash:
+    def __enter__(self) -> _CancelHandle:
         self._task = current_task()
         self._outer.__enter__()
         self.inner.__enter__()
@@ -158,8 +158,8 @@ def _attributes_of(task: Any) -> dict[str, Any]:
     return next((each for each in held if type(each) is dict and "cancel" in each), {})
 
 
-bell = _Bell
-leash = _Leash
+wakeup = _Wakeup
+cancel_handle = _CancelHandle
 
 
 def clock() -> Callable[[], float]:

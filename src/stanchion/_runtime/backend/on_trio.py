@@ -34,7 +34,7 @@ for _function, _allowed in ctrl_c_rules.items():
         trio.lowlevel.enable_ki_protection(_function)
 
 
-class _Bell:
+class _Wakeup:
     __slots__ = ("_task",)
 
     def __init__(self) -> None:
@@ -44,7 +44,7 @@ class _Bell:
         self._task = current_task()
         return wait_task_rescheduled(self._abort)
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         task = self._task
         if task is not None:
             self._task = None
@@ -55,7 +55,7 @@ class _Bell:
         return Abort.SUCCEEDED
 
 
-class _Leash:
+class _CancelHandle:
     __slots__ = ("_outer", "_pulled", "_record", "_task", "_timed", "inner")
 
     def __init__(self) -> None:
@@ -66,14 +66,14 @@ class _Leash:
         self._record: object = None
 
     @property
-    def pulled(self) -> bool:
+    def cancel_called(self) -> bool:
         return self._pulled or (self._timed and self._outer.cancel_called)
 
-    def pull(self) -> None:
+    def cancel(self) -> None:
         self._pulled = True
         self._outer.cancel()
 
-    def pull_at(self, deadline: float) -> None:
+    def cancel_at(self, deadline: float) -> None:
         self._outer.deadline, self._timed = deadline, True
 
     def release(self) -> bool:
@@ -84,7 +84,7 @@ class _Leash:
             self._outer.deadline, self._timed = math.inf, False
         return False
 
-    def ties(self) -> object:
+    def reference_counts(self) -> object:
         # Trio tells of a cancel scope that was left open only when the one around it is left,
         # and that would be a third of the cost of a job. But a task shares a record with its
         # innermost scope. Should trio stop keeping one, no task is ever used again.
@@ -94,7 +94,7 @@ class _Leash:
             return object()
         return sys.getrefcount(self._task), getweakrefcount(self._task)
 
-    def __enter__(self) -> _Leash:
+    def __enter__(self) -> _CancelHandle:
         self._task = current_task()
         self._outer.__enter__()
         self.inner.__enter__()
@@ -113,8 +113,8 @@ def _record_of(scope: trio.CancelScope) -> object:
     return next((each for each in held if type(each).__module__.startswith("trio")), None)
 
 
-bell = _Bell
-leash = _Leash
+wakeup = _Wakeup
+cancel_handle = _CancelHandle
 
 
 def clock() -> Callable[[], float]:

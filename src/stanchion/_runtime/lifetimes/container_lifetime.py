@@ -15,10 +15,10 @@ from ..backend.interface import Callback, uninterruptible
 from ..ordering.plans import Plan
 from ..reporting.outcome import Failure
 from ..resources.resource import Resource, enclosing
-from ..state.run_state import Roster
+from ..state.run_state import RunState
 from ..state.runtime import Runtime, Settings
 from ..supervision.supervisor import Supervisor
-from ..tasks.pool import Crew
+from ..tasks.pool import TaskPool
 from ..tasks.waiting import Shield
 from .lifetime import NEW, NOTHING, OPEN, Lifetime
 
@@ -43,14 +43,14 @@ class ContainerLifetime(Lifetime):
         nodes: Callable[[], Iterable[Node]],
     ) -> None:
         self.name, self.parent, self.values, self.instances = SINGLETON, None, NOTHING, {}
-        self.state, self.roster, self.children, self.changes = NEW, None, {}, None
+        self.state, self.run_state, self.children, self.changes = NEW, None, {}, None
         self.runtime = Runtime(self, graph, settings)
         self._nodes = nodes
         self._container = container
         self.supervisor: Supervisor | None = None
         self._monitor_soon: Callback | None = None
         # There are several if it was stopped inside one block and then entered again.
-        self._blocks: list[Roster[Resource]] = []
+        self._blocks: list[RunState[Resource]] = []
 
     @property
     def container(self) -> object:
@@ -84,37 +84,38 @@ class ContainerLifetime(Lifetime):
                 return False
             else:
                 await self.stop()
-        roster = self.own_roster()
-        roster.loop, roster.opener = loop, loop.current_task()
-        runtime.run_with(roster.resources)
-        self.supervisor = supervisor = Supervisor(roster, self.evict_spent, self.grace)
-        await self.enter(roster, Plan(runtime.resources_of(SINGLETON), supervised=True))
+        run_state = self.own_run_state()
+        run_state.loop, run_state.opener = loop, loop.current_task()
+        runtime.run_with(run_state.resources)
+        self.supervisor = supervisor = Supervisor(run_state, self.evict_spent, self.grace)
+        await self.enter(run_state, Plan(runtime.resources_of(SINGLETON), supervised=True))
         self._monitor_soon = loop.threadsafe(supervisor.monitor)
         supervisor.monitor()
-        if roster.crew is not None:
-            roster.crew.watchdog.wake()  # It drops its timer, to which a virtual clock would jump.
+        if run_state.task_pool is not None:
+            # The watchdog drops its timer, to which a test's virtual clock would jump.
+            run_state.task_pool.watchdog.wake()
         if as_block:
-            self._blocks.append(roster)
-        elif roster.body is not None:
-            roster.body.leave(roster.opener, None)
-            roster.body = None
+            self._blocks.append(run_state)
+        elif run_state.body is not None:
+            run_state.body.leave(run_state.opener, None)
+            run_state.body = None
         return True
 
     @uninterruptible
     async def stop(self) -> None:
-        if self.roster is None and not self.children:
+        if self.run_state is None and not self.children:
             return
-        roster, loop = self.own_roster(), current_loop()
-        has_tasks = roster.crew is not None and not roster.crew.ended
-        if has_tasks and not self.closing and not roster.is_here():
+        run_state, loop = self.own_run_state(), current_loop()
+        has_tasks = run_state.task_pool is not None and not run_state.task_pool.ended
+        if has_tasks and not self.closing and not run_state.is_here():
             raise ScopeError("Stop the container on the event loop that it was started on.")
         if self._is_own_code():
             # The stop waits for this very task, so this task cannot wait for the stop.
-            self.close_soon(roster)
+            self.close_soon(run_state)
             return
         shield = Shield(loop)
-        await self.close(roster, None, shield)
-        if (raised := self.collect(roster, None, shield.held)) is not None:
+        await self.close(run_state, None, shield)
+        if (raised := self.collect(run_state, None, shield.held)) is not None:
             raise raised
 
     async def end_block(self, error: BaseException | None) -> BaseException | None:
@@ -124,19 +125,19 @@ class ContainerLifetime(Lifetime):
         block = next((b for b in reversed(self._blocks) if b.opener is task), self._blocks[-1])
         self._blocks.remove(block)
         raised = await self.exit(block, error, loop)
-        restarted = self.roster
+        restarted = self.run_state
         if restarted is not None and restarted.opener is task and restarted not in self._blocks:
             raised = await self.exit(restarted, raised, loop)
         return raised
 
     def collect(
-        self, roster: Roster[Resource], error: BaseException | None, held: BaseException | None
+        self, run_state: RunState[Resource], error: BaseException | None, held: BaseException | None
     ) -> BaseException | None:
-        if self.roster is roster:
+        if self.run_state is run_state:
             self.runtime.run_with(None)
-            self.roster = self.supervisor = self._monitor_soon = None
+            self.run_state = self.supervisor = self._monitor_soon = None
             self.state = NEW
-        return super().collect(roster, error, held)
+        return super().collect(run_state, error, held)
 
     def crash(self, failures: Sequence[Failure], resource: Resource | None = None) -> None:
         final: Sequence[Failure] | None = failures
@@ -159,21 +160,25 @@ class ContainerLifetime(Lifetime):
         if periodic_checks and self._monitor_soon is not None:
             self._monitor_soon()
 
-    def shared_crew(self, roster: Roster[Resource]) -> Crew | None:
-        own, loop, crew = self.roster, roster.loop, self.runtime.crew
-        if own is None or own.sealed or loop is None or own.loop is not loop:
+    def shared_task_pool(self, run_state: RunState[Resource]) -> TaskPool | None:
+        own, loop, task_pool = self.run_state, run_state.loop, self.runtime.task_pool
+        if own is None or own.refuses_starts or loop is None or own.loop is not loop:
             return None
-        if crew is not None and not crew.dismissed:
-            return crew if crew.token is loop.token() else None
-        if self.state is NEW or not (roster is own or loop.runs(own.opener)):
+        if task_pool is not None and not task_pool.dismissed:
+            return task_pool if task_pool.token is loop.token() else None
+        if self.state is NEW or not (run_state is own or loop.runs(own.opener)):
             return None
-        self.runtime.crew = Crew(loop, shared=True)
-        return self.runtime.crew
+        self.runtime.task_pool = TaskPool(loop, shared=True)
+        return self.runtime.task_pool
 
     def running_nodes(self) -> list[Node]:
         """Those of the resources that are starting, up or being restarted, here or in any scope."""
-        rosters = filter(None, (lifetime.roster for lifetime in self.descendants()))
-        nodes = [resource.node for roster in rosters for resource in [*roster.resources.values()]]
+        run_states = filter(None, (lifetime.run_state for lifetime in self.descendants()))
+        nodes = [
+            resource.node
+            for run_state in run_states
+            for resource in [*run_state.resources.values()]
+        ]
         return nodes + [node for o in self.runtime.outages for node in [*o.to_revive.values()]]
 
     def evict_spent(self, nodes: Iterable[Node]) -> None:
@@ -190,17 +195,17 @@ class ContainerLifetime(Lifetime):
     def __repr__(self) -> str:
         return repr(self._container)
 
-    async def _dismiss_crews(self, roster: Roster[Resource], shield: Shield) -> None:
-        shared, self.runtime.crew = self.runtime.crew, None
-        for crew in filter(None, (roster.crew, shared)):
-            await crew.close(shield)
+    async def _close_task_pools(self, run_state: RunState[Resource], shield: Shield) -> None:
+        shared, self.runtime.task_pool = self.runtime.task_pool, None
+        for task_pool in filter(None, (run_state.task_pool, shared)):
+            await task_pool.close(shield)
 
     def _let_go(self) -> None:
         self.announce()
         self.evict_spent(self._nodes())
 
     def _is_entering(self) -> bool:
-        return self.roster is not None and bool(self.roster.entering)
+        return self.run_state is not None and bool(self.run_state.entering)
 
     def _is_own_code(self) -> bool:
         """Whether the caller is part of a resource that a stop would wait for."""

@@ -27,8 +27,8 @@ from ..reporting.reporter import log_failure, logger
 from ..resources.outage import obstacle, wait_out
 from ..resources.plain import Plain
 from ..resources.resource import Resource
-from ..resources.service_task import end_chores
-from ..state.run_state import InThread, Keeper, Roster
+from ..resources.service_task import end_service_tasks
+from ..state.run_state import InThread, ResourceHost, RunState
 from ..tasks.body import Body
 from ..tasks.waiting import Changes, Shield
 
@@ -54,7 +54,7 @@ NOTHING: Mapping[Any, Any] = MappingProxyType({})
 _PARENT_CLOSED = "its parent closed while it was still open"
 
 
-class Lifetime(Keeper[Resource]):
+class Lifetime(ResourceHost[Resource]):
     """A home that opens and closes. Most scopes have no resources, and never need a roster.
 
     Attributes:
@@ -74,13 +74,13 @@ class Lifetime(Keeper[Resource]):
     @property
     def serving(self) -> bool:
         """Whether it is starting or open, and has not crashed."""
-        roster = self.roster
-        return self.state in _SERVING and (roster is None or roster.abort_reason is None)
+        run_state = self.run_state
+        return self.state in _SERVING and (run_state is None or run_state.abort_reason is None)
 
     @property
     def in_the_way(self) -> bool:
         """Whether a restart, or the stop after a crash, has to wait for it to close."""
-        run = self.root.roster
+        run = self.root.run_state
         crashed = run is not None and run.abort_reason is not None
         return crashed or any(outage.waits_for(self) for outage in self.runtime.outages)
 
@@ -124,118 +124,127 @@ class Lifetime(Keeper[Resource]):
 
     def attach(self, in_thread: InThread) -> None:
         self.require_open()
-        roster = self.own_roster()
-        roster.in_thread = in_thread
-        if roster.loop is None:
-            roster.loop, roster.opener = current_loop(), None
+        run_state = self.own_run_state()
+        run_state.in_thread = in_thread
+        if run_state.loop is None:
+            run_state.loop, run_state.opener = current_loop(), None
 
-    async def enter(self, roster: Roster[Resource], plan: Plan) -> None:
+    async def enter(self, run_state: RunState[Resource], plan: Plan) -> None:
         """Start the plan's resources in the roster's opener. If that fails, close and raise."""
         error = None
-        if plan.supervised and roster.loop is not None:
-            roster.context, roster.body = copy_context(), Body(roster.loop, roster.opener)
-        self.state, roster.entering = STARTING, plan.nodes
+        if plan.supervised and run_state.loop is not None:
+            run_state.context, run_state.body = (
+                copy_context(),
+                Body(run_state.loop, run_state.opener),
+            )
+        self.state, run_state.entering = STARTING, plan.nodes
         try:
             if self.runtime.outages:
                 await wait_out(self, plan.roots)
-            await start_all(plan, roster, roster.opener, roster.failures)
+            await start_all(plan, run_state, run_state.opener, run_state.failures)
         except BaseException as caught:
             error = caught
         try:
-            if error is not None or roster.failures or roster.abort_reason:
-                await self._roll_back(roster, error)
+            if error is not None or run_state.failures or run_state.abort_reason:
+                await self._roll_back(run_state, error)
             self.state = OPEN
         finally:
-            roster.entering = ()
+            run_state.entering = ()
             if self.changes is not None:
                 self.changes.announce()
 
-    async def _roll_back(self, roster: Roster[Resource], error: BaseException | None) -> NoReturn:
-        shield = Shield(roster.loop)
-        roster.abort_reason = roster.abort_reason or "the start failed or was cancelled"
-        if (body := roster.body) is not None:
-            roster.body, error = None, body.leave(roster.opener, error)
-        await self.close(roster, None, shield)
-        raised = self.collect(roster, error, shield.held)
-        raise Aborted(roster.abort_reason) if raised is None else raised
+    async def _roll_back(
+        self, run_state: RunState[Resource], error: BaseException | None
+    ) -> NoReturn:
+        shield = Shield(run_state.loop)
+        run_state.abort_reason = run_state.abort_reason or "the start failed or was cancelled"
+        if (body := run_state.body) is not None:
+            run_state.body, error = None, body.leave(run_state.opener, error)
+        await self.close(run_state, None, shield)
+        raised = self.collect(run_state, error, shield.held)
+        raise Aborted(run_state.abort_reason) if raised is None else raised
 
     # Closing.
 
     @uninterruptible
     async def exit(
-        self, roster: Roster[Resource], error: BaseException | None, loop: Loop | None
+        self, run_state: RunState[Resource], error: BaseException | None, loop: Loop | None
     ) -> BaseException | None:
         """End the block: close, or wait for whoever is closing. Returns what it must raise."""
-        shield, body = Shield(loop), roster.body
+        shield, body = Shield(loop), run_state.body
         if body is None or loop is None:
-            await self.close(roster, error, shield)
+            await self.close(run_state, error, shield)
         else:
-            roster.body, task = None, self.runtime.find_task()
+            run_state.body, task = None, self.runtime.find_task()
             if error is None and body.cover(task):
                 shield.covered = True
                 try:
-                    await self.close(roster, None, shield)
+                    await self.close(run_state, None, shield)
                 finally:
                     error = body.leave(task, None)
             else:
-                await self.close(roster, error := body.leave(task, error), shield)
-        error = self.collect(roster, error, shield.held)
-        if roster.abort_reason is not None and error is None:
+                await self.close(run_state, error := body.leave(task, error), shield)
+        error = self.collect(run_state, error, shield.held)
+        if run_state.abort_reason is not None and error is None:
             # It was rolled back under its body, so it must not end quietly.
-            return Aborted(f"The block was aborted: {roster.abort_reason}.")
+            return Aborted(f"The block was aborted: {run_state.abort_reason}.")
         return error
 
     def exit_now(self, error: BaseException | None) -> BaseException | None:
         """As `exit`, for a plain ``with``."""
-        return on_thread.complete(self.exit(self.own_roster(), error, None))
+        return on_thread.complete(self.exit(self.own_run_state(), error, None))
 
     def close(
         self,
-        roster: Roster[Resource],
+        run_state: RunState[Resource],
         error: BaseException | None,
         shield: Shield,
         grace: Grace | None = None,
     ) -> Awaitable[None]:
         """Close, or wait for whoever is closing."""
-        if self._begin_closing(roster):
-            return self._close(roster, error, shield, grace)
-        is_past = self.parent is None and self.roster is not roster
+        if self._begin_closing(run_state):
+            return self._close(run_state, error, shield, grace)
+        is_past = self.parent is None and self.run_state is not run_state
         return self.wait_closed(shield, -math.inf if is_past else math.inf)
 
-    def close_soon(self, roster: Roster[Resource], grace: Grace | None = None) -> None:
+    def close_soon(self, run_state: RunState[Resource], grace: Grace | None = None) -> None:
         """Close in a task of its own. The failures wait for `exit`.
 
         A parent that gives its ``grace`` collects them. Otherwise nobody may, so they are logged.
         """
-        loop = running_loop() or roster.loop  # A callback of asyncio's runs in no task.
+        loop = running_loop() or run_state.loop  # A callback of asyncio's runs in no task.
         assert loop is not None
 
         async def close() -> None:
-            await self._close(roster, None, Shield(loop), grace)
-            for failure in roster.failures[known:] if grace is None else ():
+            await self._close(run_state, None, Shield(loop), grace)
+            for failure in run_state.failures[known:] if grace is None else ():
                 log_failure(failure)
 
-        known = len(roster.failures)
-        if self._begin_closing(roster):
+        known = len(run_state.failures)
+        if self._begin_closing(run_state):
             loop.spawn_alone(close, "stanchion stop")
 
     async def abort(self, reason: str, shield: Shield, grace: Grace) -> None:
         """Begin to close, on behalf of one who has waited in vain. It runs here, or on no loop."""
-        roster = self.own_roster()
+        run_state = self.own_run_state()
         if self.closing:
             return
-        if roster.resources or roster.entering or (self.children and roster.loop is not None):
-            roster.abort_reason = reason
-        roster.in_thread = None  # It is that thread that has not come back.
-        if roster.loop is None:
-            await self.close(roster, None, shield, grace)
+        if (
+            run_state.resources
+            or run_state.entering
+            or (self.children and run_state.loop is not None)
+        ):
+            run_state.abort_reason = reason
+        run_state.in_thread = None  # It is that thread that has not come back.
+        if run_state.loop is None:
+            await self.close(run_state, None, shield, grace)
         else:
-            self.close_soon(roster, grace)
+            self.close_soon(run_state, grace)
 
-    def _begin_closing(self, roster: Roster[Resource]) -> bool:
+    def _begin_closing(self, run_state: RunState[Resource]) -> bool:
         """Returns False unless the caller is the first, who must then call `_close`."""
         try:
-            del roster.unclosed  # As good as a lock: it fails for all but one thread.
+            del run_state.unclosed  # As good as a lock: it fails for all but one thread.
         except AttributeError:
             return False
         state = self.state
@@ -243,15 +252,15 @@ class Lifetime(Keeper[Resource]):
             return False
         self.state = DRAINING
         if state is STARTING:
-            self._abort(roster, "it was stopped while it was starting")
-        elif self.parent is None or roster.attempts or self.runtime.outages:
+            self._abort(run_state, "it was stopped while it was starting")
+        elif self.parent is None or run_state.attempts or self.runtime.outages:
             self.runtime.changes.announce()
         return True
 
     @uninterruptible
     async def _close(
         self,
-        roster: Roster[Resource],
+        run_state: RunState[Resource],
         error: BaseException | None,
         shield: Shield,
         grace: Grace | None,
@@ -261,26 +270,28 @@ class Lifetime(Keeper[Resource]):
         try:
             if self.children:
                 patience = grace or self.grace(shield)
-                roster.failures += await drain(
+                run_state.failures += await drain(
                     self, self.children.copy, _PARENT_CLOSED, shield, patience
                 )
-            if roster.chores:
-                await end_chores(roster.chores, shield)
-            self.state, roster.sealed = STOPPING, True
-            running = [*roster.resources.values()]
+            if run_state.service_tasks:
+                await end_service_tasks(run_state.service_tasks, shield)
+            self.state, run_state.refuses_starts = STOPPING, True
+            running = [*run_state.resources.values()]
             for resource in running:
                 if not resource.up:
-                    running = await self._end_starts(roster, shield, grace)
+                    running = await self._end_starts(run_state, shield, grace)
                     break
-            if error is not None or roster.abort_reason is not None:
-                outcome = outcome_of(error, running_loop(), roster.abort_reason)
+            if error is not None or run_state.abort_reason is not None:
+                outcome = outcome_of(error, running_loop(), run_state.abort_reason)
                 traceback = outcome.__traceback__
             if len(running) == 1:
                 await running[0].stop(outcome, shield)
             else:
                 await stop_all(running, self.runtime.when_ready, outcome, shield)
-            if self.parent is None or (roster.crew is not None and not roster.crew.shared):
-                await self._dismiss_crews(roster, shield)
+            if self.parent is None or (
+                run_state.task_pool is not None and not run_state.task_pool.shared
+            ):
+                await self._close_task_pools(run_state, shield)
         finally:
             self.state = CLOSED
             self._let_go()
@@ -288,107 +299,107 @@ class Lifetime(Keeper[Resource]):
                 BaseException.with_traceback(outcome, traceback)  # Generators have added to it.
 
     async def _end_starts(
-        self, roster: Roster[Resource], shield: Shield, grace: Grace | None
+        self, run_state: RunState[Resource], shield: Shield, grace: Grace | None
     ) -> list[Resource]:
         """See off those that are not up, and return the rest."""
 
         def threads_are_done() -> bool:
-            resources = [*roster.resources.values()]
+            resources = [*run_state.resources.values()]
             return all(r.up or r.thread in (None, get_ident()) for r in resources)
 
         # A plain generator that another thread is setting up will tear itself down.
         if grace is None:
             await shield.until(self.watch(), threads_are_done, self.grace(shield).deadline)
-        await end_starts([*roster.resources.values()], shield)
+        await end_starts([*run_state.resources.values()], shield)
         with self.runtime.lock:  # A thread comes up before this, or sees that it is too late.
-            return [resource for resource in [*roster.resources.values()] if resource.up]
+            return [resource for resource in [*run_state.resources.values()] if resource.up]
 
-    async def _dismiss_crews(self, roster: Roster[Resource], shield: Shield) -> None:
-        if roster.crew is not None:
-            await roster.crew.close(shield)
+    async def _close_task_pools(self, run_state: RunState[Resource], shield: Shield) -> None:
+        if run_state.task_pool is not None:
+            await run_state.task_pool.close(shield)
 
     def _let_go(self) -> None:
         """Drop what it held, and wake those who wait. It runs none of the user's code."""
         raise NotImplementedError
 
     async def wait_closed(self, shield: Shield, deadline: float = math.inf) -> None:
-        roster = self.roster
+        run_state = self.run_state
 
         def is_closed() -> bool:
-            return self.state is CLOSED or (self.parent is None and self.roster is not roster)
+            return self.state is CLOSED or (self.parent is None and self.run_state is not run_state)
 
         await shield.until(self.watch(), is_closed, deadline)
 
     def collect(
-        self, roster: Roster[Resource], error: BaseException | None, held: BaseException | None
+        self, run_state: RunState[Resource], error: BaseException | None, held: BaseException | None
     ) -> BaseException | None:
         """Hand the failures of a closed run to one caller, as the exception that it must raise."""
-        if self.roster is roster:
-            self.roster = None
-        if not roster.failures and held is None:
+        if self.run_state is run_state:
+            self.run_state = None
+        if not run_state.failures and held is None:
             return error
-        failures = roster.failures.copy()
-        roster.failures.clear()
+        failures = run_state.failures.copy()
+        run_state.failures.clear()
         return verdict(error, held, failures, running_loop())
 
     # What resources report.
 
     def crash(self, failures: Sequence[Failure], resource: Resource | None = None) -> None:
         """Cancel the body and the starts under way, or with no body to cancel, begin to close."""
-        roster = self.own_roster()
-        roster.failures += failures
-        if roster.sealed:
+        run_state = self.own_run_state()
+        run_state.failures += failures
+        if run_state.refuses_starts:
             return
-        self._abort(roster, "a component failed")
-        if roster.body is not None and roster.body.cancel():
+        self._abort(run_state, "a component failed")
+        if run_state.body is not None and run_state.body.cancel():
             return
-        if roster.in_thread is not None and self.parent is not None:
+        if run_state.in_thread is not None and self.parent is not None:
             return  # A thread cannot be cancelled. It learns of this when it leaves the block.
         if not self.closing:
             logger.error("%r is stopping because a component failed", self)
-            for known in roster.failures:
+            for known in run_state.failures:
                 log_failure(known)
-            self.close_soon(roster)
+            self.close_soon(run_state)
 
     def file(self, failure: Failure, resource: Resource) -> None:
-        resource.roster.failures.append(failure)
-        resource.roster.cut_short |= failure.stray
+        resource.run_state.failures.append(failure)
+        resource.run_state.cut_short |= failure.stray
 
     def loop_is_ending(self) -> None:
-        roster = self.roster
+        run_state = self.run_state
 
         def stop() -> None:
-            if roster is not None and roster is self.roster and not self.closing:
+            if run_state is not None and run_state is self.run_state and not self.closing:
                 logger.warning("%r was never stopped; stopping it as the event loop ends", self)
-                roster.abort_reason = "the event loop is ending"
-                self.close_soon(roster)
+                run_state.abort_reason = "the event loop is ending"
+                self.close_soon(run_state)
 
         # The opener is being cancelled too. It may still use the resources, and stop them itself.
-        if roster is not None and roster.loop is not None:
-            roster.loop.when_unwound(roster.opener, stop)
+        if run_state is not None and run_state.loop is not None:
+            run_state.loop.when_unwound(run_state.opener, stop)
 
-    def _abort(self, roster: Roster[Resource], reason: str) -> None:
-        roster.abort_reason = roster.abort_reason or reason
-        abort_starts([*roster.resources.values()])
+    def _abort(self, run_state: RunState[Resource], reason: str) -> None:
+        run_state.abort_reason = run_state.abort_reason or reason
+        abort_starts([*run_state.resources.values()])
         self.runtime.changes.announce()
 
     # Bookkeeping.
 
-    def own_roster(self) -> Roster[Resource]:
-        roster = self.roster
-        if roster is None:
+    def own_run_state(self) -> RunState[Resource]:
+        run_state = self.run_state
+        if run_state is None:
             holder = None if self.parent is None else self.parent.children.get(self)
-            roster = Roster(self, loop_of[type(holder)], holder)
+            run_state = RunState(self, loop_of[type(holder)], holder)
             with self.runtime.lock:
-                roster = self.roster = self.roster or roster
-        return roster
+                run_state = self.run_state = self.run_state or run_state
+        return run_state
 
-    def roster_of(self, node: Node) -> Roster[Resource]:
+    def run_state_of(self, node: Node) -> RunState[Resource]:
         home: Any = self if node.scope == self.name else self.home_of(node)
-        roster: Roster[Resource] = home.roster or home.own_roster()
+        run_state: RunState[Resource] = home.run_state or home.own_run_state()
         if home.state is CLOSED and home.parent is not None:
             raise ScopeError(f"Cannot start {node.name}: its scope has closed.")
-        return roster
+        return run_state
 
     def watch(self) -> Changes:
         with self.runtime.lock:

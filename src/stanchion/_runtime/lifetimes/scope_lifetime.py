@@ -18,7 +18,7 @@ from ..resources.outage import note_entry, screen
 from ..resources.owner import wait_for_release
 from ..resources.plain import Plain, start_blocking
 from ..resources.resource import current_resource
-from ..state.run_state import Roster
+from ..state.run_state import RunState
 from .lifetime import CLOSED, DRAINING, NEW, NOTHING, OPEN, STARTING, STOPPING, Lifetime
 
 _NO_CHILDREN: Any = NOTHING
@@ -84,8 +84,8 @@ class ScopeLifetime(Lifetime):
         if plan.drainable:
             note_entry(self)
         if plan.nodes or plan.supervised or runtime.outages:
-            self.roster = Roster(self, loop_of[type(task)], task)
-            return self.enter(self.roster, plan)
+            self.run_state = RunState(self, loop_of[type(task)], task)
+            return self.enter(self.run_state, plan)
         return None
 
     def open_now(self, needs: tuple[Any, ...] | None) -> None:
@@ -112,7 +112,7 @@ class ScopeLifetime(Lifetime):
 
     def close_if_empty(self) -> bool:
         """Close it at once, if it has nothing to stop and nothing to wait for."""
-        if self.roster is not None or self.children:
+        if self.run_state is not None or self.children:
             return False
         self.state = CLOSED
         self._let_go()
@@ -142,10 +142,10 @@ class ScopeLifetime(Lifetime):
             if placement_of(node) is not Plain:
                 raise needs_awaiting(node)
         for node in nodes:
-            if failures := start_blocking(node, self.roster_of(node)):
-                roster = self.own_roster()
-                roster.failures += failures
-                roster.abort_reason = "the start failed"
+            if failures := start_blocking(node, self.run_state_of(node)):
+                run_state = self.own_run_state()
+                run_state.failures += failures
+                run_state.abort_reason = "the start failed"
                 return False
         return True
 
@@ -162,14 +162,14 @@ class ScopeLifetime(Lifetime):
         if parent.state is not NEW and (parent.state is not CLOSED or parent.parent is None):
             if any(h == holder and c is not self for c, h in [*parent.children.items()]):
                 return True
-            if caller is not None and not caller.gone and caller.roster is parent.roster:
+            if caller is not None and not caller.gone and caller.run_state is parent.run_state:
                 return False
         self.close_if_empty()
         parent.require_open()
         raise ScopeError(f"Cannot open a scope: {parent!r} is closing, or has crashed.")
 
     async def _open_after_release(self, needs: tuple[Any, ...] | None) -> None:
-        await wait_for_release(self.parent.roster)
+        await wait_for_release(self.parent.run_state)
         if (entry := self.open(needs, admitted=True)) is not None:
             await entry
 
@@ -182,7 +182,7 @@ def new_scope(parent: Lifetime, name: str, values: Mapping[Key, Any]) -> ScopeLi
     scope.name = name
     scope.values = values
     scope.state = NEW
-    scope.roster = scope.changes = None
+    scope.run_state = scope.changes = None
     scope.children = _NO_CHILDREN
     scope.builders = NOTHING
     scope.instances = {}

@@ -18,13 +18,13 @@ from ..reporting.outcome import Failure, verdict
 from ..resources.outage import obstacle, wait_out
 from ..resources.plain import Plain, start_blocking
 from ..resources.resource import Resource, current_resource, note_uses
-from ..state.run_state import Keeper, refusal
+from ..state.run_state import ResourceHost, refusal
 from .plans import Plan, placement_of, plan_for
 from .starting import Start, start_all
 
 
 @uninterruptible
-async def prepare(asker: Keeper[Resource], keys: tuple[Any, ...]) -> None:
+async def prepare(asker: ResourceHost[Resource], keys: tuple[Any, ...]) -> None:
     """Start the resources that the keys need and that are not up."""
     asker.require_open()
     plan, runtime = plan_for(asker, keys), asker.runtime
@@ -39,7 +39,7 @@ async def prepare(asker: Keeper[Resource], keys: tuple[Any, ...]) -> None:
             error = None
             try:
                 if in_turn:
-                    await start_all(plan, asker.roster or asker.own_roster(), task, failures)
+                    await start_all(plan, asker.run_state or asker.own_run_state(), task, failures)
                 else:
                     await Start(nodes, asker, task, failures).run()
             except BaseException as caught:
@@ -52,7 +52,7 @@ async def prepare(asker: Keeper[Resource], keys: tuple[Any, ...]) -> None:
         note_uses(plan.roots)
 
 
-def not_up(asker: Keeper[Resource], plan: Plan) -> list[Node]:
+def not_up(asker: ResourceHost[Resource], plan: Plan) -> list[Node]:
     """Those of the plan's resources that the caller would have to start, or wait for."""
     nodes = [node for node in plan.nodes if _is_down(asker, node)]
     if not nodes or current_resource.get() is None:
@@ -65,7 +65,7 @@ def not_up(asker: Keeper[Resource], plan: Plan) -> list[Node]:
     return nodes
 
 
-def unstarted(home: Keeper[Resource], node: Node, path: Callable[[], list[str]]) -> Any:
+def unstarted(home: ResourceHost[Resource], node: Node, path: Callable[[], list[str]]) -> Any:
     """What a plain ``resolve`` gets for a resource that is not in its home."""
     assert node.resource is not None
     instance = _own_instance(node, home)
@@ -89,7 +89,7 @@ def unstarted(home: Keeper[Resource], node: Node, path: Callable[[], list[str]])
     # From the bottom up, or a long chain of generators would recurse.
     for need in reachable([node], lambda n: n.needs if unbuilt(n) else ()):
         if need.resource and placement_of(need) is Plain and unbuilt(need):
-            _raise(None, start_blocking(need, home.roster_of(need)))
+            _raise(None, start_blocking(need, home.run_state_of(need)))
     note_uses([node])
     try:
         return home.instances[node.slot]
@@ -97,7 +97,7 @@ def unstarted(home: Keeper[Resource], node: Node, path: Callable[[], list[str]])
         raise refusal(node, home) from None
 
 
-def _is_down(asker: Keeper[Resource], resource: Node) -> bool:
+def _is_down(asker: ResourceHost[Resource], resource: Node) -> bool:
     if resource.scope == SINGLETON:
         return asker.runtime.has_yet_to_start(resource)
     home = asker.home_of(resource)
@@ -107,7 +107,7 @@ def _is_down(asker: Keeper[Resource], resource: Node) -> bool:
 def _own_instance(node: Node, home: Home | None) -> Any:
     """The instance, if the caller is its own ``initialize``, coming back through a Provider."""
     caller = current_resource.get()
-    if caller is None or caller.node.slot != node.slot or caller.roster.home is not home:
+    if caller is None or caller.node.slot != node.slot or caller.run_state.home is not home:
         return None
     return caller.steps.handle if caller.recipe.form is Form.CLASS and not caller.up else None
 

@@ -10,7 +10,7 @@ from ..reporting.outcome import Failure
 from ..reporting.reporter import logger
 from ..reporting.user_frames import describe_lines, suspended_at
 from ..resources.resource import Resource
-from ..state.run_state import Roster
+from ..state.run_state import RunState
 from ..tasks.waiting import Shield
 from ..tasks.watchdog import SLOW_AFTER
 
@@ -29,7 +29,7 @@ class Grace(NamedTuple):
 class Open(Protocol):
     """A scope, as one that drains it sees it."""
 
-    def own_roster(self) -> Roster[Resource]: ...
+    def own_run_state(self) -> RunState[Resource]: ...
 
     def announce(self) -> None: ...
 
@@ -56,15 +56,15 @@ async def drain(
         logger.warning("%r has %d of its scopes still open; aborting them", host, len(left))
         seen.update(left)
         # Those on another event loop are left to the tasks that hold them.
-        rosters = {scope: r for scope in left if (r := scope.own_roster()).is_here()}
-        for scope in rosters:
+        run_states = {scope: r for scope in left if (r := scope.own_run_state()).is_here()}
+        for scope in run_states:
             await scope.abort(reason, shield, grace)
-        for scope, roster in rosters.items():
+        for scope, run_state in run_states.items():
             await scope.wait_closed(shield)
             # The task that holds an aborted scope may never get to report them.
-            if roster.abort_reason is reason:
-                failures += roster.failures
-                roster.failures.clear()
+            if run_state.abort_reason is reason:
+                failures += run_state.failures
+                run_state.failures.clear()
     return failures
 
 

@@ -24,7 +24,7 @@ class Inbox(Generic[T]):
 
     def __init__(self, loop: Loop, on_arrival: Callable[[Resource], None] | None = None) -> None:
         self._on_arrival = on_arrival
-        self._bell = loop.bell()
+        self._wakeup = loop.wakeup()
         self._arrived: list[Resource] = []
         self.expected: dict[Resource, T] = {}
 
@@ -36,10 +36,10 @@ class Inbox(Generic[T]):
         """Wait until some have reported. Without a shield, the wait can be cancelled."""
         while not self._arrived:
             if shield is None:
-                await self._bell.wait()
+                await self._wakeup.wait()
             else:
                 with shield:
-                    await self._bell.wait()
+                    await self._wakeup.wait()
         arrived, self._arrived = self._arrived, []
         return [self.expected.pop(resource) for resource in arrived]
 
@@ -47,4 +47,4 @@ class Inbox(Generic[T]):
         self._arrived.append(resource)
         if self._on_arrival is not None:
             self._on_arrival(resource)
-        self._bell.ring()
+        self._wakeup.wake()

@@ -15,7 +15,7 @@ from ..resources.inline import Inline
 from ..resources.owner import Owner
 from ..resources.plain import Plain
 from ..resources.resource import Resource
-from ..state.run_state import Keeper
+from ..state.run_state import ResourceHost
 
 
 class Plan:
@@ -43,7 +43,7 @@ class Plan:
         self.scopes: Sequence[Node] = ()
 
 
-def plan_for(scope: Keeper[Any], needs: tuple[Any, ...] | None) -> Plan:
+def plan_for(scope: ResourceHost[Any], needs: tuple[Any, ...] | None) -> Plan:
     """What these keys need, or with None all of the scope's own, less what cannot start there."""
     try:
         plan: Plan = scope.runtime.plans[scope.name, needs, ()]
@@ -60,7 +60,7 @@ def plan_for(scope: Keeper[Any], needs: tuple[Any, ...] | None) -> Plan:
 
 
 def _cached(
-    scope: Keeper[Any], needs: tuple[Any, ...] | None, absent: tuple[Hashable, ...]
+    scope: ResourceHost[Any], needs: tuple[Any, ...] | None, absent: tuple[Hashable, ...]
 ) -> Plan:
     plans: dict[Hashable, Plan] = scope.runtime.plans
     shape = scope.name, needs, absent
@@ -77,7 +77,9 @@ def _cached(
     return plan
 
 
-def _make(scope: Keeper[Any], needs: tuple[Any, ...] | None, absent: Collection[Hashable]) -> Plan:
+def _make(
+    scope: ResourceHost[Any], needs: tuple[Any, ...] | None, absent: Collection[Hashable]
+) -> Plan:
     runtime = scope.runtime
     graph = runtime.resolver.graph
     own = runtime.resources_of(scope.name)

@@ -16,7 +16,7 @@ from ..resources.outage import wait_to_start
 from ..resources.owner import Owner, wait_for_release
 from ..resources.plain import Plain
 from ..resources.resource import Resource, asked_for_while_starting, back_off, starting
-from ..state.run_state import Keeper, Roster, refusal
+from ..state.run_state import ResourceHost, RunState, refusal
 from ..tasks.waiting import Shield, sleep_until
 from .inbox import Inbox
 from .order import start_order
@@ -25,17 +25,17 @@ from .stopping import end_starts
 
 
 async def start_all(
-    plan: Plan, roster: Roster[Resource], task: object, failures: list[Failure]
+    plan: Plan, run_state: RunState[Resource], task: object, failures: list[Failure]
 ) -> None:
     """As a `Start`, which a scope's opener can do without while nothing overlaps."""
-    if plan.in_turn and roster.opener is task:
+    if plan.in_turn and run_state.opener is task:
         for node, placement in plan.in_turn:
-            if roster.sealed or roster.abort_reason or roster.runtime.outages:
+            if run_state.refuses_starts or run_state.abort_reason or run_state.runtime.outages:
                 break
-            if node.slot in roster.resources:
-                resource = roster.resources[node.slot]
+            if node.slot in run_state.resources:
+                resource = run_state.resources[node.slot]
             else:
-                resource = placement(node, roster)
+                resource = placement(node, run_state)
                 try:
                     await resource.start()
                 except BaseException:
@@ -48,10 +48,10 @@ async def start_all(
                 break
         else:
             return
-        if not failures and (roster.sealed or roster.abort_reason):
-            await _admit(node, roster)
+        if not failures and (run_state.refuses_starts or run_state.abort_reason):
+            await _admit(node, run_state)
     if not failures:
-        await Start(plan.nodes, roster.home, task, failures).run()
+        await Start(plan.nodes, run_state.home, task, failures).run()
 
 
 class Start:
@@ -63,7 +63,11 @@ class Start:
     """
 
     def __init__(
-        self, nodes: Sequence[Node], asker: Keeper[Resource], task: object, failures: list[Failure]
+        self,
+        nodes: Sequence[Node],
+        asker: ResourceHost[Resource],
+        task: object,
+        failures: list[Failure],
     ) -> None:
         self._asker = asker
         self._task = task
@@ -71,7 +75,7 @@ class Start:
         self._loop = current_loop()
         self._callers = starting()
         # Looked up once: a container that stops meanwhile must refuse, not begin another run.
-        self._rosters = {node: asker.roster_of(node) for node in nodes}
+        self._run_states = {node: asker.run_state_of(node) for node in nodes}
         first, self._schedule = start_order(nodes, asker.runtime.when_ready)
         self._due = list(first)
         self._mine: dict[Resource, None] = {}
@@ -98,18 +102,18 @@ class Start:
         """Those with a task go first, so that they run while the inline ones do."""
         due, self._due, inline = self._due, [], []
         for node in due:
-            roster = self._rosters[node]
-            resource = roster.resources.get(node.slot)
+            run_state = self._run_states[node]
+            resource = run_state.resources.get(node.slot)
             if resource is not None and resource.up:
                 self._advance(node)
             elif resource is not None and resource.thread is None:
                 if self._callers and _waits_for_any(resource, self._callers):
                     raise asked_for_while_starting(resource)
                 inbox.expect(resource, node)
-            elif await self._had_to_wait(node, roster):
+            elif await self._had_to_wait(node, run_state):
                 self._due.append(node)
-            elif placement_of(node, by_opener=self._task is roster.opener) is Owner:
-                inbox.expect(self._launch(node, roster), node)
+            elif placement_of(node, by_opener=self._task is run_state.opener) is Owner:
+                inbox.expect(self._launch(node, run_state), node)
             else:
                 inline.append(node)
         for node in inline:
@@ -122,35 +126,35 @@ class Start:
                 return
             self._advance(node)
 
-    async def _had_to_wait(self, node: Node, roster: Roster[Resource]) -> bool:
+    async def _had_to_wait(self, node: Node, run_state: RunState[Resource]) -> bool:
         """Raise unless it may be started, and sit out a restart of what it needs."""
-        if self._task is not roster.opener or roster.sealed or roster.abort_reason:
-            await _admit(node, roster)
-        return bool(roster.runtime.outages) and await wait_to_start(node, self._asker)
+        if self._task is not run_state.opener or run_state.refuses_starts or run_state.abort_reason:
+            await _admit(node, run_state)
+        return bool(run_state.runtime.outages) and await wait_to_start(node, self._asker)
 
-    def _launch(self, node: Node, roster: Roster[Resource]) -> Owner:
-        owner = Owner(node, roster)
+    def _launch(self, node: Node, run_state: RunState[Resource]) -> Owner:
+        owner = Owner(node, run_state)
         self._mine[owner] = None
-        inherited = None if self._task is roster.opener else roster.context
+        inherited = None if self._task is run_state.opener else run_state.context
         owner.launch(copy_context() if inherited is None else inherited.copy())
         return owner
 
     async def _start_inline(self, node: Node) -> None:
         """Take it one step on: a back-off, or a try."""
-        roster = self._rosters[node]
-        if roster.runtime.outages:  # One may have begun while those before it started.
+        run_state = self._run_states[node]
+        if run_state.runtime.outages:  # One may have begun while those before it started.
             await wait_to_start(node, self._asker)
-        attempts, other = roster.attempts_of(node), roster.resources.get(node.slot)
+        attempts, other = run_state.attempts_of(node), run_state.resources.get(node.slot)
         if attempts is not None and attempts.delay is not None:
-            self._failures += await back_off(roster, node, self._loop)
-        elif not roster.sealed and (other is None or other.thread is not None):
-            resource = placement_of(node)(node, roster)
+            self._failures += await back_off(run_state, node, self._loop)
+        elif not run_state.refuses_starts and (other is None or other.thread is not None):
+            resource = placement_of(node)(node, run_state)
             await resource.start()
             self._failures += resource.failures
 
     def _advance(self, node: Node) -> None:
         """Go on to those that come after it if it is up, and otherwise try it again."""
-        resource = self._rosters[node].resources.get(node.slot)
+        resource = self._run_states[node].resources.get(node.slot)
         self._due += self._schedule.after(node) if resource is not None and resource.up else [node]
 
     def _note_failures(self, resource: Resource) -> None:
@@ -166,22 +170,24 @@ async def _give_up(mine: Sequence[Resource]) -> None:
     shield.pass_on()
 
 
-async def _admit(node: Node, roster: Roster[Resource]) -> None:
+async def _admit(node: Node, run_state: RunState[Resource]) -> None:
     """Raise unless the resource may be started. Does not yield if it may."""
-    loop = roster.loop
-    if roster.abort_reason is not None and loop is not None:
+    loop = run_state.loop
+    if run_state.abort_reason is not None and loop is not None:
         # The caller is probably being cancelled for the same reason, which is no new error.
         await sleep_until(loop, loop.now())
-        raise Aborted(f"{node.name} was not started: {roster.abort_reason}")
-    if roster.sealed:
-        await wait_for_release(roster)
-        raise refusal(node, roster.home)
+        raise Aborted(f"{node.name} was not started: {run_state.abort_reason}")
+    if run_state.refuses_starts:
+        await wait_for_release(run_state)
+        raise refusal(node, run_state.home)
     if placement_of(node) is Plain:
         return
     if loop is None:
         raise needs_awaiting(node)
-    if not roster.is_here():
-        raise ScopeError(f"Cannot start {node.name}: {roster.home!r} runs on another event loop.")
+    if not run_state.is_here():
+        raise ScopeError(
+            f"Cannot start {node.name}: {run_state.home!r} runs on another event loop."
+        )
 
 
 def needs_awaiting(node: Node) -> ScopeError:

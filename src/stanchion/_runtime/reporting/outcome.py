@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from ..._compat import BaseExceptionGroup, unrefused
+from ..._compat import BaseExceptionGroup, original_error
 from ...errors import Aborted, ComponentError, LifecycleError, Phase
 from ..backend.interface import Loop
 
@@ -64,7 +64,7 @@ def without_cancellation(error: BaseException | None, loop: Loop | None) -> Base
 def without_outcome(error: BaseException, outcome: BaseException) -> BaseException | None:
     """What a tear-down raised, less the outcome that it merely passed on."""
     passed_on = {id(leaf) for leaf in leaves(outcome)}
-    return without(error, lambda leaf: id(unrefused(leaf)) in passed_on)
+    return without(error, lambda leaf: id(original_error(leaf)) in passed_on)
 
 
 def outcome_of(error: BaseException | None, loop: Loop | None, abort: str | None) -> BaseException:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from contextvars import copy_context
 
-from ..._declare.marks import Rhythm
+from ..._declare.marks import BackgroundSettings
 from ..._graph.model.node import takes_container
 from ...errors import Aborted
 from ...events import Failed, Retrying
@@ -17,28 +17,28 @@ from ..state.attempts import Attempts
 from ..tasks.waiting import sleep_until
 from .outage import was_cut_off
 from .resource import Resource
-from .service_task import Chore
+from .service_task import ServiceTask
 
 
-class Background(Chore):
+class Background(ServiceTask):
     """Calls the method once, or at its period, and again after a failure if it has a policy."""
 
-    def __init__(self, resource: Resource, method: str, rhythm: Rhythm) -> None:
+    def __init__(self, resource: Resource, method: str, settings: BackgroundSettings) -> None:
         self._resource = resource
         self._method = method
-        self._rhythm = rhythm
+        self._settings = settings
         # One that has the container may use any resource, so it runs only while all are up.
         self._consumes = takes_container(resource.node)
         name = f"{resource.node.name}.{method}"
         super().__init__(
-            self._repeat, name, resource.roster, copy_context(), ends_first=self._consumes
+            self._repeat, name, resource.run_state, copy_context(), ends_first=self._consumes
         )
 
     async def _repeat(self) -> None:
-        resource, loop, (retry, every) = self._resource, self._loop, self._rhythm
-        roster = resource.roster
+        resource, loop, (retry, every) = self._resource, self._loop, self._settings
+        run_state = resource.run_state
         if self._consumes:
-            await roster.home.watch().until(loop, lambda: not roster.entering)
+            await run_state.home.watch().until(loop, lambda: not run_state.entering)
         attempts: Attempts | None = None
         first = loop.now()
         while not (self._consumes and self.cancelled):
@@ -54,7 +54,7 @@ class Background(Chore):
             elif failure is None:
                 attempts, due = None, next_beat(loop, first, every or 0, began)
             elif retry is None or self.cancelled:
-                roster.home.crash([failure], resource)
+                run_state.home.crash([failure], resource)
                 break
             elif (attempts := attempts or Attempts(retry)).allow_another(
                 failure, loop.now() - began
@@ -62,12 +62,12 @@ class Background(Chore):
                 resource.report_retry(Retrying, failure, attempts)
                 due = loop.now() + (attempts.delay or 0)
             else:
-                roster.home.crash(attempts.give_up(), resource)
+                run_state.home.crash(attempts.give_up(), resource)
                 break
             await sleep_until(loop, due)
 
     async def _try(self) -> Failure | None:
-        resource, roster = self._resource, self._resource.roster
+        resource, run_state = self._resource, self._resource.run_state
         try:
             await self._call()
         except BaseException as caught:
@@ -75,7 +75,7 @@ class Background(Chore):
             stray = error is None and not self.cancelled
             if stray:
                 error = stray_cancellation(self.name, caught)
-            elif roster.abort_reason is not None or roster.home.closing:
+            elif run_state.abort_reason is not None or run_state.home.closing:
                 # That its work was aborted follows from the stop, and is no failure of its own.
                 error = without(error, lambda leaf: isinstance(leaf, Aborted))
             if error is not None:
@@ -86,7 +86,7 @@ class Background(Chore):
     @interruptible
     async def _call(self) -> None:
         resource = self._resource
-        faults = resource.roster.home.runtime.faults
+        faults = resource.run_state.home.runtime.faults
         method = getattr(resource.steps.handle, self._method)
         await (method() if faults is None else faults.around(resource.node, "run", method))
 

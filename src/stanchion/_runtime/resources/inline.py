@@ -20,7 +20,7 @@ class Inline(Resource):
 
     async def start(self) -> None:
         timeout = self.recipe.settings.start_timeout
-        self.roster.resources[self.node.slot] = self
+        self.run_state.resources[self.node.slot] = self
         self.outer = current_resource.get()
         token = current_resource.set(self)
         try:
@@ -34,7 +34,7 @@ class Inline(Resource):
                 loop.cancel_again(cancellation)
             self._start_failed(error, final=cancellation is not None)
         else:
-            if not self.roster.sealed:
+            if not self.run_state.refuses_starts:
                 self._publish()
         finally:
             current_resource.reset(token)
@@ -96,4 +96,4 @@ class Inline(Resource):
         shield.hold(cancellation)
         self.report(Failed, Aborted("its dispose was cancelled"))
         error = RuntimeError(f"Task.cancel() interrupted the inline dispose of {self.node.name}")
-        self.roster.home.file(Failure(self.node.target, "dispose", error, stray=True), self)
+        self.run_state.home.file(Failure(self.node.target, "dispose", error, stray=True), self)

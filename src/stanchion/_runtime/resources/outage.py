@@ -12,7 +12,7 @@ from ..._graph.model.node import Node, nearest_resources, reachable
 from ..._graph.model.problems import problem
 from ...errors import Aborted, NotStartedError, ScopeError
 from ..backend import current_loop, on_thread, running_loop
-from ..state.run_state import Keeper
+from ..state.run_state import ResourceHost
 from .resource import Resource, enclosing
 
 CUT_OFF = "a resource that it uses is being restarted"
@@ -31,7 +31,7 @@ class Overtaken(Exception):
 restarting: ContextVar[Outage | None] = ContextVar("restarting", default=None)
 """Set in the task that carries a restart out."""
 
-_entered: ContextVar[tuple[Keeper[Resource], ...]] = ContextVar("entered", default=())
+_entered: ContextVar[tuple[ResourceHost[Resource], ...]] = ContextVar("entered", default=())
 
 
 class Outage:
@@ -45,8 +45,8 @@ class Outage:
         self.node = resource.node
         self.stage = Stage.DRAINING
         self.to_revive = {self.node.slot: self.node}
-        self._root = resource.roster.home
-        self._uses = {slot: r.uses for slot, r in [*resource.roster.resources.items()] if r.uses}
+        self._root = resource.run_state.home
+        self._uses = {slot: r.uses for slot, r in [*resource.run_state.resources.items()] if r.uses}
         self._touched: dict[Hashable, bool] = {self.node.slot: True}
 
     def touches(self, node: Node) -> bool:
@@ -75,7 +75,7 @@ class Outage:
             if self._is_in_use(scope)
         }
 
-    def waits_for(self, scope: Keeper[Resource]) -> bool:
+    def waits_for(self, scope: ResourceHost[Resource]) -> bool:
         return self.stage is Stage.DRAINING and self._is_in_use(scope)
 
     def is_waiting_for_caller(self) -> bool:
@@ -85,7 +85,7 @@ class Outage:
         steps = (r for r in enclosing() if r.phase != "run" or getattr(r, "released", False))
         return any(map(self.takes_down, steps))
 
-    def is_draining(self, asker: Keeper[Resource]) -> bool:
+    def is_draining(self, asker: ResourceHost[Resource]) -> bool:
         """Whether the asker, or the caller, is inside a scope that the restart is waiting for."""
         if self.stage is not Stage.DRAINING:
             return False
@@ -97,9 +97,9 @@ class Outage:
         holder = (running_loop() or on_thread).current_task()
         return any(map(self._is_in_use, _entered.get())) or holder in self.scopes_in_use().values()
 
-    def _is_in_use(self, scope: Keeper[Resource]) -> bool:
-        roster = scope.roster
-        return roster is not None and any(map(self.takes_down, [*roster.resources.values()]))
+    def _is_in_use(self, scope: ResourceHost[Resource]) -> bool:
+        run_state = scope.run_state
+        return run_state is not None and any(map(self.takes_down, [*run_state.resources.values()]))
 
     def _below(self, node: Node) -> Sequence[Node]:
         if node.resource:
@@ -107,7 +107,7 @@ class Outage:
         return node.needs if node.level else ()
 
 
-def note_entry(scope: Keeper[Resource]) -> None:
+def note_entry(scope: ResourceHost[Resource]) -> None:
     """Have the tasks that the caller starts count as part of the scope."""
     _entered.set((*(outer for outer in _entered.get() if not outer.closing), scope))
 
@@ -118,7 +118,7 @@ def was_cut_off(error: BaseException) -> bool:
 
 
 def obstacle(
-    asker: Keeper[Resource], nodes: Sequence[Node], *, for_new_work: bool = False
+    asker: ResourceHost[Resource], nodes: Sequence[Node], *, for_new_work: bool = False
 ) -> Outage | None:
     """The restart that keeps the asker from one of the nodes. It may keep what it has.
 
@@ -133,7 +133,7 @@ def obstacle(
     return None
 
 
-async def wait_out(asker: Keeper[Resource], nodes: Sequence[Node]) -> bool:
+async def wait_out(asker: ResourceHost[Resource], nodes: Sequence[Node]) -> bool:
     """Wait until no restart keeps the asker from the nodes. Returns whether it had to."""
 
     def must_wait() -> bool:
@@ -155,7 +155,7 @@ async def wait_out(asker: Keeper[Resource], nodes: Sequence[Node]) -> bool:
     return await runtime.changes.until(current_loop(), lambda: not must_wait())
 
 
-async def wait_to_start(node: Node, asker: Keeper[Resource]) -> bool:
+async def wait_to_start(node: Node, asker: ResourceHost[Resource]) -> bool:
     """As `wait_out`, for a resource whose turn has come. What it needs may have gone down since."""
     waited = await wait_out(asker, [node])
     for outage in asker.runtime.outages:
@@ -185,12 +185,12 @@ def screen(node: Node, asker: Any) -> bool:
     return any(outage.touches(node) for outage in asker.runtime.outages)
 
 
-def _is_restart(asker: Keeper[Resource]) -> bool:
+def _is_restart(asker: ResourceHost[Resource]) -> bool:
     """Whether the caller is the task of a restart, and not a set-up that runs in it."""
     return restarting.get() is not None and all(r.runtime is not asker.runtime for r in enclosing())
 
 
-def _any_is_down(asker: Keeper[Resource], nodes: Sequence[Node]) -> bool:
+def _any_is_down(asker: ResourceHost[Resource], nodes: Sequence[Node]) -> bool:
     """Whether they are built on a singleton that a restart has stopped."""
     runtime = asker.runtime
     stopped = {slot for outage in runtime.outages for slot in [*outage.to_revive]}
@@ -198,6 +198,6 @@ def _any_is_down(asker: Keeper[Resource], nodes: Sequence[Node]) -> bool:
     return any(node.slot in stopped and runtime.has_yet_to_start(node) for node in below)
 
 
-def _has(asker: Keeper[Resource], node: Node) -> bool:
+def _has(asker: ResourceHost[Resource], node: Node) -> bool:
     home = None if node.scope == SINGLETON else asker.home_of(node)
     return home is not None and node.slot in home.instances

@@ -11,11 +11,11 @@ from itertools import starmap
 from ..._declare.scope import SINGLETON
 from ...errors import Aborted
 from ...events import Failed
-from ..backend.interface import Leash, Loop, Signal
+from ..backend.interface import CancelHandle, Loop, Signal
 from ..reporting.outcome import GIVEN_UP, Failure, without_cancellation
 from ..reporting.user_frames import awaits_own_tasks, describe_lines, suspended_at
-from ..state.run_state import Roster
-from ..tasks.pool import Hand
+from ..state.run_state import RunState
+from ..tasks.pool import PooledTask
 from ..tasks.waiting import Shield
 from .background import Background
 from .resource import Resource, back_off, current_resource
@@ -36,12 +36,12 @@ class Owner(Resource):
 
     __slots__ = (
         "_aborted",
+        "_cancel_handle",
         "_cut_at",
-        "_hand",
         "_late",
-        "_leash",
         "_on_release",
         "_outcome",
+        "_pooled_task",
         "background",
         "released",
     )
@@ -50,37 +50,41 @@ class Owner(Resource):
 
     @property
     def loop(self) -> Loop:
-        return self._hand.crew.loop
+        return self._pooled_task.task_pool.loop
 
     def launch(self, context: Context) -> None:
         """Begin to start it. It tells its watchers when it is up or gone."""
         self.released = self._aborted = self._late = False
         self.background: Sequence[Background] = ()
-        self._leash: Leash | None = None  # While its task is running it.
+        self._cancel_handle: CancelHandle | None = None  # While its task is running it.
         self._outcome: BaseException | None = None
         self._on_release: Signal | None = None
         self._cut_at: str | None = None
         node = self.node
-        self.roster.resources[node.slot] = self
-        self._hand = self.roster.hire().lend(self, node.name, context, node.scope != SINGLETON)
+        self.run_state.resources[node.slot] = self
+        self._pooled_task = self.run_state.get_task_pool().assign(
+            self, node.name, context, node.scope != SINGLETON
+        )
 
     def start(self) -> Awaitable[object]:
         self.launch(copy_context())
-        return self._hand.reply.wait()
+        return self._pooled_task.reply.wait()
 
     async def stop(self, outcome: BaseException | None, shield: Shield) -> None:
         self.release(outcome)
         while not self.gone:
             with shield:
-                await self._hand.reply.wait()
+                await self._pooled_task.reply.wait()
 
     def abort(self) -> None:
         """Cancel its start, unless that is over."""
-        leash = self._leash
-        if not (self.up or self._aborted or (leash is not None and leash.pulled)):
+        cancel_handle = self._cancel_handle
+        if not (
+            self.up or self._aborted or (cancel_handle is not None and cancel_handle.cancel_called)
+        ):
             self._aborted = True
-            if leash is not None:
-                leash.pull()
+            if cancel_handle is not None:
+                cancel_handle.cancel()
 
     def release(self, outcome: BaseException | None) -> None:
         """Tell it to stop."""
@@ -90,7 +94,7 @@ class Owner(Resource):
                 task.cancel()
             if self._on_release is not None:
                 self._on_release.set()
-            self._hand.bell.ring()
+            self._pooled_task.wakeup.wake()
 
     async def wait_for_release(self) -> None:
         if not self.released:
@@ -102,7 +106,7 @@ class Owner(Resource):
     def whereabouts(self) -> tuple[str, str]:
         verb = "stopping" if self.up or self.phase == "dispose" else "starting"
         running = [task.coroutine for task in self.background if task.coroutine is not None]
-        where = describe_lines(suspended_at(running[0] if running else self._hand.coroutine))
+        where = describe_lines(suspended_at(running[0] if running else self._pooled_task.coroutine))
         return verb, f"{self.node.name}: {'background task' if running else self.phase} {where}"
 
     def finish(self, leak: Exception | None) -> None:
@@ -112,38 +116,42 @@ class Owner(Resource):
                 f"{self.phase} fails or is cancelled, with try/finally."
             )
             error.__cause__ = leak
-            self.roster.home.file(Failure(self.node.target, self.phase, error), self)
-        self._leash = self._outcome = None
+            self.run_state.home.file(Failure(self.node.target, self.phase, error), self)
+        self._cancel_handle = self._outcome = None
         self._retire()
-        self._hand.reply.ring()
+        self._pooled_task.reply.wake()
 
     def cancelled(self) -> None:
         # When all tasks are cancelled, so are those in a group that the resource holds. The group
         # then cancels the tear-down, and swallows that, so nothing else would show it.
-        hand = self._hand
-        if hand.crew.disturbed and self.phase == "dispose" and not awaits_own_tasks(hand.coroutine):
-            self._cut_at = self._cut_at or describe_lines(suspended_at(hand.coroutine))
+        pooled_task = self._pooled_task
+        if (
+            pooled_task.task_pool.disturbed
+            and self.phase == "dispose"
+            and not awaits_own_tasks(pooled_task.coroutine)
+        ):
+            self._cut_at = self._cut_at or describe_lines(suspended_at(pooled_task.coroutine))
 
     def loop_is_ending(self) -> None:
-        self.roster.home.loop_is_ending()
+        self.run_state.home.loop_is_ending()
 
     def overdue(self) -> None:
         """Cancel the step that is under way, for good."""
-        if self._leash is not None:
+        if self._cancel_handle is not None:
             self._late = True
-            self._leash.inner.cancel()
+            self._cancel_handle.inner.cancel()
 
-    async def run(self, hand: Hand) -> bool:
-        watchdog = hand.crew.watchdog
-        self._leash = leash = hand.leash
-        if self._aborted or (self.roster.attempts and not await self._back_off()):
+    async def run(self, pooled_task: PooledTask) -> bool:
+        watchdog = pooled_task.task_pool.watchdog
+        self._cancel_handle = cancel_handle = pooled_task.cancel_handle
+        if self._aborted or (self.run_state.attempts and not await self._back_off()):
             return False
         self.outer = current_resource.get()
         current_resource.set(self)
 
         start_timeout, stop_timeout = self.runtime.timeouts_of(self.recipe)
         if start_timeout is not None:
-            leash.pull_at(self.loop.now() + start_timeout)
+            cancel_handle.cancel_at(self.loop.now() + start_timeout)
         watchdog.watch(self)
         error = interruption = None
         try:
@@ -151,22 +159,22 @@ class Owner(Resource):
         except BaseException as caught:
             error = caught
         del watchdog.steps[self]
-        pulled = leash.release()
+        cancel_called = cancel_handle.release()
 
-        if calm := error is None and not pulled:
+        if calm := error is None and not cancel_called:
             self._publish()
-            hand.reply.ring()
+            pooled_task.reply.wake()
             if self.recipe.background:
                 self.background = [*starmap(partial(Background, self), self.recipe.background)]
             try:
                 while not self.released:
-                    await hand.bell.wait()
+                    await pooled_task.wakeup.wait()
             except self.loop.Cancelled as caught:
-                interruption = await self._outlast(caught, hand)
+                interruption = await self._outlast(caught, pooled_task)
             if self.background:
-                await self._end_background(hand)
+                await self._end_background(pooled_task)
         else:
-            self._judge_start(error, start_timeout if pulled else None)
+            self._judge_start(error, start_timeout if cancel_called else None)
             if self.steps.value is UNSET:
                 return False
             # It returned too late. The tasks that it began may have been cancelled.
@@ -185,8 +193,8 @@ class Owner(Resource):
         self._judge_disturbed_stop(error, timeout, crashed=interruption is not None)
         return False
 
-    async def _end_background(self, hand: Hand) -> None:
-        hand.crew.watchdog.watch(self)
+    async def _end_background(self, pooled_task: PooledTask) -> None:
+        pooled_task.task_pool.watchdog.watch(self)
         if self.runtime.outages:
             self.runtime.changes.announce()  # Its tasks no longer wait for a restart.
         for task in self.background:
@@ -196,7 +204,7 @@ class Owner(Resource):
     async def _back_off(self) -> bool:
         """Returns whether to go on."""
         with suppress(self.loop.Cancelled):
-            failures = await back_off(self.roster, self.node, self.loop)
+            failures = await back_off(self.run_state, self.node, self.loop)
             if not (failures or self._aborted):
                 return True
             self.failures = () if self._aborted else failures
@@ -205,34 +213,36 @@ class Owner(Resource):
     def _judge_start(self, error: BaseException | None, timeout: float | None) -> None:
         """Deal with a set-up that did not simply return. It is never handed out."""
         aborted, self._aborted = self._aborted, True  # There is nothing left to cancel.
-        if aborted and without_cancellation(error, self.roster.loop) is None:
+        if aborted and without_cancellation(error, self.run_state.loop) is None:
             if error is not None:
                 self._start_cancelled()
             return
         self._start_failed(error, None if aborted else timeout, final=aborted)
-        if self.failures and self.node in self.roster.entering:
+        if self.failures and self.node in self.run_state.entering:
             failures, self.failures = self.failures, ()
-            self.roster.home.crash(failures)
+            self.run_state.home.crash(failures)
         elif self.failures:
             self._tell()  # Its tear-down may be yet to come, and nothing should start meanwhile.
 
-    async def _outlast(self, cancellation: BaseException, hand: Hand) -> BaseException | None:
+    async def _outlast(
+        self, cancellation: BaseException, pooled_task: PooledTask
+    ) -> BaseException | None:
         """Wait to be released after all. Returns the cancellation, if it came first."""
         if self.released:
             return None
         # Most likely a task has crashed in a group that the resource holds. Its error comes out
         # when the tear-down closes the group, but what depends on the resource goes first.
-        self.roster.home.crash((), self)
+        self.run_state.home.crash((), self)
         shield = Shield(self.loop)
         while not self.released:
             with shield:
-                await hand.bell.wait()
+                await pooled_task.wakeup.wait()
         return cancellation
 
     def _judge_disturbed_stop(
         self, error: BaseException | None, timeout: float | None, *, crashed: bool
     ) -> None:
-        name, home = self.node.name, self.roster.home
+        name, home = self.node.name, self.run_state.home
         if crashed and timeout is None:
             self.phase = "run"
         if not self._stop_ended(error, self._outcome, timeout):
@@ -248,12 +258,12 @@ class Owner(Resource):
         home.file(Failure(self.node.target, self.phase, stray, stray=True), self)
 
 
-async def wait_for_release(roster: Roster[Resource] | None) -> None:
+async def wait_for_release(run_state: RunState[Resource] | None) -> None:
     """If the caller is a task of a resource that is up there, wait until that is told to stop.
 
     A background task that wants more work while its host closes is about to be cancelled. It
     should neither begin the work nor fail for being refused.
     """
     owner = current_resource.get()
-    if isinstance(owner, Owner) and owner.up and owner.roster is roster:
+    if isinstance(owner, Owner) and owner.up and owner.run_state is run_state:
         await owner.wait_for_release()

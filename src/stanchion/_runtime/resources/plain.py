@@ -12,7 +12,7 @@ from ...errors import Aborted
 from ...events import Starting
 from ..backend import on_thread, running_loop
 from ..reporting.outcome import GIVEN_UP, Failure
-from ..state.run_state import Roster, refusal
+from ..state.run_state import RunState, refusal
 from ..tasks.waiting import Shield
 from .inline import Inline
 from .outage import screen
@@ -26,16 +26,16 @@ class Plain(Inline):
     __slots__ = ()
 
     async def start(self) -> None:
-        roster = self.roster
-        if self.runtime.faults and roster.loop and self.node.slot not in roster.resources:
+        run_state = self.run_state
+        if self.runtime.faults and run_state.loop and self.node.slot not in run_state.resources:
             await super().start()
-        elif roster.in_thread is not None:
-            await roster.in_thread(self.start_now)
+        elif run_state.in_thread is not None:
+            await run_state.in_thread(self.start_now)
         else:
             self.start_now()
 
     async def stop(self, outcome: BaseException | None, shield: Shield) -> None:
-        in_thread = self.roster.in_thread
+        in_thread = self.run_state.in_thread
         if shield.loop is not None and self.runtime.faults is not None:
             await super().stop(outcome, shield)
             return
@@ -47,31 +47,33 @@ class Plain(Inline):
 
     def start_now(self) -> None:
         """Start it in this thread, unless another has been quicker."""
-        self.runtime.resolver.interpreter.exclusively(self.node, self.roster.home, self._start_now)
+        self.runtime.resolver.interpreter.exclusively(
+            self.node, self.run_state.home, self._start_now
+        )
 
     def _start_now(self) -> None:
-        node, roster = self.node, self.roster
+        node, run_state = self.node, self.run_state
         for caller in starting():
-            if caller.node.slot == node.slot and caller.roster is roster:
+            if caller.node.slot == node.slot and caller.run_state is run_state:
                 raise asked_for_while_starting(caller)
         self.thread = get_ident()
-        roster.resources[node.slot] = self
+        run_state.resources[node.slot] = self
         try:
             # It is on the roster by now, so a close or a restart either waits for it or is seen.
             if self.runtime.outages:
-                screen(node, roster.home)
-            if not roster.sealed and self._set_up_now():
+                screen(node, run_state.home)
+            if not run_state.refuses_starts and self._set_up_now():
                 with self.runtime.lock:
-                    if not roster.sealed:
+                    if not run_state.refuses_starts:
                         self._publish()
         finally:
             if not self.up:
                 if self.steps.value is not UNSET:
                     self._tear_down_now(Aborted(GIVEN_UP))
                 self._retire()
-                roster.home.announce()
-        if roster.sealed and not self.up and not self.failures:
-            raise refusal(node, roster.home)
+                run_state.home.announce()
+        if run_state.refuses_starts and not self.up and not self.failures:
+            raise refusal(node, run_state.home)
 
     def _set_up_now(self) -> bool:
         faults = self.runtime.faults
@@ -106,15 +108,15 @@ class Plain(Inline):
             self._stop_ended(None, outcome)
 
 
-def start_blocking(node: Node, roster: Roster[Resource]) -> Sequence[Failure]:
+def start_blocking(node: Node, run_state: RunState[Resource]) -> Sequence[Failure]:
     """Start it, with the further tries of its policy unless those would block an event loop."""
     while True:
-        resource = Plain(node, roster)
+        resource = Plain(node, run_state)
         resource.start_now()
-        attempts = roster.attempts_of(node)
-        if resource.failures or attempts is None or node.slot in roster.home.instances:
+        attempts = run_state.attempts_of(node)
+        if resource.failures or attempts is None or node.slot in run_state.home.instances:
             return resource.failures
         if running_loop() is not None:
             return attempts.give_up()
-        if failures := on_thread.complete(back_off(roster, node, on_thread)):
+        if failures := on_thread.complete(back_off(run_state, node, on_thread)):
             return failures

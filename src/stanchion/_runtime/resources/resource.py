@@ -20,7 +20,7 @@ from ..reporting.outcome import Failure, without_cancellation, without_outcome
 from ..reporting.reporter import Reporter, describe_retry, logger, logs_debug
 from ..reporting.user_frames import describe_lines, interrupted_at, stray_cancellation
 from ..state.attempts import Attempts
-from ..state.run_state import Roster
+from ..state.run_state import RunState
 from ..state.runtime import Faults
 from ..tasks.waiting import Shield, sleep_until
 from .steps import NO_STEPS, Steps, steps_of
@@ -59,7 +59,7 @@ class Resource:
         "outer",
         "phase",
         "recipe",
-        "roster",
+        "run_state",
         "runtime",
         "steps",
         "thread",
@@ -71,11 +71,11 @@ class Resource:
 
     inline: ClassVar[bool]
 
-    def __init__(self, node: Node, roster: Roster[Resource]) -> None:
+    def __init__(self, node: Node, run_state: RunState[Resource]) -> None:
         self.node = node
         self.recipe: Recipe = node.resource  # type: ignore[assignment]
-        self.roster = roster
-        self.runtime = roster.runtime
+        self.run_state = run_state
+        self.runtime = run_state.runtime
         self.phase: Phase = "construct"
         self.steps = NO_STEPS
         self.up = self.gone = False
@@ -111,10 +111,10 @@ class Resource:
 
     def attempts(self) -> Attempts:
         """The record that it shares with its earlier and later runs. It must have a policy."""
-        roster, policy = self.roster, self.recipe.settings.retry
+        run_state, policy = self.run_state, self.recipe.settings.retry
         assert policy is not None
-        roster.attempts = roster.attempts or {}
-        return roster.attempts.setdefault(self.node.slot, Attempts(policy))
+        run_state.attempts = run_state.attempts or {}
+        return run_state.attempts.setdefault(self.node.slot, Attempts(policy))
 
     def report_retry(self, kind: type[Retrying], failure: Failure, attempts: Attempts) -> None:
         delay, what = attempts.delay or 0.0, f"{failure.name} failed to {failure.phase}"
@@ -126,7 +126,7 @@ class Resource:
 
     def _publish(self) -> None:
         """Hand it out."""
-        self.roster.home.instances[self.node.slot] = self.steps.value
+        self.run_state.home.instances[self.node.slot] = self.steps.value
         self.up, self.phase = True, "run"
         if self.watchers:
             self._tell()
@@ -137,7 +137,7 @@ class Resource:
         """Take it off the books, and let go of what it held."""
         self.gone = True
         self.steps, self.outer = NO_STEPS, None
-        self.roster.resources.pop(self.node.slot, None)
+        self.run_state.resources.pop(self.node.slot, None)
         if self.watchers:
             self._tell()
 
@@ -167,9 +167,9 @@ class Resource:
 
     def _construct(self) -> Steps:
         if self.recipe.form is _THREAD:
-            steps: Steps = ThreadedSteps(self.node, self.recipe, self.roster.home, self.runtime)
+            steps: Steps = ThreadedSteps(self.node, self.recipe, self.run_state.home, self.runtime)
         else:
-            steps = steps_of(self.recipe, self.runtime.resolver, self.node, self.roster.home)
+            steps = steps_of(self.recipe, self.runtime.resolver, self.node, self.run_state.home)
         self.steps, self.phase = steps, "initialize"
         return steps
 
@@ -221,11 +221,11 @@ class Resource:
             if self._reporter is not None:
                 self.report(Stopped)
             return True
-        self.roster.home.file(self._failure(error, timeout), self)
+        self.run_state.home.file(self._failure(error, timeout), self)
         return False
 
     def _failure(self, error: BaseException | None, timeout: float | None) -> Failure:
-        phase, raised = self.phase, without_cancellation(error, self.roster.loop)
+        phase, raised = self.phase, without_cancellation(error, self.run_state.loop)
         stray = raised is None and timeout is None
         if raised is None and timeout is not None:
             raised = self._overrun(error, timeout)
@@ -246,16 +246,16 @@ class Resource:
         return error
 
 
-async def back_off(roster: Roster[Resource], node: Node, clock: Clock) -> Sequence[Failure]:
+async def back_off(run_state: RunState[Resource], node: Node, clock: Clock) -> Sequence[Failure]:
     """Wait until the node's next try is due. If a stop comes first, return its failures so far."""
-    attempts = roster.attempts_of(node)
+    attempts = run_state.attempts_of(node)
     if attempts is None or attempts.delay is None:
         return ()
-    home = roster.home
+    home = run_state.home
     deadline, attempts.delay = clock.now() + attempts.delay, None
     await sleep_until(clock, clock.now())  # Even with no delay, others get a turn.
     if await home.runtime.changes.until(
-        clock, lambda: roster.abort_reason or home.closing or home.root.closing, deadline
+        clock, lambda: run_state.abort_reason or home.closing or home.root.closing, deadline
     ):
         return attempts.give_up()
     attempts.began = clock.now()

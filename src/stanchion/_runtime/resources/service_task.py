@@ -10,13 +10,13 @@ from typing import Any
 from ..backend.interface import Routine, uninterruptible
 from ..reporting.reporter import logger
 from ..reporting.user_frames import describe_lines, suspended_at
-from ..state.run_state import Roster
+from ..state.run_state import RunState
 from ..tasks.waiting import Changes, Shield
 from ..tasks.watchdog import SLOW_AFTER
 from .resource import Resource
 
 
-class Chore:
+class ServiceTask:
     """Begins when it is made. Its routine catches all that it raises, but for its cancellation.
 
     Args:
@@ -30,22 +30,22 @@ class Chore:
         self,
         routine: Routine,
         name: str,
-        roster: Roster[Resource],
+        run_state: RunState[Resource],
         context: Context,
         *,
         ends_first: bool,
     ) -> None:
-        self._crew = crew = roster.hire()
+        self._task_pool = task_pool = run_state.get_task_pool()
         self.name = name
         self.coroutine: Coroutine[Any, Any, None] | None = None
         self._routine: Routine | None = routine
-        self._roster = roster
-        self._loop = crew.loop
-        self._scope = crew.loop.cancel_scope(shield=True)
+        self._run_state = run_state
+        self._loop = task_pool.loop
+        self._scope = task_pool.loop.cancel_scope(shield=True)
         self._changes = Changes()
         if ends_first:
-            roster.chores += (self,)
-        crew.spawn(self, self._run(), name, context)
+            run_state.service_tasks += (self,)
+        task_pool.spawn(self, self._run(), name, context)
 
     @property
     def cancelled(self) -> bool:
@@ -60,7 +60,7 @@ class Chore:
         return self._routine is None
 
     def loop_is_ending(self) -> None:
-        self._roster.home.loop_is_ending()
+        self._run_state.home.loop_is_ending()
 
     @uninterruptible
     async def _run(self) -> None:
@@ -74,21 +74,23 @@ class Chore:
             pass
         finally:
             self.coroutine = self._routine = None
-            self._roster.chores = tuple(c for c in self._roster.chores if c is not self)
-            self._crew.leave(self)
+            self._run_state.service_tasks = tuple(
+                c for c in self._run_state.service_tasks if c is not self
+            )
+            self._task_pool.leave(self)
             self._changes.announce()
 
 
-async def end_chores(chores: Sequence[Chore], shield: Shield) -> None:
+async def end_service_tasks(service_tasks: Sequence[ServiceTask], shield: Shield) -> None:
     """Cancel them, and wait for them, however long that takes."""
     slow = shield.clock.now() + SLOW_AFTER
-    for chore in chores:
-        chore.cancel()
-    for chore in chores:
-        if not await chore.join(shield, slow):
-            where = describe_lines(suspended_at(chore.coroutine))
+    for service_task in service_tasks:
+        service_task.cancel()
+    for service_task in service_tasks:
+        if not await service_task.join(shield, slow):
+            where = describe_lines(suspended_at(service_task.coroutine))
             logger.warning(
                 "still stopping after %g s, waiting for:\n  %s: background task %s",
-                *(SLOW_AFTER, chore.name, where),
+                *(SLOW_AFTER, service_task.name, where),
             )
-            await chore.join(shield)
+            await service_task.join(shield)

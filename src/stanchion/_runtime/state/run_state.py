@@ -13,7 +13,7 @@ from ..backend import running_loop
 from ..backend.interface import Loop
 from ..reporting.outcome import Failure
 from ..tasks.body import Body
-from ..tasks.pool import Crew
+from ..tasks.pool import TaskPool
 from ..tasks.waiting import Changes
 from .attempts import Attempts
 from .runtime import Runtime
@@ -23,28 +23,28 @@ R = TypeVar("R")
 InThread = Callable[[Callable[[], Any]], Awaitable[Any]]
 
 
-class Keeper(Home, Generic[R]):
+class ResourceHost(Home, Generic[R]):
     """A home as its resources see it: all that they may ask of their lifetime, or tell it."""
 
-    __slots__ = ("children", "roster", "runtime")
+    __slots__ = ("children", "run_state", "runtime")
 
     runtime: Runtime
-    roster: Roster[R] | None
+    run_state: RunState[R] | None
     children: dict[Any, Any]
     """The scopes that are open from it, each with the task or thread that holds it."""
 
     @property
-    def root(self) -> Keeper[R]:
+    def root(self) -> ResourceHost[R]:
         """That of the container."""
-        return cast("Keeper[R]", self.runtime.resolver.root)
+        return cast("ResourceHost[R]", self.runtime.resolver.root)
 
-    def descendants(self) -> Iterator[Keeper[R]]:
+    def descendants(self) -> Iterator[ResourceHost[R]]:
         """Itself and all scopes open from it."""
-        return reachable([self], lambda keeper: [*keeper.children])
+        return reachable([self], lambda host: [*host.children])
 
-    def shared_crew(self, roster: Roster[R]) -> Crew | None:
+    def shared_task_pool(self, run_state: RunState[R]) -> TaskPool | None:
         """The crew of the container and all of its scopes, if the roster can use it."""
-        return self.root.shared_crew(roster)
+        return self.root.shared_task_pool(run_state)
 
     @property
     def closing(self) -> bool:
@@ -53,11 +53,11 @@ class Keeper(Home, Generic[R]):
     def require_open(self) -> None:
         """Raise if nothing can be resolved here."""
 
-    def own_roster(self) -> Roster[R]:
+    def own_run_state(self) -> RunState[R]:
         """Its roster, made now if it has none."""
         raise NotImplementedError
 
-    def roster_of(self, node: Node) -> Roster[R]:
+    def run_state_of(self, node: Node) -> RunState[R]:
         """Where the resource runs, seen from here."""
         raise NotImplementedError
 
@@ -81,7 +81,7 @@ class Keeper(Home, Generic[R]):
         raise NotImplementedError
 
 
-class Roster(Generic[R]):
+class RunState(Generic[R]):
     """Made only for a lifetime that has resources, or scopes to wait for.
 
     Attributes:
@@ -93,10 +93,10 @@ class Roster(Generic[R]):
         resources: Those that are starting or up, by slot, in the order in which they began.
         entering: What the entry is starting. If one of them fails, so does the entry.
         attempts: The tries of those that have failed under a policy, by slot.
-        chores: Tasks that end before any resource is disposed.
+        service_tasks: Tasks that end before any resource is disposed.
         cut_short: A resource was cancelled by somebody else, so its tear-down cannot be trusted.
         unclosed: Exists until somebody begins to close it.
-        sealed: No resource may start any more.
+        refuses_starts: No resource may start any more.
         failures: What the exit has yet to raise.
         abort_reason: Why the body can no longer count as a success.
     """
@@ -105,9 +105,7 @@ class Roster(Generic[R]):
         "abort_reason",
         "attempts",
         "body",
-        "chores",
         "context",
-        "crew",
         "cut_short",
         "entering",
         "failures",
@@ -115,13 +113,15 @@ class Roster(Generic[R]):
         "in_thread",
         "loop",
         "opener",
+        "refuses_starts",
         "resources",
         "runtime",
-        "sealed",
+        "service_tasks",
+        "task_pool",
         "unclosed",
     )
 
-    def __init__(self, home: Keeper[R], loop: Loop | None, opener: Any) -> None:
+    def __init__(self, home: ResourceHost[R], loop: Loop | None, opener: Any) -> None:
         self.home = home
         self.runtime = home.runtime
         self.loop = loop
@@ -129,24 +129,28 @@ class Roster(Generic[R]):
         self.context: Context | None = None
         self.body: Body | None = None
         self.in_thread: InThread | None = None
-        self.crew: Crew | None = None
+        self.task_pool: TaskPool | None = None
         self.resources: dict[Hashable, R] = {}
         self.entering: Collection[Node] = ()
         self.attempts: dict[Hashable, Attempts] | None = None
-        self.chores: tuple[Any, ...] = ()
+        self.service_tasks: tuple[Any, ...] = ()
         self.unclosed = True
-        self.sealed = self.cut_short = False
+        self.refuses_starts = self.cut_short = False
         self.failures: list[Failure] = []
         self.abort_reason: str | None = None
 
-    def hire(self) -> Crew:
+    def get_task_pool(self) -> TaskPool:
         """The crew that runs its tasks."""
-        crew = self.crew or self.runtime.crew
-        if crew is None or crew.ended or (crew is not self.crew and not crew.serves(self.opener)):
+        task_pool = self.task_pool or self.runtime.task_pool
+        if (
+            task_pool is None
+            or task_pool.ended
+            or (task_pool is not self.task_pool and not task_pool.serves(self.opener))
+        ):
             assert self.loop is not None
-            crew = self.home.shared_crew(self) or Crew(self.loop, shared=False)
-        self.crew = crew
-        return crew
+            task_pool = self.home.shared_task_pool(self) or TaskPool(self.loop, shared=False)
+        self.task_pool = task_pool
+        return task_pool
 
     def attempts_of(self, node: Node) -> Attempts | None:
         return self.attempts.get(node.slot) if self.attempts else None
@@ -158,8 +162,8 @@ class Roster(Generic[R]):
             return True
         if loop is not running_loop():
             return False
-        if self.crew is not None and not self.crew.ended:
-            return self.crew.token is loop.token()
+        if self.task_pool is not None and not self.task_pool.ended:
+            return self.task_pool.token is loop.token()
         # A container without tasks is tied to no loop, but a scope is to that of its block.
         return self.opener is None or self.home.parent is None or loop.runs(self.opener)
 

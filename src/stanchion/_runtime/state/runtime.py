@@ -16,7 +16,7 @@ from ..._resolve.resolver import Resolver
 from ...errors import Phase
 from ..backend import current_loop
 from ..reporting.reporter import Listener
-from ..tasks.pool import Crew
+from ..tasks.pool import TaskPool
 from ..tasks.waiting import Changes
 
 
@@ -51,7 +51,7 @@ class Runtime:
         changes: Those who wait for one to end, or sit out a back-off.
         running: The container has been started, and its stop has not been collected.
         idle: A request scope that needs no key is known to have nothing to start or supervise.
-        crew: The one that the container shares with its scopes, once any has needed a task.
+        task_pool: The one that the container shares with its scopes, once any has needed a task.
     """
 
     __slots__ = (
@@ -60,7 +60,6 @@ class Runtime:
         "_thread",
         "_warned_of",
         "changes",
-        "crew",
         "faults",
         "idle",
         "listeners",
@@ -72,6 +71,7 @@ class Runtime:
         "settings",
         "start_timeout",
         "stop_timeout",
+        "task_pool",
         "when_ready",
     )
 
@@ -88,7 +88,7 @@ class Runtime:
         self._singletons: Mapping[Hashable, _Started] = {}
         self._warned_of: set[Hashable] = set()
         self.idle = False
-        self.crew: Crew | None = None
+        self.task_pool: TaskPool | None = None
         self._thread = local()
         self.plans: dict[Hashable, Any] = {}
         self._resources: dict[str, list[Node]] | None = None

@@ -20,9 +20,9 @@ from ..reporting.reporter import logger
 from ..resources.background import next_beat
 from ..resources.outage import CUT_OFF, Outage, Overtaken, Stage, restarting, screen
 from ..resources.resource import Resource, back_off
-from ..resources.service_task import Chore
+from ..resources.service_task import ServiceTask
 from ..state.attempts import Attempts
-from ..state.run_state import Roster
+from ..state.run_state import RunState
 from ..tasks.waiting import Shield, sleep_until
 from .health import Check, checks_of, run_check
 
@@ -39,14 +39,14 @@ class Supervisor:
 
     def __init__(
         self,
-        roster: Roster[Resource],
+        run_state: RunState[Resource],
         evict: Callable[[Iterable[Node]], None],
         grace: Callable[[Shield], Grace],
     ) -> None:
-        assert roster.loop is not None
-        self._roster = roster
-        self._loop = roster.loop
-        self._runtime = roster.home.runtime
+        assert run_state.loop is not None
+        self._run_state = run_state
+        self._loop = run_state.loop
+        self._runtime = run_state.home.runtime
         self._evict = evict
         self._grace = grace
         self._restarts: dict[Hashable, _Restart] = {}
@@ -57,7 +57,7 @@ class Supervisor:
         own = self._restarts.get(resource.node.slot)
         if own is not None and own.undecided:
             return self._decide(own, failures, resource) if failures else None
-        if self._roster.home.closing or self._roster.abort_reason is not None:
+        if self._run_state.home.closing or self._run_state.abort_reason is not None:
             return list(failures)
         if self._takes_along(failures, resource):
             return None
@@ -78,16 +78,16 @@ class Supervisor:
     def takes_failure(self, failure: Failure, resource: Resource) -> list[Failure] | None:
         """As `takes_crash`, for a failed tear-down."""
         own = self._restarts.get(resource.node.slot)
-        if own is not None and own.undecided and not self._roster.home.closing:
+        if own is not None and own.undecided and not self._run_state.home.closing:
             return self._decide(own, [failure], resource)
-        if not self._roster.home.closing and self._takes_along([failure], resource):
+        if not self._run_state.home.closing and self._takes_along([failure], resource):
             return None
         return [failure]
 
     def monitor(self) -> None:
         """Begin the periodic checks that are not running yet."""
-        roster = self._roster
-        if not periodic_checks or roster.home.closing or roster.abort_reason is not None:
+        run_state = self._run_state
+        if not periodic_checks or run_state.home.closing or run_state.abort_reason is not None:
             return
         for node in [*self._runtime.resolver.graph.nodes()]:
             for check in checks_of(node, self._runtime):
@@ -105,8 +105,8 @@ class Supervisor:
                     checks.start_soon(self._check, node, check)
 
     def _begin(self, routine: Routine, name: str) -> None:
-        context = (self._roster.context or Context()).copy()
-        Chore(routine, name, self._roster, context, ends_first=True)
+        context = (self._run_state.context or Context()).copy()
+        ServiceTask(routine, name, self._run_state, context, ends_first=True)
 
     async def _repeat_check(self, node: Node, check: Check) -> None:
         loop = self._loop
@@ -116,11 +116,11 @@ class Supervisor:
             began = loop.now()
             current = self._runtime.resolver.graph.bindings.get(node.keys[0])
             is_bound = current is not None and current.slot == node.slot  # It may be replaced.
-            if is_bound or node.slot in self._roster.home.instances:
+            if is_bound or node.slot in self._run_state.home.instances:
                 await self._check(node, check)
 
     async def _check(self, node: Node, check: Check) -> None:
-        runtime, resource = self._runtime, self._roster.resources.get(node.slot)
+        runtime, resource = self._runtime, self._run_state.resources.get(node.slot)
         if any(outage.touches(node) for outage in runtime.outages):
             return
         if node.resource and (resource is None or not resource.up):
@@ -128,9 +128,9 @@ class Supervisor:
         try:
             failure = await run_check(runtime, node, check, _CHECK_TIMEOUT)
         except (KeyboardInterrupt, SystemExit) as leaving:
-            self._roster.home.crash([Failure(node.target, "run", leaving)])
+            self._run_state.home.crash([Failure(node.target, "run", leaving)])
             return
-        if failure is None or self._roster.home.closing:
+        if failure is None or self._run_state.home.closing:
             return
         if resource is not None and (resource.gone or resource.phase != "run"):
             return  # The answer is about one that has been replaced.
@@ -139,7 +139,7 @@ class Supervisor:
         if resource is None or resource.recipe.settings.retry is None:
             logger.warning("%s is not healthy: %r", node.name, failure.error)
         elif not any(outage.takes_down(resource) for outage in runtime.outages):
-            self._roster.home.crash([failure], resource)
+            self._run_state.home.crash([failure], resource)
 
     def _takes_along(self, failures: Sequence[Failure], resource: Resource) -> bool:
         """Whether it is on its way down anyway. Its errors then count as part of that outage."""
@@ -175,37 +175,39 @@ class Supervisor:
         return None
 
     async def _restart(self, restart: _Restart) -> None:
-        roster, shield = self._roster, Shield(self._loop)
+        run_state, shield = self._run_state, Shield(self._loop)
         restarting.set(restart)
         try:
-            while not roster.home.closing and roster.abort_reason is None:
+            while not run_state.home.closing and run_state.abort_reason is None:
                 if restart.stage is Stage.DRAINING:
                     await self._take_down(restart, shield)
                     continue
                 with self._loop.cancel_scope() as restart.starts:
-                    if await back_off(roster, restart.node, self._loop):
+                    if await back_off(run_state, restart.node, self._loop):
                         continue
                     restart.stage = Stage.STARTING
                     if await self._bring_up(restart):
                         return self._end(restart)
         except BaseException as error:
-            if not roster.home.closing:  # Else the stop has cancelled it, or refused a start.
+            if not run_state.home.closing:  # Else the stop has cancelled it, or refused a start.
                 stray = isinstance(error, self._loop.Cancelled)
                 if stray:
                     error = RuntimeError(f"the restart of {restart.node.name} was cancelled")
                 failure = Failure(restart.node.target, "run", error, stray)
-                roster.home.crash([*restart.attempts.give_up(), failure])
+                run_state.home.crash([*restart.attempts.give_up(), failure])
 
     async def _take_down(self, restart: _Restart, shield: Shield) -> None:
-        roster = self._roster
+        run_state = self._run_state
         grace = self._grace(shield)
-        self._keep(restart, await drain(roster.home, restart.scopes_in_use, CUT_OFF, shield, grace))
-        if roster.home.closing:
+        self._keep(
+            restart, await drain(run_state.home, restart.scopes_in_use, CUT_OFF, shield, grace)
+        )
+        if run_state.home.closing:
             return
         restart.stage = Stage.STOPPING
 
         def doomed() -> list[Resource]:
-            return [r for r in [*roster.resources.values()] if restart.takes_down(r)]
+            return [r for r in [*run_state.resources.values()] if restart.takes_down(r)]
 
         await end_starts(doomed(), shield)
         running = [resource for resource in doomed() if resource.up]
@@ -225,11 +227,11 @@ class Supervisor:
         failures: list[Failure] = []
         try:
             nodes.sort(key=lambda node: node.level)
-            await Start(nodes, self._roster.home, None, failures).run()
+            await Start(nodes, self._run_state.home, None, failures).run()
         except Overtaken:
             await sleep_until(self._loop, self._loop.now())  # Others go first.
         finally:
-            if failures and not self._roster.home.closing:
+            if failures and not self._run_state.home.closing:
                 self._count_failed_start(restart, nodes, failures)
             else:
                 self._keep(restart, failures)
@@ -246,7 +248,7 @@ class Supervisor:
         else:
             final = self._decide(restart, failures, restart.resource)
         if final is not None:
-            self._roster.home.crash(final)
+            self._run_state.home.crash(final)
 
     def _end(self, restart: _Restart) -> None:
         del self._restarts[restart.node.slot]

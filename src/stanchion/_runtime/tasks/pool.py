@@ -8,7 +8,7 @@ from contextlib import suppress
 from contextvars import Context
 from typing import Any, Protocol
 
-from ..backend.interface import Child, Leash, Loop, uninterruptible
+from ..backend.interface import CancelHandle, Child, Loop, uninterruptible
 from .waiting import Shield
 from .watchdog import Watchdog
 
@@ -26,10 +26,10 @@ class Member(Protocol):
         """It must see to it that its task ends too."""
 
 
-class Errand(Member, Protocol):
-    """What a `Hand` is lent for."""
+class Assignment(Member, Protocol):
+    """What a `PooledTask` is lent for."""
 
-    async def run(self, hand: Hand) -> bool:
+    async def run(self, pooled_task: PooledTask) -> bool:
         """Raises nothing. Returns whether it went without incident."""
 
     def finish(self, leak: Exception | None) -> None:
@@ -39,7 +39,7 @@ class Errand(Member, Protocol):
         """Its task is being cancelled."""
 
 
-class Crew:
+class TaskPool:
     """The tasks of a container and its scopes.
 
     The supervisor belongs to no task of the user's, because start and stop may come from
@@ -73,7 +73,7 @@ class Crew:
         self.shared = shared
         self.token = loop.token()
         self.watchdog = Watchdog(loop)
-        self.idle: list[Hand] = []
+        self.idle: list[PooledTask] = []
         self.ended = self.disturbed = False
         self.dismissed = False
         self._queued: list[Child] = []
@@ -86,21 +86,25 @@ class Crew:
         """Whether it is open for work, and the task is known to be of its event loop."""
         return not self.dismissed and self.loop.token_of(task) is self.token
 
-    def lend(self, errand: Errand, name: str, context: Context, reuse: bool) -> Hand:
+    def assign(
+        self, assignment: Assignment, name: str, context: Context, reuse: bool
+    ) -> PooledTask:
         """Run an errand in ``context``. With ``reuse``, in a task that runs others in turn."""
         if reuse and self.idle:
-            hand = self.idle.pop()
-            hand.errand, hand.context = errand, context
-            self.loop.adopt(hand.task, name, context)
-            hand.bell.ring()
-            return hand
-        hand = Hand(self, errand)
+            pooled_task = self.idle.pop()
+            pooled_task.assignment, pooled_task.context = assignment, context
+            self.loop.adopt(pooled_task.task, name, context)
+            pooled_task.wakeup.wake()
+            return pooled_task
+        pooled_task = PooledTask(self, assignment)
         if reuse and self.shared and _CAN_REUSE:
-            hand.context = context
-            self.spawn(hand, hand.run_many(), name, self.loop.context_to_adopt(context))
+            pooled_task.context = context
+            self.spawn(
+                pooled_task, pooled_task.run_many(), name, self.loop.context_to_adopt(context)
+            )
         else:
-            self.spawn(hand, hand.run_one(), name, context)
-        return hand
+            self.spawn(pooled_task, pooled_task.run_one(), name, context)
+        return pooled_task
 
     def spawn(
         self, member: Member, coroutine: Coroutine[Any, Any, None], name: str, context: Context
@@ -150,8 +154,8 @@ class Crew:
         """End as soon as no task has work."""
         self.dismissed = True
         self.watchdog.wake()
-        for hand in self.idle:
-            hand.bell.ring()
+        for pooled_task in self.idle:
+            pooled_task.wakeup.wake()
 
     def _on_cancel(self, loop_is_ending: bool) -> None:
         self.disturbed = True
@@ -160,14 +164,14 @@ class Crew:
             member.loop_is_ending()
 
 
-class Hand:
-    """A task that runs errands, one after another, each on its `Leash`.
+class PooledTask:
+    """A task that runs errands, one after another, each on its `CancelHandle`.
 
     Making a task and its cancel scopes would be most of the cost of a job. So a hand stays for
     another errand, but only if nothing can have passed from the last: after any incident it ends.
 
     Attributes:
-        bell: What it waits on. An errand may use it too.
+        wakeup: What it waits on. An errand may use it too.
         context: That of the errand, if the task is one that runs many.
         coroutine: What leads to the place where the errand waits.
         reply: For the errand to wake whoever is waiting for it.
@@ -175,104 +179,106 @@ class Hand:
 
     __slots__ = (
         "_disturbed",
-        "bell",
+        "assignment",
+        "cancel_handle",
         "context",
         "coroutine",
-        "crew",
-        "errand",
-        "leash",
         "reply",
         "task",
+        "task_pool",
+        "wakeup",
     )
 
-    leash: Leash
+    cancel_handle: CancelHandle
     context: Context
     coroutine: Coroutine[Any, Any, object]
 
-    def __init__(self, crew: Crew, errand: Errand) -> None:
-        self.crew = crew
-        self.bell = crew.loop.bell()
-        self.reply = crew.loop.bell()
+    def __init__(self, task_pool: TaskPool, assignment: Assignment) -> None:
+        self.task_pool = task_pool
+        self.wakeup = task_pool.loop.wakeup()
+        self.reply = task_pool.loop.wakeup()
         self.task: Any = None
-        self.errand: Errand | None = errand
+        self.assignment: Assignment | None = assignment
         self._disturbed = False
 
     @uninterruptible
     async def run_one(self) -> None:
         self._begin()
         try:
-            assert self.errand is not None
-            self.coroutine = self.errand.run(self)
+            assert self.assignment is not None
+            self.coroutine = self.assignment.run(self)
             await self.coroutine
         finally:
             self._end()
 
     @uninterruptible
     async def run_many(self) -> None:
-        loop = self.crew.loop
+        loop = self.task_pool.loop
         self._begin()
         try:
             loop.watch_for_claims(self._spoil)
-            self.coroutine = errands = self._take_errands()
-            await loop.run_adopted(errands, self)
+            self.coroutine = assignments = self._take_assignments()
+            await loop.run_adopted(assignments, self)
         finally:
             del self.context  # It refers to the errand, which refers to this.
             self._end()
 
     def loop_is_ending(self) -> None:
-        if self.errand is not None:
-            self.errand.loop_is_ending()
+        if self.assignment is not None:
+            self.assignment.loop_is_ending()
 
     def _begin(self) -> None:
-        loop = self.crew.loop
+        loop = self.task_pool.loop
         self.task = loop.current_task()
         loop.watch_cancellations(self._cancelled)
-        self.leash = loop.leash().__enter__()
+        self.cancel_handle = loop.cancel_handle().__enter__()
 
-    async def _take_errands(self) -> None:
-        crew, loop, leash = self.crew, self.crew.loop, self.leash
-        ties, blank = leash.ties(), Context()
-        while (errand := self.errand) is not None:
-            if not await errand.run(self) or self._disturbed:
+    async def _take_assignments(self) -> None:
+        task_pool, loop, cancel_handle = self.task_pool, self.task_pool.loop, self.cancel_handle
+        reference_counts, blank = cancel_handle.reference_counts(), Context()
+        while (assignment := self.assignment) is not None:
+            if not await assignment.run(self) or self._disturbed:
                 return
             # Whatever has taken hold of the task could reach into the next errand.
-            if leash.ties() != ties and not await self._comes_free(ties):
+            if cancel_handle.reference_counts() != reference_counts and not await self._comes_free(
+                reference_counts
+            ):
                 return
-            if crew.dismissed or len(crew.idle) >= _MOST_IDLE:
+            if task_pool.dismissed or len(task_pool.idle) >= _MOST_IDLE:
                 return
-            self.errand, self.context = None, blank
+            self.assignment, self.context = None, blank
             loop.adopt(self.task, _IDLE, blank)
-            errand.finish(None)
-            del errand
-            crew.idle.append(self)
+            assignment.finish(None)
+            del assignment
+            task_pool.idle.append(self)
             try:  # noqa: SIM105, since suppress() is slow.
-                await self.bell.wait()
+                await self.wakeup.wait()
             except loop.Cancelled:
                 pass
-        crew.idle.remove(self)
+        task_pool.idle.remove(self)
 
-    async def _comes_free(self, ties: object) -> bool:
+    async def _comes_free(self, reference_counts: object) -> bool:
         """What woke the task last, such as the end of a sleep, holds it until its next step."""
         from anyio.lowlevel import cancel_shielded_checkpoint
 
         await cancel_shielded_checkpoint()
-        return not self._disturbed and self.leash.ties() == ties
+        return not self._disturbed and self.cancel_handle.reference_counts() == reference_counts
 
     def _end(self) -> None:
-        errand, leak, self.errand, self.task = self.errand, None, None, None
+        assignment, leak, self.assignment, self.task = self.assignment, None, None, None
         try:
-            self.leash.__exit__(None, None, None)
+            self.cancel_handle.__exit__(None, None, None)
         except Exception as complaint:  # A scope refuses to close around one that is open.
-            self.leash.inner.cancel()
+            self.cancel_handle.inner.cancel()
             leak = complaint
-        self.crew.leave(self)
-        if errand is not None:
-            errand.finish(leak)
+        self.task_pool.leave(self)
+        if assignment is not None:
+            assignment.finish(leak)
 
     def _spoil(self) -> None:
         self._disturbed = True
 
     def _cancelled(self) -> None:
         self._spoil()
-        if self.errand is not None:
-            self.errand.cancelled()
+        if self.assignment is not None:
+            self.assignment.cancelled()

@@ -11,7 +11,7 @@ import anyio
 from ... import Container, LifecycleError
 from ..._blocks import async_block
 from .._inject import lone_exception
-from .._keeper import Keeper
+from .._keeper import ContainerRunner
 from .._streaming import abandoned
 from .channel import Channel, refuse
 from .exchange import WORK, Exchange, Work, current
@@ -39,7 +39,7 @@ class Middleware:
         self.app = app
         self.container = container
         self._outside = Work(container)
-        self._keepers: list[Keeper] = []  # One for each lifespan under way.
+        self._keepers: list[ContainerRunner] = []  # One for each lifespan under way.
         self._adapted = self._warned = False
 
     def supplied(self, scope: Scope, receive: Receive, send: Send) -> Mapping[Any, Any] | None:
@@ -143,7 +143,7 @@ class Middleware:
     @async_block
     async def _running(self) -> AsyncIterator[None]:
         lifespan = anyio.CancelScope()
-        keeper = Keeper(self.container, lifespan.cancel)
+        keeper = ContainerRunner(self.container, lifespan.cancel)
         self._keepers = [*(other for other in self._keepers if other.started), keeper]
         self.check()
         self._adapted = False  # Left to the first request, since the lifespan may add routes.

@@ -13,7 +13,7 @@ from .._asgi.protocol import App, Message, Receive, Scope, Send
 from .._bridge.event_loop import EventLoop
 from .._bridge.streams import Cutoff
 from .._handling import Handling
-from .._keeper import Keeper
+from .._keeper import ContainerRunner
 from .._streaming import abandoned
 from .middleware import JOIN
 from .threads import in_request_thread, request_thread
@@ -24,14 +24,14 @@ class Application:
 
     def __init__(self, app: App, container: Container) -> None:
         self._app = app
-        self._keeper = Keeper(container)
+        self._keeper = ContainerRunner(container)
         self._loop: asyncio.AbstractEventLoop | None = None
         self._starting = asyncio.Lock()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if self._loop is not asyncio.get_running_loop():
             self._loop, self._starting = asyncio.get_running_loop(), asyncio.Lock()
-            self._keeper = Keeper(self._keeper.container)
+            self._keeper = ContainerRunner(self._keeper.container)
         keeper = self._keeper
         if scope["type"] == "lifespan":
             return await run_lifespan(self._app, keeper, scope, receive, send)

@@ -28,7 +28,7 @@ from .._bridge.sharing import SharedBridge, Source
 from .._decorator import plain_wrapper
 from .._handling import Handling
 from .._inject import Handler
-from .._keeper import ThreadKeeper
+from .._keeper import ThreadRunner
 from .._streaming import Body, Length, has_no_body
 from .._wsgi import HANDLING, App, Environ, serve
 from .functions import Function, check_view, directly_called, handler_of, tear_down_hooks
@@ -57,7 +57,7 @@ class Extension:
 
     def __init__(self, app: Flask, bridge: SharedBridge, source: Source) -> None:
         self.app = app
-        self._keeper, self._source = ThreadKeeper(bridge), source
+        self._keeper, self._source = ThreadRunner(bridge), source
         self._adopted = False
         self._wrapper_of = lru_cache(maxsize=1024)(partial(plain_wrapper, finder=self))
         for name, method in _OVERRIDDEN.items():
@@ -80,7 +80,7 @@ class Extension:
 
     def replace(self, bridge: SharedBridge, source: Source) -> None:
         earlier, was_given = self.bridge, isinstance(self._source, Bridge)
-        self._keeper, self._source = ThreadKeeper(bridge), source
+        self._keeper, self._source = ThreadRunner(bridge), source
         in_use = any(other.bridge.container is earlier.container for other in list(_extensions))
         if not was_given and not in_use:
             earlier.stop()
