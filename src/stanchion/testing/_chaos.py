@@ -16,8 +16,7 @@ from .._container.scope import lifetime_of
 from .._graph.model.node import Kind, Node
 from .._graph.reading.keys import describe, list_of
 from .._resolve.resolver import read_key
-from .._runtime.backend import current_loop
-from .._runtime.tasks.waiting import Changes
+from .._runtime.api import Changes, current_loop
 from ..errors import Phase
 from ._layers import add_layer, remove_layer
 

@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from .._graph.model.node import Node
-from .._runtime.state.runtime import Faults, Runtime
+from .._runtime.api import Faults, Runtime
 from ..errors import Phase
 
 

@@ -11,7 +11,7 @@ import pytest
 
 from .._container.container import Container
 from .._container.scope import ScopedContainer
-from .._runtime.tasks.body import Body
+from .._runtime.api import Body
 from ._fresh import fresh_container, innermost_scope
 
 __all__ = ["stanchion_container", "stanchion_options", "stanchion_scope"]

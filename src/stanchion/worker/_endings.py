@@ -10,10 +10,14 @@ import anyio
 from anyio.lowlevel import checkpoint
 
 from .._container.scope import lifetime_of
-from .._runtime.backend import current_loop
-from .._runtime.backend.interface import Loop
-from .._runtime.reporting.outcome import without_cancellation
-from .._runtime.reporting.user_frames import describe_lines, interrupted_at, stray_cancellation
+from .._runtime.api import (
+    Loop,
+    current_loop,
+    describe_lines,
+    interrupted_at,
+    stray_cancellation,
+    without_cancellation,
+)
 from ..errors import Aborted
 from ._calls import Call
 from ._hosts import takes_jobs

@@ -23,8 +23,7 @@ from .._container.container import Container
 from .._container.scope import ScopedContainer, lifetime_of
 from .._declare.lifecycle import check_timeout
 from .._declare.retry import Retry, check_retry
-from .._runtime.backend import current_loop
-from .._runtime.reporting.outcome import leaves, without, without_cancellation
+from .._runtime.api import current_loop, leaves, without, without_cancellation
 from ..errors import Aborted, NotStartedError
 from ._calls import Call
 from ._endings import Attempt, Ending, cut_off, error_in, overrun

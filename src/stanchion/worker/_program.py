@@ -10,8 +10,7 @@ from typing import Any, NoReturn
 import anyio
 
 from .._container.container import Container
-from .._runtime.backend import running_loop
-from .._runtime.reporting.outcome import leaves
+from .._runtime.api import leaves, running_loop
 from ._calls import Call
 from ._endings import error_in
 from ._hosts import stop_timeout_of

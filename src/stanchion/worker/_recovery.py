@@ -10,11 +10,15 @@ from .._container.scope import lifetime_of
 from .._declare.retry import Backoff, Retry
 from .._declare.scope import REQUEST, SINGLETON
 from .._graph.model.node import reachable
-from .._runtime.backend.interface import Loop
-from .._runtime.lifetimes.container_lifetime import ContainerLifetime
-from .._runtime.reporting.reporter import describe_retry, new_run_id, tell
-from .._runtime.resources.outage import obstacle
-from .._runtime.tasks.waiting import Changes
+from .._runtime.api import (
+    Changes,
+    Loop,
+    check_health,
+    describe_retry,
+    is_restarting,
+    new_run_id,
+    tell,
+)
 from ..events import Retrying
 from ._calls import Call
 from ._hosts import takes_jobs
@@ -59,14 +63,12 @@ class Recovery:
                 await self._check()
 
     def _is_down(self) -> bool:
-        return obstacle(self._lifetime, self._nodes, for_new_work=True) is not None
+        return is_restarting(self._lifetime, self._nodes)
 
     async def _check(self) -> None:
-        root = self._lifetime.root
-        assert isinstance(root, ContainerLifetime) and root.supervisor is not None
         self._checking = True
         try:
-            await root.supervisor.examine(self._restartable)
+            await check_health(self._lifetime, self._restartable)
             # A client that connects lazily restarts without trouble, so it is checked again.
             self._suspect = self._is_down()
         finally:

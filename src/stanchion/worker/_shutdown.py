@@ -12,8 +12,7 @@ from .._blocks import block
 from .._container.container import Container
 from .._container.scope import lifetime_of
 from .._declare.marks import mark
-from .._runtime.backend import current_loop
-from .._runtime.tasks.waiting import Changes
+from .._runtime.api import Changes, current_loop
 
 within_main = ContextVar("within_main", default=False)
 """True in the ``main`` that `run` calls, and in the tasks that it starts."""

@@ -9,9 +9,7 @@ from traceback import walk_tb
 import anyio
 
 from ..._compat import BaseExceptionGroup
-from ..._runtime.backend import current_loop
-from ..._runtime.reporting.outcome import leaves, without_cancellation
-from ..._runtime.reporting.user_frames import Line, interrupted_at
+from ..._runtime.api import Line, current_loop, interrupted_at, leaves, without_cancellation
 from .faults import Fault
 from .step import Step
 

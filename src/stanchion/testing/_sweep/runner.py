@@ -17,8 +17,7 @@ import anyio.lowlevel
 from ..._container.container import Container
 from ..._container.scope import lifetime_of
 from ..._graph.model.node import Node
-from ..._runtime.reporting.outcome import leaves
-from ..._runtime.reporting.user_frames import interrupted_at
+from ..._runtime.api import interrupted_at, leaves
 from ..._text import printable
 from ...errors import LifecycleError
 from .census import (

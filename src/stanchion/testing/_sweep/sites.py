@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ..._graph.model.node import Node
 from ..._graph.reading.signatures import innermost
-from ..._runtime.reporting.user_frames import Line
+from ..._runtime.api import Line
 
 _STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
 

@@ -13,10 +13,15 @@ from typing import Any, NoReturn
 import anyio
 
 from ..._graph.model.node import Node
-from ..._runtime.backend import current_loop
-from ..._runtime.reporting.user_frames import Line, await_chain, interrupted_at, suspended_at
-from ..._runtime.resources.owner import Owner
-from ..._runtime.resources.resource import current_resource
+from ..._runtime.api import (
+    Line,
+    Owner,
+    await_chain,
+    current_loop,
+    current_resource,
+    interrupted_at,
+    suspended_at,
+)
 from .._chaos import InjectedFault
 from .sites import Site, UserCode
 

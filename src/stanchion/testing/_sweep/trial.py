@@ -16,10 +16,7 @@ from ..._compat import BaseExceptionGroup
 from ..._container.container import Container
 from ..._container.scope import lifetime_of
 from ..._graph.model.node import Node, location_of, nearest_resources
-from ..._runtime.backend import current_loop
-from ..._runtime.reporting.outcome import leaves
-from ..._runtime.reporting.user_frames import Line, interrupted_at
-from ..._runtime.resources.resource import current_resource
+from ..._runtime.api import Line, current_loop, current_resource, interrupted_at, leaves
 from ...errors import Aborted, ComponentError, LifecycleError, Phase
 from ...events import Event, Failed, Retrying
 from .._chaos import InjectedFault

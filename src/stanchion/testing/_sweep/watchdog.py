@@ -6,8 +6,7 @@ import time
 from traceback import walk_stack
 from types import FrameType
 
-from ..._runtime.backend import current_loop
-from ..._runtime.reporting.user_frames import Line
+from ..._runtime.api import Line, current_loop
 from .report import FindingKind
 from .sites import Site
 from .step import Abandoned, Step

@@ -1,0 +1,86 @@
+"""All that `stanchion.worker` and `stanchion.testing` may import from the runtime.
+
+Those two packages run users' code beside the runtime, so they need more than a user does: the
+running event loop, the users' lines in a stack, and the state of restarts. They get it here and
+nowhere else, which a contract in ``pyproject.toml`` holds. So whoever moves or renames something
+in the runtime has this one file to check. None of these names is public.
+
+================  ==================================================================
+To                Use
+================  ==================================================================
+Wait, or cancel   `current_loop`, `running_loop`, `Loop`, `Changes`
+Read an error     `leaves`, `without`, `without_cancellation`, `stray_cancellation`
+Find users' code  `Line`, `await_chain`, `suspended_at`, `interrupted_at`,
+                  `describe_lines`
+Follow restarts   `is_restarting`, `check_health`
+Report a retry    `describe_retry`, `new_run_id`, `tell`
+Inject faults     `Faults`, `Runtime`, `current_resource`, `Owner`, `Body`
+================  ==================================================================
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from .._graph.model.node import Node
+from .backend import current_loop, running_loop
+from .backend.interface import Loop
+from .lifetimes.container_lifetime import ContainerLifetime
+from .lifetimes.lifetime import Lifetime
+from .reporting.outcome import leaves, without, without_cancellation
+from .reporting.reporter import describe_retry, new_run_id, tell
+from .reporting.user_frames import (
+    Line,
+    await_chain,
+    describe_lines,
+    interrupted_at,
+    stray_cancellation,
+    suspended_at,
+)
+from .resources.outage import obstacle
+from .resources.owner import Owner
+from .resources.resource import current_resource
+from .state.runtime import Faults, Runtime
+from .tasks.body import Body
+from .tasks.waiting import Changes
+
+__all__ = [
+    "Body",
+    "Changes",
+    "Faults",
+    "Line",
+    "Loop",
+    "Owner",
+    "Runtime",
+    "await_chain",
+    "check_health",
+    "current_loop",
+    "current_resource",
+    "describe_lines",
+    "describe_retry",
+    "interrupted_at",
+    "is_restarting",
+    "leaves",
+    "new_run_id",
+    "running_loop",
+    "stray_cancellation",
+    "suspended_at",
+    "tell",
+    "without",
+    "without_cancellation",
+]
+
+
+def is_restarting(lifetime: Lifetime, nodes: Sequence[Node]) -> bool:
+    """Whether new work in `lifetime` would have to wait for a restart to get one of `nodes`."""
+    return obstacle(lifetime, nodes, for_new_work=True) is not None
+
+
+async def check_health(lifetime: Lifetime, singletons: Sequence[Node]) -> None:
+    """Run the health checks of `singletons` now, so that a broken one begins its restart.
+
+    The container of `lifetime` must be running, and each singleton must have a retry policy.
+    """
+    root = lifetime.root
+    assert isinstance(root, ContainerLifetime) and root.supervisor is not None
+    await root.supervisor.examine(singletons)
