@@ -12,7 +12,7 @@ Wait, or cancel   `current_loop`, `running_loop`, `Loop`, `Changes`
 Read an error     `leaves`, `without`, `without_cancellation`, `stray_cancellation`
 Find users' code  `Line`, `await_chain`, `suspended_at`, `interrupted_at`,
                   `describe_lines`
-Follow restarts   `is_restarting`, `check_health`
+Follow restarts   `is_restarting`, `check_health`, `ContainerLifetime`
 Report a retry    `describe_retry`, `new_run_id`, `tell`
 Inject faults     `Faults`, `Runtime`, `current_resource`, `Owner`, `Body`
 ================  ==================================================================
@@ -47,6 +47,7 @@ from .tasks.waiting import Changes
 __all__ = [
     "Body",
     "Changes",
+    "ContainerLifetime",
     "Faults",
     "Line",
     "Loop",

@@ -31,9 +31,13 @@ class ContainerLifetime(Lifetime):
     Args:
         container: The public object, which is only ever handed to those who ask for it.
         nodes: Gives every node that may have an instance here, also under an override.
+
+    Attributes:
+        has_given_up: The last start failed, or a crash has ended the run. It stays true after the
+            failures have been collected, until the next start. Any thread may read it.
     """
 
-    __slots__ = ("_blocks", "_container", "_monitor_soon", "_nodes", "supervisor")
+    __slots__ = ("_blocks", "_container", "_monitor_soon", "_nodes", "has_given_up", "supervisor")
 
     def __init__(
         self,
@@ -47,6 +51,7 @@ class ContainerLifetime(Lifetime):
         self.runtime = Runtime(self, graph, settings)
         self._nodes = nodes
         self._container = container
+        self.has_given_up = False
         self.supervisor: Supervisor | None = None
         self._monitor_soon: Callback | None = None
         # There are several if it was stopped inside one block and then entered again.
@@ -86,6 +91,7 @@ class ContainerLifetime(Lifetime):
                 await self.stop()
         run_state = self.own_run_state()
         run_state.loop, run_state.opener = loop, loop.current_task()
+        self.has_given_up = False
         runtime.run_with(run_state.resources)
         self.supervisor = supervisor = Supervisor(run_state, self.evict_spent, self.grace)
         await self.enter(run_state, Plan(runtime.resources_of(SINGLETON), supervised=True))
@@ -134,6 +140,8 @@ class ContainerLifetime(Lifetime):
         self, run_state: RunState[Resource], error: BaseException | None, held: BaseException | None
     ) -> BaseException | None:
         if self.run_state is run_state:
+            if run_state.entering and not all(failure.stray for failure in run_state.failures):
+                self.has_given_up = True
             self.runtime.run_with(None)
             self.run_state = self.supervisor = self._monitor_soon = None
             self.state = NEW
@@ -144,7 +152,7 @@ class ContainerLifetime(Lifetime):
         if self.supervisor is not None and resource is not None:
             final = self.supervisor.takes_crash(failures, resource)
         if final is not None:
-            super().crash(final)
+            self._give_up(final)
 
     def file(self, failure: Failure, resource: Resource) -> None:
         supervisor = self.supervisor
@@ -152,7 +160,13 @@ class ContainerLifetime(Lifetime):
         for each in final or ():
             super().file(each, resource)
         if final and any(outage.takes_down(resource) for outage in self.runtime.outages):
-            super().crash(())
+            self._give_up(())
+
+    def _give_up(self, failures: Sequence[Failure]) -> None:
+        """End the run for a crash that no restart will deal with."""
+        if not self.closing:
+            self.has_given_up = True
+        super().crash(failures)
 
     def note_change(self) -> None:
         """The graph has changed. Any thread may say so."""

@@ -51,6 +51,14 @@ class ServiceTask:
     def cancelled(self) -> bool:
         return self._scope.cancel_called
 
+    @property
+    def ended(self) -> bool:
+        return self._routine is None
+
+    async def wait(self) -> None:
+        """Wait until the task has ended. Unlike `join`, this wait can be cancelled."""
+        await self._changes.until(self._loop, lambda: self.ended)
+
     def cancel(self) -> None:
         self._scope.cancel()
 

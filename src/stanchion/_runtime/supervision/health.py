@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ..._declare.marks import HEALTH_CHECK, marked_methods
 from ..._declare.scope import SINGLETON
-from ..._graph.model.node import Kind, Node
+from ..._graph.model.node import Kind, Node, reachable
 from ..._graph.reading.keys import class_of, describe
 from ...errors import NotStartedError
 from ..reporting.outcome import Failure
@@ -54,7 +54,9 @@ class Check(NamedTuple):
     every: float | None
 
 
-async def check_health(runtime: Runtime, timeout: float | None) -> dict[Any, Health]:
+async def check_health(
+    runtime: Runtime, timeout: float | None, *, only_started: bool = False
+) -> dict[Any, Health]:
     import anyio  # Not at the top, to keep it out of the time that importing stanchion takes.
 
     began = anyio.current_time()
@@ -72,10 +74,18 @@ async def check_health(runtime: Runtime, timeout: float | None) -> dict[Any, Hea
     async with anyio.create_task_group() as checks:
         for node in runtime.resolver.graph.nodes():
             component = node.keys[0] if node.kind is Kind.INSTANCE else node.target
+            if only_started and _awaits_demand(node, runtime):
+                continue
             for check in checks_of(node, runtime):
                 results[component] = Health(component, describe(component), None, 0.0)
                 checks.start_soon(record, node, component, check)
     return results
+
+
+def _awaits_demand(node: Node, runtime: Runtime) -> bool:
+    """Whether the node is, or is built on, a resource that nobody has asked to start yet."""
+    below = reachable([node], lambda n: n.needs if n.level and not n.resource else ())
+    return any(each.resource and runtime.has_yet_to_start(each) for each in below)
 
 
 async def run_check(

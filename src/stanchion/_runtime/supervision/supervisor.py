@@ -7,6 +7,7 @@ from contextvars import Context
 from functools import partial
 from typing import Any
 
+from ..._compat import BaseExceptionGroup
 from ..._declare.marks import periodic_checks
 from ..._graph.model.node import Node
 from ...errors import Aborted
@@ -15,7 +16,7 @@ from ..backend.interface import Routine
 from ..ordering.draining import Grace, drain
 from ..ordering.starting import Start
 from ..ordering.stopping import end_starts, stop_all
-from ..reporting.outcome import Failure
+from ..reporting.outcome import Failure, leaves
 from ..reporting.reporter import logger
 from ..resources.background import next_beat
 from ..resources.outage import CUT_OFF, Outage, Overtaken, Stage, restarting, screen
@@ -24,7 +25,7 @@ from ..resources.service_task import ServiceTask
 from ..state.attempts import Attempts
 from ..state.run_state import RunState
 from ..tasks.waiting import Shield, sleep_until
-from .health import Check, checks_of, run_check
+from .health import Check, Health, check_health, checks_of, run_check
 
 _CHECK_TIMEOUT = 5.0
 
@@ -51,6 +52,7 @@ class Supervisor:
         self._grace = grace
         self._restarts: dict[Hashable, _Restart] = {}
         self._monitors: set[tuple[Hashable, str]] = set()
+        self._round: tuple[ServiceTask, list[list[Health]]] | None = None
 
     def takes_crash(self, failures: Sequence[Failure], resource: Resource) -> list[Failure] | None:
         """Returns None if a restart deals with it, and otherwise all that is to be raised."""
@@ -104,9 +106,32 @@ class Supervisor:
                 for check in checks_of(node, self._runtime):
                     checks.start_soon(self._check, node, check)
 
-    def _begin(self, routine: Routine, name: str) -> None:
+    async def shared_health(self) -> list[Health] | None:
+        """Check the singletons that are in use, or join the round of checks that is under way.
+
+        The round runs in a task of its own, so a caller that is cancelled does not end it for the
+        others. Returns None if the container began to stop before the round was over.
+        """
+        if self._round is None or self._round[0].ended:
+            results: list[list[Health]] = []
+
+            async def run_round() -> None:
+                try:
+                    found = await check_health(self._runtime, _CHECK_TIMEOUT, only_started=True)
+                    results.append([*found.values()])
+                except (KeyboardInterrupt, SystemExit, BaseExceptionGroup) as error:
+                    for leaf in leaves(error):
+                        if not isinstance(leaf, self._loop.Cancelled):
+                            self._run_state.home.crash([Failure("a health check", "run", leaf)])
+
+            self._round = self._begin(run_round, "stanchion health checks"), results
+        task, outcome = self._round
+        await task.wait()
+        return outcome[0] if outcome else None
+
+    def _begin(self, routine: Routine, name: str) -> ServiceTask:
         context = (self._run_state.context or Context()).copy()
-        ServiceTask(routine, name, self._run_state, context, ends_first=True)
+        return ServiceTask(routine, name, self._run_state, context, ends_first=True)
 
     async def _repeat_check(self, node: Node, check: Check) -> None:
         loop = self._loop
