@@ -9,7 +9,7 @@ from ._declare.lifecycle import background, health_check, lifecycle
 from ._declare.markers import Named, Provider, Supplied
 from ._declare.profile import Profile
 from ._declare.retry import Retry
-from ._declare.scope import Scope
+from ._declare.scope_names import Scope
 from .errors import (
     Aborted,
     AdapterNotFoundError,

@@ -9,13 +9,13 @@ from typing import Any, get_args
 from .._blocks import block
 from .._declare.component import Component
 from .._declare.profile import Profile
-from .._declare.scope import SINGLETON
+from .._declare.scope_names import SINGLETON
 from .._graph.binding.components import Batch, declared_scope
 from .._graph.graph import Graph
 from .._graph.model.node import Kind, Node, reachable
 from .._graph.model.ports import check_instance
 from .._graph.model.problems import combine, problem
-from .._graph.overrides import Override, Wiring
+from .._graph.overrides import GraphStack, Override
 from .._graph.reading.keys import class_of, describe, is_port
 from .._resolve.resolver import read_key
 from .._runtime.lifetimes.container_lifetime import ContainerLifetime
@@ -31,20 +31,20 @@ class Bindings:
         lifetime: Where the instances and resources are that a change may evict.
     """
 
-    __slots__ = ("lifetime", "scanner", "wiring")
+    __slots__ = ("graphs", "lifetime", "scanner")
 
     def __init__(self, graph: Graph, lifetime: ContainerLifetime, scanner: Scanner) -> None:
-        self.wiring = Wiring(graph, self.apply)
+        self.graphs = GraphStack(graph, self.apply)
         self.lifetime = lifetime
         self.scanner = scanner
 
     def scan(
         self, package: str | ModuleType | None, profile: str | None, exclude: str | Iterable[str]
     ) -> None:
-        chosen = self.wiring.base.profile if profile is None else Profile(profile)
+        chosen = self.graphs.base.profile if profile is None else Profile(profile)
         found = self.scanner.scan(package, exclude)
         with self.lifetime.runtime.resolver.lock:
-            graph = self.wiring.base
+            graph = self.graphs.base
             batch = Batch(graph.bindings)
             batch.add_components((), chosen, found)
             previous, graph.profile = graph.profile, chosen
@@ -55,7 +55,7 @@ class Bindings:
                 raise
 
     def register(self, components: Iterable[Any], replace: bool) -> None:
-        profile, batch = self.wiring.base.profile, Batch(self.wiring.base.bindings)
+        profile, batch = self.graphs.base.profile, Batch(self.graphs.base.bindings)
         batch.add_components(components, profile)
         if replace and batch.inactive and batch.is_empty:
             name = describe(batch.inactive[0].target)
@@ -66,9 +66,9 @@ class Bindings:
     def bind(self, port: object, implementation: object, name: str | None = None) -> None:
         key, original, batch = read_key(port, name), read_key(implementation), Batch()
         with self.lifetime.runtime.resolver.lock:
-            bindings = self.wiring.base.bindings
+            bindings = self.graphs.base.bindings
             if original not in bindings:
-                found = self.wiring.base.key_of_target(implementation)
+                found = self.graphs.base.key_of_target(implementation)
                 if found is None:
                     batch.add(
                         implementation, (original,), declared_scope(implementation, SINGLETON)
@@ -113,12 +113,12 @@ class Bindings:
                     original = original.needs[0]
                 batch.add(use, (key,), declared_scope(use, original.scope))
             override = Override(batch)
-            self._adopt(self.wiring.push(override, self._refuse_to_evict_running))
+            self._adopt(self.graphs.push(override, self._refuse_to_evict_running))
         try:
             yield
         finally:
             with resolver.lock:
-                self._adopt(self.wiring.pop(override))
+                self._adopt(self.graphs.pop(override))
 
     def validate(self, keys: Iterable[object]) -> None:
         graph = self.lifetime.runtime.resolver.graph
@@ -144,13 +144,13 @@ class Bindings:
             lifetime.runtime.forget()
 
     def clear(self) -> None:
-        if self.lifetime.runtime.running or self.lifetime.children or self.wiring.overridden:
+        if self.lifetime.runtime.running or self.lifetime.children or self.graphs.overridden:
             raise ScopeError(
                 "The global container is in use.\n  Stop it, and leave its scopes and overrides."
             )
         self.reset()
         with self.lifetime.runtime.resolver.lock:
-            self.wiring = Wiring(Graph(), self.apply)
+            self.graphs = GraphStack(Graph(), self.apply)
             self._adopt([])
 
     def register_as(self, key: object, target: Callable[..., Any], scope: str) -> None:
@@ -160,11 +160,11 @@ class Bindings:
 
     def apply(self, batch: Batch, replace: bool = False) -> None:
         with self.lifetime.runtime.resolver.lock:
-            self._adopt(self.wiring.change(batch, replace, self._refuse_to_evict_running))
+            self._adopt(self.graphs.change(batch, replace, self._refuse_to_evict_running))
 
     def _adopt(self, gone: list[Node]) -> None:
         """Resolve from the wiring's new graph, and let go of the instances that it has not."""
-        self.lifetime.runtime.resolver.graph = self.wiring.graph
+        self.lifetime.runtime.resolver.graph = self.graphs.graph
         for node in gone:
             self.lifetime.instances.pop(node.slot, None)
         self.lifetime.note_change()

@@ -11,8 +11,8 @@ from .._blocks import Block, block
 from .._declare.component import Component
 from .._declare.lifecycle import check_timeout
 from .._declare.profile import Profile
-from .._declare.scope import FACTORY, REQUEST, SINGLETON
-from .._graph.binding.components import Batch, Found
+from .._declare.scope_names import FACTORY, REQUEST, SINGLETON
+from .._graph.binding.components import Batch, ScanResult
 from .._graph.graph import Graph
 from .._graph.reading.keys import element_of, hint_of
 from .._resolve.resolver import read_key
@@ -89,7 +89,7 @@ class Container(Resolving):
         self._bindings = Bindings(graph, self._lifetime, Scanner(allowed_packages, exclude))
 
         scans = packages is not None or (components is None and profile is not None)
-        found = self._bindings.scanner.scan(packages) if scans else Found()
+        found = self._bindings.scanner.scan(packages) if scans else ScanResult()
         batch = Batch()
         for key, instance in (instances or {}).items():
             batch.add_instance(read_key(key), instance)
@@ -321,16 +321,16 @@ class Container(Resolving):
     @property
     def active_profile(self) -> Profile | None:
         """The profile that it was created with, or last scanned with."""
-        return self._bindings.wiring.base.profile
+        return self._bindings.graphs.base.profile
 
     def is_registered(self, key: object, name: str | None = None) -> bool:
         """Whether the key is bound, or is a port with ``multi=True`` adapters or a list of one."""
-        key, graph = read_key(key, name), self._bindings.wiring.graph
+        key, graph = read_key(key, name), self._bindings.graphs.graph
         return graph.serves(key) or key in graph.members or element_of(key) in graph.members
 
     def list_registered(self) -> list[Any]:
         """The bound keys, each as a hint that `resolve` takes."""
-        return list(dict.fromkeys(map(hint_of, list(self._bindings.wiring.graph.bindings))))
+        return list(dict.fromkeys(map(hint_of, list(self._bindings.graphs.graph.bindings))))
 
     def __len__(self) -> int:
         """The number of bound keys."""
@@ -341,11 +341,11 @@ class Container(Resolving):
 
     def is_empty(self) -> bool:
         """Whether nothing is bound."""
-        return not self._bindings.wiring.graph.bindings
+        return not self._bindings.graphs.graph.bindings
 
     def get_adapters_for(self, port: object) -> dict[Profile, Any]:
         """The adapter declared for a port in each profile, active here or not."""
-        offers = self._bindings.wiring.graph.catalogue().offers(read_key(port))
+        offers = self._bindings.graphs.graph.catalogue().offers(read_key(port))
         return {profile: target for target, offer in offers for profile in offer.profiles}
 
     def explain(self, key: object, name: str | None = None) -> str:
@@ -359,7 +359,7 @@ class Container(Resolving):
         """A table of all bindings. It is returned, and also written to ``file`` if one is given."""
         from .._graph.render.drawing import draw_table
 
-        text = draw_table(self._bindings.wiring.graph)
+        text = draw_table(self._bindings.graphs.graph)
         if file is not None:
             print(text, file=file)
         return text
@@ -383,7 +383,7 @@ class Container(Resolving):
         from .._graph.render.diagrams import draw_diagram
 
         key = None if focus is None else read_key(focus)
-        return draw_diagram(self._bindings.wiring.graph, format, key, depth, group, collapse)
+        return draw_diagram(self._bindings.graphs.graph, format, key, depth, group, collapse)
 
     def __repr__(self) -> str:
         profile = f"profile={self.active_profile!r}, " if self.active_profile else ""
@@ -391,7 +391,7 @@ class Container(Resolving):
 
     def _begin(self, graph: Graph, settings: Settings) -> None:
         self._lifetime = ContainerLifetime(
-            self, graph, settings, lambda: self._bindings.wiring.all_nodes()
+            self, graph, settings, lambda: self._bindings.graphs.all_nodes()
         )
         resolver = self._lifetime.runtime.resolver
         self._ready, self._builders = resolver.ready, resolver.builders

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 
 from .._compat import add_note
 from .._declare import registry
-from .._declare.marks import Marks, Site, marks_of
-from .._graph.binding.components import Found
+from .._declare.marks import DeclarationSite, Marks, marks_of
+from .._graph.binding.components import ScanResult
 from .._graph.reading.hints import module_namespace
 
 Packages: TypeAlias = str | ModuleType | Iterable[str | ModuleType]
@@ -39,7 +39,7 @@ class Scanner:
         self._allowed = None if allowed is None else as_packages(allowed)
         self._exclude = _as_patterns(exclude)
 
-    def scan(self, packages: Packages | None, exclude: Packages = ()) -> Found:
+    def scan(self, packages: Packages | None, exclude: Packages = ()) -> ScanResult:
         """What is declared in the packages, or with None in the whole process."""
         names = None if packages is None else as_packages(packages)
         patterns = self._exclude + _as_patterns(exclude)
@@ -49,7 +49,7 @@ class Scanner:
         for name in names or ():
             _import_all(name, patterns)
 
-        def is_wanted(target: Any, sites: list[Site]) -> bool:
+        def is_wanted(target: Any, sites: list[DeclarationSite]) -> bool:
             if patterns and all(_is_excluded(site.module, patterns) for site in sites):
                 return False
             return names is None or any(_is_within(n, names) for n in _modules(target, sites))
@@ -58,8 +58,8 @@ class Scanner:
         if names is not None or patterns:
             chosen = [m for m in chosen if is_wanted(m.target, [d.site for d in m.declarations])]
         undeclared = [(marks.target, site) for marks, site in registry.undeclared_lifecycles()]
-        return Found(
-            list(map(_decorated, registry.without_twins(chosen))),
+        return ScanResult(
+            list(map(_decorated, registry.without_reimports(chosen))),
             [(cls, site) for cls, site in undeclared if is_wanted(cls, [site])],
         )
 
@@ -90,7 +90,7 @@ def _is_within(module: str, packages: Iterable[str]) -> bool:
     return any(module == package or module.startswith(f"{package}.") for package in packages)
 
 
-def _modules(target: Any, sites: list[Site]) -> Iterator[str]:
+def _modules(target: Any, sites: list[DeclarationSite]) -> Iterator[str]:
     """The names of the modules in which a component is defined or declared."""
     yield getattr(target, "__module__", None) or ""
     for site in sites:

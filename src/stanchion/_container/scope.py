@@ -8,8 +8,8 @@ from types import GenericAlias, TracebackType
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from .._declare.markers import Provider
-from .._declare.registry import twins_of_main
-from .._declare.scope import REQUEST
+from .._declare.registry import main_aliases
+from .._declare.scope_names import REQUEST
 from .._graph.linking.analysis import meant_scope
 from .._graph.reading.keys import Key, SuppliedKey
 from .._resolve.resolver import read_key
@@ -275,7 +275,7 @@ def _inner_name(parent: Lifetime, name: str) -> str:
 
 def _inner_values(parent: Lifetime, values: Mapping[Any, object]) -> Mapping[Key, Any]:
     for hint in values:
-        if type(hint) is GenericAlias or not isinstance(hint, type) or twins_of_main:
+        if type(hint) is GenericAlias or not isinstance(hint, type) or main_aliases:
             values = {_supplied_key(hint): value for hint, value in values.items()}
             break
     return {**values} if parent.values is NOTHING else {**parent.values, **values}

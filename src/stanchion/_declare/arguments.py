@@ -8,10 +8,10 @@ from types import FrameType
 from typing import Any, TypeAlias, TypedDict
 
 from .lifecycle import check_lifecycle
+from .local_names import is_being_defined
 from .markers import Named
-from .marks import Lifecycle, layers
+from .marks import Lifecycle, wrapper_chain
 from .retry import Retry
-from .surroundings import is_being_defined
 
 Predicate: TypeAlias = Callable[..., object]
 
@@ -37,7 +37,9 @@ def read_settings(caller: str, given: Mapping[str, Any]) -> dict[str, Any]:
 
 def check_in_thread(target: Any, settings: Mapping[str, Any]) -> None:
     is_async = (inspect.iscoroutinefunction, inspect.isasyncgenfunction)
-    if settings.get("in_thread") and any(test(f) for f in layers(target) for test in is_async):
+    if settings.get("in_thread") and any(
+        test(f) for f in wrapper_chain(target) for test in is_async
+    ):
         raise TypeError(
             f"in_thread= is for code that blocks, and {getattr(target, '__name__', target)} is "
             "async. Remove it, or make this a plain function or generator."

@@ -17,10 +17,10 @@ from .arguments import (
     read_settings,
     require_parentheses,
 )
-from .marks import Declaration, Marks, Site, marks_behind
+from .local_names import pin_lazy_hints
+from .marks import Declaration, DeclarationSite, Marks, marks_behind
 from .profile import as_profiles
-from .scope import SINGLETON, as_scope
-from .surroundings import pin_lazy_hints
+from .scope_names import SINGLETON, as_scope
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -67,7 +67,7 @@ def component(
         )
     require_parentheses("component", target, frame, "component(TheClass) in components=")
     stated = {
-        "site": Site(frame),
+        "site": DeclarationSite(frame),
         "scope": None if scope is None else as_scope(scope),
         "name": as_name(name),
         "profiles": None if profile is None else as_profiles(profile),

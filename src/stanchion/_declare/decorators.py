@@ -20,10 +20,10 @@ from .arguments import (
     read_settings,
     require_parentheses,
 )
-from .marks import Declaration, Site
+from .marks import Declaration, DeclarationSite
 from .profile import BUILT_IN, Profile, as_profiles
 from .registry import declare
-from .scope import SINGLETON, Scope, as_scope
+from .scope_names import SINGLETON, Scope, as_scope
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -53,7 +53,9 @@ def service(
     The arguments are those of `adapter.for_`.
     """
     frame = sys._getframe(1)
-    declaration = Declaration(Site(frame), as_scope(scope), as_name(name), when=as_predicate(when))
+    declaration = Declaration(
+        DeclarationSite(frame), as_scope(scope), as_name(name), when=as_predicate(when)
+    )
 
     def decorate(cls: C) -> C:
         _require_class("@service", cls)
@@ -103,7 +105,7 @@ class Adapter:
                 message = f"write {Profile(given)!r} instead of the string {given!r}"
                 warnings.warn(message, DeprecationWarning, stacklevel=2)
         declaration = Declaration(
-            Site(frame),
+            DeclarationSite(frame),
             as_scope(scope),
             as_name(name),
             profiles,
@@ -180,7 +182,7 @@ def factory(
     """
     frame = sys._getframe(1)
     declaration = Declaration(
-        Site(frame),
+        DeclarationSite(frame),
         as_scope(scope),
         as_name(name),
         as_profiles(profile),
@@ -228,7 +230,7 @@ def decorates(
     if not is_key(key) or inspect.isroutine(key):
         raise TypeError(f"decorates() takes the type to wrap, not {key!r}")
     declaration = Declaration(
-        Site(frame),
+        DeclarationSite(frame),
         SINGLETON,
         as_name(name),
         as_profiles(profile),

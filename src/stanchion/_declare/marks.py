@@ -10,9 +10,9 @@ from functools import partial
 from types import FrameType, FunctionType, MethodType
 from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
+from .local_names import LocalNames
 from .profile import Profile
 from .retry import Retry
-from .surroundings import Surroundings
 
 MARKS = "__stanchion__"
 BACKGROUND = "__stanchion_background__"
@@ -37,7 +37,7 @@ class BackgroundSettings(NamedTuple):
     every: float | None = None
 
 
-class Site:
+class DeclarationSite:
     """The place where a decorator was applied."""
 
     __slots__ = ("_imported", "filename", "lineno", "module", "spec", "superseded")
@@ -75,7 +75,7 @@ class Declaration(NamedTuple):
         wraps: The target decorates what is bound to that key.
     """
 
-    site: Site
+    site: DeclarationSite
     scope: str
     name: str | None = None
     profiles: tuple[Profile, ...] = (Profile.ALL,)
@@ -100,7 +100,7 @@ class Marks:
         lifecycle: What ``@lifecycle`` says of a class.
         settings: The fields of `Lifecycle` that its declarations state.
         enter: It gives a context manager, to be run as a resource.
-        surroundings: The local names that its string hints use.
+        local_names: The local names that its string hints use.
         implicit: It is bound wherever it is asked for, without being listed or scanned.
     """
 
@@ -109,8 +109,8 @@ class Marks:
         "enter",
         "implicit",
         "lifecycle",
+        "local_names",
         "settings",
-        "surroundings",
         "target",
     )
 
@@ -119,7 +119,7 @@ class Marks:
         self.declarations: list[Declaration] = []
         self.lifecycle: Lifecycle | None = None
         self.settings: Mapping[str, Any] = _NO_SETTINGS
-        self.surroundings: Surroundings | None = None
+        self.local_names: LocalNames | None = None
         self.enter = self.implicit = False
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -142,14 +142,14 @@ def marks_of(target: Any) -> Marks | None:
 
 def marks_behind(target: Any) -> Marks | None:
     """The marks of the outermost of the target's `layers` that is declared."""
-    for layer in layers(target):
-        marks = marks_of(layer)
+    for callee in wrapper_chain(target):
+        marks = marks_of(callee)
         if marks is not None and marks.declarations:
             return marks
     return None
 
 
-def layers(target: Any) -> Iterator[Any]:
+def wrapper_chain(target: Any) -> Iterator[Any]:
     """The target, then what it calls through decorators, partials, methods and ``Generic[...]``."""
     for _ in range(sys.getrecursionlimit()):  # A mock may wrap itself.
         yield target

@@ -9,19 +9,19 @@ from types import CodeType, FrameType, FunctionType
 from typing import Any
 
 from .._blocks import block
-from .marks import Declaration, Marks, Site, mark, marks_of
-from .surroundings import Surroundings, defining_calls, hints_so_far, pin_lazy_hints
+from .local_names import LocalNames, defining_calls, hints_so_far, pin_lazy_hints
+from .marks import Declaration, DeclarationSite, Marks, mark, marks_of
 
 _declared: dict[Marks, None] = {}
 
 # Every @lifecycle class, declared or not, with the place of that decorator.
-_lifecycles: dict[Marks, Site] = {}
+_lifecycles: dict[Marks, DeclarationSite] = {}
 
 # What notebook cells have declared, by `_identity`, with the code of the run that did.
 _from_cells: dict[Hashable, tuple[CodeType, list[Marks]]] = {}
 
 # The names under which the running script has also been imported.
-twins_of_main: set[str] = set()
+main_aliases: set[str] = set()
 
 
 def declare(target: Any, declaration: Declaration, frame: FrameType) -> Marks:
@@ -34,13 +34,13 @@ def declare(target: Any, declaration: Declaration, frame: FrameType) -> Marks:
         marks.declarations = [declaration]
         if sys.version_info >= (3, 14):
             pin_lazy_hints(target, frame)
-    if marks.surroundings is None and "<locals>" in getattr(target, "__qualname__", ""):
-        marks.surroundings = Surroundings(target, defining_calls(target, frame))
+    if marks.local_names is None and "<locals>" in getattr(target, "__qualname__", ""):
+        marks.local_names = LocalNames(target, defining_calls(target, frame))
     _declared[marks] = None
     if frame.f_code.co_name == "<module>":
         _supersede_earlier_runs(marks, declaration, frame)
-    if _is_twin_of_main(frame.f_globals):
-        twins_of_main.add(declaration.site.module)
+    if _is_reimport_of_main(frame.f_globals):
+        main_aliases.add(declaration.site.module)
     return marks
 
 
@@ -54,10 +54,10 @@ def declared() -> list[Marks]:
 
 
 def note_lifecycle(marks: Marks, frame: FrameType) -> None:
-    _lifecycles[marks] = Site(frame)
+    _lifecycles[marks] = DeclarationSite(frame)
 
 
-def undeclared_lifecycles() -> list[tuple[Marks, Site]]:
+def undeclared_lifecycles() -> list[tuple[Marks, DeclarationSite]]:
     """The ``@lifecycle`` classes that no scan can find."""
     return [
         (m, site) for m, site in [*_lifecycles.items()] if not (m.declarations or site.outdated)
@@ -81,7 +81,7 @@ def isolated_registry() -> Iterator[None]:
 
 def main_version(target: Any) -> Any:
     """The running script's own copy of something that importing the script defined again."""
-    if getattr(target, "__module__", None) not in twins_of_main:
+    if getattr(target, "__module__", None) not in main_aliases:
         return target
     found: Any = sys.modules["__main__"]
     for name in getattr(target, "__qualname__", "").split("."):
@@ -89,9 +89,9 @@ def main_version(target: Any) -> Any:
     return target if found is None else found
 
 
-def without_twins(components: list[Marks]) -> list[Marks]:
+def without_reimports(components: list[Marks]) -> list[Marks]:
     """One of each component that exists twice because the script was also imported."""
-    if not twins_of_main:
+    if not main_aliases:
         return components
     return list(dict.fromkeys(marks_of(main_version(m.target)) or m for m in components))
 
@@ -123,7 +123,7 @@ def _identity(target: Any, declaration: Declaration) -> Hashable:
     return target.__module__, target.__qualname__, repr(key), declaration.name, declaration.profiles
 
 
-def _is_twin_of_main(namespace: dict[str, Any]) -> bool:
+def _is_reimport_of_main(namespace: dict[str, Any]) -> bool:
     main = getattr(sys.modules.get("__main__"), "__dict__", {})
     ours, theirs = namespace.get("__file__"), main.get("__file__")
     if namespace is main or not ours or not theirs:

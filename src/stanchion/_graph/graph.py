@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from .._declare.marks import Marks
 from .._declare.profile import Profile
-from .._declare.scope import FACTORY, REQUEST, SINGLETON
+from .._declare.scope_names import FACTORY, REQUEST, SINGLETON
 from ..errors import StanchionError
 from .binding.catalogue import Catalogue
 from .binding.components import Batch
@@ -18,9 +18,9 @@ from .linking.linker import Linker
 from .model.generics import family
 from .model.node import Kind, Node, new_slot, reachable
 from .model.problems import combine
-from .model.tables import Layered, Tables
+from .model.tables import Overlay, Tables
 from .model.templates import Decorator, Template
-from .reading.keys import InnerKey, Key, LayerKey, names_container, variables_in
+from .reading.keys import DecoratorKey, InnerKey, Key, names_container, variables_in
 from .reading.signatures import Parameter
 
 
@@ -70,9 +70,9 @@ class Graph:
     def copy(self) -> Graph:
         return self._derive(dict)
 
-    def layer(self) -> Graph:
+    def overlay(self) -> Graph:
         """A copy that costs nothing, and is right for as long as this graph does not change."""
-        return self._derive(Layered)
+        return self._derive(Overlay)
 
     def nodes(self) -> list[Node]:
         return list(dict.fromkeys(list(self.bindings.values())))
@@ -84,7 +84,7 @@ class Graph:
         if isinstance(target, type) and id(target) not in self._targets:
             return None
         keys = (key for key, node in self.bindings.items() if node.target == target)
-        return next((InnerKey(LayerKey(key, None)) for key in keys), None)
+        return next((InnerKey(DecoratorKey(key, None)) for key in keys), None)
 
     def catalogue(self) -> Catalogue:
         return Catalogue(self.inactive)
@@ -101,8 +101,8 @@ class Graph:
         """
         node = self.bindings.get(key)
         if node is not None:
-            layers = self.tables.layers.get(key)
-            return self.bindings.get(layers[-1], node) if layers else node
+            decorator_keys = self.tables.decorator_keys.get(key)
+            return self.bindings.get(decorator_keys[-1], node) if decorator_keys else node
         if type(key) is type and not (names_container(key) or family(key) in self.tables.templates):
             return None
         draft = Draft(self.tables, self.profile)
@@ -140,10 +140,10 @@ class Graph:
         copies = draft.copy_dependents(self._index()) if self.bindings else {}
 
         linker = Linker(draft, chain(self.inactive, batch.inactive))
-        linker.link([*nodes, *copies], batch.neighbours)
+        linker.link([*nodes, *copies], batch.registered)
         for key in (*batch.wanted, *draft.wanted):
             linker.find(key)
-        _check_rules(linker, draft, templates, decorators, batch)
+        _check_unused(linker, draft, templates, decorators, batch)
         problems = [*batch.problems, *draft.problems, *linker.problems()]
         problems += analyse(linker.linked, linker.provided, self.ranks)
         if problems:
@@ -177,10 +177,10 @@ class Graph:
     def drop_members(self, port: Key) -> None:
         """Unbind a port's multi adapters, once a whole list has taken their place."""
         for member in self.members.pop(port, ()):
-            for layer in self.tables.layers.pop(member, ()):
-                del self.bindings[layer]
+            for decorator_key in self.tables.decorator_keys.pop(member, ()):
+                del self.bindings[decorator_key]
             # bind() may have given it another use.
-            if all(isinstance(user, LayerKey) for user in self._index().get(member, ())):
+            if all(isinstance(user, DecoratorKey) for user in self._index().get(member, ())):
                 del self.bindings[member]
 
     def _derive(self, copy: Callable[[Any], Any]) -> Graph:
@@ -196,7 +196,7 @@ class Graph:
         return self._users
 
 
-def _check_rules(
+def _check_unused(
     linker: Linker,
     draft: Draft,
     templates: list[Template],
@@ -206,18 +206,22 @@ def _check_rules(
     """See to it that the needs of a new generic or decorator are checked even if it is unused."""
     for decorator in decorators:
         if not variables_in(decorator.key):
-            linker.require(decorator.key, decorator.model, decorator.wrapped[0])
-    linker.link([], batch.neighbours)
+            linker.require(decorator.key, decorator.prototype, decorator.wrapped[0])
+    linker.link([], batch.registered)
     for template in templates:
         if template in linker.specialiser.used:
             continue
         # If nothing asks for a specialisation, a class that can do without is bound as it is.
-        if not (template.needs_arguments and template.model.origin.declarations):
+        if not (template.needs_arguments and template.prototype.origin.declarations):
             linker.specialiser.bind_bare(template)
         is_used = template in linker.specialiser.used
-        linker.link([] if is_used else [template.probe()], batch.neighbours)
-    placed = {layer.decorator for layers in draft.layers.values() for layer in layers}
-    linker.link([each.probe() for each in decorators if each not in placed], batch.neighbours)
+        linker.link([] if is_used else [template.probe()], batch.registered)
+    placed = {
+        decorator_key.decorator
+        for decorator_keys in draft.decorator_keys.values()
+        for decorator_key in decorator_keys
+    }
+    linker.link([each.probe() for each in decorators if each not in placed], batch.registered)
 
 
 def _add_users(users: dict[Key, dict[Key, None]], bindings: Mapping[Key, Node]) -> None:
@@ -231,15 +235,15 @@ def _renumber(
 ) -> None:
     """Give a new slot to each copy whose arguments would now be other instances."""
     slots = {} if slots is None else slots
-    before = {copy: _ingredients(old) for copy, old in copies.items()} | dict.fromkeys(added, ())
+    before = {copy: _argument_slots(old) for copy, old in copies.items()} | dict.fromkeys(added, ())
     for node in reachable(before, lambda n: n.needs if n in before or n.kind is Kind.LIST else ()):
-        if node in before and (ingredients := _ingredients(node)) != before[node]:
-            node.slot = slots.setdefault((node.slot, ingredients), new_slot())
+        if node in before and (argument_slots := _argument_slots(node)) != before[node]:
+            node.slot = slots.setdefault((node.slot, argument_slots), new_slot())
 
 
-def _ingredients(node: Node) -> tuple[Hashable, ...]:
+def _argument_slots(node: Node) -> tuple[Hashable, ...]:
     return tuple(
-        _ingredients(need) if need.kind is Kind.LIST else need.slot
+        _argument_slots(need) if need.kind is Kind.LIST else need.slot
         for need in node.needs
         if need.kind not in (Kind.DEFAULT, Kind.PROVIDER, Kind.SUPPLIED)
     )

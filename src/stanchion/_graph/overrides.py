@@ -10,7 +10,7 @@ from .graph import Graph
 from .lint.warnings import review
 from .model.node import Node
 from .model.problems import combine
-from .model.tables import Layered
+from .model.tables import Overlay
 from .reading.keys import Key, element_of
 
 Guard = Callable[[list[Node]], None]
@@ -31,13 +31,13 @@ class Override:
     def over(self, below: Graph) -> Graph:
         batch = Batch()
         batch.nodes.append(self._node.unlinked())
-        graph = below.layer()
+        graph = below.overlay()
         graph.commit(graph.plan(batch, replace=True, slots=self._slots))
         graph.drop_members(element_of(self._node.keys[0]))
         return graph
 
 
-class Wiring:
+class GraphStack:
     """Each override has a graph of its own, so ending one restores the nodes below unchanged.
 
     Not thread-safe. The methods return the nodes that no graph has any more.
@@ -114,7 +114,7 @@ class Wiring:
         tables = (graph.bindings for graph in (*self._graphs, *graphs))
         keys = dict.fromkeys(changed)
         for table in tables:
-            keys |= table.own if isinstance(table, Layered) else {}
+            keys |= table.own if isinstance(table, Overlay) else {}
         guard(_only_in([self.graph], graphs[-1:], keys))
         gone = _only_in(self._graphs, graphs, keys)
         self._graphs, self._overrides = graphs, overrides

@@ -22,7 +22,7 @@ from itertools import count
 from threading import get_ident
 from typing import Any
 
-from .._declare.scope import FACTORY, REQUEST, SINGLETON
+from .._declare.scope_names import FACTORY, REQUEST, SINGLETON
 from .._graph.model.node import Kind, Node
 from .home import Home
 from .interpreter import Interpreter

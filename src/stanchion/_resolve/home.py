@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Mapping
 from threading import get_ident
 from typing import Any
 
-from .._declare.scope import FACTORY, REQUEST
+from .._declare.scope_names import FACTORY, REQUEST
 from .._graph.model.node import Node
 from .._graph.reading.keys import Key
 from ..errors import ScopeError

@@ -7,16 +7,16 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from types import CoroutineType
 from typing import Any, TypeVar
 
-from .._declare.scope import FACTORY, REQUEST, SINGLETON
+from .._declare.scope_names import FACTORY, REQUEST, SINGLETON
 from .._graph.binding.recipes import refuse_coroutine
 from .._graph.linking.analysis import path_to_scoped
 from .._graph.model.node import Kind, Node
 from .._graph.model.problems import problem
 from .._graph.reading.keys import describe
 from ..errors import CircularDependencyError, ScopeError, StanchionError
-from .claims import Claims
 from .home import CONSTRUCT, Home
 from .notes import note_path
+from .slot_locks import SlotLocks
 
 T = TypeVar("T")
 
@@ -26,15 +26,15 @@ _UNBUILT = object()
 _MAX_CALLBACKS = 50
 
 # A node under construction, where it will live, the arguments so far, the needs to come, and
-# the claim that it holds, if any.
-_Step = tuple[Node, Home, list[Any], Iterator[Node], Hashable]
+# the lock that it holds, if any.
+_PendingBuild = tuple[Node, Home, list[Any], Iterator[Node], Hashable]
 
 
 class _Builds(threading.local):
     """The builds under way in this thread. There are several if a constructor calls back."""
 
     def __init__(self) -> None:
-        self.stacks: list[list[_Step]] = []
+        self.stacks: list[list[_PendingBuild]] = []
 
 
 class Interpreter:
@@ -45,7 +45,7 @@ class Interpreter:
     """
 
     def __init__(self) -> None:
-        self._claims = Claims()
+        self._locks = SlotLocks()
         self._builds = _Builds()
         self.before_construct: Callable[[Node], None] | None = None
 
@@ -59,7 +59,9 @@ class Interpreter:
             construct: The node is a resource that lives in ``home`` and is being started. Its
                 target is called, and the result is not cached.
         """
-        stack: list[_Step] = [(step, home, [], iter(()), None) for step in above] if above else []
+        stack: list[_PendingBuild] = (
+            [(step, home, [], iter(()), None) for step in above] if above else []
+        )
         floor = len(stack)
         stacks = self._builds.stacks
         stacks.append(stack)
@@ -95,15 +97,15 @@ class Interpreter:
 
     def exclusively(self, node: Node, home: Home, start: Callable[[], T]) -> T | None:
         """Call ``start`` to fill the node's slot, unless another thread gets there first."""
-        claim = (node.slot, id(home), "start")  # Building the node makes its own claim.
-        if not self._claims.acquire(claim):
+        lock = (node.slot, id(home), "start")  # Building the node makes its own lock.
+        if not self._locks.acquire(lock):
             raise self._cycle(node)
         try:
             return None if node.slot in home.instances else start()
         finally:
-            self._claims.release(claim)
+            self._locks.release(lock)
 
-    def _enter(self, node: Node, asker: Home, stack: list[_Step], construct: bool) -> Any:
+    def _enter(self, node: Node, asker: Home, stack: list[_PendingBuild], construct: bool) -> Any:
         """Give the node's value if there is one. Else lock it, push it and give ``_UNBUILT``."""
         if node.scope == FACTORY:
             if node.depth and asker.name == SINGLETON and node.kind is not Kind.PROVIDER:
@@ -130,21 +132,23 @@ class Interpreter:
                 self._leave(stack)
         return value
 
-    def _lock(self, node: Node, home: Home, stack: list[_Step]) -> None:
-        claim = node.slot if node.scope == SINGLETON else (node.slot, id(home))
-        if not self._claims.acquire(claim):
+    def _lock(self, node: Node, home: Home, stack: list[_PendingBuild]) -> None:
+        lock = node.slot if node.scope == SINGLETON else (node.slot, id(home))
+        if not self._locks.acquire(lock):
             raise self._cycle(node)
-        stack.append((node, home, [], iter(node.needs), claim))
+        stack.append((node, home, [], iter(node.needs), lock))
         generated = node.scope == REQUEST and not node.resource
         if generated and not home.await_generated_code(node.slot):
             raise self._cycle(node)
 
-    def _leave(self, stack: list[_Step]) -> None:
-        claim = stack.pop()[-1]
-        if claim is not None:
-            self._claims.release(claim)
+    def _leave(self, stack: list[_PendingBuild]) -> None:
+        lock = stack.pop()[-1]
+        if lock is not None:
+            self._locks.release(lock)
 
-    def _call(self, node: Node, arguments: list[Any], stack: list[_Step], unmanaged: bool) -> Any:
+    def _call(
+        self, node: Node, arguments: list[Any], stack: list[_PendingBuild], unmanaged: bool
+    ) -> Any:
         try:
             if self.before_construct and node.kind is Kind.COMPONENT and not unmanaged:
                 self.before_construct(node)
@@ -173,7 +177,7 @@ class Interpreter:
         )
 
 
-def _names(stack: list[_Step]) -> list[str]:
+def _names(stack: list[_PendingBuild]) -> list[str]:
     return [step[0].name for step in stack]
 
 

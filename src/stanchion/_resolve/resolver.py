@@ -7,7 +7,7 @@ from functools import partial
 from threading import RLock
 from typing import Any
 
-from .._declare.scope import REQUEST, SINGLETON
+from .._declare.scope_names import REQUEST, SINGLETON
 from .._graph.graph import Graph
 from .._graph.model.node import Node
 from .._graph.reading.hints import UnreadableHint, key_of

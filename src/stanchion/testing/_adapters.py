@@ -80,7 +80,7 @@ class PortAdapter:
         linker = Linker(draft, ())
         root = linker.find(NamedKey(unnamed(self._key), _BARE))
         assert root is not None
-        linker.link(nodes, batch.neighbours)
+        linker.link(nodes, batch.registered)
         needed = [
             *reachable([root], lambda n: [linker.provided[n]] if n in linker.provided else n.needs)
         ]

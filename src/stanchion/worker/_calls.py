@@ -9,7 +9,7 @@ from typing import Any
 from .._container.calling import parameters_of
 from .._container.container import Container
 from .._container.scope import ScopedContainer, lifetime_of
-from .._declare.scope import FACTORY, REQUEST, SINGLETON
+from .._declare.scope_names import FACTORY, REQUEST, SINGLETON
 from .._graph.model.node import Kind, Node, reachable
 from .._graph.model.problems import combine, problem
 from .._graph.reading.keys import Key, SuppliedKey, describe

@@ -8,7 +8,7 @@ import anyio
 
 from .._container.scope import lifetime_of
 from .._declare.retry import Backoff, Retry
-from .._declare.scope import REQUEST, SINGLETON
+from .._declare.scope_names import REQUEST, SINGLETON
 from .._graph.model.node import reachable
 from .._runtime.api import (
     Changes,

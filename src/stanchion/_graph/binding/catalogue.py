@@ -36,7 +36,7 @@ class Catalogue:
 
     @cached_property
     def components(self) -> list[Marks]:
-        return registry.without_twins([*dict.fromkeys([*registry.declared(), *self._others])])
+        return registry.without_reimports([*dict.fromkeys([*registry.declared(), *self._others])])
 
     @cached_property
     def _others(self) -> list[Marks]:

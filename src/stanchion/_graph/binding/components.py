@@ -13,8 +13,8 @@ from ..._declare.marks import (
     BACKGROUND,
     MARKS,
     Declaration,
+    DeclarationSite,
     Marks,
-    Site,
     lifecycle_of,
     marked_methods,
     marks_behind,
@@ -22,8 +22,8 @@ from ..._declare.marks import (
     modules_with_marked_methods,
 )
 from ..._declare.profile import Profile
-from ..._declare.registry import main_version, twins_of_main
-from ..._declare.scope import FACTORY, SINGLETON
+from ..._declare.registry import main_aliases, main_version
+from ..._declare.scope_names import FACTORY, SINGLETON
 from ...errors import BindingConflictError, ResolutionError, StanchionError
 from ..model.generics import pattern_of, substitute, variables_of
 from ..model.node import BY_HAND, BY_SCAN, Form, Kind, Node, Origin
@@ -32,15 +32,15 @@ from ..model.problems import IMPORT_IT, problem
 from ..model.templates import Decorator, Template
 from ..reading.hints import OPEN, Namespace, UnreadableHint, key_of
 from ..reading.keys import Key, MemberKey, NamedKey, describe, list_of, unnamed, variables_in
-from ..reading.signatures import EMPTY, Neighbours, Parameter
+from ..reading.signatures import EMPTY, Parameter, RegisteredClasses
 from .conditions import holds
 from .recipes import (
+    apply_settings,
     class_behind,
     class_recipe,
     entered_recipe,
     factory_recipe,
     own_key,
-    placed,
     without_partials,
 )
 
@@ -49,7 +49,7 @@ _UNDECLARED = Declaration(None, SINGLETON)  # type: ignore[arg-type]
 _PLAIN = _UNDECLARED[2:]  # All that follows the site and the scope.
 
 
-class Found(NamedTuple):
+class ScanResult(NamedTuple):
     """What a scan found.
 
     Attributes:
@@ -57,13 +57,13 @@ class Found(NamedTuple):
     """
 
     components: Sequence[Any] = ()
-    undeclared: Sequence[tuple[type, Site]] = ()
+    undeclared: Sequence[tuple[type, DeclarationSite]] = ()
 
 
-_NOTHING_FOUND = Found()
+_NOTHING_FOUND = ScanResult()
 
 
-class _Form(NamedTuple):
+class _DeclaredKey(NamedTuple):
     """One key that a component is declared for. A generic one has a pattern too."""
 
     key: Key
@@ -80,10 +80,10 @@ class Batch:
     Attributes:
         wanted: Keys to specialise generic components for, though no parameter asks for them.
         inactive: What was left out for its profile or its ``when=``.
-        doubtful: The nodes and models that are worth looking over for a likely mistake.
+        to_lint: The nodes and models that are worth looking over for a likely mistake.
         untimed: Those that state a timeout, and block where nothing can time them.
         chosen: The profile that components were chosen by, if one was.
-        unscanned: The ``undeclared`` of `Found`.
+        unscanned: The ``undeclared`` of `ScanResult`.
     """
 
     def __init__(self, bound: Mapping[Key, Node] | None = None) -> None:
@@ -93,17 +93,17 @@ class Batch:
         self.wanted: list[Key] = []
         self.problems: list[StanchionError] = []
         self.inactive: list[Marks] = []
-        self.doubtful: list[Node] = []
+        self.to_lint: list[Node] = []
         self.untimed: list[Node] = []
         self.chosen: Profile | None = None
-        self.unscanned: Sequence[tuple[type, Site]] = ()
+        self.unscanned: Sequence[tuple[type, DeclarationSite]] = ()
         self._bound = {} if bound is None else bound
         self._instances: dict[Key, Node] = {}
         self._listed: dict[Key, Node] = {}
         self._answers: dict[int, bool] = {}
         self._origin = BY_HAND
         self._nearby: list[Any] = []
-        self.neighbours = Neighbours(self._candidates())
+        self.registered = RegisteredClasses(self._candidates())
 
     def _candidates(self) -> Iterable[Any]:
         yield from (each.target if type(each) is Component else each for each in self._nearby)
@@ -115,7 +115,7 @@ class Batch:
         return not (self.nodes or self.templates or self.decorators or self.problems)
 
     def add_components(
-        self, listed: Iterable[Any], profile: Profile | None, found: Found = _NOTHING_FOUND
+        self, listed: Iterable[Any], profile: Profile | None, found: ScanResult = _NOTHING_FOUND
     ) -> None:
         """Add components as they are declared; an undecorated one as a singleton.
 
@@ -146,7 +146,7 @@ class Batch:
         node = self._instances[key] = Node(lambda: instance, (key,), SINGLETON, Kind.INSTANCE)
         node.parameters = ()
         self.nodes.append(node)
-        self.doubtful.append(node)
+        self.to_lint.append(node)
 
     def add_alias(self, key: Key, original: Key) -> None:
         node = Node(lambda value: value, (key,), FACTORY, Kind.ALIAS)
@@ -157,7 +157,7 @@ class Batch:
         """Check a class that an alias will put behind the key."""
         if mismatch := check_adapter(key, cls):
             self.problems.append(mismatch)
-        self.doubtful.append(Node(cls, (key,), FACTORY, Kind.ALIAS))
+        self.to_lint.append(Node(cls, (key,), FACTORY, Kind.ALIAS))
 
     def _add_plain_class(self, cls: type) -> bool:
         """`_add_component` for a service about which there is nothing to find out, if it is one.
@@ -223,7 +223,7 @@ class Batch:
         scope = active[0].scope
         for other in {declaration.scope for declaration in active} - {scope}:
             self._refuse_two_scopes(target, scope, other)
-        forms: list[_Form] = []
+        forms: list[_DeclaredKey] = []
         for declaration in active:
             port = self._own_key(target) if declaration.port is None else key_of(declaration.port)
             if port is None:
@@ -232,32 +232,35 @@ class Batch:
             keys = _keys_of(port, target, declaration)
             patterns = _keys_of(pattern, target, declaration) if pattern else [None, None]
             forms += [
-                _Form(*pair, declaration.fallback) for pair in zip(keys, patterns, strict=False)
+                _DeclaredKey(*pair, declaration.fallback)
+                for pair in zip(keys, patterns, strict=False)
             ]
         origin = self._origin._replace(declarations=tuple(active) if marks else ())
 
         if generic := {form.pattern: form.key for form in forms if form.pattern}:
             fallbacks = frozenset(form.pattern for form in forms if form.pattern and form.fallback)
-            model = self._node(
-                target, (*generic,), scope, marks, origin._replace(yielding=fallbacks)
+            prototype = self._node(
+                target, (*generic,), scope, marks, origin._replace(weak_keys=fallbacks)
             )
-            self.templates.append(Template(model, (*generic.values(),), self.neighbours))
+            self.templates.append(Template(prototype, (*generic.values(),), self.registered))
         if all(form.pattern for form in forms):
             return
 
         keys = [form.key for form in forms]
-        yielding = {form.key for form in forms if form.fallback}
-        spare = None
+        weak_keys = {form.key for form in forms if form.fallback}
+        implied_key = None
         if type(marks) is Marks and marks is not marks_of(target):
             # A partial or a specialisation has the key of what it gives too, if that is free.
-            spare = self._own_key(target)
-            if spare in keys or spare is None:
-                spare = None
+            implied_key = self._own_key(target)
+            if implied_key in keys or implied_key is None:
+                implied_key = None
             else:
-                yielding.update(key for key in (*keys, spare) if not isinstance(key, MemberKey))
-                keys.append(spare)
+                weak_keys.update(
+                    key for key in (*keys, implied_key) if not isinstance(key, MemberKey)
+                )
+                keys.append(implied_key)
         if keys := [key for key in dict.fromkeys(keys) if not self._is_taken(key)]:
-            origin = origin._replace(yielding=frozenset(yielding), spare=spare)
+            origin = origin._replace(weak_keys=frozenset(weak_keys), implied_key=implied_key)
             self.nodes.append(self._node(target, (*keys,), scope, marks, origin))
 
     def _generic_form(self, port: Key, target: Any, declaration: Declaration) -> tuple[Key, Key]:
@@ -267,10 +270,10 @@ class Batch:
         cls, pattern = class_behind(target), port
         if get_origin(unnamed(port)):  # Read it again, in case a default has hidden a variable.
             if declaration.port is None:
-                pattern = own_key(target, None, self.neighbours, generic=True)
+                pattern = own_key(target, None, self.registered, generic=True)
             else:
                 pattern = key_of(declaration.port, namespace=Namespace({}, arguments=OPEN))
-        pattern = pattern_of(pattern, cls, self.neighbours)
+        pattern = pattern_of(pattern, cls, self.registered)
         if not variables_in(pattern):
             return port, None
         if declaration.port is not None and (given := get_args(without_partials(target))):
@@ -280,9 +283,9 @@ class Batch:
     def _add_decorator(self, target: Any, marks: Marks, declaration: Declaration) -> None:
         key = key_of(declaration.port, declaration.name, Namespace({}, arguments=OPEN))
         origin = self._origin._replace(declarations=(declaration,))
-        model = self._node(target, (key,), SINGLETON, marks, origin)
+        prototype = self._node(target, (key,), SINGLETON, marks, origin)
         try:
-            self.decorators.append(Decorator(model, declaration.priority, self.neighbours))
+            self.decorators.append(Decorator(prototype, declaration.priority, self.registered))
         except ResolutionError as error:
             self.problems.append(error)
 
@@ -301,15 +304,15 @@ class Batch:
         node.origin = origin
         try:
             if cls is None:
-                node.resource = factory_recipe(node, marks, self.neighbours)
+                node.resource = factory_recipe(node, marks, self.registered)
             elif marks is not None and marks.enter:
                 node.resource = entered_recipe(node, cls, marks)
             else:
-                self.doubtful.append(node)
+                self.to_lint.append(node)
                 self.problems += check_implementation(node, cls)
                 node.resource = class_recipe(cls, lifecycle_of(cls), marks)
             if marks is not None and marks.settings:
-                node.resource = placed(node, node.resource, marks)
+                node.resource = apply_settings(node, node.resource, marks)
                 plain = node.resource is None or node.resource.form is Form.CONTEXT
                 if plain and any(marks.settings.get(f"{s}_timeout") is not None for s in _STEPS):
                     self.untimed.append(node)
@@ -323,7 +326,7 @@ class Batch:
             return True
         if id(declaration.when) not in self._answers:
             try:
-                answer = holds(declaration, target, self._instance, self.neighbours)
+                answer = holds(declaration, target, self._instance, self.registered)
             except ResolutionError as error:
                 self.problems.append(error)
                 answer = False
@@ -341,11 +344,11 @@ class Batch:
         if not self._origin.scanned:
             return False
         node = self._listed.get(whole) or self._bound.get(whole)
-        return node is not None and not node.origin.scanned and whole not in node.origin.yielding
+        return node is not None and not node.origin.scanned and whole not in node.origin.weak_keys
 
     def _own_key(self, target: Any) -> Key | None:
         try:
-            return own_key(target, None, self.neighbours)
+            return own_key(target, None, self.registered)
         except UnreadableHint as error:
             fix = "Give it a return hint, such as `-> Pool` or `-> AsyncIterator[Pool]`."
             if isinstance(error.__cause__, NameError):
@@ -381,7 +384,7 @@ def _keys_of(port: Key, target: Any, declaration: Declaration) -> list[Key]:
 
 
 def _distinct(targets: Iterable[Any]) -> list[Any]:
-    targets = list(map(main_version, targets) if twins_of_main else targets)
+    targets = list(map(main_version, targets) if main_aliases else targets)
     with contextlib.suppress(TypeError):  # A callable object need not be hashable.
         return list(dict.fromkeys(targets))
     return targets

@@ -12,14 +12,14 @@ from ...errors import ResolutionError, ServiceNotFoundError
 from ..model.node import Kind, Node
 from ..model.problems import problem
 from ..reading.keys import Key, describe
-from ..reading.signatures import EMPTY, Neighbours, read_parameters
+from ..reading.signatures import EMPTY, RegisteredClasses, read_parameters
 
 
 def holds(
     declaration: Declaration,
     target: Any,
     bound: Callable[[Key], Node | None],
-    neighbours: Neighbours,
+    registered: RegisteredClasses,
 ) -> bool:
     """Call the declaration's predicate with the ready instances that it asks for.
 
@@ -30,7 +30,7 @@ def holds(
     assert predicate is not None
     subject = f"the when= of {describe(target)}"
     args, kwargs = [], {}
-    for parameter in read_parameters(predicate, neighbours):
+    for parameter in read_parameters(predicate, registered):
         node = None if parameter.problem else bound(parameter.key)
         if node is not None and node.kind is Kind.INSTANCE:
             value = node.target()

@@ -13,10 +13,10 @@ from ...errors import StanchionError
 from ..model.generics import family
 from ..model.node import Node
 from ..model.tables import Staged, Tables
-from ..model.templates import Decorator, Rule, Template
+from ..model.templates import Decorator, PerKeyComponent, Template
 from ..reading.keys import (
+    DecoratorKey,
     Key,
-    LayerKey,
     MemberKey,
     NamedKey,
     element_of,
@@ -27,13 +27,13 @@ from ..reading.keys import (
 from . import conflicts
 
 
-class _Claim(IntEnum):
+class _Precedence(IntEnum):
     """How strongly a node holds a key. The lowest wins, and two that are equal conflict."""
 
     REGULAR = 0
     INHERITED = 1  # A partial or a listed specialisation has it from what it wraps.
     FALLBACK = 2
-    SPARE = 3
+    IMPLIED = 3
     SPECIALISED = 4
 
 
@@ -50,7 +50,7 @@ class Draft:
         self.bindings = Staged(tables.bindings)
         self.members = Staged(tables.members)
         self.names = Staged(tables.names)
-        self.layers = Staged(tables.layers)
+        self.decorator_keys = Staged(tables.decorator_keys)
         self.templates = Staged(tables.templates)
         self.decorators = Staged(tables.decorators)
         self.profile = profile
@@ -64,9 +64,11 @@ class Draft:
 
         A key's decorators are there before its binding is, and that before any index names it.
         """
-        if self.layers:
-            tables.bindings.update({k: n for k, n in self.bindings.items() if type(k) is LayerKey})
-            tables.layers.update(self.layers)
+        if self.decorator_keys:
+            tables.bindings.update(
+                {k: n for k, n in self.bindings.items() if type(k) is DecoratorKey}
+            )
+            tables.decorator_keys.update(self.decorator_keys)
         pairs = [(getattr(self, name), getattr(tables, name)) for name in tables._fields]
         for staged, table in pairs:
             if staged:
@@ -81,7 +83,7 @@ class Draft:
         placed, waiting, indexed = [], [], []
         is_first = not base
         for node in nodes:
-            if node.origin.yielding:
+            if node.origin.weak_keys:
                 waiting.append(node)
                 continue
             if not is_first and node.origin.scanned and self._has(node):
@@ -95,7 +97,7 @@ class Draft:
                 if type(key) is not type:
                     indexed.append(key)
         self._index(indexed)
-        placed += self._add_yielding(waiting, replace)
+        placed += self._add_weak(waiting, replace)
         self._settle_lists(replace)
         return placed
 
@@ -108,9 +110,9 @@ class Draft:
 
     def unbind(self, key: Key) -> None:
         self.displaces = True
-        for each in key, *(self.layers.find(key) or ()):
+        for each in key, *(self.decorator_keys.find(key) or ()):
             self.bindings.put(each, None)
-        self.layers.put(key, None)
+        self.decorator_keys.put(key, None)
         if isinstance(key, MemberKey | NamedKey):
             table: Staged[Any] = self.members if isinstance(key, MemberKey) else self.names
             table.put(key[0], tuple(other for other in table[key[0]] if other != key))
@@ -121,18 +123,18 @@ class Draft:
         for template in templates:
             rivals = self._rivals_of(template)
             older = [rival for rival in rivals if rival not in added]
-            if template.model.origin.scanned and any(_keeps_out(o, template) for o in older):
+            if template.prototype.origin.scanned and any(_keeps_out(o, template) for o in older):
                 continue
             for rival in rivals:
                 if replace and rival in older:
                     self._remove_template(rival)
                 elif rival.is_fallback is template.is_fallback:
-                    key = template.model.keys[0]
+                    key = template.prototype.keys[0]
                     self.problems.append(
-                        conflicts.twice(key, rival.model, template.model, self.profile)
+                        conflicts.twice(key, rival.prototype, template.prototype, self.profile)
                     )
             added.append(template)
-            for name in dict.fromkeys(map(family, template.model.keys)):
+            for name in dict.fromkeys(map(family, template.prototype.keys)):
                 self.templates[name] = (*(self.templates.find(name) or ()), template)
         for key, node in list(self.bindings.base.items()) if added else ():
             if node.origin.template and self._is_outbid(key, node):
@@ -168,10 +170,12 @@ class Draft:
             name = family(decorator.key)
             others = list(self.decorators.find(name) or ())
             for twin in [other for other in others if _is_same(other, decorator)]:
-                if decorator.model.origin.scanned:
+                if decorator.prototype.origin.scanned:
                     break
                 if not replace:
-                    conflict = conflicts.twice(decorator.key, twin.model, decorator.model, None)
+                    conflict = conflicts.twice(
+                        decorator.key, twin.prototype, decorator.prototype, None
+                    )
                     self.problems.append(conflict)
                 others.remove(twin)
             else:
@@ -182,23 +186,25 @@ class Draft:
         return added
 
     def decorate(self, keys: Iterable[Key]) -> None:
-        """Give each key a layer for every decorator that wraps it."""
+        """Give each key a decorator_key for every decorator that wraps it."""
         for key in keys:
-            if isinstance(key, LayerKey) or not (decorators := self.decorators.find(family(key))):
+            if isinstance(key, DecoratorKey) or not (
+                decorators := self.decorators.find(family(key))
+            ):
                 continue
-            before, layers = self.layers.find(key) or (), []
+            before, decorator_keys = self.decorator_keys.find(key) or (), []
             for decorator in decorators:
                 if (arguments := decorator.arguments_for(key)) is None:
                     continue
-                layers.append(layer := LayerKey(key, decorator))
-                if layer not in before:
-                    self.bindings[layer] = node = decorator.around(key, arguments)
+                decorator_keys.append(decorator_key := DecoratorKey(key, decorator))
+                if decorator_key not in before:
+                    self.bindings[decorator_key] = node = decorator.around(key, arguments)
                     self.unlinked.append(node)
-            if tuple(layers) != before:
-                self.layers.put(key, tuple(layers))
+            if tuple(decorator_keys) != before:
+                self.decorator_keys.put(key, tuple(decorator_keys))
                 self.displaces |= key in self.bindings.base
-                for layer in set(before).difference(layers):
-                    self.bindings.put(layer, None)
+                for decorator_key in set(before).difference(decorator_keys):
+                    self.bindings.put(decorator_key, None)
 
     def copy_dependents(self, users: Mapping[Key, Iterable[Key]]) -> dict[Node, Node]:
         """Stage a copy of each node that reaches a changed key. Returns the originals by copy."""
@@ -209,7 +215,7 @@ class Draft:
             changed += [key for key in list(users) if self._may_be_served(key)]
         while changed:
             key = changed.pop()
-            if isinstance(key, LayerKey):
+            if isinstance(key, DecoratorKey):
                 changed.append(key.key)
             elif isinstance(key, MemberKey):
                 changed.append(list_of(key.port))
@@ -234,32 +240,32 @@ class Draft:
 
     def _contest(self, key: Key, node: Node, replace: bool) -> None:
         holder = self.bindings.find(key)
-        if holder and (key in self.bindings or not (replace or key in holder.origin.yielding)):
+        if holder and (key in self.bindings or not (replace or key in holder.origin.weak_keys)):
             self.problems.append(conflicts.twice(key, holder, node, self.profile))
         else:
             self.bindings[key] = node
             self.displaces = True
 
-    def _add_yielding(self, nodes: list[Node], replace: bool) -> list[Node]:
+    def _add_weak(self, nodes: list[Node], replace: bool) -> list[Node]:
         """Give each node the keys to which nothing else has a better claim."""
-        spares = Counter(node.origin.spare for node in nodes)
+        implied_counts = Counter(node.origin.implied_key for node in nodes)
         new = [node for node in nodes if not (node.origin.scanned and self._has_some(node))]
         offers = sorted(
-            ((key, node) for node in new for key in node.keys), key=lambda o: _claim(*o)
+            ((key, node) for node in new for key in node.keys), key=lambda o: _precedence(*o)
         )
         got: dict[Node, list[Key]] = {}
         for key, node in offers:
-            holder, claim = self.bindings.find(key), _claim(key, node)
-            if claim is _Claim.SPARE and (holder or spares[key] > 1):
+            holder, claim = self.bindings.find(key), _precedence(key, node)
+            if claim is _Precedence.IMPLIED and (holder or implied_counts[key] > 1):
                 continue
-            if claim is not _Claim.REGULAR and self._is_outranked(key, replace=replace):
+            if claim is not _Precedence.REGULAR and self._is_outranked(key, replace=replace):
                 continue
             if holder is None:
                 self.bindings[key] = node
-            elif claim < _claim(key, holder) or (replace and key not in self.bindings):
+            elif claim < _precedence(key, holder) or (replace and key not in self.bindings):
                 self.bindings[key], self.displaces = node, True
             else:
-                if claim is _claim(key, holder):
+                if claim is _precedence(key, holder):
                     self.problems.append(conflicts.twice(key, holder, node, self.profile))
                 continue
             self._index([key])
@@ -275,7 +281,7 @@ class Draft:
     def _is_regular(self, key: Key) -> bool:
         """Whether the key is bound, and not to a fallback or a specialisation."""
         node = self.bindings.find(key)
-        return node is not None and key not in node.origin.yielding
+        return node is not None and key not in node.origin.weak_keys
 
     def _is_outranked(self, key: Key, *, replace: bool = False) -> bool:
         """Whether a fallback must give up the key, because its port has another binding."""
@@ -333,7 +339,7 @@ class Draft:
     def _rivals_of(self, template: Template) -> list[Template]:
         """The generic components that serve just what this one does, for one of its keys."""
         rivals: dict[Template, None] = {}
-        for key in template.model.keys:
+        for key in template.prototype.keys:
             for other in self.templates.find(family(key)) or ():
                 if isinstance(key, MemberKey):
                     clash = _is_same(other, template)
@@ -345,7 +351,7 @@ class Draft:
         return [*rivals]
 
     def _remove_template(self, template: Template) -> None:
-        for name in dict.fromkeys(map(family, template.model.keys)):
+        for name in dict.fromkeys(map(family, template.prototype.keys)):
             self.templates.put(name, tuple(t for t in self.templates[name] if t is not template))
 
     def _is_outbid(self, key: Key, node: Node) -> bool:
@@ -362,24 +368,31 @@ class Draft:
         return any(family(hint) in self.templates for hint in (wanted, *get_args(wanted)[-1:]))
 
 
-def _claim(key: Key, node: Node) -> _Claim:
+def _precedence(key: Key, node: Node) -> _Precedence:
     origin = node.origin
-    if key not in origin.yielding:
-        return _Claim.REGULAR
-    if origin.template or key == origin.spare:
-        return _Claim.SPECIALISED if origin.template else _Claim.SPARE
-    return _Claim.FALLBACK if any(d.fallback for d in origin.declarations) else _Claim.INHERITED
+    if key not in origin.weak_keys:
+        return _Precedence.REGULAR
+    if origin.template or key == origin.implied_key:
+        return _Precedence.SPECIALISED if origin.template else _Precedence.IMPLIED
+    return (
+        _Precedence.FALLBACK
+        if any(d.fallback for d in origin.declarations)
+        else _Precedence.INHERITED
+    )
 
 
 def _is_fallback(key: Key, node: Node) -> bool:
     template = node.origin.template
-    return template.is_fallback if isinstance(template, Template) else key in node.origin.yielding
+    return template.is_fallback if isinstance(template, Template) else key in node.origin.weak_keys
 
 
-def _is_same(one: Rule, other: Rule) -> bool:
-    return bool(one.model.target == other.model.target and one.model.keys == other.model.keys)
+def _is_same(one: PerKeyComponent, other: PerKeyComponent) -> bool:
+    return bool(
+        one.prototype.target == other.prototype.target
+        and one.prototype.keys == other.prototype.keys
+    )
 
 
 def _keeps_out(held: Template, scanned: Template) -> bool:
     """Whether a scan leaves things as they are: it has been here, or that was added by hand."""
-    return _is_same(held, scanned) or not (held.model.origin.scanned or held.is_fallback)
+    return _is_same(held, scanned) or not (held.prototype.origin.scanned or held.is_fallback)

@@ -16,17 +16,17 @@ from ..._declare.marks import (
     BackgroundSettings,
     Lifecycle,
     Marks,
-    layers,
     marked_methods,
     modules_with_marked_methods,
+    wrapper_chain,
 )
-from ..._declare.scope import SINGLETON
+from ..._declare.scope_names import SINGLETON
 from ...errors import ResolutionError
 from ..model.node import Form, Kind, Node, Recipe
 from ..model.problems import problem
 from ..reading.hints import OPEN, Namespace, UnreadableHint, key_of
 from ..reading.keys import Key, class_of, describe
-from ..reading.signatures import Neighbours, innermost, read_return
+from ..reading.signatures import RegisteredClasses, innermost, read_return
 
 _YIELDING = {
     collections.abc.Iterator,
@@ -53,7 +53,11 @@ def class_behind(target: Any) -> type | None:
 
 
 def own_key(
-    target: Any, name: str | None, neighbours: Neighbours | None = None, *, generic: bool = False
+    target: Any,
+    name: str | None,
+    registered: RegisteredClasses | None = None,
+    *,
+    generic: bool = False,
 ) -> Key:
     """The key of a service, which is itself, or of a factory, which is what it gives.
 
@@ -66,7 +70,7 @@ def own_key(
     if class_behind(target):
         return key_of(without_partials(target), name)
     arguments = OPEN if generic else None
-    hint = _product(target, read_return(target, neighbours, arguments))
+    hint = _product(target, read_return(target, registered, arguments))
     if hint is None or hint is type(None):
         raise UnreadableHint("its hint says that it gives None")
     if hint is Any or isinstance(hint, TypeVar):
@@ -74,12 +78,12 @@ def own_key(
     return key_of(hint, name, Namespace({}, arguments=OPEN) if generic else None)
 
 
-def factory_recipe(node: Node, marks: Marks | None, neighbours: Neighbours) -> Recipe | None:
+def factory_recipe(node: Node, marks: Marks | None, registered: RegisteredClasses) -> Recipe | None:
     """Raises `ResolutionError` if it is to be entered and cannot be."""
     form, hint = _form_of(node.target), None
     if form is None:
         with contextlib.suppress(UnreadableHint):
-            hint = read_return(node.target, neighbours)
+            hint = read_return(node.target, registered)
         form = _MANAGERS.get(get_origin(hint))
         if class_of(hint) in _AWAITABLE and not _promises_awaitable(node):
             form = Form.COROUTINE
@@ -129,7 +133,7 @@ def class_recipe(cls: type, settings: Lifecycle | None, marks: Marks | None) -> 
     return Recipe(Form.CLASS, settings, takes_outcome, background)
 
 
-def placed(node: Node, recipe: Recipe | None, marks: Marks | None) -> Recipe | None:
+def apply_settings(node: Node, recipe: Recipe | None, marks: Marks | None) -> Recipe | None:
     """The recipe, with the settings applied that make a resource or move one to a thread.
 
     Raises:
@@ -192,9 +196,9 @@ def _promises_awaitable(node: Node) -> bool:
 
 
 def _form_of(function: Any) -> Form | None:
-    """The outermost layer that is not plain decides, since a plain one hands its result on."""
-    for layer in layers(function):
-        for body in (layer,) if inspect.isfunction(layer) else (layer, type(layer).__call__):
+    """The outermost callee that is not plain decides, since a plain one hands its result on."""
+    for callee in wrapper_chain(function):
+        for body in (callee,) if inspect.isfunction(callee) else (callee, type(callee).__call__):
             if inspect.isasyncgenfunction(body):
                 return Form.ASYNC_CONTEXT
             if inspect.isgeneratorfunction(body):

@@ -59,7 +59,7 @@ class Specialiser:
         chosen = draft.template_for(key)
         if len(chosen) > 1:
             self.refused.add(key)
-            draft.problems.append(conflicts.tie(key, chosen[0].model, chosen[1].model))
+            draft.problems.append(conflicts.tie(key, chosen[0].prototype, chosen[1].prototype))
         elif chosen and (offer := chosen[0].offer(key)):
             return self._specialise(chosen[0], key, offer[1])
         return False
@@ -84,7 +84,7 @@ class Specialiser:
         """The keys of the type's named bindings, generic ones included."""
         draft = self._draft
         for template in draft.templates.find(family(hint)) or ():
-            for pattern in template.model.keys:
+            for pattern in template.prototype.keys:
                 if isinstance(pattern, NamedKey):
                     key = NamedKey(hint, pattern.name)
                     if key not in (draft.names.find(hint) or ()):
@@ -122,9 +122,9 @@ class Specialiser:
             self._draft.problems.append(
                 problem(
                     CircularDependencyError,
-                    f"{template.model.name} needs ever larger specialisations of itself.",
+                    f"{template.prototype.name} needs ever larger specialisations of itself.",
                     "Bind one of them to something that needs no other, or remove that parameter.",
-                    at=template.model,
+                    at=template.prototype,
                     path=[*map(describe, growth.keys[:3]), "..."],
                 )
             )

@@ -6,11 +6,11 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from operator import itemgetter
 
-from ..._declare.scope import FACTORY, REQUEST, SINGLETON
+from ..._declare.scope_names import FACTORY, REQUEST, SINGLETON
 from ...errors import CaptiveDependencyError, CircularDependencyError, ScopeError, StanchionError
 from ..model.node import Kind, Node
 from ..model.problems import problem
-from ..reading.keys import LayerKey, describe, unnamed
+from ..reading.keys import DecoratorKey, describe, unnamed
 from ..reading.signatures import innermost
 
 _UNSEEN, _ON_PATH = -1, -2
@@ -189,7 +189,7 @@ def _captive(path: list[Node]) -> StanchionError:
     owner, name, facts = holder.name, held.name, "" if supplied else f" ({held.scope})"
     if not supplied and not isinstance(innermost(held.target), type):
         name, facts = describe(unnamed(held.keys[0])), f" ({held.scope}, from {held.name})"
-    if isinstance(holder.keys[0], LayerKey):
+    if isinstance(holder.keys[0], DecoratorKey):
         owner = f"what {holder.name} decorates"
     error = problem(
         CaptiveDependencyError,

@@ -8,7 +8,7 @@ from operator import attrgetter, methodcaller
 from typing import Any
 
 from ..._declare.marks import Marks, marks_of
-from ..._declare.scope import FACTORY, SINGLETON
+from ..._declare.scope_names import FACTORY, SINGLETON
 from ...errors import ResolutionError, StanchionError
 from ..binding.catalogue import Catalogue
 from ..binding.draft import Draft
@@ -17,9 +17,9 @@ from ..model.node import Kind, Node
 from ..model.problems import problem
 from ..reading.keys import (
     ArgumentKey,
+    DecoratorKey,
     InnerKey,
     Key,
-    LayerKey,
     ProviderKey,
     SuppliedKey,
     class_of,
@@ -31,8 +31,8 @@ from ..reading.keys import (
     mapping_of,
     names_container,
 )
-from ..reading.signatures import EMPTY, Neighbours, Parameter, plain_hints, read_parameters
-from .missing import Lookalikes, not_found
+from ..reading.signatures import EMPTY, Parameter, RegisteredClasses, plain_hints, read_parameters
+from .missing import KeysByClassName, not_found
 
 
 class Linker:
@@ -52,12 +52,12 @@ class Linker:
         self.linked: list[Node] = []
         self.provided: dict[Node, Node] = {}
 
-    def link(self, nodes: list[Node], neighbours: Neighbours) -> None:
+    def link(self, nodes: list[Node], registered: RegisteredClasses) -> None:
         """Link these, and all that the draft has made or that they cause it to make."""
         self.linked += nodes
         draft = self._draft
-        has_layers = draft.layers or draft.layers.base
-        bound = self._outermost if has_layers else self._bindings.__getitem__
+        has_decorators = draft.decorator_keys or draft.decorator_keys.base
+        bound = self._outermost if has_decorators else self._bindings.__getitem__
         for node in nodes:
             # Most constructors name bound classes and nothing else. A hint that is found as it
             # stands needs no reading.
@@ -69,21 +69,25 @@ class Linker:
                     continue
                 except (KeyError, TypeError):
                     pass
-            self._link_parameters(node, neighbours)
-            if draft.layers:
+            self._link_parameters(node, registered)
+            if draft.decorator_keys:
                 bound = self._outermost
         while draft.unlinked:
             self.linked.append(node := draft.unlinked.pop())
             with self.specialiser.below(node):
-                self._link_parameters(node, neighbours)
+                self._link_parameters(node, registered)
 
     def find(self, key: Key, *, optional: bool = False) -> Node | None:
         """The node for a key. If ``optional``, an empty collection counts as missing."""
         if self._bindings.find(key) or self.specialiser.bind(key):
             return self._outermost(key)
         if isinstance(key, InnerKey):
-            layers = self._draft.layers.find(key.inner.key) or ()
-            below = layers[: layers.index(key.inner)] if key.inner in layers else ()
+            decorator_keys = self._draft.decorator_keys.find(key.inner.key) or ()
+            below = (
+                decorator_keys[: decorator_keys.index(key.inner)]
+                if key.inner in decorator_keys
+                else ()
+            )
             return self._bindings.find(below[-1] if below else key.inner.key)
         if isinstance(key, ArgumentKey):
             return self.find(_underlying(key)) or self._constant(key, key.inner)
@@ -138,17 +142,17 @@ class Linker:
         return not_found(key, user, parameter, path, self._draft, self._catalogue, self._bound)
 
     @cached_property
-    def _bound(self) -> Lookalikes:
-        return Lookalikes(self._bindings.all_keys())
+    def _bound(self) -> KeysByClassName:
+        return KeysByClassName(self._bindings.all_keys())
 
     def _outermost(self, key: Key) -> Node:
-        layers = self._draft.layers.find(key)
-        return self._bindings[layers[-1] if layers else key]
+        decorator_keys = self._draft.decorator_keys.find(key)
+        return self._bindings[decorator_keys[-1] if decorator_keys else key]
 
-    def _link_parameters(self, node: Node, neighbours: Neighbours) -> None:
+    def _link_parameters(self, node: Node, registered: RegisteredClasses) -> None:
         if node.parameters is None:
-            node.parameters = read_parameters(node.target, neighbours)
-        if isinstance(node.keys[0], LayerKey):
+            node.parameters = read_parameters(node.target, registered)
+        if isinstance(node.keys[0], DecoratorKey):
             self._take_scope(node)
         needs, keywords, wants = [], [], []
         by_position = True
@@ -178,9 +182,9 @@ class Linker:
         node.keywords = tuple(keywords)
         node.wants = wants
 
-    def _take_scope(self, layer: Node) -> None:
+    def _take_scope(self, decorator_key: Node) -> None:
         """Give a decorator the scope of what it wraps, looking through aliases."""
-        wrapped, seen = self._bindings[layer.keys[0].key], set()
+        wrapped, seen = self._bindings[decorator_key.keys[0].key], set()
         while wrapped.kind is Kind.ALIAS and wrapped.parameters and wrapped not in seen:
             seen.add(wrapped)
             key = wrapped.parameters[0].key
@@ -188,7 +192,7 @@ class Linker:
             wrapped = self._bindings.find(_underlying(key)) or wrapped
         # A ready object that stands in for a component leaves its decorators as they were.
         if wrapped.kind is not Kind.INSTANCE:
-            layer.scope = wrapped.scope
+            decorator_key.scope = wrapped.scope
 
     def _collect(self, key: Key, optional: bool) -> Node | None:
         """The node for a collection of a port's multi adapters, or of its named bindings."""

@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 from ..._declare.marks import marks_of
 from ..._declare.profile import Profile
-from ..._declare.scope import SINGLETON
+from ..._declare.scope_names import SINGLETON
 from ...errors import AdapterNotFoundError, ResolutionError, ServiceNotFoundError, StanchionError
 from ..binding.catalogue import Catalogue
 from ..binding.draft import Draft
@@ -16,8 +16,8 @@ from ..model.generics import family, match
 from ..model.node import Node
 from ..model.problems import IMPORT_IT, problem
 from ..reading.keys import (
+    DecoratorKey,
     Key,
-    LayerKey,
     MemberKey,
     NamedKey,
     ProviderKey,
@@ -32,14 +32,14 @@ from ..reading.keys import (
 from ..reading.signatures import Parameter
 
 
-class Lookalikes:
+class KeysByClassName:
     """The bound keys by the name of their class. An index, as there may be many problems."""
 
     def __init__(self, keys: Iterable[Key]) -> None:
         self._by_name: dict[str, dict[Key, None]] = {}
         for key in keys:
             cls = class_of(key)
-            if cls is not None and not isinstance(key, MemberKey | LayerKey):
+            if cls is not None and not isinstance(key, MemberKey | DecoratorKey):
                 self._by_name.setdefault(cls.__name__, {})[key] = None
 
     def of(self, cls: type) -> list[Key]:
@@ -53,7 +53,7 @@ def not_found(
     path: list[Node],
     draft: Draft,
     catalogue: Catalogue,
-    bound: Lookalikes,
+    bound: KeysByClassName,
 ) -> StanchionError:
     """``user`` is the node or function that has the parameter, if one asked."""
     who = user.name if isinstance(user, Node) else describe(user)
@@ -92,9 +92,9 @@ def _unreadable(parameter: Parameter) -> str:
 
 def _out_of_bounds(key: Key, draft: Draft) -> str | None:
     for template in draft.templates.find(family(key)) or ():
-        for pattern in template.model.keys:
+        for pattern in template.prototype.keys:
             if limit := template.broken_limit(match(pattern, key) or {}):
-                return f"{template.model.name} serves {describe(pattern)}, but {limit}."
+                return f"{template.prototype.name} serves {describe(pattern)}, but {limit}."
     return None
 
 
@@ -135,7 +135,7 @@ def _declared_elsewhere(key: Key, profile: Profile | None, catalogue: Catalogue)
     return None
 
 
-def _near_miss(key: Key, bound: Lookalikes) -> str | None:
+def _near_miss(key: Key, bound: KeysByClassName) -> str | None:
     cls = class_of(key)
     if cls is None:
         return None

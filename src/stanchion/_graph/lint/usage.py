@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from types import FrameType, ModuleType
 
-from ..reading.source import source_of
+from ..reading.source import parse_file
 
 # Asking about a class puts it to no use.
 _QUESTIONS = {"aresolve", "explain", "is_registered", "isinstance", "provider", "resolve"}
@@ -16,12 +16,12 @@ _QUESTIONS = {"aresolve", "explain", "is_registered", "isinstance", "provider", 
 def is_put_to_use(cls: type, declared_at: tuple[str, int]) -> bool:
     """Whether it is called, passed or stored: where it is defined, imported, or by our callers."""
     filename, line = declared_at
-    source = source_of(filename)
+    source = parse_file(filename)
     if "<locals>" in cls.__qualname__:
         around = [f for f in source.functions.values() if f.lineno < line <= (f.end_lineno or 0)]
         trees: list[ast.AST] = [*around]
     else:
-        trees = [source_of(each).tree for each in {filename, *_files_that_may_use(cls)}]
+        trees = [parse_file(each).tree for each in {filename, *_files_that_may_use(cls)}]
     return any(_uses(tree, cls.__name__) for tree in trees)
 
 

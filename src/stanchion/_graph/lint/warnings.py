@@ -23,26 +23,26 @@ from ..reading.signatures import innermost
 from .methods import unfit_methods
 from .usage import is_put_to_use
 
-_Doubt: TypeAlias = tuple[str, str, tuple[str, int] | None]
+_Warning: TypeAlias = tuple[str, str, tuple[str, int] | None]
 
 
 def review(batch: Batch, staged: Mapping[Key, Node], bound: Mapping[Key, Node]) -> None:
     """Warn of the batch's likely mistakes. ``staged`` is what it is about to add to ``bound``."""
-    doubts: list[_Doubt] = []
-    for node in batch.doubtful:
+    found: list[_Warning] = []
+    for node in batch.to_lint:
         if node.kind is Kind.INSTANCE:
-            doubts += _of_instance(node.keys[0], node.target())
+            found += _of_instance(node.keys[0], node.target())
         elif not _is_bound_already(node, staged, bound):
-            doubts += _of_class(node, staged)
+            found += _of_class(node, staged)
     for node in batch.untimed:
         what = f"{node.name} has a timeout, but it blocks its caller, so nothing can enforce that."
-        doubts.append((what, "Add in_thread=True, or remove the timeout.", node.location))
+        found.append((what, "Add in_thread=True, or remove the timeout.", node.location))
     if batch.unscanned:
-        doubts += _of_unscanned(batch, [*staged.values(), *bound.values()])
+        found += _of_unscanned(batch, [*staged.values(), *bound.values()])
     if batch.chosen is not None:
-        doubts += _of_profiles(batch, batch.chosen)
-    for doubt in dict.fromkeys(doubts):
-        warn(*doubt)
+        found += _of_profiles(batch, batch.chosen)
+    for warning in dict.fromkeys(found):
+        warn(*warning)
 
 
 def _is_bound_already(node: Node, staged: Mapping[Key, Node], bound: Mapping[Key, Node]) -> bool:
@@ -50,7 +50,7 @@ def _is_bound_already(node: Node, staged: Mapping[Key, Node], bound: Mapping[Key
     return key not in staged and key in bound and bound[key].target == node.target
 
 
-def _of_instance(key: Key, instance: Any) -> Iterator[_Doubt]:
+def _of_instance(key: Key, instance: Any) -> Iterator[_Warning]:
     if not issubclass(type(instance), type):
         if is_port(key) and instance is not None:
             yield from ((*fault, None) for fault in unfit_methods(key, type(instance), instance))
@@ -74,7 +74,7 @@ def _stands_for_an_instance(key: Key, given: type) -> bool:
     )
 
 
-def _of_class(node: Node, staged: Mapping[Key, Node]) -> Iterator[_Doubt]:
+def _of_class(node: Node, staged: Mapping[Key, Node]) -> Iterator[_Warning]:
     cls = class_behind(node.target)
     assert cls is not None
     for key in node.keys:
@@ -119,7 +119,7 @@ def _calls_initialize(target: Any) -> bool:
     return any("initialize" in code.co_names for code in codes)
 
 
-def _of_unscanned(batch: Batch, nodes: list[Node]) -> Iterator[_Doubt]:
+def _of_unscanned(batch: Batch, nodes: list[Node]) -> Iterator[_Warning]:
     used = {class_behind(node.target) for node in nodes}
     used.update(class_of(key) for node in nodes for key in node.keys)
     used.update(type(node.target()) for node in nodes if node.kind is Kind.INSTANCE)
@@ -133,7 +133,7 @@ def _of_unscanned(batch: Batch, nodes: list[Node]) -> Iterator[_Doubt]:
             )
 
 
-def _of_profiles(batch: Batch, chosen: Profile) -> Iterator[_Doubt]:
+def _of_profiles(batch: Batch, chosen: Profile) -> Iterator[_Warning]:
     left_out: list[Declaration] = [each for marks in batch.inactive for each in marks.declarations]
     if chosen in BUILT_IN:
         for declaration in (each for each in left_out if not each.active_in(chosen)):

@@ -16,7 +16,7 @@ from ..reading.keys import (
     unnamed,
     variables_in,
 )
-from ..reading.signatures import Neighbours, namespace_of_variable, type_arguments
+from ..reading.signatures import RegisteredClasses, namespace_of_variable, type_arguments
 from .ports import satisfies
 
 Arguments: TypeAlias = dict[Any, Any]
@@ -36,7 +36,7 @@ def variables_of(cls: Any) -> tuple[Any, ...]:
     return variables if all(isinstance(each, TypeVar) for each in variables) else ()
 
 
-def pattern_of(key: Key, cls: type | None, neighbours: Neighbours) -> Key:
+def pattern_of(key: Key, cls: type | None, registered: RegisteredClasses) -> Key:
     """The key in the terms of the class that is bound to it: ``Repo[T]`` for ``Repo``."""
     hint, own = unnamed(key), variables_of(cls)
     theirs = variables_of(hint) or variables_in(hint)
@@ -45,7 +45,7 @@ def pattern_of(key: Key, cls: type | None, neighbours: Neighbours) -> Key:
     given = dict(zip(theirs, own, strict=True)) if len(own) == len(theirs) else {}
     if not variables_of(hint):
         return key if set(theirs) <= set(own) else substitute(key, given)
-    inherited = type_arguments(cls, neighbours, dict(zip(own, own, strict=True))).get(hint)
+    inherited = type_arguments(cls, registered, dict(zip(own, own, strict=True))).get(hint)
     given = {**(inherited or given)}
     return _with_hint(key, hint[tuple(given[each] for each in theirs)]) if given else key
 
@@ -65,13 +65,13 @@ def match(pattern: Key, key: Key) -> Arguments | None:
     return found if _unify(unnamed(pattern), unnamed(key), found) else None
 
 
-def broken_limit(arguments: Arguments, owner: Any, neighbours: Neighbours) -> str | None:
+def broken_limit(arguments: Arguments, owner: Any, registered: RegisteredClasses) -> str | None:
     """A sentence on the first argument that is outside its variable's bound or constraints."""
 
     def limits_of(variable: Any) -> list[Any]:
         written = [*variable.__constraints__] or [variable.__bound__ or object]
         try:
-            return list(expand(written, namespace_of_variable(variable, owner, neighbours)))
+            return list(expand(written, namespace_of_variable(variable, owner, registered)))
         except (UnreadableHint, NameError):  # It is there for type checkers only.
             return [object]
 

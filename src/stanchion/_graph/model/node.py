@@ -12,7 +12,7 @@ from ..._declare.marks import BackgroundSettings, Declaration, Lifecycle, marks_
 from ..reading.hints import module_namespace
 from ..reading.keys import Key, describe
 from ..reading.signatures import Parameter, innermost
-from ..reading.source import source_of
+from ..reading.source import parse_file
 
 T = TypeVar("T")
 
@@ -64,15 +64,15 @@ class Origin(NamedTuple):
     Attributes:
         scanned: A scan found it. One that was added by hand wins over later scans.
         declarations: The active ones that it was made from, unless it is a plain service.
-        yielding: The keys that it gives up to any other binding, as a fallback does.
-        spare: One of those, which it also gives up to a fallback.
+        weak_keys: The keys that it gives up to any other binding, as a fallback does.
+        implied_key: One of those, which it also gives up to a fallback.
         template: The generic component that it is a specialisation of.
     """
 
     scanned: bool = False
     declarations: tuple[Declaration, ...] = ()
-    yielding: frozenset[Key] = frozenset()
-    spare: Key = None
+    weak_keys: frozenset[Key] = frozenset()
+    implied_key: Key = None
     template: object = None
 
 
@@ -187,7 +187,7 @@ def location_of(target: Any) -> tuple[str, int] | None:
         if line is None and init is not None and init.co_filename == file:
             line = init.co_firstlineno
         if line is None and file:
-            line = source_of(file).classes.get(inner.__qualname__)
+            line = parse_file(file).classes.get(inner.__qualname__)
         return (file, line) if file and line else None
     code = getattr(inner, "__code__", None)
     return None if code is None else (code.co_filename, code.co_firstlineno)

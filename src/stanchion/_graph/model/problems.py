@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-from ..._declare.marks import Site
+from ..._declare.marks import DeclarationSite
 from ...errors import StanchionError
 from .node import Node, location_of
 
@@ -35,7 +35,7 @@ def problem(
 
 
 def _location(at: Any) -> tuple[str, int] | None:
-    if isinstance(at, Node | Site):
+    if isinstance(at, Node | DeclarationSite):
         return at.location if isinstance(at, Node) else at.place
     return None if at is None else location_of(at)
 

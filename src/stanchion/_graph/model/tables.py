@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, MutableMapping
 from typing import Any, NamedTuple, TypeVar
 
-from ..reading.keys import Key, LayerKey, MemberKey, NamedKey
+from ..reading.keys import DecoratorKey, Key, MemberKey, NamedKey
 from .node import Node
 from .templates import Decorator, Template
 
@@ -16,10 +16,10 @@ class Tables(NamedTuple):
     """No value is false, so an entry that becomes empty is removed.
 
     Attributes:
-        bindings: The node of each key, without its decorators. Those have a `LayerKey` each.
+        bindings: The node of each key, without its decorators. Those have a `DecoratorKey` each.
         members: The keys of each port's multi adapters, in the order of registration.
         names: The keys of each type's named bindings.
-        layers: The keys of the decorators around each key, innermost first.
+        decorator_keys: The keys of the decorators around each key, innermost first.
         templates: The generic components, by the `family` of the keys that they serve.
         decorators: The decorators, by the `family` of the keys that they wrap.
     """
@@ -27,7 +27,7 @@ class Tables(NamedTuple):
     bindings: MutableMapping[Key, Node]
     members: MutableMapping[Key, tuple[MemberKey, ...]]
     names: MutableMapping[Key, tuple[NamedKey, ...]]
-    layers: MutableMapping[Key, tuple[LayerKey, ...]]
+    decorator_keys: MutableMapping[Key, tuple[DecoratorKey, ...]]
     templates: MutableMapping[Key, tuple[Template, ...]]
     decorators: MutableMapping[Key, tuple[Decorator, ...]]
 
@@ -68,7 +68,7 @@ class Staged(dict[Key, V]):
                 self.removed.add(key)
 
 
-class Layered(MutableMapping[Key, V]):
+class Overlay(MutableMapping[Key, V]):
     """A table that reads through to another and never writes to it.
 
     Attributes:
@@ -78,8 +78,8 @@ class Layered(MutableMapping[Key, V]):
     __slots__ = ("_base", "own")
 
     def __init__(self, below: Mapping[Key, V]) -> None:
-        self._base: Mapping[Key, V] = below._base if isinstance(below, Layered) else below
-        self.own: dict[Key, V | None] = below.own.copy() if isinstance(below, Layered) else {}
+        self._base: Mapping[Key, V] = below._base if isinstance(below, Overlay) else below
+        self.own: dict[Key, V | None] = below.own.copy() if isinstance(below, Overlay) else {}
 
     def get(self, key: Key, default: Any = None) -> Any:
         value = self.own[key] if key in self.own else self._base.get(key)

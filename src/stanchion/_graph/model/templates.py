@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any, get_origin
 
-from ..._declare.scope import FACTORY
+from ..._declare.scope_names import FACTORY
 from ...errors import ResolutionError
 from ..reading.hints import OPEN
 from ..reading.keys import (
+    DecoratorKey,
     InnerKey,
     Key,
-    LayerKey,
     MemberKey,
     NamedKey,
     ProviderKey,
@@ -18,13 +18,13 @@ from ..reading.keys import (
     unnamed,
     variables_in,
 )
-from ..reading.signatures import EMPTY, Neighbours, Parameter, read_parameters
+from ..reading.signatures import EMPTY, Parameter, RegisteredClasses, read_parameters
 from .generics import Arguments, broken_limit, family, match, substitute, variables_of
 from .node import Node
 from .problems import problem
 
 
-class Rule:
+class PerKeyComponent:
     """What a generic component and a decorator have in common.
 
     Attributes:
@@ -32,59 +32,61 @@ class Rule:
         parameters: The target's parameters, with their type variables left in.
     """
 
-    def __init__(self, model: Node, neighbours: Neighbours) -> None:
-        self.model = model
-        self.parameters = read_parameters(model.target, neighbours, OPEN)
-        self._neighbours = neighbours
+    def __init__(self, prototype: Node, registered: RegisteredClasses) -> None:
+        self.prototype = prototype
+        self.parameters = read_parameters(prototype.target, registered, OPEN)
+        self._registered = registered
 
     def broken_limit(self, arguments: Arguments) -> str | None:
-        return broken_limit(arguments, self.model.target, self._neighbours)
+        return broken_limit(arguments, self.prototype.target, self._registered)
 
     def probe(self) -> Node:
         """A node with what every one of its nodes will need, to be checked and thrown away."""
-        node = self._copy(self.model.target, self.model.keys)
+        node = self._copy(self.prototype.target, self.prototype.keys)
         node.parameters = tuple(p for p in self.parameters if not variables_in(p.key))
         return node
 
     def _node(self, keys: tuple[Key, ...], arguments: Arguments) -> Node:
-        target = self.model.target
+        target = self.prototype.target
         if arguments and get_origin(target):
             target = substitute(target, arguments)
         elif variables_of(target) and set(variables_of(target)) <= arguments.keys():
             target = substitute(target[variables_of(target)], arguments)  # type: ignore[index]
         node = self._copy(target, keys)
-        node.parameters = read_parameters(target, self._neighbours, arguments)
+        node.parameters = read_parameters(target, self._registered, arguments)
         return node
 
     def _copy(self, target: Any, keys: tuple[Key, ...]) -> Node:
-        node = Node(target, keys, self.model.scope, resource=self.model.resource)
-        node.origin = self.model.origin
+        node = Node(target, keys, self.prototype.scope, resource=self.prototype.resource)
+        node.origin = self.prototype.origin
         return node
 
 
-class Template(Rule):
+class Template(PerKeyComponent):
     """A generic class or factory. The keys of its model are patterns, such as ``Repo[T]``.
 
     Attributes:
         bare: The keys as they were written, such as ``Repo``, which it serves with no arguments.
     """
 
-    def __init__(self, model: Node, bare: tuple[Key, ...], neighbours: Neighbours) -> None:
-        super().__init__(model, neighbours)
+    def __init__(
+        self, prototype: Node, bare: tuple[Key, ...], registered: RegisteredClasses
+    ) -> None:
+        super().__init__(prototype, registered)
         self.bare = bare
 
     @property
     def is_fallback(self) -> bool:
-        return bool(self.model.origin.yielding)
+        return bool(self.prototype.origin.weak_keys)
 
     @property
     def needs_arguments(self) -> bool:
-        bare = read_parameters(self.model.target, self._neighbours)
+        bare = read_parameters(self.prototype.target, self._registered)
         return any(p.default is EMPTY and variables_in(p.key) for p in bare)
 
     def offer(self, key: Key, *, member: bool = False) -> tuple[Key, Arguments] | None:
         """The pattern that serves the key, or a ``member`` of its list, and with what arguments."""
-        for pattern, bare in zip(self.model.keys, self.bare, strict=True):
+        for pattern, bare in zip(self.prototype.keys, self.bare, strict=True):
             if isinstance(pattern, MemberKey) is not member:
                 continue
             arguments = match(pattern, key)
@@ -98,16 +100,16 @@ class Template(Rule):
         """All the keys that share the instance which has these arguments."""
         if not arguments:
             return list(self.bare)
-        known = (key for key in self.model.keys if set(variables_in(key)) <= arguments.keys())
+        known = (key for key in self.prototype.keys if set(variables_in(key)) <= arguments.keys())
         return [substitute(key, arguments) for key in known]
 
     def specialise(self, keys: tuple[Key, ...], arguments: Arguments) -> Node:
         node = self._node(keys, arguments)
-        node.origin = node.origin._replace(yielding=frozenset(keys), template=self)
+        node.origin = node.origin._replace(weak_keys=frozenset(keys), template=self)
         return node
 
 
-class Decorator(Rule):
+class Decorator(PerKeyComponent):
     """One use of ``@decorates``.
 
     Attributes:
@@ -118,10 +120,10 @@ class Decorator(Rule):
         ResolutionError: It has no such parameter.
     """
 
-    def __init__(self, model: Node, priority: int, neighbours: Neighbours) -> None:
-        super().__init__(model, neighbours)
+    def __init__(self, prototype: Node, priority: int, registered: RegisteredClasses) -> None:
+        super().__init__(prototype, registered)
         self.priority = priority
-        [self.key] = model.keys
+        [self.key] = prototype.keys
         self.wrapped = self._find_wrapped()
         self._hinted = _provided(self.wrapped[0].key)
         if isinstance(self.key, NamedKey):
@@ -133,15 +135,15 @@ class Decorator(Rule):
         """What its type variables stand for around that key, or None if it does not wrap it."""
         arguments = match(self.key, key)
         if arguments is None:
-            return {} if key == self.model.keys[0] else None
+            return {} if key == self.prototype.keys[0] else None
         arguments |= match(self._hinted, key) or {}
         return None if self.broken_limit(arguments) else arguments
 
     def around(self, key: Key, arguments: Arguments) -> Node:
         """Its node for one key. The scope is settled when that is linked."""
-        layer = LayerKey(key, self)
-        node = self._node((layer,), arguments)
-        inner = {p.name: InnerKey(layer) for p in self.wrapped}
+        decorator_key = DecoratorKey(key, self)
+        node = self._node((decorator_key,), arguments)
+        inner = {p.name: InnerKey(decorator_key) for p in self.wrapped}
         node.parameters = tuple(
             p._replace(key=_lazy_like(p.key, inner[p.name])) if p.name in inner else p
             for p in node.parameters or ()
@@ -170,10 +172,10 @@ class Decorator(Rule):
         unread = [f" For {p.name!r}, {p.problem}." for p in self.parameters if p.problem]
         raise problem(
             ResolutionError,
-            f"{self.model.name} decorates {describe(key)}, but has no parameter with that hint."
+            f"{self.prototype.name} decorates {describe(key)}, but has no parameter with that hint."
             + "".join(unread),
             f"Add one, such as `inner: {describe(hint)}`, to get the value that it wraps.",
-            at=self.model,
+            at=self.prototype,
         )
 
 

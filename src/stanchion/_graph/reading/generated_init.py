@@ -9,7 +9,7 @@ from functools import partial
 from inspect import Parameter
 from typing import Any
 
-from ..._declare.surroundings import written_hints
+from ..._declare.local_names import written_hints
 
 if sys.version_info >= (3, 14):
     import annotationlib
@@ -30,7 +30,7 @@ def states_signature(cls: type) -> bool:
 
 
 def is_complete(
-    cls: Any, local_names: Sequence[Mapping[str, Any]], neighbours: Mapping[Any, type]
+    cls: Any, local_names: Sequence[Mapping[str, Any]], registered: Mapping[Any, type]
 ) -> bool:
     """False for a pydantic class that cannot be built, because a hint cannot be read."""
     if getattr(cls, "__pydantic_complete__", True):
@@ -41,7 +41,7 @@ def is_complete(
 
     names: dict[str, Any] = {}
     if place := cls.__qualname__.rpartition(".")[0]:
-        for (module, qualname), other in neighbours.items():
+        for (module, qualname), other in registered.items():
             if (module, qualname) == (cls.__module__, f"{place}.{other.__name__}"):
                 names[other.__name__] = other
     for more in reversed(local_names):

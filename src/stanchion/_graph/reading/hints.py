@@ -22,7 +22,7 @@ from typing import (
 )
 
 from ..._declare.markers import FromScope, Named, Provider
-from ..._declare.registry import main_version, twins_of_main
+from ..._declare.registry import main_aliases, main_version
 from .keys import KEY_TYPES, Key, NamedKey, ProviderKey, SuppliedKey, list_of
 
 _SELF = ("typing.Self", "typing_extensions.Self")
@@ -51,32 +51,32 @@ class Namespace:
         module: The globals of the module.
         owner: The class or function that the hint belongs to.
         local_names: Those of the functions that the owner is defined in, innermost first.
-        neighbours: Classes by module and qualified name, for when those functions have returned.
+        registered: Classes by module and qualified name, for when those functions have returned.
         arguments: What the owner's type variables stand for.
         self_type: What ``Self`` stands for.
     """
 
-    __slots__ = ("_local_names", "_module", "_neighbours", "_owner", "arguments", "self_type")
+    __slots__ = ("_local_names", "_module", "_owner", "_registered", "arguments", "self_type")
 
     def __init__(
         self,
         module: dict[str, Any],
         owner: Any = None,
         local_names: Iterable[Mapping[str, Any]] = (),
-        neighbours: Mapping[tuple[str, str], Any] | None = None,
+        registered: Mapping[tuple[str, str], Any] | None = None,
         arguments: Mapping[Any, Any] | None = None,
         self_type: Any = None,
     ) -> None:
         self._module = module
         self._owner = owner
         self._local_names = local_names
-        self._neighbours = neighbours
+        self._registered = registered
         self.arguments = {} if arguments is None else arguments
         self.self_type = self_type
 
     def opened(self) -> Namespace:
         """The same names, with the type variables left in."""
-        return Namespace(self._module, self._owner, self._local_names, self._neighbours, OPEN)
+        return Namespace(self._module, self._owner, self._local_names, self._registered, OPEN)
 
     def __getitem__(self, name: str) -> Any:
         owner = self._owner
@@ -91,9 +91,9 @@ class Namespace:
         for local_names in self._local_names:
             if name in local_names:
                 return local_names[name]
-        while self._neighbours is not None and "<locals>" in qualname:
+        while self._registered is not None and "<locals>" in qualname:
             qualname = qualname.rpartition(".<locals>")[0]
-            found = self._neighbours.get((owner.__module__, f"{qualname}.<locals>.{name}"))
+            found = self._registered.get((owner.__module__, f"{qualname}.<locals>.{name}"))
             if found is not None:
                 return found
         for names in self._module, vars(builtins):
@@ -123,7 +123,7 @@ def key_of(hint: Any, name: str | None = None, namespace: Namespace | None = Non
         UnreadableHint: It names something that does not exist, or cannot be a key.
     """
     # Not isinstance, which list[int] passes on Python 3.10.
-    if issubclass(type(hint), type) and name is None and not twins_of_main and hint is not Provider:
+    if issubclass(type(hint), type) and name is None and not main_aliases and hint is not Provider:
         return hint
     if isinstance(hint, KEY_TYPES):
         return hint
@@ -167,7 +167,7 @@ def expand(hint: Any, namespace: Namespace | None, within: tuple[Any, ...] = ())
     if namespace and namespace.self_type and repr(hint) in _SELF:
         return namespace.self_type
     if origin is None:
-        return main_version(hint) if twins_of_main else hint
+        return main_version(hint) if main_aliases else hint
     if origin is Literal or not arguments:
         return hint
     if origin is Annotated:

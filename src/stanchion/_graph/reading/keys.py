@@ -65,12 +65,12 @@ class ArgumentKey(_Wrapper):
 
 
 class InnerKey(_Wrapper):
-    """What the `LayerKey` ``inner`` wraps. If that has no decorator, its key's own binding."""
+    """What the `DecoratorKey` ``inner`` wraps. If that has no decorator, its key's own binding."""
 
     __slots__ = ()
 
 
-class LayerKey(NamedTuple):
+class DecoratorKey(NamedTuple):
     """The place of one decorator around ``key``."""
 
     key: Key
@@ -85,8 +85,8 @@ class MemberKey(NamedTuple):
     priority: int
 
 
-_COMPOSITE = (NamedKey, MemberKey, LayerKey)
-KEY_TYPES = (NamedKey, ProviderKey, SuppliedKey, MemberKey, ArgumentKey, InnerKey, LayerKey)
+_COMPOSITE = (NamedKey, MemberKey, DecoratorKey)
+KEY_TYPES = (NamedKey, ProviderKey, SuppliedKey, MemberKey, ArgumentKey, InnerKey, DecoratorKey)
 
 
 def list_of(key: Key) -> Key:
@@ -137,8 +137,8 @@ def variables_in(key: Key) -> list[Any]:
 
 def hint_of(key: Key) -> Any:
     """The hint by which users ask for what is bound to the key."""
-    if isinstance(key, LayerKey | SuppliedKey):
-        return hint_of(key.key if isinstance(key, LayerKey) else key.inner)
+    if isinstance(key, DecoratorKey | SuppliedKey):
+        return hint_of(key.key if isinstance(key, DecoratorKey) else key.inner)
     if isinstance(key, MemberKey):
         return list_of(key.port)
     return Annotated[key.type, Named(key.name)] if isinstance(key, NamedKey) else key
@@ -190,7 +190,7 @@ def describe(key: Any) -> str:
         return f"Supplied[{describe(key.inner)}]"
     if isinstance(key, ArgumentKey):
         return f"type[{describe(key.inner)}]"
-    if isinstance(key, LayerKey):
+    if isinstance(key, DecoratorKey):
         return describe(key.key)
     if isinstance(key, InnerKey):
         wrapped = key.inner.key

@@ -9,8 +9,8 @@ from functools import cached_property, partial
 from types import FunctionType
 from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
-from ..._declare.marks import MARKS, layers, marks_of
-from ..._declare.surroundings import defining_calls, written_hints
+from ..._declare.local_names import defining_calls, written_hints
+from ..._declare.marks import MARKS, marks_of, wrapper_chain
 from .forwarding import Forwarding, forwarding_of
 from .generated_init import (
     field_author,
@@ -47,7 +47,7 @@ class Parameter(NamedTuple):
     problem: str | None = None
 
 
-class Neighbours(Mapping[tuple[str, str], Any]):
+class RegisteredClasses(Mapping[tuple[str, str], Any]):
     """The classes that are registered together, by module and qualified name."""
 
     def __init__(self, candidates: Iterable[Any]) -> None:
@@ -93,7 +93,9 @@ def plain_hints(cls: Any) -> list[Any] | None:
 
 
 def read_parameters(
-    target: Any, neighbours: Neighbours | None = None, arguments: Mapping[Any, Any] | None = None
+    target: Any,
+    registered: RegisteredClasses | None = None,
+    arguments: Mapping[Any, Any] | None = None,
 ) -> tuple[Parameter, ...]:
     """The parameters of a class or function that the container could fill.
 
@@ -101,18 +103,18 @@ def read_parameters(
         arguments: What the target's type variables stand for.
     """
     if isinstance(target, partial):
-        return _left_open(target, read_parameters(target.func, neighbours, arguments))
+        return _left_open(target, read_parameters(target.func, registered, arguments))
     cls = get_origin(target) or target
     if not isinstance(cls, type):
         if not (parameters := _parameters(target)):
             return ()
-        namespace = _function_namespace(target, neighbours, arguments)
+        namespace = _function_namespace(target, registered, arguments)
         return _read(target, parameters, lambda _: namespace)
-    return _read_class(cls, type_arguments(target, neighbours, arguments), neighbours)
+    return _read_class(cls, type_arguments(target, registered, arguments), registered)
 
 
 def _read_class(
-    cls: type, arguments: Mapping[type, Any], neighbours: Neighbours | None, start: int = 0
+    cls: type, arguments: Mapping[type, Any], registered: RegisteredClasses | None, start: int = 0
 ) -> tuple[Parameter, ...]:
     """``start`` is the place in the class's MRO from which to look for a constructor."""
     owner, constructor = _constructor(cls, start)
@@ -120,7 +122,7 @@ def _read_class(
     if owner is object or owner is settings:
         return ()
     local_names = _local_names(cls)
-    complete = is_complete(cls, local_names, neighbours or {})
+    complete = is_complete(cls, local_names, registered or {})
     stated = not (complete and isinstance(constructor, FunctionType)) or (
         bool(constructor.__code__.co_flags & _VARIADIC)
         and settings not in cls.__mro__
@@ -137,7 +139,7 @@ def _read_class(
             if written_in.get("__name__") == owner.__module__ or "__file__" in written_in:
                 module = written_in
         visible = local_names if author is cls else _local_names(author)
-        return Namespace(module, author, visible, neighbours, arguments.get(author))
+        return Namespace(module, author, visible, registered, arguments.get(author))
 
     if not complete:
         # pydantic will build none until it can read every field, with a default or without.
@@ -153,7 +155,7 @@ def _read_class(
     above = cls.__mro__.index(owner) + 1
     bases = (i for i, base in enumerate(cls.__mro__) if call.base in (None, base.__name__))
     start = next((index for index in bases if index >= above), len(cls.__mro__))
-    return _with_forwarded(own, _read_class(cls, arguments, neighbours, start), call)
+    return _with_forwarded(own, _read_class(cls, arguments, registered, start), call)
 
 
 def _with_forwarded(
@@ -203,7 +205,9 @@ def _with_aliases(
 
 
 def read_return(
-    function: Any, neighbours: Neighbours | None = None, arguments: Mapping[Any, Any] | None = None
+    function: Any,
+    registered: RegisteredClasses | None = None,
+    arguments: Mapping[Any, Any] | None = None,
 ) -> Any:
     """The function's return hint, spelled out.
 
@@ -221,12 +225,12 @@ def read_return(
         raise UnreadableHint("it has no return hint")
     if issubclass(type(hint), type):
         return expand(hint, None)
-    return expand(hint, _function_namespace(function, neighbours, arguments))
+    return expand(hint, _function_namespace(function, registered, arguments))
 
 
 def innermost(function: Any) -> Any:
     """The function that does the work behind decorators, partials and callable objects."""
-    *_, last = layers(function)
+    *_, last = wrapper_chain(function)
     return last
 
 
@@ -309,7 +313,7 @@ def _constructor(cls: type, start: int) -> tuple[type, Any]:
 
 
 def type_arguments(
-    target: Any, neighbours: Neighbours | None, arguments: Mapping[Any, Any] | None = None
+    target: Any, registered: RegisteredClasses | None, arguments: Mapping[Any, Any] | None = None
 ) -> dict[type, Mapping[Any, Any]]:
     """What the type variables of each generic class in the hierarchy stand for."""
     cls = get_origin(target) or target
@@ -325,7 +329,7 @@ def type_arguments(
         for base in vars(child).get("__orig_bases__", ()):
             generic = get_origin(base)
             module = module_namespace(child.__module__)
-            namespace = Namespace(module, child, _local_names(cls), neighbours, bound.get(child))
+            namespace = Namespace(module, child, _local_names(cls), registered, bound.get(child))
             try:
                 given = [expand(argument, namespace) for argument in get_args(base)]
             except UnreadableHint:
@@ -336,21 +340,23 @@ def type_arguments(
     return bound
 
 
-def namespace_of_variable(variable: Any, owner: Any, neighbours: Neighbours | None) -> Namespace:
+def namespace_of_variable(
+    variable: Any, owner: Any, registered: RegisteredClasses | None
+) -> Namespace:
     """Where the bound of a type variable of that class or function is read."""
     module = module_namespace(variable.__module__) | module_namespace(innermost(owner).__module__)
-    return Namespace(module, innermost(owner), _local_names(owner), neighbours)
+    return Namespace(module, innermost(owner), _local_names(owner), registered)
 
 
 def _function_namespace(
-    function: Any, neighbours: Neighbours | None, arguments: Mapping[Any, Any] | None
+    function: Any, registered: RegisteredClasses | None, arguments: Mapping[Any, Any] | None
 ) -> Namespace:
     inner = innermost(function)
     module = getattr(inner, "__globals__", None)
     if module is None:
         module = module_namespace(getattr(inner, "__module__", None))
-    namespace = Namespace(module, inner, _local_names(function), neighbours, arguments)
-    method = next(filter(inspect.ismethod, layers(function)), None)
+    namespace = Namespace(module, inner, _local_names(function), registered, arguments)
+    method = next(filter(inspect.ismethod, wrapper_chain(function)), None)
     if method is not None:
         owner = method.__self__
         namespace.self_type = owner if isinstance(owner, type) else type(owner)
@@ -372,8 +378,8 @@ def _self_variable(method: Any, namespace: Namespace) -> Any:
 def _local_names(target: Any) -> list[Mapping[str, Any]]:
     """The names of the functions that the target is defined in, as declared and as they are now."""
     found: list[Mapping[str, Any]] = []
-    for layer in layers(target):
-        marks = marks_of(layer)
-        if marks is not None and marks.surroundings is not None:
-            found += marks.surroundings.namespaces()
-    return found + [call.f_locals for call in defining_calls(layer, sys._getframe())]
+    for callee in wrapper_chain(target):
+        marks = marks_of(callee)
+        if marks is not None and marks.local_names is not None:
+            found += marks.local_names.namespaces()
+    return found + [call.f_locals for call in defining_calls(callee, sys._getframe())]

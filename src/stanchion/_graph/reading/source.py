@@ -14,7 +14,7 @@ Function: TypeAlias = ast.FunctionDef | ast.AsyncFunctionDef
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Lambda)
 
 
-class Source(NamedTuple):
+class ParsedFile(NamedTuple):
     """A parsed file.
 
     Attributes:
@@ -27,7 +27,7 @@ class Source(NamedTuple):
     functions: dict[int, Function]
 
 
-def source_of(filename: str) -> Source:
+def parse_file(filename: str) -> ParsedFile:
     """An empty one if the file cannot be read."""
     linecache.checkcache(filename)
     return _parse(_Lines(linecache.getlines(filename)))
@@ -35,7 +35,7 @@ def source_of(filename: str) -> Source:
 
 def definition_of(function: FunctionType) -> Function | None:
     code = function.__code__
-    found = source_of(code.co_filename).functions.get(code.co_firstlineno)
+    found = parse_file(code.co_filename).functions.get(code.co_firstlineno)
     return found if found is not None and found.name == code.co_name else None
 
 
@@ -63,14 +63,14 @@ class _Lines:
 
 
 @lru_cache(maxsize=16)
-def _parse(text: _Lines) -> Source:
+def _parse(text: _Lines) -> ParsedFile:
     try:
         with warnings.catch_warnings():  # Those of its syntax were given when it was imported.
             warnings.simplefilter("ignore")
             tree = ast.parse("".join(text.lines))
     except (SyntaxError, ValueError):
         tree = ast.Module([], [])
-    source = Source(tree, {}, {})
+    source = ParsedFile(tree, {}, {})
     pending: list[tuple[ast.AST, str]] = [(tree, "")]
     while pending:
         node, prefix = pending.pop()

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, get_origin
 from ..._text import printable
 from ..graph import Graph
 from ..model.node import Kind, Node, is_container
-from ..reading.keys import Key, LayerKey, MemberKey, NamedKey, describe, is_port, unnamed
+from ..reading.keys import DecoratorKey, Key, MemberKey, NamedKey, describe, is_port, unnamed
 
 Role = Literal[
     "service",
@@ -66,7 +66,7 @@ def role_of(node: Node) -> Role:
         return "instance"
     if node.kind is not Kind.COMPONENT:
         return _ROLES[node.kind]
-    if isinstance(node.keys[0], LayerKey):
+    if isinstance(node.keys[0], DecoratorKey):
         return "decorator"
     if not isinstance(get_origin(node.target) or node.target, type):
         return "factory"

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 from ..._text import count, printable
 from ..graph import Graph
 from ..model.node import Kind, Node, is_container
-from ..reading.keys import InnerKey, Key, LayerKey, MemberKey, class_of, collection_of, list_of
+from ..reading.keys import DecoratorKey, InnerKey, Key, MemberKey, class_of, collection_of, list_of
 from ..reading.signatures import innermost
 from .captions import (
     Edge,
@@ -130,7 +130,7 @@ class WholeView(View):
         super().__init__()
         self._graph = graph
         self._ids: dict[Hashable, str] = {}
-        for key in [key for key in list(graph.bindings) if not isinstance(key, LayerKey)]:
+        for key in [key for key in list(graph.bindings) if not isinstance(key, DecoratorKey)]:
             node = graph.find(key)
             if node and node.kind not in (Kind.ALIAS, Kind.SUPPLIED) and _has_port_box(key, node):
                 port = list_of(key.port) if isinstance(key, MemberKey) else key

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from ..._declare.marks import periodic_checks
-from ..._declare.scope import SINGLETON
+from ..._declare.scope_names import SINGLETON
 from ..._graph.graph import Graph
 from ..._graph.model.node import Form, Node, reachable
 from ...errors import ScopeError

@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine, Mapping
 from threading import get_ident
 from typing import Any
 
-from ..._declare.scope import REQUEST
+from ..._declare.scope_names import REQUEST
 from ..._graph.reading.keys import Key
 from ..._resolve.resolver import read_key
 from ...errors import ScopeError

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..._compat import add_note
-from ..._declare.scope import SINGLETON
+from ..._declare.scope_names import SINGLETON
 from ..._graph.model.node import Form, Kind, Node, reachable
 from ..._graph.model.problems import problem
 from ..._resolve.home import CONSTRUCT, Home

@@ -7,7 +7,7 @@ from itertools import chain, pairwise
 from operator import attrgetter
 from typing import Any
 
-from ..._declare.scope import FACTORY, SINGLETON
+from ..._declare.scope_names import FACTORY, SINGLETON
 from ..._graph.model.node import Form, Kind, Node, nearest_resources, reachable
 from ..._graph.reading.keys import Key
 from ..._resolve.resolver import read_key

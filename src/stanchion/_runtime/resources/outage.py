@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from enum import Enum
 from typing import Any
 
-from ..._declare.scope import SINGLETON
+from ..._declare.scope_names import SINGLETON
 from ..._graph.model.node import Node, nearest_resources, reachable
 from ..._graph.model.problems import problem
 from ...errors import Aborted, NotStartedError, ScopeError

@@ -8,7 +8,7 @@ from contextvars import Context, copy_context
 from functools import partial
 from itertools import starmap
 
-from ..._declare.scope import SINGLETON
+from ..._declare.scope_names import SINGLETON
 from ...errors import Aborted
 from ...events import Failed
 from ..backend.interface import CancelHandle, Loop, Signal

@@ -9,7 +9,7 @@ from itertools import takewhile
 from types import CoroutineType
 from typing import Any, ClassVar, Protocol
 
-from ..._declare.scope import SINGLETON
+from ..._declare.scope_names import SINGLETON
 from ..._graph.model.node import Form, Node, Recipe, nearest_resources
 from ..._graph.model.problems import problem
 from ..._resolve.notes import culprit_of

@@ -7,7 +7,7 @@ from functools import partial
 from threading import RLock, local
 from typing import Any, NamedTuple, Protocol
 
-from ..._declare.scope import REQUEST, SINGLETON
+from ..._declare.scope_names import REQUEST, SINGLETON
 from ..._declare.warning import warn
 from ..._graph.graph import Graph
 from ..._graph.model.node import Form, Node, Recipe, reachable

@@ -9,7 +9,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from ..._declare.marks import HEALTH_CHECK, marked_methods
-from ..._declare.scope import SINGLETON
+from ..._declare.scope_names import SINGLETON
 from ..._graph.model.node import Kind, Node, reachable
 from ..._graph.reading.keys import class_of, describe
 from ...errors import NotStartedError

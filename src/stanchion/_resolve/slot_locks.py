@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from threading import Condition, get_ident
 
 
-class Claims:
+class SlotLocks:
     """A lock for each slot, made on demand, that reports a deadlock instead of entering it."""
 
     def __init__(self) -> None:

@@ -34,7 +34,7 @@ else:
         return None
 
 
-class Surroundings:
+class LocalNames:
     """The local names that the string hints of a class or function inside a function use.
 
     A call is held on to, with all of its locals, only if it has yet to define one of those names.
