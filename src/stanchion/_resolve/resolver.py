@@ -40,7 +40,7 @@ class Resolver:
         builders: Functions that give what is asked of the container.
         scoped: Functions that give what is asked of the request scope that they are passed.
         lock: Held to change the graph, the instances or the tables.
-        screen: While it is set, it may refuse a node, or say that it must stay out of the tables.
+        availability_check: Set during a restart. It may refuse a node, or keep it uncached.
     """
 
     def __init__(self, graph: Graph, root: Home) -> None:
@@ -48,7 +48,7 @@ class Resolver:
         self.root = root
         self.interpreter = Interpreter()
         self.lock = RLock()
-        self.screen: Callable[[Node, Home], bool] | None = None
+        self.availability_check: Callable[[Node, Home], bool] | None = None
         self.ready: dict[Any, Any] = {}
         self.builders: dict[Any, Callable[[], Any]] = {}
         self.scoped: dict[Any, Callable[[Any], Any]] = {}
@@ -86,8 +86,8 @@ class Resolver:
             if key in home.values:
                 return home.values[key]
             raise self.graph.not_found(key)
-        screen = self.screen
-        if screen is not None and screen(node, home):
+        availability_check = self.availability_check
+        if availability_check is not None and availability_check(node, home):
             return self.interpreter.build(node, home)
         value = self.interpreter.build(node, home)
 

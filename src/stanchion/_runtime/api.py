@@ -14,7 +14,7 @@ Find users' code  `Line`, `await_chain`, `suspended_at`, `interrupted_at`,
                   `describe_lines`
 Follow restarts   `is_restarting`, `check_health`, `ContainerLifetime`
 Report a retry    `describe_retry`, `new_run_id`, `tell`
-Inject faults     `Faults`, `Runtime`, `current_resource`, `Owner`, `Body`
+Inject faults     `Faults`, `Runtime`, `current_resource`, `Owner`, `BodyScope`
 ================  ==================================================================
 """
 
@@ -41,11 +41,11 @@ from .resources.outage import obstacle
 from .resources.owner import Owner
 from .resources.resource import current_resource
 from .state.runtime import Faults, Runtime
-from .tasks.body import Body
+from .tasks.body_scope import BodyScope
 from .tasks.waiting import Changes
 
 __all__ = [
-    "Body",
+    "BodyScope",
     "Changes",
     "ContainerLifetime",
     "Faults",
@@ -84,4 +84,4 @@ async def check_health(lifetime: Lifetime, singletons: Sequence[Node]) -> None:
     """
     root = lifetime.root
     assert isinstance(root, ContainerLifetime) and root.supervisor is not None
-    await root.supervisor.examine(singletons)
+    await root.supervisor.check_now(singletons)

@@ -11,7 +11,7 @@ import pytest
 
 from .._container.container import Container
 from .._container.scope import ScopedContainer
-from .._runtime.api import Body
+from .._runtime.api import BodyScope
 from ._fresh import fresh_container, innermost_scope
 
 __all__ = ["stanchion_container", "stanchion_options", "stanchion_scope"]
@@ -86,12 +86,12 @@ def pytest_fixture_setup(fixturedef: Any, request: pytest.FixtureRequest) -> Gen
         request.addfinalizer(lambda: setattr(fixturedef, "func", function))
     # anyio's plugin runs fixtures and tests in one task, and hangs if that task is cancelled. So a
     # block that a fixture holds open there answers a crash as after start(), with a stop.
-    outer = Body.of_fixture
-    Body.of_fixture = "anyio_backend" in request.fixturenames and isasyncgenfunction(function)
+    outer = BodyScope.of_fixture
+    BodyScope.of_fixture = "anyio_backend" in request.fixturenames and isasyncgenfunction(function)
     try:
         yield
     finally:
-        Body.of_fixture = outer
+        BodyScope.of_fixture = outer
 
 
 def _asyncio_loop_scope(request: pytest.FixtureRequest) -> Any:

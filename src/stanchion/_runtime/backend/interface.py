@@ -160,7 +160,7 @@ class Loop(Clock, Protocol):
     def watch_cancellations(self, callback: Callback | None) -> None:
         """Be told when the current task is cancelled. The end of the loop then spares it."""
 
-    def watch_for_claims(self, callback: Callback) -> None:
+    def watch_done_callbacks(self, callback: Callback) -> None:
         """Be told when somebody begins to wait for the end of the current task."""
 
     def context_to_adopt(self, first: Context) -> Context:

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from anyio.abc import TaskGroup
 
 # Seconds that code on a leash has to wind up. psycopg allows its cancel request as long.
-_COURTESY = 5.0
+_WIND_UP_SECONDS = 5.0
 
 Cancelled = asyncio.CancelledError
 cancellations_recur = False
@@ -148,7 +148,7 @@ class _CancelHandle:
             return bool(cancel(msg))
         self._disarm()
         self.inner.shield = True
-        self._timer = token().call_later(_COURTESY, setattr, self.inner, "shield", False)
+        self._timer = token().call_later(_WIND_UP_SECONDS, setattr, self.inner, "shield", False)
         return bool(cancel())  # Without that message, or a task group would swallow it.
 
 
@@ -272,10 +272,12 @@ async def start_children(group: TaskGroup, children: list[Child]) -> None:
 
 def watch_cancellations(callback: Callback | None) -> None:
     task: Any = current_task()
-    task.cancel = partial(_spare_or_cancel, task, callback)
+    task.cancel = partial(_cancel_unless_loop_is_ending, task, callback)
 
 
-def _spare_or_cancel(task: asyncio.Task[None], callback: Callback | None, msg: Any = None) -> bool:
+def _cancel_unless_loop_is_ending(
+    task: asyncio.Task[None], callback: Callback | None, msg: Any = None
+) -> bool:
     if not task.get_loop().is_running():
         return False
     if callback is not None:
@@ -283,7 +285,7 @@ def _spare_or_cancel(task: asyncio.Task[None], callback: Callback | None, msg: A
     return type(task).cancel(task, msg)
 
 
-def watch_for_claims(callback: Callback) -> None:
+def watch_done_callbacks(callback: Callback) -> None:
     task: Any = current_task()
 
     def add_done_callback(*args: Any, **kwargs: Any) -> None:

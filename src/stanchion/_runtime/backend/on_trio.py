@@ -56,28 +56,28 @@ class _Wakeup:
 
 
 class _CancelHandle:
-    __slots__ = ("_outer", "_pulled", "_record", "_task", "_timed", "inner")
+    __slots__ = ("_cancelled", "_outer", "_record", "_task", "_timed", "inner")
 
     def __init__(self) -> None:
         self._outer = trio.CancelScope(shield=True)
         self.inner = trio.CancelScope()
-        self._timed = self._pulled = False
+        self._timed = self._cancelled = False
         self._task: Task | None = None
         self._record: object = None
 
     @property
     def cancel_called(self) -> bool:
-        return self._pulled or (self._timed and self._outer.cancel_called)
+        return self._cancelled or (self._timed and self._outer.cancel_called)
 
     def cancel(self) -> None:
-        self._pulled = True
+        self._cancelled = True
         self._outer.cancel()
 
     def cancel_at(self, deadline: float) -> None:
         self._outer.deadline, self._timed = deadline, True
 
     def release(self) -> bool:
-        if self._pulled or (self._timed and self._outer.cancel_called):
+        if self._cancelled or (self._timed and self._outer.cancel_called):
             self.inner.shield = True
             return True
         if self._timed:
@@ -196,7 +196,7 @@ def watch_cancellations(callback: Callback | None) -> None:
     """Nothing to do: only a scope around it can cancel a task."""
 
 
-def watch_for_claims(callback: Callback) -> None:
+def watch_done_callbacks(callback: Callback) -> None:
     """Nothing to do: only its nursery can wait for a task."""
 
 

@@ -93,7 +93,7 @@ class ContainerLifetime(Lifetime):
         run_state.loop, run_state.opener = loop, loop.current_task()
         self.has_given_up = False
         runtime.run_with(run_state.resources)
-        self.supervisor = supervisor = Supervisor(run_state, self.evict_spent, self.grace)
+        self.supervisor = supervisor = Supervisor(run_state, self.evict_stopped, self.drain_limit)
         await self.enter(run_state, Plan(runtime.resources_of(SINGLETON), supervised=True))
         self._monitor_soon = loop.threadsafe(supervisor.monitor)
         supervisor.monitor()
@@ -150,15 +150,17 @@ class ContainerLifetime(Lifetime):
     def crash(self, failures: Sequence[Failure], resource: Resource | None = None) -> None:
         final: Sequence[Failure] | None = failures
         if self.supervisor is not None and resource is not None:
-            final = self.supervisor.takes_crash(failures, resource)
+            final = self.supervisor.handle_crash(failures, resource)
         if final is not None:
             self._give_up(final)
 
-    def file(self, failure: Failure, resource: Resource) -> None:
+    def record_stop_failure(self, failure: Failure, resource: Resource) -> None:
         supervisor = self.supervisor
-        final = [failure] if supervisor is None else supervisor.takes_failure(failure, resource)
+        final = (
+            [failure] if supervisor is None else supervisor.handle_stop_failure(failure, resource)
+        )
         for each in final or ():
-            super().file(each, resource)
+            super().record_stop_failure(each, resource)
         if final and any(outage.takes_down(resource) for outage in self.runtime.outages):
             self._give_up(())
 
@@ -178,7 +180,7 @@ class ContainerLifetime(Lifetime):
         own, loop, task_pool = self.run_state, run_state.loop, self.runtime.task_pool
         if own is None or own.refuses_starts or loop is None or own.loop is not loop:
             return None
-        if task_pool is not None and not task_pool.dismissed:
+        if task_pool is not None and not task_pool.winding_down:
             return task_pool if task_pool.token is loop.token() else None
         if self.state is NEW or not (run_state is own or loop.runs(own.opener)):
             return None
@@ -193,16 +195,16 @@ class ContainerLifetime(Lifetime):
             for run_state in run_states
             for resource in [*run_state.resources.values()]
         ]
-        return nodes + [node for o in self.runtime.outages for node in [*o.to_revive.values()]]
+        return nodes + [node for o in self.runtime.outages for node in [*o.to_start_again.values()]]
 
-    def evict_spent(self, nodes: Iterable[Node]) -> None:
+    def evict_stopped(self, nodes: Iterable[Node]) -> None:
         """Drop what these factories gave, and all that was built on it. A class can start again."""
         with self.runtime.resolver.lock:
             factories = {n.slot for n in nodes if n.resource and n.resource.form is not Form.CLASS}
-            spent: set[Node] = set()
+            evicted: set[Node] = set()
             for node in reachable(self._nodes(), lambda n: n.needs if n.level else ()):
-                if node.slot in factories or not spent.isdisjoint(node.needs):
-                    spent.add(node)
+                if node.slot in factories or not evicted.isdisjoint(node.needs):
+                    evicted.add(node)
                     self.instances.pop(node.slot, None)
             self.runtime.forget()
 
@@ -214,9 +216,9 @@ class ContainerLifetime(Lifetime):
         for task_pool in filter(None, (run_state.task_pool, shared)):
             await task_pool.close(shield)
 
-    def _let_go(self) -> None:
+    def _drop_contents(self) -> None:
         self.announce()
-        self.evict_spent(self._nodes())
+        self.evict_stopped(self._nodes())
 
     def _is_entering(self) -> bool:
         return self.run_state is not None and bool(self.run_state.entering)

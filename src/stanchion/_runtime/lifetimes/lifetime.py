@@ -18,18 +18,18 @@ from ...errors import Aborted, ScopeError
 from ..backend import current_loop, loop_of, on_thread, running_loop
 from ..backend.interface import Loop, uninterruptible
 from ..ordering import demand
-from ..ordering.draining import Grace, drain
+from ..ordering.draining import DrainLimit, drain
 from ..ordering.plans import Plan, placement_of, plan_for
 from ..ordering.starting import start_all
 from ..ordering.stopping import abort_starts, end_starts, stop_all
-from ..reporting.outcome import Failure, outcome_of, verdict
+from ..reporting.outcome import Failure, combine_errors, outcome_of
 from ..reporting.reporter import log_failure, logger
 from ..resources.outage import obstacle, wait_out
 from ..resources.plain import Plain
 from ..resources.resource import Resource
 from ..resources.service_task import end_service_tasks
 from ..state.run_state import InThread, ResourceHost, RunState
-from ..tasks.body import Body
+from ..tasks.body_scope import BodyScope
 from ..tasks.waiting import Changes, Shield
 
 
@@ -135,7 +135,7 @@ class Lifetime(ResourceHost[Resource]):
         if plan.supervised and run_state.loop is not None:
             run_state.context, run_state.body = (
                 copy_context(),
-                Body(run_state.loop, run_state.opener),
+                BodyScope(run_state.loop, run_state.opener),
             )
         self.state, run_state.entering = STARTING, plan.nodes
         try:
@@ -199,32 +199,34 @@ class Lifetime(ResourceHost[Resource]):
         run_state: RunState[Resource],
         error: BaseException | None,
         shield: Shield,
-        grace: Grace | None = None,
+        drain_limit: DrainLimit | None = None,
     ) -> Awaitable[None]:
         """Close, or wait for whoever is closing."""
         if self._begin_closing(run_state):
-            return self._close(run_state, error, shield, grace)
+            return self._close(run_state, error, shield, drain_limit)
         is_past = self.parent is None and self.run_state is not run_state
         return self.wait_closed(shield, -math.inf if is_past else math.inf)
 
-    def close_soon(self, run_state: RunState[Resource], grace: Grace | None = None) -> None:
+    def close_soon(
+        self, run_state: RunState[Resource], drain_limit: DrainLimit | None = None
+    ) -> None:
         """Close in a task of its own. The failures wait for `exit`.
 
-        A parent that gives its ``grace`` collects them. Otherwise nobody may, so they are logged.
+        A parent that gives a ``drain_limit`` collects them. Otherwise they are logged.
         """
         loop = running_loop() or run_state.loop  # A callback of asyncio's runs in no task.
         assert loop is not None
 
         async def close() -> None:
-            await self._close(run_state, None, Shield(loop), grace)
-            for failure in run_state.failures[known:] if grace is None else ():
+            await self._close(run_state, None, Shield(loop), drain_limit)
+            for failure in run_state.failures[known:] if drain_limit is None else ():
                 log_failure(failure)
 
         known = len(run_state.failures)
         if self._begin_closing(run_state):
             loop.spawn_alone(close, "stanchion stop")
 
-    async def abort(self, reason: str, shield: Shield, grace: Grace) -> None:
+    async def abort(self, reason: str, shield: Shield, drain_limit: DrainLimit) -> None:
         """Begin to close, on behalf of one who has waited in vain. It runs here, or on no loop."""
         run_state = self.own_run_state()
         if self.closing:
@@ -237,9 +239,9 @@ class Lifetime(ResourceHost[Resource]):
             run_state.abort_reason = reason
         run_state.in_thread = None  # It is that thread that has not come back.
         if run_state.loop is None:
-            await self.close(run_state, None, shield, grace)
+            await self.close(run_state, None, shield, drain_limit)
         else:
-            self.close_soon(run_state, grace)
+            self.close_soon(run_state, drain_limit)
 
     def _begin_closing(self, run_state: RunState[Resource]) -> bool:
         """Returns False unless the caller is the first, who must then call `_close`."""
@@ -263,15 +265,15 @@ class Lifetime(ResourceHost[Resource]):
         run_state: RunState[Resource],
         error: BaseException | None,
         shield: Shield,
-        grace: Grace | None,
+        drain_limit: DrainLimit | None,
     ) -> None:
         """The one way to close. Whatever is raised in it, the lifetime ends up closed."""
         outcome = traceback = None
         try:
             if self.children:
-                patience = grace or self.grace(shield)
+                limit = drain_limit or self.drain_limit(shield)
                 run_state.failures += await drain(
-                    self, self.children.copy, _PARENT_CLOSED, shield, patience
+                    self, self.children.copy, _PARENT_CLOSED, shield, limit
                 )
             if run_state.service_tasks:
                 await end_service_tasks(run_state.service_tasks, shield)
@@ -279,7 +281,7 @@ class Lifetime(ResourceHost[Resource]):
             running = [*run_state.resources.values()]
             for resource in running:
                 if not resource.up:
-                    running = await self._end_starts(run_state, shield, grace)
+                    running = await self._end_starts(run_state, shield, drain_limit)
                     break
             if error is not None or run_state.abort_reason is not None:
                 outcome = outcome_of(error, running_loop(), run_state.abort_reason)
@@ -294,12 +296,12 @@ class Lifetime(ResourceHost[Resource]):
                 await self._close_task_pools(run_state, shield)
         finally:
             self.state = CLOSED
-            self._let_go()
+            self._drop_contents()
             if outcome is not None:
                 BaseException.with_traceback(outcome, traceback)  # Generators have added to it.
 
     async def _end_starts(
-        self, run_state: RunState[Resource], shield: Shield, grace: Grace | None
+        self, run_state: RunState[Resource], shield: Shield, drain_limit: DrainLimit | None
     ) -> list[Resource]:
         """See off those that are not up, and return the rest."""
 
@@ -308,8 +310,8 @@ class Lifetime(ResourceHost[Resource]):
             return all(r.up or r.thread in (None, get_ident()) for r in resources)
 
         # A plain generator that another thread is setting up will tear itself down.
-        if grace is None:
-            await shield.until(self.watch(), threads_are_done, self.grace(shield).deadline)
+        if drain_limit is None:
+            await shield.until(self.watch(), threads_are_done, self.drain_limit(shield).deadline)
         await end_starts([*run_state.resources.values()], shield)
         with self.runtime.lock:  # A thread comes up before this, or sees that it is too late.
             return [resource for resource in [*run_state.resources.values()] if resource.up]
@@ -318,7 +320,7 @@ class Lifetime(ResourceHost[Resource]):
         if run_state.task_pool is not None:
             await run_state.task_pool.close(shield)
 
-    def _let_go(self) -> None:
+    def _drop_contents(self) -> None:
         """Drop what it held, and wake those who wait. It runs none of the user's code."""
         raise NotImplementedError
 
@@ -340,7 +342,7 @@ class Lifetime(ResourceHost[Resource]):
             return error
         failures = run_state.failures.copy()
         run_state.failures.clear()
-        return verdict(error, held, failures, running_loop())
+        return combine_errors(error, held, failures, running_loop())
 
     # What resources report.
 
@@ -361,7 +363,7 @@ class Lifetime(ResourceHost[Resource]):
                 log_failure(known)
             self.close_soon(run_state)
 
-    def file(self, failure: Failure, resource: Resource) -> None:
+    def record_stop_failure(self, failure: Failure, resource: Resource) -> None:
         resource.run_state.failures.append(failure)
         resource.run_state.cut_short |= failure.stray
 
@@ -411,6 +413,8 @@ class Lifetime(ResourceHost[Resource]):
         if self.changes is not None:
             self.changes.announce()
 
-    def grace(self, shield: Shield) -> Grace:
+    def drain_limit(self, shield: Shield) -> DrainLimit:
         timeout, clock = self.runtime.stop_timeout, shield.clock
-        return Grace(math.inf if timeout is None else clock.now() + timeout, clock.current_task())
+        return DrainLimit(
+            math.inf if timeout is None else clock.now() + timeout, clock.current_task()
+        )

@@ -14,7 +14,7 @@ from ..backend import loop_of
 from ..ordering.demand import not_up
 from ..ordering.plans import Plan, placement_of, plan_for
 from ..ordering.starting import needs_awaiting
-from ..resources.outage import note_entry, screen
+from ..resources.outage import note_entry, require_available
 from ..resources.owner import wait_for_release
 from ..resources.plain import Plain, start_blocking
 from ..resources.resource import current_resource
@@ -115,7 +115,7 @@ class ScopeLifetime(Lifetime):
         if self.run_state is not None or self.children:
             return False
         self.state = CLOSED
-        self._let_go()
+        self._drop_contents()
         return True
 
     @property
@@ -126,7 +126,7 @@ class ScopeLifetime(Lifetime):
         state = {STARTING: "open", DRAINING: "closing", STOPPING: "closing"}.get(self.state)
         return f"<ScopedContainer {self.name!r}, {state or self.state.value}>"
 
-    def _let_go(self) -> None:
+    def _drop_contents(self) -> None:
         self.builders = self.values = NOTHING
         self.instances = {}
         self.parent.children.pop(self, None)
@@ -136,7 +136,7 @@ class ScopeLifetime(Lifetime):
     def _start_now(self, plan: Plan) -> bool:
         """Returns whether all are up. If not, the failure is on the roster."""
         for node in plan.roots if self.runtime.outages else ():
-            screen(node, self)
+            require_available(node, self)
         nodes = not_up(self, plan)
         for node in nodes:
             if placement_of(node) is not Plain:

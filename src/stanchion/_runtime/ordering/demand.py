@@ -14,7 +14,7 @@ from ..._resolve.interpreter import not_supplied, out_of_scope
 from ...errors import NotStartedError
 from ..backend import running_loop
 from ..backend.interface import uninterruptible
-from ..reporting.outcome import Failure, verdict
+from ..reporting.outcome import Failure, combine_errors
 from ..resources.outage import obstacle, wait_out
 from ..resources.plain import Plain, start_blocking
 from ..resources.resource import Resource, current_resource, note_uses
@@ -118,7 +118,7 @@ def _raise(error: BaseException | None, failures: Sequence[Failure]) -> None:
         if failures[0].phase != "construct":
             add_note(failures[0].error, f"while starting {failures[0].name}")
         raise failures[0].error
-    if (raised := verdict(error, None, failures, running_loop())) is not None:
+    if (raised := combine_errors(error, None, failures, running_loop())) is not None:
         raise raised
 
 

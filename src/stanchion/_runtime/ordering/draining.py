@@ -15,7 +15,7 @@ from ..tasks.waiting import Shield
 from ..tasks.watchdog import SLOW_AFTER
 
 
-class Grace(NamedTuple):
+class DrainLimit(NamedTuple):
     """How long open scopes are waited for.
 
     Attributes:
@@ -26,7 +26,7 @@ class Grace(NamedTuple):
     closer: Any
 
 
-class Open(Protocol):
+class DrainableScope(Protocol):
     """A scope, as one that drains it sees it."""
 
     def own_run_state(self) -> RunState[Resource]: ...
@@ -35,22 +35,22 @@ class Open(Protocol):
 
     def wait_closed(self, shield: Shield, deadline: float = ...) -> Awaitable[None]: ...
 
-    def abort(self, reason: str, shield: Shield, grace: Grace) -> Awaitable[None]: ...
+    def abort(self, reason: str, shield: Shield, drain_limit: DrainLimit) -> Awaitable[None]: ...
 
 
 Scopes = Callable[[], Mapping[Any, Any]]
-"""Gives the `Open` scopes in question, each with the task or thread that holds it."""
+"""Gives the `DrainableScope` scopes in question, each with the task or thread that holds it."""
 
 
 async def drain(
-    host: object, scopes: Scopes, reason: str, shield: Shield, grace: Grace
+    host: object, scopes: Scopes, reason: str, shield: Shield, drain_limit: DrainLimit
 ) -> list[Failure]:
     """Wait for the scopes that others hold, abort all that are left, and return their failures."""
     for scope in scopes():
         scope.announce()  # One that would never close by itself may be watching for this.
-    await _wait_for(scopes, shield, grace)
+    await _wait_for(scopes, shield, drain_limit)
     failures: list[Failure] = []
-    seen: set[Open] = set()
+    seen: set[DrainableScope] = set()
     # Again and again, since a task may open more for as long as it holds one.
     while left := [scope for scope in scopes() if scope not in seen]:
         logger.warning("%r has %d of its scopes still open; aborting them", host, len(left))
@@ -58,7 +58,7 @@ async def drain(
         # Those on another event loop are left to the tasks that hold them.
         run_states = {scope: r for scope in left if (r := scope.own_run_state()).is_here()}
         for scope in run_states:
-            await scope.abort(reason, shield, grace)
+            await scope.abort(reason, shield, drain_limit)
         for scope, run_state in run_states.items():
             await scope.wait_closed(shield)
             # The task that holds an aborted scope may never get to report them.
@@ -68,21 +68,21 @@ async def drain(
     return failures
 
 
-async def _wait_for(scopes: Scopes, shield: Shield, grace: Grace) -> None:
+async def _wait_for(scopes: Scopes, shield: Shield, drain_limit: DrainLimit) -> None:
     clock = shield.clock
     slow = clock.now() + SLOW_AFTER
-    while shield.can_wait and clock.now() < grace.deadline:
-        awaited = [scope for scope, holder in scopes().items() if holder != grace.closer]
+    while shield.can_wait and clock.now() < drain_limit.deadline:
+        awaited = [scope for scope, holder in scopes().items() if holder != drain_limit.closer]
         if not awaited:
             return
         if clock.now() >= slow:
             slow = math.inf
-            _complain(scopes(), shield)
+            _log_slow_drain(scopes(), shield)
         for scope in awaited:
-            await scope.wait_closed(shield, min(slow, grace.deadline))
+            await scope.wait_closed(shield, min(slow, drain_limit.deadline))
 
 
-def _complain(scopes: Mapping[Any, Any], shield: Shield) -> None:
+def _log_slow_drain(scopes: Mapping[Any, Any], shield: Shield) -> None:
     lines = ""
     for scope, holder in scopes.items():
         coroutine = shield.loop and shield.loop.coroutine_of(holder)

@@ -18,7 +18,7 @@ from ..resources.plain import Plain
 from ..resources.resource import Resource, asked_for_while_starting, back_off, starting
 from ..state.run_state import ResourceHost, RunState, refusal
 from ..tasks.waiting import Shield, sleep_until
-from .inbox import Inbox
+from .completions import CompletionQueue
 from .order import start_order
 from .plans import Plan, placement_of
 from .stopping import end_starts
@@ -82,23 +82,25 @@ class Start:
         self._inline_scope: CancelScope | None = None
 
     async def run(self) -> None:
-        inbox: Inbox[Node] = Inbox(self._loop, self._note_failures)
+        completions: CompletionQueue[Node] = CompletionQueue(self._loop, self._note_failures)
         for caller in self._callers:
-            caller.waits_for += (inbox,)
+            caller.waits_for += (completions,)
         try:
-            while not self._failures and (self._due or inbox.expected):
+            while not self._failures and (self._due or completions.expected):
                 if self._due:
-                    await self._begin_those_due(inbox)
+                    await self._begin_those_due(completions)
                 else:
-                    for node in await inbox.take():
+                    for node in await completions.take():
                         self._advance(node)
         finally:
             for caller in self._callers:
-                caller.waits_for = tuple(other for other in caller.waits_for if other is not inbox)
-            if inbox.expected or self._failures:
+                caller.waits_for = tuple(
+                    other for other in caller.waits_for if other is not completions
+                )
+            if completions.expected or self._failures:
                 await _give_up([*self._mine])
 
-    async def _begin_those_due(self, inbox: Inbox[Node]) -> None:
+    async def _begin_those_due(self, completions: CompletionQueue[Node]) -> None:
         """Those with a task go first, so that they run while the inline ones do."""
         due, self._due, inline = self._due, [], []
         for node in due:
@@ -109,15 +111,15 @@ class Start:
             elif resource is not None and resource.thread is None:
                 if self._callers and _waits_for_any(resource, self._callers):
                     raise asked_for_while_starting(resource)
-                inbox.expect(resource, node)
+                completions.expect(resource, node)
             elif await self._had_to_wait(node, run_state):
                 self._due.append(node)
             elif placement_of(node, by_opener=self._task is run_state.opener) is Owner:
-                inbox.expect(self._launch(node, run_state), node)
+                completions.expect(self._launch(node, run_state), node)
             else:
                 inline.append(node)
         for node in inline:
-            if inbox.expected and placement_of(node) is Inline:
+            if completions.expected and placement_of(node) is Inline:
                 with self._loop.cancel_scope() as self._inline_scope:  # For when those fail.
                     await self._start_inline(node)
             else:
@@ -203,6 +205,11 @@ def _waits_for_any(resource: Resource, others: Sequence[Resource]) -> bool:
     """Whether a resource that is starting is one of the others, or cannot finish before them."""
 
     def awaited(waiter: Resource) -> list[Resource]:
-        return [r for inbox in waiter.waits_for for r in inbox.expected if not r.up and not r.gone]
+        return [
+            r
+            for completions in waiter.waits_for
+            for r in completions.expected
+            if not r.up and not r.gone
+        ]
 
     return any(other in others for other in reachable([resource], awaited))

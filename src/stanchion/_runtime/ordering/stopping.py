@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from ..resources.owner import Owner
 from ..resources.resource import Resource
 from ..tasks.waiting import Shield
-from .inbox import Inbox
+from .completions import CompletionQueue
 from .order import stop_order
 
 
@@ -16,21 +16,21 @@ async def stop_all(
 ) -> None:
     """Stop resources that are up, given in the order in which they began."""
     due, schedule = stop_order(running, when_ready)
-    inbox: Inbox[Resource] | None = None
-    while due or (inbox is not None and inbox.expected):
+    completions: CompletionQueue[Resource] | None = None
+    while due or (completions is not None and completions.expected):
         done: list[Resource] = []
         for resource in due:
             if isinstance(resource, Owner) and not resource.gone:
-                inbox = inbox or Inbox(resource.loop)
-                inbox.expect(resource, resource)
+                completions = completions or CompletionQueue(resource.loop)
+                completions.expect(resource, resource)
                 resource.release(outcome)
             else:
                 done.append(resource)
         for resource in done:
             if not resource.gone:
                 await resource.stop(outcome, shield)
-        if inbox is not None and not done:
-            done = await inbox.take(shield)
+        if completions is not None and not done:
+            done = await completions.take(shield)
         due = [later for resource in done for later in schedule.after(resource)]
 
 
@@ -45,8 +45,8 @@ def abort_starts(resources: Sequence[Resource]) -> list[Owner]:
 async def end_starts(resources: Sequence[Resource], shield: Shield) -> None:
     """As `abort_starts`, and wait for them."""
     while owners := abort_starts(resources):
-        inbox: Inbox[None] = Inbox(owners[0].loop)
+        completions: CompletionQueue[None] = CompletionQueue(owners[0].loop)
         for owner in owners:
-            inbox.expect(owner, None)
-        while inbox.expected:
-            await inbox.take(shield)
+            completions.expect(owner, None)
+        while completions.expected:
+            await completions.take(shield)

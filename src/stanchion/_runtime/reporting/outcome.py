@@ -20,14 +20,14 @@ class Failure(NamedTuple):
 
     Attributes:
         stray: It was cancelled, and not by us. If the caller was too, that explains it.
-        is_finding: The error is our own word for a health check that said no, or nothing.
+        is_synthetic: The error is our own word for a health check that said no, or nothing.
     """
 
     component: Any
     phase: Phase
     error: BaseException
     stray: bool = False
-    is_finding: bool = False
+    is_synthetic: bool = False
 
     @property
     def name(self) -> str:
@@ -78,7 +78,7 @@ def outcome_of(error: BaseException | None, loop: Loop | None, abort: str | None
     return Aborted(abort or "the body was cancelled")
 
 
-def verdict(
+def combine_errors(
     error: BaseException | None,
     held: BaseException | None,
     failures: Sequence[Failure],

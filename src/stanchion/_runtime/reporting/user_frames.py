@@ -12,7 +12,15 @@ from ..._compat import BaseExceptionGroup
 
 Line = tuple[FrameType, int]
 
-_MACHINERY = {"anyio", "asyncio", "contextlib", "outcome", "stanchion", "threading", "trio"}
+_FRAMEWORK_PACKAGES = {
+    "anyio",
+    "asyncio",
+    "contextlib",
+    "outcome",
+    "stanchion",
+    "threading",
+    "trio",
+}
 
 
 def suspended_at(awaitable: Any) -> list[Line]:
@@ -62,7 +70,9 @@ def _package(frame: FrameType) -> str:
 
 
 def users_lines(lines: Iterable[Line]) -> list[Line]:
-    return [(frame, number) for frame, number in lines if _package(frame) not in _MACHINERY]
+    return [
+        (frame, number) for frame, number in lines if _package(frame) not in _FRAMEWORK_PACKAGES
+    ]
 
 
 def await_chain(awaitable: Any) -> Iterator[tuple[Any, FrameType]]:

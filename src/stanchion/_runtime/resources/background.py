@@ -52,7 +52,7 @@ class Background(ServiceTask):
                 logger.warning("%s is called again: %s", self.name, failure.error)
                 due = loop.now()
             elif failure is None:
-                attempts, due = None, next_beat(loop, first, every or 0, began)
+                attempts, due = None, next_call_time(loop, first, every or 0, began)
             elif retry is None or self.cancelled:
                 run_state.home.crash([failure], resource)
                 break
@@ -91,8 +91,8 @@ class Background(ServiceTask):
         await (method() if faults is None else faults.around(resource.node, "run", method))
 
 
-def next_beat(loop: Loop, first: float, period: float, last: float) -> float:
+def next_call_time(loop: Loop, first: float, period: float, last: float) -> float:
     """The next time in a series that began at ``first``. Those that have passed are dropped."""
     # A timer may fire a little early, and the beat that it stood for must not come twice.
-    beats = max(math.ceil((loop.now() - first) / period), round((last - first) / period) + 1)
-    return first + beats * period
+    periods = max(math.ceil((loop.now() - first) / period), round((last - first) / period) + 1)
+    return first + periods * period

@@ -64,7 +64,7 @@ class Inline(Resource):
             self._stop_ended(caught, outcome)
         finally:
             current_resource.reset(token)
-            self._retire()
+            self._unregister()
 
     async def _within(
         self,
@@ -86,7 +86,7 @@ class Inline(Resource):
 
     async def _undo_start(self) -> None:
         if self.steps.value is UNSET:
-            self._retire()
+            self._unregister()
             return
         shield = Shield(current_loop())
         await self.stop(Aborted(GIVEN_UP), shield)
@@ -96,4 +96,6 @@ class Inline(Resource):
         shield.hold(cancellation)
         self.report(Failed, Aborted("its dispose was cancelled"))
         error = RuntimeError(f"Task.cancel() interrupted the inline dispose of {self.node.name}")
-        self.run_state.home.file(Failure(self.node.target, "dispose", error, stray=True), self)
+        self.run_state.home.record_stop_failure(
+            Failure(self.node.target, "dispose", error, stray=True), self
+        )

@@ -24,7 +24,7 @@ class Stage(Enum):
     STARTING = "starting"  # After the back-off.
 
 
-class Overtaken(Exception):
+class RestartSuperseded(Exception):
     """What a restart was about to start has become part of another, or needs what has gone down."""
 
 
@@ -38,13 +38,13 @@ class Outage:
     """From the failure of a resource until it and its dependents are up again.
 
     Attributes:
-        to_revive: The resources that have been stopped for it, by slot.
+        to_start_again: The resources that have been stopped for it, by slot.
     """
 
     def __init__(self, resource: Resource) -> None:
         self.node = resource.node
         self.stage = Stage.DRAINING
-        self.to_revive = {self.node.slot: self.node}
+        self.to_start_again = {self.node.slot: self.node}
         self._root = resource.run_state.home
         self._uses = {slot: r.uses for slot, r in [*resource.run_state.resources.items()] if r.uses}
         self._touched: dict[Hashable, bool] = {self.node.slot: True}
@@ -60,8 +60,8 @@ class Outage:
 
     def note_stopped(self, nodes: Iterable[Node]) -> None:
         """They count as touched, also if that is only through what they resolved at run time."""
-        self.to_revive |= {node.slot: node for node in nodes}
-        self._touched = dict.fromkeys(self.to_revive, True)
+        self.to_start_again |= {node.slot: node for node in nodes}
+        self._touched = dict.fromkeys(self.to_start_again, True)
 
     def takes_down(self, resource: Resource) -> bool:
         return any(map(self.touches, (resource.node, *resource.uses)))
@@ -141,7 +141,7 @@ async def wait_out(asker: ResourceHost[Resource], nodes: Sequence[Node]) -> bool
         if outage is None:
             return False
         if _is_restart(asker):
-            raise Overtaken
+            raise RestartSuperseded
         for host in asker.root, asker:
             if host.closing:
                 raise Aborted(f"{outage.node.name} is down, and {host!r} is closing.")
@@ -163,12 +163,12 @@ async def wait_to_start(node: Node, asker: ResourceHost[Resource]) -> bool:
             raise ScopeError(f"Cannot start {node.name}: {outage.node.name} is being restarted.")
     if _any_is_down(asker, node.needs):
         if _is_restart(asker):
-            raise Overtaken
+            raise RestartSuperseded
         raise Aborted(f"{node.name} was not started: {CUT_OFF}.")
     return waited
 
 
-def screen(node: Node, asker: Any) -> bool:
+def require_available(node: Node, asker: Any) -> bool:
     """For a plain ``resolve``. Returns whether a restart touches the node.
 
     Raises:
@@ -193,7 +193,7 @@ def _is_restart(asker: ResourceHost[Resource]) -> bool:
 def _any_is_down(asker: ResourceHost[Resource], nodes: Sequence[Node]) -> bool:
     """Whether they are built on a singleton that a restart has stopped."""
     runtime = asker.runtime
-    stopped = {slot for outage in runtime.outages for slot in [*outage.to_revive]}
+    stopped = {slot for outage in runtime.outages for slot in [*outage.to_start_again]}
     below = reachable(nodes, lambda n: n.needs if n.level and not _has(asker, n) else ())
     return any(node.slot in stopped and runtime.has_yet_to_start(node) for node in below)
 

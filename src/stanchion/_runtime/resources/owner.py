@@ -103,7 +103,7 @@ class Owner(Resource):
 
     # What the crew and its watchdog call.
 
-    def whereabouts(self) -> tuple[str, str]:
+    def describe_wait(self) -> tuple[str, str]:
         verb = "stopping" if self.up or self.phase == "dispose" else "starting"
         running = [task.coroutine for task in self.background if task.coroutine is not None]
         where = describe_lines(suspended_at(running[0] if running else self._pooled_task.coroutine))
@@ -116,9 +116,11 @@ class Owner(Resource):
                 f"{self.phase} fails or is cancelled, with try/finally."
             )
             error.__cause__ = leak
-            self.run_state.home.file(Failure(self.node.target, self.phase, error), self)
+            self.run_state.home.record_stop_failure(
+                Failure(self.node.target, self.phase, error), self
+            )
         self._cancel_handle = self._outcome = None
-        self._retire()
+        self._unregister()
         self._pooled_task.reply.wake()
 
     def cancelled(self) -> None:
@@ -161,7 +163,7 @@ class Owner(Resource):
         del watchdog.steps[self]
         cancel_called = cancel_handle.release()
 
-        if calm := error is None and not cancel_called:
+        if started_cleanly := error is None and not cancel_called:
             self._publish()
             pooled_task.reply.wake()
             if self.recipe.background:
@@ -170,11 +172,11 @@ class Owner(Resource):
                 while not self.released:
                     await pooled_task.wakeup.wait()
             except self.loop.Cancelled as caught:
-                interruption = await self._outlast(caught, pooled_task)
+                interruption = await self._wait_after_crash(caught, pooled_task)
             if self.background:
                 await self._end_background(pooled_task)
         else:
-            self._judge_start(error, start_timeout if cancel_called else None)
+            self._handle_abnormal_start(error, start_timeout if cancel_called else None)
             if self.steps.value is UNSET:
                 return False
             # It returned too late. The tasks that it began may have been cancelled.
@@ -189,8 +191,8 @@ class Owner(Resource):
         del watchdog.steps[self]
         timeout = stop_timeout if self._late else None
         if interruption is None and self._cut_at is None:
-            return self._stop_ended(error, self._outcome, timeout) and calm
-        self._judge_disturbed_stop(error, timeout, crashed=interruption is not None)
+            return self._stop_ended(error, self._outcome, timeout) and started_cleanly
+        self._report_interrupted_stop(error, timeout, crashed=interruption is not None)
         return False
 
     async def _end_background(self, pooled_task: PooledTask) -> None:
@@ -210,7 +212,7 @@ class Owner(Resource):
             self.failures = () if self._aborted else failures
         return False
 
-    def _judge_start(self, error: BaseException | None, timeout: float | None) -> None:
+    def _handle_abnormal_start(self, error: BaseException | None, timeout: float | None) -> None:
         """Deal with a set-up that did not simply return. It is never handed out."""
         aborted, self._aborted = self._aborted, True  # There is nothing left to cancel.
         if aborted and without_cancellation(error, self.run_state.loop) is None:
@@ -222,9 +224,9 @@ class Owner(Resource):
             failures, self.failures = self.failures, ()
             self.run_state.home.crash(failures)
         elif self.failures:
-            self._tell()  # Its tear-down may be yet to come, and nothing should start meanwhile.
+            self._notify_watchers()  # Its tear-down may be yet to come: start nothing meanwhile.
 
-    async def _outlast(
+    async def _wait_after_crash(
         self, cancellation: BaseException, pooled_task: PooledTask
     ) -> BaseException | None:
         """Wait to be released after all. Returns the cancellation, if it came first."""
@@ -239,7 +241,7 @@ class Owner(Resource):
                 await pooled_task.wakeup.wait()
         return cancellation
 
-    def _judge_disturbed_stop(
+    def _report_interrupted_stop(
         self, error: BaseException | None, timeout: float | None, *, crashed: bool
     ) -> None:
         name, home = self.node.name, self.run_state.home
@@ -255,7 +257,7 @@ class Owner(Resource):
         else:
             stray = RuntimeError(f"{name} was cancelled {self._cut_at}, with all tasks of the loop")
         self.report(Failed, stray)
-        home.file(Failure(self.node.target, self.phase, stray, stray=True), self)
+        home.record_stop_failure(Failure(self.node.target, self.phase, stray, stray=True), self)
 
 
 async def wait_for_release(run_state: RunState[Resource] | None) -> None:

@@ -15,7 +15,7 @@ from ..reporting.outcome import GIVEN_UP, Failure
 from ..state.run_state import RunState, refusal
 from ..tasks.waiting import Shield
 from .inline import Inline
-from .outage import screen
+from .outage import require_available
 from .resource import Resource, asked_for_while_starting, back_off, current_resource, starting
 from .steps import UNSET, PlainSteps
 
@@ -43,7 +43,7 @@ class Plain(Inline):
             self._tear_down_now(outcome)
         else:
             await in_thread(partial(self._tear_down_now, outcome))
-        self._retire()
+        self._unregister()
 
     def start_now(self) -> None:
         """Start it in this thread, unless another has been quicker."""
@@ -61,7 +61,7 @@ class Plain(Inline):
         try:
             # It is on the roster by now, so a close or a restart either waits for it or is seen.
             if self.runtime.outages:
-                screen(node, run_state.home)
+                require_available(node, run_state.home)
             if not run_state.refuses_starts and self._set_up_now():
                 with self.runtime.lock:
                     if not run_state.refuses_starts:
@@ -70,7 +70,7 @@ class Plain(Inline):
             if not self.up:
                 if self.steps.value is not UNSET:
                     self._tear_down_now(Aborted(GIVEN_UP))
-                self._retire()
+                self._unregister()
                 run_state.home.announce()
         if run_state.refuses_starts and not self.up and not self.failures:
             raise refusal(node, run_state.home)

@@ -129,19 +129,19 @@ class Resource:
         self.run_state.home.instances[self.node.slot] = self.steps.value
         self.up, self.phase = True, "run"
         if self.watchers:
-            self._tell()
+            self._notify_watchers()
         if self._reporter is not None:
             self.report(Started)
 
-    def _retire(self) -> None:
+    def _unregister(self) -> None:
         """Take it off the books, and let go of what it held."""
         self.gone = True
         self.steps, self.outer = NO_STEPS, None
         self.run_state.resources.pop(self.node.slot, None)
         if self.watchers:
-            self._tell()
+            self._notify_watchers()
 
-    def _tell(self) -> None:
+    def _notify_watchers(self) -> None:
         watchers, self.watchers = self.watchers, ()
         for watcher in watchers:
             watcher(self)
@@ -221,7 +221,7 @@ class Resource:
             if self._reporter is not None:
                 self.report(Stopped)
             return True
-        self.run_state.home.file(self._failure(error, timeout), self)
+        self.run_state.home.record_stop_failure(self._failure(error, timeout), self)
         return False
 
     def _failure(self, error: BaseException | None, timeout: float | None) -> Failure:

@@ -60,16 +60,16 @@ class ThreadedSteps(Steps):
             target=copy_context().run, args=[self._work], name=self.node.name, daemon=True
         )
         self._thread.start()
-        cancellation = await self._see_through("initialize", self._start_timeout)
+        cancellation = await self._wait_for_step("initialize", self._start_timeout)
         if cancellation is not None:
             raise cancellation
 
     async def tear_down(self, outcome: BaseException | None) -> None:
         self._outcomes.put(outcome)
-        await self._see_through("dispose", self._stop_timeout)
+        await self._wait_for_step("dispose", self._stop_timeout)
         self._thread.join()
 
-    async def _see_through(self, phase: str, timeout: float) -> BaseException | None:
+    async def _wait_for_step(self, phase: str, timeout: float) -> BaseException | None:
         """Wait for the step and raise its error. Returns a cancellation that came meanwhile."""
         loop, results = current_loop(), self._results
         began, shield = loop.now(), Shield(loop)

@@ -33,7 +33,7 @@ class Attempts:
 
     def allow_another(self, failure: Failure, ran_for: float = 0.0) -> bool:
         """Count a failure, and say whether to try again."""
-        error = None if failure.is_finding else failure.error
+        error = None if failure.is_synthetic else failure.error
         self.delay = None if failure.stray else self._backoff.after(error, ran_for)
         if self._backoff.failures == 1 and not failure.stray:
             self._failures.clear()

@@ -12,7 +12,7 @@ from ...errors import ScopeError
 from ..backend import running_loop
 from ..backend.interface import Loop
 from ..reporting.outcome import Failure
-from ..tasks.body import Body
+from ..tasks.body_scope import BodyScope
 from ..tasks.pool import TaskPool
 from ..tasks.waiting import Changes
 from .attempts import Attempts
@@ -65,7 +65,7 @@ class ResourceHost(Home, Generic[R]):
         """A resource has failed. With no failures given, its tear-down will tell why."""
         raise NotImplementedError
 
-    def file(self, failure: Failure, resource: R) -> None:
+    def record_stop_failure(self, failure: Failure, resource: R) -> None:
         """A resource has failed on its way down."""
         raise NotImplementedError
 
@@ -127,7 +127,7 @@ class RunState(Generic[R]):
         self.loop = loop
         self.opener = opener
         self.context: Context | None = None
-        self.body: Body | None = None
+        self.body: BodyScope | None = None
         self.in_thread: InThread | None = None
         self.task_pool: TaskPool | None = None
         self.resources: dict[Hashable, R] = {}

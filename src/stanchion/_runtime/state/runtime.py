@@ -100,10 +100,13 @@ class Runtime:
         self.set_outages((), None)
 
     def set_outages(
-        self, outages: Sequence[Any], screen: Callable[[Node, Home], bool] | None
+        self, outages: Sequence[Any], availability_check: Callable[[Node, Home], bool] | None
     ) -> None:
         with self.resolver.lock:
-            self.outages, self.resolver.screen = outages, screen if outages else None
+            self.outages, self.resolver.availability_check = (
+                outages,
+                availability_check if outages else None,
+            )
             self.forget()
         self.changes.announce()
 

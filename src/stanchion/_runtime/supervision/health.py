@@ -102,7 +102,7 @@ async def run_check(
         if instance is not None:
             limit = timeout if check.timeout is None else check.timeout
             if (finding := await _call(check.bind(instance), check.name, limit)) is not None:
-                return Failure(node.target, "run", finding, is_finding=True)
+                return Failure(node.target, "run", finding, is_synthetic=True)
     except Exception as error:
         return Failure(node.target, "run", error)
     return None

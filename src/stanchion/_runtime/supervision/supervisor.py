@@ -13,13 +13,20 @@ from ..._graph.model.node import Node
 from ...errors import Aborted
 from ...events import Failed, Restarting
 from ..backend.interface import Routine
-from ..ordering.draining import Grace, drain
+from ..ordering.draining import DrainLimit, drain
 from ..ordering.starting import Start
 from ..ordering.stopping import end_starts, stop_all
 from ..reporting.outcome import Failure, leaves
 from ..reporting.reporter import logger
-from ..resources.background import next_beat
-from ..resources.outage import CUT_OFF, Outage, Overtaken, Stage, restarting, screen
+from ..resources.background import next_call_time
+from ..resources.outage import (
+    CUT_OFF,
+    Outage,
+    RestartSuperseded,
+    Stage,
+    require_available,
+    restarting,
+)
 from ..resources.resource import Resource, back_off
 from ..resources.service_task import ServiceTask
 from ..state.attempts import Attempts
@@ -35,33 +42,33 @@ class Supervisor:
 
     Args:
         evict: Drops what these resources gave, and all that was built on it.
-        grace: Says how long scopes are waited for.
+        drain_limit: Says how long scopes are waited for.
     """
 
     def __init__(
         self,
         run_state: RunState[Resource],
         evict: Callable[[Iterable[Node]], None],
-        grace: Callable[[Shield], Grace],
+        drain_limit: Callable[[Shield], DrainLimit],
     ) -> None:
         assert run_state.loop is not None
         self._run_state = run_state
         self._loop = run_state.loop
         self._runtime = run_state.home.runtime
         self._evict = evict
-        self._grace = grace
+        self._drain_limit = drain_limit
         self._restarts: dict[Hashable, _Restart] = {}
         self._monitors: set[tuple[Hashable, str]] = set()
         self._round: tuple[ServiceTask, list[list[Health]]] | None = None
 
-    def takes_crash(self, failures: Sequence[Failure], resource: Resource) -> list[Failure] | None:
+    def handle_crash(self, failures: Sequence[Failure], resource: Resource) -> list[Failure] | None:
         """Returns None if a restart deals with it, and otherwise all that is to be raised."""
         own = self._restarts.get(resource.node.slot)
         if own is not None and own.undecided:
             return self._decide(own, failures, resource) if failures else None
         if self._run_state.home.closing or self._run_state.abort_reason is not None:
             return list(failures)
-        if self._takes_along(failures, resource):
+        if self._absorb_into_restart(failures, resource):
             return None
         if resource.recipe.settings.retry is None:
             return list(failures)
@@ -77,12 +84,12 @@ class Supervisor:
         self._set_outages()
         return None
 
-    def takes_failure(self, failure: Failure, resource: Resource) -> list[Failure] | None:
-        """As `takes_crash`, for a failed tear-down."""
+    def handle_stop_failure(self, failure: Failure, resource: Resource) -> list[Failure] | None:
+        """As `handle_crash`, for a failed tear-down."""
         own = self._restarts.get(resource.node.slot)
         if own is not None and own.undecided and not self._run_state.home.closing:
             return self._decide(own, [failure], resource)
-        if not self._run_state.home.closing and self._takes_along([failure], resource):
+        if not self._run_state.home.closing and self._absorb_into_restart([failure], resource):
             return None
         return [failure]
 
@@ -97,7 +104,7 @@ class Supervisor:
                     self._monitors.add((node.slot, check.name))
                     self._begin(partial(self._repeat_check, node, check), check.name)
 
-    async def examine(self, nodes: Iterable[Node]) -> None:
+    async def check_now(self, nodes: Iterable[Node]) -> None:
         """Run these singletons' checks at once. One that fails begins a restart."""
         import anyio
 
@@ -137,7 +144,7 @@ class Supervisor:
         loop = self._loop
         first = began = loop.now()
         while True:
-            await sleep_until(loop, next_beat(loop, first, check.every or 0, began))
+            await sleep_until(loop, next_call_time(loop, first, check.every or 0, began))
             began = loop.now()
             current = self._runtime.resolver.graph.bindings.get(node.keys[0])
             is_bound = current is not None and current.slot == node.slot  # It may be replaced.
@@ -166,7 +173,7 @@ class Supervisor:
         elif not any(outage.takes_down(resource) for outage in runtime.outages):
             self._run_state.home.crash([failure], resource)
 
-    def _takes_along(self, failures: Sequence[Failure], resource: Resource) -> bool:
+    def _absorb_into_restart(self, failures: Sequence[Failure], resource: Resource) -> bool:
         """Whether it is on its way down anyway. Its errors then count as part of that outage."""
         if any(f.stray or not isinstance(f.error, Exception) for f in failures):
             return False
@@ -223,27 +230,28 @@ class Supervisor:
 
     async def _take_down(self, restart: _Restart, shield: Shield) -> None:
         run_state = self._run_state
-        grace = self._grace(shield)
+        drain_limit = self._drain_limit(shield)
         self._keep(
-            restart, await drain(run_state.home, restart.scopes_in_use, CUT_OFF, shield, grace)
+            restart,
+            await drain(run_state.home, restart.scopes_in_use, CUT_OFF, shield, drain_limit),
         )
         if run_state.home.closing:
             return
         restart.stage = Stage.STOPPING
 
-        def doomed() -> list[Resource]:
+        def affected() -> list[Resource]:
             return [r for r in [*run_state.resources.values()] if restart.takes_down(r)]
 
-        await end_starts(doomed(), shield)
-        running = [resource for resource in doomed() if resource.up]
+        await end_starts(affected(), shield)
+        running = [resource for resource in affected() if resource.up]
         restart.note_stopped(resource.node for resource in running)
         await stop_all(running, self._runtime.when_ready, restart.outcome(), shield)
-        self._evict(restart.to_revive.values())
+        self._evict(restart.to_start_again.values())
 
     async def _bring_up(self, restart: _Restart) -> bool:
         """Returns whether all is up, but for what another restart will see to."""
         others = [other for other in self._restarts.values() if other is not restart]
-        down = [n for n in restart.to_revive.values() if self._runtime.has_yet_to_start(n)]
+        down = [n for n in restart.to_start_again.values() if self._runtime.has_yet_to_start(n)]
         nodes = [node for node in down if not any(other.touches(node) for other in others)]
         if not nodes:
             for other in others:
@@ -253,7 +261,7 @@ class Supervisor:
         try:
             nodes.sort(key=lambda node: node.level)
             await Start(nodes, self._run_state.home, None, failures).run()
-        except Overtaken:
+        except RestartSuperseded:
             await sleep_until(self._loop, self._loop.now())  # Others go first.
         finally:
             if failures and not self._run_state.home.closing:
@@ -281,7 +289,7 @@ class Supervisor:
         logger.info("%s has been restarted", restart.node.name)
 
     def _set_outages(self) -> None:
-        self._runtime.set_outages(tuple(self._restarts.values()), screen)
+        self._runtime.set_outages(tuple(self._restarts.values()), require_available)
 
 
 class _Restart(Outage):

@@ -19,14 +19,14 @@ _IDLE = "stanchion idle"
 _CAN_REUSE = hasattr(sys, "getrefcount")
 
 
-class Member(Protocol):
+class PoolMember(Protocol):
     """What has a task in the crew."""
 
     def loop_is_ending(self) -> None:
         """It must see to it that its task ends too."""
 
 
-class Assignment(Member, Protocol):
+class Assignment(PoolMember, Protocol):
     """What a `PooledTask` is lent for."""
 
     async def run(self, pooled_task: PooledTask) -> bool:
@@ -48,17 +48,16 @@ class TaskPool:
     Attributes:
         shared: It serves a container and all of its scopes, and so keeps tasks for further use.
         token: The event loop that it runs on.
-        dismissed: It keeps no idle tasks, and ends when the last has.
+        winding_down: It keeps no idle tasks, and ends when the last has.
         ended: It starts no more tasks.
         disturbed: Somebody has cancelled all the tasks of the loop.
     """
 
     __slots__ = (
-        "_dismiss_soon",
         "_gone",
         "_members",
         "_queued",
-        "dismissed",
+        "_wind_down_soon",
         "disturbed",
         "ended",
         "idle",
@@ -66,6 +65,7 @@ class TaskPool:
         "shared",
         "token",
         "watchdog",
+        "winding_down",
     )
 
     def __init__(self, loop: Loop, *, shared: bool) -> None:
@@ -75,16 +75,16 @@ class TaskPool:
         self.watchdog = Watchdog(loop)
         self.idle: list[PooledTask] = []
         self.ended = self.disturbed = False
-        self.dismissed = False
+        self.winding_down = False
         self._queued: list[Child] = []
-        self._members: dict[Member, None] = {}
+        self._members: dict[PoolMember, None] = {}
         self._gone = loop.signal()
-        self._dismiss_soon = loop.threadsafe(self._dismiss)
+        self._wind_down_soon = loop.threadsafe(self._wind_down)
         loop.spawn_supervisor(self._supervise, self._on_cancel, self._gone.set)
 
     def serves(self, task: object) -> bool:
         """Whether it is open for work, and the task is known to be of its event loop."""
-        return not self.dismissed and self.loop.token_of(task) is self.token
+        return not self.winding_down and self.loop.token_of(task) is self.token
 
     def assign(
         self, assignment: Assignment, name: str, context: Context, reuse: bool
@@ -107,24 +107,24 @@ class TaskPool:
         return pooled_task
 
     def spawn(
-        self, member: Member, coroutine: Coroutine[Any, Any, None], name: str, context: Context
+        self, member: PoolMember, coroutine: Coroutine[Any, Any, None], name: str, context: Context
     ) -> None:
         """Start a member's task, whose last act must be to `leave`."""
         self._members[member] = None
         self._queued.append((coroutine, name, context))
         self.watchdog.wake()
 
-    def leave(self, member: Member) -> None:
+    def leave(self, member: PoolMember) -> None:
         del self._members[member]
-        if self.dismissed and not self._members:
+        if self.winding_down and not self._members:
             self.watchdog.wake()
 
     async def close(self, shield: Shield) -> None:
         """Wait until its tasks have ended, if they are on the caller's event loop."""
         if shield.loop is not self.loop or self.token is not self.loop.token():
-            self._dismiss_soon()
+            self._wind_down_soon()
             return
-        self._dismiss()
+        self._wind_down()
         while not self._gone.is_set():
             with shield:
                 await self._gone.wait()
@@ -136,11 +136,11 @@ class TaskPool:
         with suppress(Exception):
             async with anyio.create_task_group() as group:
                 with self.loop.cancel_scope(shield=True):
-                    while self._members or not self.dismissed:
+                    while self._members or not self.winding_down:
                         if self._queued:
                             await self.loop.start_children(group, self._take_queued())
-                        elif await self.watchdog.take_a_turn() and self._all_are_idle():
-                            self._dismiss()  # No step has begun for a while.
+                        elif await self.watchdog.wait_and_check() and self._all_are_idle():
+                            self._wind_down()  # No step has begun for a while.
                     self.ended = True
 
     def _all_are_idle(self) -> bool:
@@ -150,16 +150,16 @@ class TaskPool:
         queued, self._queued = self._queued, []
         return queued
 
-    def _dismiss(self) -> None:
+    def _wind_down(self) -> None:
         """End as soon as no task has work."""
-        self.dismissed = True
+        self.winding_down = True
         self.watchdog.wake()
         for pooled_task in self.idle:
             pooled_task.wakeup.wake()
 
     def _on_cancel(self, loop_is_ending: bool) -> None:
         self.disturbed = True
-        self._dismiss()
+        self._wind_down()
         for member in [*self._members] if loop_is_ending else ():
             member.loop_is_ending()
 
@@ -216,7 +216,7 @@ class PooledTask:
         loop = self.task_pool.loop
         self._begin()
         try:
-            loop.watch_for_claims(self._spoil)
+            loop.watch_done_callbacks(self._mark_unfit)
             self.coroutine = assignments = self._take_assignments()
             await loop.run_adopted(assignments, self)
         finally:
@@ -240,11 +240,12 @@ class PooledTask:
             if not await assignment.run(self) or self._disturbed:
                 return
             # Whatever has taken hold of the task could reach into the next errand.
-            if cancel_handle.reference_counts() != reference_counts and not await self._comes_free(
-                reference_counts
+            if (
+                cancel_handle.reference_counts() != reference_counts
+                and not await self._references_return_to(reference_counts)
             ):
                 return
-            if task_pool.dismissed or len(task_pool.idle) >= _MOST_IDLE:
+            if task_pool.winding_down or len(task_pool.idle) >= _MOST_IDLE:
                 return
             self.assignment, self.context = None, blank
             loop.adopt(self.task, _IDLE, blank)
@@ -257,7 +258,7 @@ class PooledTask:
                 pass
         task_pool.idle.remove(self)
 
-    async def _comes_free(self, reference_counts: object) -> bool:
+    async def _references_return_to(self, reference_counts: object) -> bool:
         """What woke the task last, such as the end of a sleep, holds it until its next step."""
         from anyio.lowlevel import cancel_shielded_checkpoint
 
@@ -268,17 +269,17 @@ class PooledTask:
         assignment, leak, self.assignment, self.task = self.assignment, None, None, None
         try:
             self.cancel_handle.__exit__(None, None, None)
-        except Exception as complaint:  # A scope refuses to close around one that is open.
+        except Exception as refusal:  # A scope refuses to close around one that is open.
             self.cancel_handle.inner.cancel()
-            leak = complaint
+            leak = refusal
         self.task_pool.leave(self)
         if assignment is not None:
             assignment.finish(leak)
 
-    def _spoil(self) -> None:
+    def _mark_unfit(self) -> None:
         self._disturbed = True
 
     def _cancelled(self) -> None:
-        self._spoil()
+        self._mark_unfit()
         if self.assignment is not None:
             self.assignment.cancelled()

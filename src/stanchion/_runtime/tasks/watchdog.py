@@ -16,11 +16,11 @@ _WARNINGS = (SLOW_AFTER, 30.0, 90.0, 270.0)
 _SLACK = 0.25
 
 
-class Step(Protocol):
+class WatchedStep(Protocol):
     def overdue(self) -> None:
         """Called when its limit has passed, and perhaps again later."""
 
-    def whereabouts(self) -> tuple[str, str]:
+    def describe_wait(self) -> tuple[str, str]:
         """``"starting"`` or ``"stopping"``, and who waits where."""
 
 
@@ -39,9 +39,9 @@ class Watchdog:
         self._due = math.inf
         self._warned_until = -math.inf
         self._woken = loop.signal()
-        self.steps: dict[Step, tuple[float, float | None]] = {}
+        self.steps: dict[WatchedStep, tuple[float, float | None]] = {}
 
-    def watch(self, step: Step, limit: float | None = None) -> None:
+    def watch(self, step: WatchedStep, limit: float | None = None) -> None:
         now = self._now()
         self.steps[step] = now, limit
         due = now + (SLOW_AFTER if limit is None or limit > SLOW_AFTER else limit)
@@ -52,7 +52,7 @@ class Watchdog:
     def wake(self) -> None:
         self._woken.set()
 
-    async def take_a_turn(self) -> bool:
+    async def wait_and_check(self) -> bool:
         """Sleep until something may be due, or until `wake`. Returns whether it was the former."""
         await self._loop.wait(self._woken, self._due)
         self._woken = self._loop.signal()
@@ -76,7 +76,7 @@ class Watchdog:
         slow: dict[tuple[str, float], str] = {}
         for step, (began, _) in self.steps.items():
             if passed := [after for after in _WARNINGS if since < began + after <= until]:
-                verb, where = step.whereabouts()
+                verb, where = step.describe_wait()
                 slow[verb, passed[-1]] = f"{slow.get((verb, passed[-1]), '')}\n  {where}"
             due = min([due, *(began + after for after in _WARNINGS if began + after > until)])
         for (verb, seconds), lines in slow.items():

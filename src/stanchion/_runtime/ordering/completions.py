@@ -12,7 +12,7 @@ from ..tasks.waiting import Shield
 T = TypeVar("T")
 
 
-class Inbox(Generic[T]):
+class CompletionQueue(Generic[T]):
     """Where resources report that they are up, have failed to start, or are gone.
 
     Args:

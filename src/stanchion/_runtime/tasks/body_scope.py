@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from ..backend.interface import Loop
 
 
-class Body:
+class BodyScope:
     """The code inside an ``async with``.
 
     Attributes:
@@ -21,7 +21,7 @@ class Body:
     def __init__(self, loop: Loop, task: Any) -> None:
         self._loop = loop
         self._task = task
-        self._cancellable = not Body.of_fixture
+        self._cancellable = not BodyScope.of_fixture
         self._scope = loop.cancel_scope().__enter__()
 
     def cancel(self) -> bool:
