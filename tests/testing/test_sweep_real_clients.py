@@ -1,6 +1,5 @@
 """Sound graphs of real clients have no findings of their own, and a leak in each is found."""
 
-import asyncio
 import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
@@ -27,20 +26,11 @@ def anyio_backend():
     return "asyncio"
 
 
-@pytest.fixture
-async def unwatched_futures():
-    """A cancelled asyncpg.connect() leaves an error in a future, which would fail the test."""
-    loop = asyncio.get_running_loop()
-    handler = loop.get_exception_handler()
-    loop.set_exception_handler(lambda loop, context: None)
-    yield
-    loop.set_exception_handler(handler)
-
-
 async def findings(library, *components, **options):
     """All but those inside the library, which depend on its version and on timing."""
     names = ["the scenario", *(component.__name__ for component in components)]
-    keys = [f"{name}:{kind}:{library}" for name in names for kind in ("file-descriptor", "task")]
+    kinds = "file-descriptor", "task", "unhandled-error"
+    keys = [f"{name}:{kind}:{library}" for name in names for kind in kinds]
     excuses = dict.fromkeys(keys, "it is not safe to cancel while it connects")
     report = await sweep_of(*components, excuses=excuses, **options)
     assert not report.skipped
@@ -48,7 +38,7 @@ async def findings(library, *components, **options):
 
 
 @pytest.mark.filterwarnings("ignore:The garbage collector is trying to clean up")
-async def test_sqlalchemy(postgres_url, unwatched_futures, caplog):
+async def test_sqlalchemy(postgres_url, caplog):
     caplog.set_level(logging.CRITICAL, "sqlalchemy")
 
     @factory
@@ -85,7 +75,7 @@ async def test_sqlalchemy(postgres_url, unwatched_futures, caplog):
     assert leaks == [("file-descriptor", "keeper", "kept")]
 
 
-async def test_asyncpg(postgres_url, unwatched_futures):
+async def test_asyncpg(postgres_url):
     @factory
     async def pool() -> AsyncIterator[asyncpg.Pool]:
         async with asyncpg.create_pool(postgres_url, min_size=1, max_size=2) as pool:
@@ -107,6 +97,17 @@ async def test_asyncpg(postgres_url, unwatched_futures):
 
     assert await findings("asyncpg", pool, transaction, scenario=sound) == []
     assert await findings("asyncpg", pool, scenario=keeper) == [("hang", "the scenario", "kept")]
+
+
+async def test_the_error_that_a_cancelled_asyncpg_leaves_in_a_future_is_blamed_on_it(postgres_url):
+    @factory
+    async def pool() -> AsyncIterator[asyncpg.Pool]:
+        async with asyncpg.create_pool(postgres_url, min_size=1, max_size=10) as pool:
+            yield pool
+
+    report = await sweep_of(pool)
+    excuses = {finding.excuse for finding in report.findings if finding.kind == "unhandled-error"}
+    assert excuses == {"pool:unhandled-error:asyncpg"}
 
 
 async def test_redis(redis_url):

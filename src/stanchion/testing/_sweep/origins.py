@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import asyncio
+import inspect
+import sys
+import threading
 from collections import Counter
 from collections.abc import Callable
 from traceback import walk_stack
@@ -9,7 +13,7 @@ from types import FrameType
 from typing import Any, NamedTuple
 
 from ..._graph.model.node import Node
-from .census import Census, kind_of
+from .census import Census, Descriptor, kind_of
 from .sites import Site, UserCode
 from .step import Step, current_step
 
@@ -42,13 +46,34 @@ class Origins:
         self._origins: dict[Any, Origin | None] = dict.fromkeys(census.take())
         self._looks: Counter[object] = Counter()
         self._step: Step | None = None
+        self._latest_step: Step | None = None
+        # These go by id, since a reference would keep an object from reporting its lost error.
+        self._owners: dict[int, Origin | None] = {}
+        self._outsiders = {
+            id(thing) for thing in self._origins if not isinstance(thing, Descriptor)
+        }
 
     def of(self, thing: Any) -> Origin | None:
         """None if the run did not make it."""
         return self._origins.get(thing)
 
+    def of_error(self, owner_id: int | None) -> Origin | None:
+        """Return the origin of an unhandled error that is being reported now, if it is known."""
+        if owner_id is None:
+            return self._origin_anywhere(self._latest_step, sys._getframe())
+        return self._owners.get(owner_id)
+
+    def is_outsider(self, owner_id: int | None) -> bool:
+        """Whether the id is that of a task or thread which the test started, and not the run."""
+        return owner_id in self._outsiders
+
     def __call__(self, frame: FrameType, event: str, argument: object) -> None:
         step = current_step.get()
+        self._latest_step = step or self._latest_step
+        owner = _possible_error_owner(frame, event, argument)
+        # The loop closes a dropped generator outside any step, and that must not erase its origin.
+        if owner is not None and (step is not None or owner is not frame):
+            self._note_owner(owner, step, self._origin_anywhere(step, frame))
         if step is not self._step:
             earlier, self._step = self._step, step
             self._look(earlier, None)
@@ -70,6 +95,21 @@ class Origins:
                 # Worker threads and the loop's own callbacks act for whoever is waiting.
                 maker = self._awaiting_thread() or step
             self._origins[thing] = self._origin(maker, frame)
+            if not isinstance(thing, Descriptor):
+                self._note_owner(thing, maker, self._origins[thing])
+
+    def _note_owner(self, owner: object, step: Step | None, origin: Origin | None) -> None:
+        self._owners[id(owner)] = origin
+        if step is None and isinstance(owner, asyncio.Task | threading.Thread):
+            self._outsiders.add(id(owner))
+        else:
+            self._outsiders.discard(id(owner))  # An outsider that has ended may have had this id.
+
+    def _origin_anywhere(self, step: Step | None, frame: FrameType) -> Origin | None:
+        """Use the line on the stack while the step itself runs, and else the step's own line."""
+        return self._origin(
+            step, frame if Step.executing is step or self._code.has(frame) else None
+        )
 
     def _is_foreign(self, step: Step | None) -> bool:
         return step is not None and step.code is not self._code
@@ -83,3 +123,22 @@ class Origins:
             node = self._code.component_in(lines) or node
         site = next(reversed(self._code.sites(lines)), None)
         return Origin(node, site, step) if node or site else None
+
+
+def _possible_error_owner(frame: FrameType, event: str, argument: object) -> object:
+    """Return the object that this profile event shows may later report an unhandled error.
+
+    That is a future that is being given an exception, a thread that is being started, the frame
+    of an async generator, or a new object that has a ``__del__`` method. A census misses these,
+    or may come too late for them.
+    """
+    if event == "call" and frame.f_code.co_flags & inspect.CO_ASYNC_GENERATOR:
+        return frame
+    if event == "c_call" and getattr(argument, "__name__", None) == "set_exception":
+        return getattr(argument, "__self__", None)
+    if event == "call" and frame.f_code is threading.Thread.start.__code__:
+        return frame.f_locals["self"]
+    if event == "call" and frame.f_code.co_name == "__init__":
+        instance = frame.f_locals.get("self")
+        return instance if hasattr(type(instance), "__del__") else None
+    return None

@@ -9,7 +9,13 @@ from ..._text import count, printable
 from ...errors import StanchionError
 
 FindingKind = Literal[
-    "file-descriptor", "thread", "task", "swallowed-cancellation", "dispose-failed", "hang"
+    "file-descriptor",
+    "thread",
+    "task",
+    "swallowed-cancellation",
+    "dispose-failed",
+    "hang",
+    "unhandled-error",
 ]
 Identity = tuple[str, str, str, int, str | None]
 

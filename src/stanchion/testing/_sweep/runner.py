@@ -29,6 +29,7 @@ from .census import (
     kind_of,
     watching_finalizers,
 )
+from .error_blame import ErrorBlame
 from .faults import SCENARIO, Fault, Survey
 from .holders import is_within_reach
 from .origins import Origin, Origins
@@ -49,6 +50,7 @@ class Result:
         culprits: Those that may have borrowed something, by label.
         leftovers: What it left behind. Unless it was traced, some may be innocent.
         obstacle: A finding, to be completed, at the line where a start failed by itself.
+        guesses: Findings for the unhandled errors whose origin was not traced.
     """
 
     fault: Fault
@@ -59,6 +61,7 @@ class Result:
     findings: list[Finding]
     leftovers: set[Any]
     obstacle: Finding | None
+    guesses: list[Finding]
 
     @cached_property
     def identities(self) -> set[Identity]:
@@ -71,6 +74,7 @@ class Runner:
     def __init__(self, make: MakeContainer, scenario: Scenario, timeout: float) -> None:
         self.census = Census()
         self.watchdog = Watchdog(timeout)
+        self.errors = ErrorBlame(make)
         self._make = make
         self._scenario = scenario
         self._timeout = timeout
@@ -80,7 +84,7 @@ class Runner:
     async def run(self, fault: Fault) -> Result:
         """A leak counts if it happens twice: what is set up on first use and kept is none."""
         first = await self._run(fault, traced=False)
-        if not first.leftovers:
+        if not first.leftovers and not first.guesses:
             return first
         collect_garbage()
         second = await self._run(fault, traced=True)
@@ -90,13 +94,15 @@ class Runner:
                 message = f"{describe_leak(thing)}, and could not start again"
                 second.findings += [replace(second.obstacle, kind=kind_of(thing), message=message)]
         first.findings += second.findings
+        first.guesses += second.guesses
         first.survey.loans |= second.survey.loans
         first.survey.users |= second.survey.users
         first.culprits |= second.culprits
         await _cancel_tasks(second.leftovers, first.leftovers)
         first.leftovers.clear()
         second.leftovers.clear()
-        collect_garbage()
+        await _finalize_garbage()
+        first.guesses += self.errors.take_findings().guessed
         return first
 
     async def _run(self, fault: Fault, *, traced: bool) -> Result:
@@ -115,6 +121,7 @@ class Runner:
         listeners: list[Listener] = [origins] if origins else []
         if fault.label == SCENARIO and self._scenario is not open_every_scope:
             listeners.append(trial.awaits)
+        self.errors.begin_run(trial, origins)
         with watching_finalizers(on_collected):
             with profiling(listeners):
                 ended = await self.watchdog.see_through(trial)
@@ -124,12 +131,15 @@ class Runner:
                 self._usual = trial.survey
                 _require_success(trial, self.watchdog.late)
             obstacle = _obstacle(trial)
+            self.errors.note_interruptions()
             leftovers: set[Any] = set()
             if ended and origins is None:
                 leftovers = await self._settle(before, 2 * TICK, bool) | collected.keys()
             elif ended and origins is not None:
                 leftovers = await self._blame(trial, before, origins, collected)
             trial.let_go()
+        await _finalize_garbage()
+        traced_errors, guesses = self.errors.take_findings()
         resources = [label for node, label in trial.labels.items() if node.resource]
         culprits = _possible_borrowers(trial)
         return Result(
@@ -138,9 +148,10 @@ class Runner:
             resources,
             culprits,
             trial.struck,
-            trial.findings,
+            trial.findings + traced_errors,
             leftovers,
             obstacle,
+            guesses,
         )
 
     async def _blame(
@@ -238,6 +249,14 @@ def collect_garbage() -> None:
     """Close what earlier runs dropped, so that it neither holds a port nor warns later."""
     with watching_finalizers(lambda descriptor: None):
         gc.collect()
+
+
+async def _finalize_garbage() -> None:
+    """Make what a run dropped report its errors now, while they can be blamed on that run."""
+    collect_garbage()
+    # The event loop closes a dropped async generator in a task, which takes a few turns to run.
+    for _ in range(4):
+        await anyio.lowlevel.checkpoint()
 
 
 async def _cancel_tasks(leaked: set[Any], suspected: set[Any]) -> None:

@@ -70,7 +70,11 @@ async def sweep(
     runner = Runner(make_container, scenario or open_every_scope, timeout)
     watchdog = runner.watchdog
     async with _alone():
-        with _quietly(), interrupting(watchdog.is_blocked, watchdog.interrupt):
+        with (
+            _quietly(),
+            interrupting(watchdog.is_blocked, watchdog.interrupt),
+            runner.errors.collecting(),
+        ):
             await runner.census.meet_executor()
             gc.freeze()  # A collection then looks only at what the runs have made.
             try:
@@ -130,6 +134,7 @@ async def _run_all(
     controls = [await runner.run(f) for f in control_runs(results.values()) if f not in results]
     evidence = [*results.values(), *controls]
     findings = [each for found in _collapse(results) for each in blame_borrowers(found, evidence)]
+    findings += runner.errors.unexplained([guess for run in evidence for guess in run.guesses])
     return SweepReport(list({identity(f): f for f in findings}.values()), len(results), skipped)
 
 

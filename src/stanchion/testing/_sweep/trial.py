@@ -363,7 +363,7 @@ class Trial:
             self._on_retry(event)
         if not isinstance(event, Failed) or event.error is None:
             return
-        error = next((leaf for leaf in leaves(event.error) if not _is_ours(leaf)), None)
+        error = next((leaf for leaf in leaves(event.error) if not is_injected(leaf)), None)
         if error is None:
             return
         if event.phase in ("construct", "initialize"):
@@ -409,7 +409,7 @@ def _frame_of(handle: object) -> object:
     return getattr(generator, "ag_frame", None) or getattr(generator, "gi_frame", None)
 
 
-def _is_ours(error: BaseException) -> bool:
+def is_injected(error: BaseException) -> bool:
     ours = InjectedFault | Aborted
     return isinstance(error, ours) or isinstance(error.__cause__, ours)
 
