@@ -41,9 +41,32 @@ nav:
       - recipes/background.md
   - Reference:
       - guarantees.md
-      - api.md
       - cli.md
       - errors.md
+  - API:
+      - api/index.md
+      - api/stanchion.md
+      - api/errors.md
+      - api/events.md
+      - api/worker.md
+      - api/testing.md
+      - api/architecture.md
+      - Integrations:
+          - aiohttp: api/aiohttp.md
+          - asgi: api/asgi.md
+          - blocking: api/blocking.md
+          - celery: api/celery.md
+          - click: api/click.md
+          - django: api/django.md
+          - fastapi: api/fastapi.md
+          - faststream: api/faststream.md
+          - flask: api/flask.md
+          - grpc: api/grpc.md
+          - litestar: api/litestar.md
+          - otel: api/otel.md
+          - starlette: api/starlette.md
+          - taskiq: api/taskiq.md
+          - typer: api/typer.md
   - About:
       - design.md
       - performance.md
@@ -74,7 +97,7 @@ plugins:
         python:
           paths: [src]
           options:
-            heading_level: 3
+            heading_level: 2
             inherited_members: true
             filters: ["!^_", "^__getitem__$"]
             merge_init_into_class: true

@@ -5,6 +5,7 @@ and files named ``test_*.py`` are run by pytest. A page that names ``DATABASE_UR
 finds an empty PostgreSQL or Redis database in that variable.
 """
 
+import pkgutil
 import re
 import subprocess
 import sys
@@ -14,8 +15,10 @@ from pathlib import Path
 import pytest
 
 import stanchion
+import stanchion.integrations
 
 ROOT = Path(__file__).parent.parent
+API = ROOT / "docs" / "api"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r'^( *)```(\w+)(?: title="([^"]+)")?\n(.*?)^\1```$', re.MULTILINE | re.DOTALL)
 SERVERS = {"DATABASE_URL": "postgres_url", "REDIS_URL": "redis_url"}
@@ -72,6 +75,19 @@ def test_relative_links_lead_somewhere(page):
 
 
 def test_the_api_reference_lists_every_export():
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    listed = re.findall(r"^ +(?:-|heading:) (\w+)", page, re.MULTILINE)
+    pages = "".join((API / name).read_text("utf-8") for name in ("stanchion.md", "errors.md"))
+    listed = re.findall(r"^ +(?:-|heading:) (\w+)", pages, re.MULTILINE)
     assert sorted(listed) == stanchion.__all__
+
+
+def test_the_api_reference_has_a_page_for_every_public_module():
+    modules = {"stanchion"}
+    for package in stanchion, stanchion.integrations:
+        found = pkgutil.iter_modules(package.__path__, f"{package.__name__}.")
+        modules |= {module.name for module in found if "._" not in module.name}
+    modules -= {"stanchion.cli", "stanchion.integrations"}  # cli.md describes the command.
+    index = (API / "index.md").read_text("utf-8")
+    for module in sorted(modules):
+        name = f"{module.rpartition('.')[2]}.md"
+        assert f"::: {module}\n" in (API / name).read_text("utf-8")
+        assert f"]({name})" in index
