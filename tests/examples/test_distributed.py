@@ -7,7 +7,7 @@ import psycopg
 import pytest
 from redis import Redis
 
-from tests.integrations.sync.processes import ROOT, posix_only, python
+from tests.integrations.blocking.processes import ROOT, posix_only, python
 from tests.servers import eventually
 
 pytestmark = [posix_only, pytest.mark.slow]

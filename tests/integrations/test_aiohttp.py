@@ -10,7 +10,7 @@ from aiohttp.test_utils import TestClient as Client
 from aiohttp.test_utils import TestServer as Server
 
 from stanchion import Container, ServiceNotFoundError
-from stanchion.integrations._setups import recording_setups
+from stanchion.integrations._work.setups import recording_setups
 from stanchion.integrations.aiohttp import Inject, inject, setup
 from tests.integrations.ledger import Database, Transaction, Unbound, make_container
 

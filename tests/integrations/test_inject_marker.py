@@ -19,7 +19,7 @@ from stanchion import (
     Supplied,
 )
 from stanchion.integrations import Inject
-from stanchion.integrations._inject import Injections, hide_parameters, lone_exception
+from stanchion.integrations._handlers.function import Injections, hide_parameters, lone_exception
 
 if TYPE_CHECKING:
     from decimal import Decimal

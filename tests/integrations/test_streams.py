@@ -18,7 +18,7 @@ from stanchion import (
     lifecycle,
     service,
 )
-from stanchion.integrations._handling import AsyncHandling
+from stanchion.integrations._work.on_loop import LoopWork
 from tests.servers import PATIENCE
 
 T = TypeVar("T")
@@ -72,7 +72,7 @@ async def test_only_a_running_resource_makes_a_stream_end():
     ):
 
         async def spared(task_status):
-            async with AsyncHandling(container) as stream:
+            async with LoopWork(container) as stream:
                 stream.scope.resolve(Reader)
                 stream.begin_stream()
                 with stream.cutoff.block():
@@ -81,7 +81,7 @@ async def test_only_a_running_resource_makes_a_stream_end():
 
         await group.start(spared)
         with pytest.raises(Aborted, match="The stream was ended"), anyio.fail_after(PATIENCE):
-            async with AsyncHandling(container) as stream:
+            async with LoopWork(container) as stream:
                 await stream.scope.aresolve(Subscription)
                 stream.begin_stream()
                 with stream.cutoff.block():
@@ -93,7 +93,7 @@ async def test_only_a_running_resource_makes_a_stream_end():
 
 async def test_the_watch_ends_with_the_last_stream():
     before = len(anyio.get_running_tasks())
-    async with AsyncHandling(Container()) as stream:
+    async with LoopWork(Container()) as stream:
         stream.begin_stream()
     await anyio.wait_all_tasks_blocked()
     assert len(anyio.get_running_tasks()) == before
@@ -119,7 +119,7 @@ async def test_the_scope_closes_whatever_an_unfinished_generator_raises_as_it_is
 
     async with Container(components=[connection], stop_timeout=0) as container:
         with pytest.raises(Leaving):
-            async with AsyncHandling(container) as stream:
+            async with LoopWork(container) as stream:
                 await stream.scope.aresolve(int)
                 await stream.in_thread(lambda: None)
                 await anext(stream.thread.iterate(rows()))

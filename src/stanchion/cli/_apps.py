@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Sequence
 
-from ..integrations._setups import Setup
+from ..integrations._work.setups import Setup
 from ._output import WrongCall
 
 # Their apps can be called without arguments, which would run them.

@@ -20,7 +20,7 @@ from stanchion import (
 
 from .._container.scanning import Scanner
 from .._declare.marks import Declaration, marks_of
-from ..integrations._setups import Setup, recording_setups
+from ..integrations._work.setups import Setup, recording_setups
 from ._apps import setup_of
 from ._encodings import noting_imports
 from ._importing import find_attribute, import_module, running_target

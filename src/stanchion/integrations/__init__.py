@@ -3,6 +3,6 @@
 Import the module of the framework in use. Nothing here imports a framework.
 """
 
-from ._inject import Inject
+from ._handlers.function import Inject
 
 __all__ = ["Inject"]

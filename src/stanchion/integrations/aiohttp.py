@@ -11,13 +11,13 @@ from aiohttp import AsyncIterablePayload, hdrs, web
 from aiohttp.typedefs import Handler as Next
 
 from .. import Aborted, Container
-from ._decorator import async_wrapper, handler_behind
-from ._handling import AsyncHandling
-from ._inject import Handler, Inject
-from ._keeper import ContainerRunner
-from ._setups import record_setup
-from ._streaming import abandoned
-from ._unfilled import check_or_refuse
+from ._handlers.checks import check_or_refuse
+from ._handlers.function import Inject, InjectedFunction
+from ._handlers.wrapper import async_wrapper, injected_function_of
+from ._http.streaming import abandoned
+from ._work.on_loop import LoopWork
+from ._work.runner import ContainerRunner
+from ._work.setups import record_setup
 
 __all__ = ["Inject", "inject", "setup"]
 
@@ -37,7 +37,7 @@ def setup(app: web.Application, container: Container) -> None:
     if _HOST not in app:
         app[_HOST] = _Host(app)
     host = app[_HOST]
-    host.keeper = ContainerRunner(container)
+    host.runner = ContainerRunner(container)
     record_setup(app, container, host.check)
 
 
@@ -47,60 +47,60 @@ def inject(function: Callable[..., T]) -> Callable[..., T]:
     During a request they come from its scope. Otherwise the call has a scope of its own, and its
     first argument must be the app or a request.
     """
-    return async_wrapper(Handler(function), _Finder())
+    return async_wrapper(InjectedFunction(function), _Finder())
 
 
 class _Finder:
     advice = "Call setup(app, container), or outside a request pass the arguments by keyword."
 
-    def current(self, args: tuple[Any, ...]) -> AsyncHandling | None:
+    def current(self, args: tuple[Any, ...]) -> LoopWork | None:
         exchange = _current.get()
         return None if exchange is None or exchange.ended else exchange
 
-    def apart(self, handler: Handler, args: tuple[Any, ...]) -> AsyncHandling | None:
+    def apart(self, handler: InjectedFunction, args: tuple[Any, ...]) -> LoopWork | None:
         first = args[0] if args else None
         if isinstance(first, web.Request) and (host := first.config_dict.get(_HOST)):
-            return AsyncHandling(host.keeper.container, _values(first))
+            return LoopWork(host.runner.container, _values(first))
         if isinstance(first, web.Application) and _HOST in first:
-            return AsyncHandling(first[_HOST].keeper.container)
+            return LoopWork(first[_HOST].runner.container)
         return None
 
 
 class _Host:
-    keeper: ContainerRunner
+    runner: ContainerRunner
 
     def __init__(self, app: web.Application) -> None:
         self._app = app
-        self._read = lru_cache(maxsize=None)(Handler)
+        self._read = lru_cache(maxsize=None)(InjectedFunction)
         self._place_middlewares()
         app.cleanup_ctx.insert(0, self._run)
         app.on_response_prepare.append(_on_prepare)
 
     def check(self) -> None:
-        app, container = self._app, self.keeper.container
+        app, container = self._app, self.runner.container
         if not app.middlewares.frozen:  # Only a sub-application's are, until it has started.
             self._place_middlewares()
         for function in _functions_of(app, fills_handlers=app.middlewares[-1] == self._fill):
             check_or_refuse(function, container)
         for function in _handlers_of(app):
-            (handler_behind(function) or self._read(function)).check(container)
+            (injected_function_of(function) or self._read(function)).check(container)
 
     def _place_middlewares(self) -> None:
         """The scope opens as late as it can, so that error middlewares see a failed commit."""
         others = [m for m in self._app.middlewares if m not in (self._scope, self._fill)]
-        first = next((i for i, m in enumerate(others) if handler_behind(m)), len(others))
+        first = next((i for i, m in enumerate(others) if injected_function_of(m)), len(others))
         self._app.middlewares[:] = [*others[:first], self._scope, *others[first:], self._fill]
 
     async def _run(self, app: web.Application) -> AsyncIterator[None]:
         async def stop(app: web.Application) -> None:
-            await self.keeper.stop()
+            await self.runner.stop()
 
         # Only a sub-application is frozen by now, or one that has run before.
         stops_last = not app.on_cleanup.frozen
         if stops_last:
             app.on_cleanup.append(stop)
         self.check()
-        await self.keeper.start()
+        await self.runner.start()
         yield
         if not (stops_last and app.on_cleanup.frozen):  # After a failed start, no hook is called.
             await stop(app)
@@ -108,11 +108,11 @@ class _Host:
     @web.middleware
     async def _scope(self, request: web.Request, handler: Next) -> web.StreamResponse:
         outer = _current.get()
-        if outer is not None and outer.serves(request, self.keeper.container):
+        if outer is not None and outer.serves(request, self.runner.container):
             return await handler(request)
-        if not await self.keeper.admit():
+        if not await self.runner.admit():
             raise web.HTTPServiceUnavailable
-        exchange = _Exchange(self.keeper.container, request)
+        exchange = _Exchange(self.runner.container, request)
         token = _current.set(exchange)
         try:
             return await exchange.answer(handler)
@@ -143,7 +143,7 @@ class _Host:
 _HOST = web.AppKey("stanchion", _Host)
 
 
-class _Exchange(AsyncHandling):
+class _Exchange(LoopWork):
     """One request. What would complete its response waits until the scope has closed."""
 
     def __init__(self, container: Container, request: web.Request) -> None:

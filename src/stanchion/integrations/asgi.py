@@ -8,12 +8,12 @@ from collections.abc import Awaitable, Callable, Iterable, Mapping, MutableMappi
 from typing import Any, NewType
 
 from .. import Container
-from ._asgi.exchange import WorkFinder
 from ._asgi.handlers import Function, decorate
 from ._asgi.middleware import Middleware
 from ._asgi.protocol import App, Receive, Scope, Send
-from ._inject import Inject
-from ._setups import record_setup
+from ._asgi.request import WorkFinder
+from ._handlers.function import Inject
+from ._work.setups import record_setup
 
 __all__ = ["Connection", "Inject", "inject", "setup"]
 

@@ -22,12 +22,12 @@ from celery.utils.dispatch import Signal
 
 from .. import Container, ScopeError
 from ._bridge.sharing import SharedBridge, Source
-from ._handling import Handling
-from ._hints import names_seen_by
-from ._inject import Handler, Inject, hide_parameters
-from ._keeper import ThreadRunner
-from ._setups import record_setup
-from ._unfilled import refuse_unfilled
+from ._handlers.checks import refuse_unfilled
+from ._handlers.function import Inject, InjectedFunction, hide_parameters
+from ._handlers.hints import names_seen_by
+from ._work.on_loop import ThreadWork
+from ._work.runner import ThreadRunner
+from ._work.setups import record_setup
 
 __all__ = ["Inject", "inject", "setup"]
 
@@ -42,7 +42,7 @@ _PATIENCE = 5.0
 class _Run(NamedTuple):
     task: Any
     request: Context | None
-    handling: Handling
+    handling: ThreadWork
 
 
 _current: ContextVar[_Run | None] = ContextVar("stanchion task", default=None)
@@ -89,7 +89,7 @@ def inject(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     if isinstance(function, celery.Task):
         raise TypeError("@inject goes below @app.task, not above it")
-    handler = Handler(function)
+    handler = InjectedFunction(function)
 
     @wraps(function)
     def run(*args: Any, **kwargs: Any) -> Any:
@@ -97,39 +97,39 @@ def inject(function: Callable[..., Any]) -> Callable[..., Any]:
         task = proxy.app.tasks[proxy.name] if proxy else None
         if outer and not outer.handling.closed and (task is None or task.request is outer.request):
             return _call(outer, handler, args, kwargs)
-        keeper = _keeper_of(celery.current_app if task is None else task.app)
-        if keeper is None:
+        runner = _keeper_of(celery.current_app if task is None else task.app)
+        if runner is None:
             raise ScopeError(
                 f"{function.__qualname__} is marked @inject, but its app has no container.\n"
                 "  Call stanchion.integrations.celery.setup(app, container)."
             )
         if task is not None and _handler_of(task.run) is handler:
-            _wait_or_send_back(task, keeper)
-        return _call_in_new_scope(task, keeper.bridge, handler, args, kwargs)
+            _wait_or_send_back(task, runner)
+        return _call_in_new_scope(task, runner.bridge, handler, args, kwargs)
 
     hide_parameters(run, handler.keys)
     run._stanchion_handler = handler  # type: ignore[attr-defined]
     return run
 
 
-def _wait_or_send_back(task: Any, keeper: ThreadRunner) -> None:
+def _wait_or_send_back(task: Any, runner: ThreadRunner) -> None:
     """During a restart a message neither fails nor uses up a retry."""
     request, deadline = task.request, time.monotonic() + _PATIENCE
     if request.called_directly or request.is_eager:
         return  # Its caller is waiting, and gets the error of the start.
-    if not keeper.wait_until_up(lambda: time.monotonic() > deadline):
+    if not runner.wait_until_up(lambda: time.monotonic() > deadline):
         task.signature_from_request(retries=request.retries).apply_async()
         raise Ignore("The container is down, so the task has been sent back to its queue.")
 
 
 def _call_in_new_scope(
-    task: Any, bridge: SharedBridge, handler: Handler, args: Any, kwargs: dict[str, Any]
+    task: Any, bridge: SharedBridge, handler: InjectedFunction, args: Any, kwargs: dict[str, Any]
 ) -> Any:
     request = None if task is None else task.request
     values = {} if task is None else {celery.Task: task, Context: request}
     if task is not None and not isinstance(task.on_replace, _Deferring):
         task.on_replace = _Deferring(_defer_replacement, task, task.on_replace)
-    with Handling(bridge, values) as handling:
+    with ThreadWork(bridge, values) as handling:
         token = _current.set(run := _Run(task, request, handling))
         try:
             return _call(run, handler, args, kwargs)
@@ -140,7 +140,7 @@ def _call_in_new_scope(
     return send()
 
 
-def _call(run: _Run, handler: Handler, args: Any, kwargs: dict[str, Any]) -> Any:
+def _call(run: _Run, handler: InjectedFunction, args: Any, kwargs: dict[str, Any]) -> Any:
     def function(*args: Any, **kwargs: Any) -> Any:
         result = handler.handler(*args, **kwargs)
         if run.task is None or not inspect.iscoroutine(result):
@@ -225,7 +225,7 @@ def _check(app: Celery, container: Container) -> None:
             function = getattr(task, name)
             if (handler := _handler_of(function)) is not None:
                 handler.check(container)
-            elif Handler(function):
+            elif InjectedFunction(function):
                 what = "The task" if name == "run" else f"The {name} of the task"
                 raise TypeError(f"{what} {task.name} has Inject[...] parameters but no @inject")
 
@@ -238,24 +238,24 @@ def _start_in_child(**_: object) -> None:
     if os.getpid() in _main_processes:  # The solo pool sends this signal too.
         return
     # The pool kills a child that spends more than a few seconds in this signal.
-    if (keeper := _keeper_of(celery.current_app)) is not None:
-        Thread(target=keeper.admit, name="stanchion start", daemon=True).start()
+    if (runner := _keeper_of(celery.current_app)) is not None:
+        Thread(target=runner.admit, name="stanchion start", daemon=True).start()
 
 
 def _stop_in_child(**_: object) -> None:
     # A child leaves by os._exit, which calls no exit handler.
-    if (keeper := _keeper_of(celery.current_app)) is not None:
-        keeper.bridge.stop()
+    if (runner := _keeper_of(celery.current_app)) is not None:
+        runner.bridge.stop()
 
 
 def _stop(sender: Any, **_: object) -> None:
-    if (keeper := _keeper_of(sender.app)) is not None:
-        keeper.bridge.stop()
+    if (runner := _keeper_of(sender.app)) is not None:
+        runner.bridge.stop()
 
 
 def _keeper_of(app: Celery) -> ThreadRunner | None:
     return getattr(app, "stanchion_keeper", None)
 
 
-def _handler_of(function: Callable[..., Any]) -> Handler | None:
+def _handler_of(function: Callable[..., Any]) -> InjectedFunction | None:
     return getattr(function, "_stanchion_handler", None)

@@ -9,9 +9,9 @@ from typing import Any
 import click
 
 from ._bridge.sharing import SharedBridge, Source
-from ._inject import Handler, Inject
-from ._invocation import Program, adopt_command, handler_of, injecting, override
-from ._setups import record_setup
+from ._commands.invocation import Program, adopt_command, handler_of, injecting, override
+from ._handlers.function import Inject, InjectedFunction
+from ._work.setups import record_setup
 
 __all__ = ["Inject", "setup"]
 
@@ -44,7 +44,7 @@ def _make_context(app: click.Command, original: Any, /, *args: Any, **kwargs: An
     return original(*args, **kwargs)
 
 
-def _handlers(command: click.Command) -> Iterator[Handler]:
+def _handlers(command: click.Command) -> Iterator[InjectedFunction]:
     """Those of a command, and of the commands under it that are loaded."""
     _adopt(command)
     for holder, name in _callbacks(command):
@@ -59,7 +59,7 @@ def _adopt(command: click.Command) -> None:
     adopt_command(command)
     for holder, name in _callbacks(command):
         callback = getattr(holder, name)
-        if holder is command or Handler(callback):
+        if holder is command or InjectedFunction(callback):
             setattr(holder, name, injecting(callback))
     if isinstance(command, click.Group):
         override(command, "resolve_command", _resolve_command)

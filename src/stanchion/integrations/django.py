@@ -16,10 +16,10 @@ from ._django.asgi import Application
 from ._django.middleware import ScopeMiddleware
 from ._django.project import install
 from ._django.views import MIDDLEWARE, check_views, inject
-from ._inject import Inject
-from ._keeper import ThreadRunner
-from ._setups import record_setup
-from ._wsgi import App, Environ, serve
+from ._handlers.function import Inject
+from ._http.wsgi import App, Environ, serve
+from ._work.runner import ThreadRunner
+from ._work.setups import record_setup
 from .blocking import Bridge
 
 __all__ = ["Inject", "ScopeMiddleware", "inject", "setup"]
@@ -71,10 +71,10 @@ def _refuse_orm_under_gevent() -> None:
 class _WSGIApplication:
     def __init__(self, app: App, bridge: SharedBridge) -> None:
         self._app = app
-        self._keeper = ThreadRunner(bridge)
+        self._runner = ThreadRunner(bridge)
 
     def __call__(self, environ: Environ, start_response: Callable[..., Any]) -> Iterable[bytes]:
-        return serve(self._app, self._keeper, environ, start_response)
+        return serve(self._app, self._runner, environ, start_response)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "_app"), name)

@@ -12,12 +12,12 @@ from .. import Container
 from ._asgi.handlers import decorate
 from ._asgi.on_fastapi import Dependency, FastAPIMiddleware
 from ._asgi.on_starlette import ConnectionFinder
-from ._inject import Injected
+from ._handlers.function import Injected
 
 __all__ = ["Inject", "inject", "setup"]
 
 if TYPE_CHECKING:
-    from ._inject import Inject
+    from ._handlers.function import Inject
 else:
 
     class Inject:

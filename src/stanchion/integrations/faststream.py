@@ -15,18 +15,18 @@ from faststream.exceptions import AckMessage
 
 from .. import Container
 from .._blocks import async_block
-from ._decorator import async_wrapper, handler_behind
-from ._handling import AsyncHandling
-from ._inject import Handler, Inject
-from ._keeper import ContainerRunner
-from ._setups import record_setup
-from ._unfilled import check_or_refuse, dependencies_of, refuse_unfilled
+from ._handlers.checks import check_or_refuse, dependencies_of, refuse_unfilled
+from ._handlers.function import Inject, InjectedFunction
+from ._handlers.wrapper import async_wrapper, injected_function_of
+from ._work.on_loop import LoopWork
+from ._work.runner import ContainerRunner
+from ._work.setups import record_setup
 
 __all__ = ["Inject", "inject", "setup"]
 
 T = TypeVar("T")
 
-_current: ContextVar[AsyncHandling | None] = ContextVar("stanchion message", default=None)
+_current: ContextVar[LoopWork | None] = ContextVar("stanchion message", default=None)
 _hosts: WeakSet[_Host] = WeakSet()
 
 
@@ -46,7 +46,7 @@ def setup(app: FastStream | AsgiFastStream, container: Container) -> None:
         raise TypeError(f"expected a Container, not {container!r}")
     _check_hooks(app)
     host = getattr(app, "_stanchion", None) or _Host(app)
-    host.keeper = ContainerRunner(container)
+    host.runner = ContainerRunner(container)
     record_setup(app, container, host.check)
 
 
@@ -56,22 +56,22 @@ def inject(function: Callable[..., T]) -> Callable[..., T]:
     They come from the scope of the message that is being handled. A hook of the app has a scope of
     its own. Subscribers need no decorator.
     """
-    return async_wrapper(Handler(function), _Finder())
+    return async_wrapper(InjectedFunction(function), _Finder())
 
 
 class _Finder:
     advice = "Call setup(app, container), or outside a subscriber pass the arguments by keyword."
 
-    def current(self, args: tuple[Any, ...]) -> AsyncHandling | None:
+    def current(self, args: tuple[Any, ...]) -> LoopWork | None:
         return _current.get()
 
-    def apart(self, handler: Handler, args: tuple[Any, ...]) -> AsyncHandling | None:
+    def apart(self, handler: InjectedFunction, args: tuple[Any, ...]) -> LoopWork | None:
         # A hook is not told its app, which is in no doubt while only one is running.
-        running = [host.keeper for host in _hosts if host.keeper.started]
-        return AsyncHandling(running[0].container) if len(running) == 1 else None
+        running = [host.runner for host in _hosts if host.runner.started]
+        return LoopWork(running[0].container) if len(running) == 1 else None
 
 
-class _Delivery(AsyncHandling):
+class _Delivery(LoopWork):
     def fail(self, error: BaseException) -> None:
         if not isinstance(error, AckMessage):
             super().fail(error)
@@ -82,12 +82,12 @@ class _Middleware(BaseMiddleware):
 
     def __init__(self, host: _Host, message: Any, /, *, context: Any) -> None:
         super().__init__(message, context=context)
-        self._keeper = host.keeper
+        self._runner = host.runner
 
     async def consume_scope(self, call_next: Callable[[Any], Awaitable[Any]], msg: Any) -> Any:
-        await self._keeper.wait_until_up()
+        await self._runner.wait_until_up()
         values = dict.fromkeys([StreamMessage, type(msg)], msg)
-        async with _Delivery(self._keeper.container, values) as delivery:
+        async with _Delivery(self._runner.container, values) as delivery:
             token = _current.set(delivery)
             try:
                 return await call_next(msg)
@@ -99,7 +99,7 @@ class _Middleware(BaseMiddleware):
 
 
 class _Host:
-    keeper: ContainerRunner
+    runner: ContainerRunner
 
     def __init__(self, app: FastStream | AsgiFastStream) -> None:
         self._app = app
@@ -125,7 +125,7 @@ class _Host:
         _check_hooks(self._app)
         self._in_lifespan = True
         try:
-            async with self.keeper, inner(**options):
+            async with self.runner, inner(**options):
                 yield
         finally:
             self._in_lifespan = False
@@ -133,11 +133,11 @@ class _Host:
     async def _start(self) -> None:
         _check_hooks(self._app)
         self._adopt_brokers()
-        await self.keeper.start()
+        await self.runner.start()
 
     async def _stop(self) -> None:
         if not self._in_lifespan:
-            await self.keeper.stop()
+            await self.runner.stop()
 
     def _adopt_brokers(self) -> None:
         for broker in self._app.brokers:
@@ -155,10 +155,10 @@ class _Host:
             self._adopted.append(broker)
 
     def _decorate(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        if handler_behind(function) is None and Handler(function):
+        if injected_function_of(function) is None and InjectedFunction(function):
             function = inject(function)
         for called in function, *dependencies_of(function, Dependant):
-            check_or_refuse(called, self.keeper.container)
+            check_or_refuse(called, self.runner.container)
         return function
 
 

@@ -7,8 +7,8 @@ from flask import Flask
 from ._bridge.sharing import SharedBridge, Source
 from ._flask.extension import Extension
 from ._flask.functions import check_app
-from ._inject import Inject
-from ._setups import record_setup
+from ._handlers.function import Inject
+from ._work.setups import record_setup
 
 __all__ = ["Inject", "setup"]
 

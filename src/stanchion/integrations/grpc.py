@@ -13,10 +13,10 @@ import grpc
 from grpc.aio import Server, ServicerContext
 
 from .. import Aborted, Container
-from ._handling import AsyncHandling
-from ._inject import Handler, Inject
-from ._keeper import ContainerRunner
-from ._setups import record_setup
+from ._handlers.function import Inject, InjectedFunction
+from ._work.on_loop import LoopWork
+from ._work.runner import ContainerRunner
+from ._work.setups import record_setup
 
 __all__ = ["Inject", "setup"]
 
@@ -45,7 +45,7 @@ def setup(server: S, container: Container) -> S:
     if not isinstance(container, Container):
         raise TypeError(f"expected a Container, not {container!r}")
     host = getattr(server, "_stanchion", None) or _Host(server)
-    host.keeper = ContainerRunner(container)
+    host.runner = ContainerRunner(container)
     record_setup(server, container, host.check)
     return server
 
@@ -53,10 +53,10 @@ def setup(server: S, container: Container) -> S:
 class _Host:
     """Overrides methods of the abstract `Server`: it takes interceptors only as it is made."""
 
-    keeper: ContainerRunner
+    runner: ContainerRunner
 
     def __init__(self, server: Server) -> None:
-        self._handlers: list[Handler] = []
+        self._handlers: list[InjectedFunction] = []
         self._stopping = asyncio.Lock()
         # A generic handler is asked at each call, and may answer with a new object every time.
         self._injecting = lru_cache(maxsize=1024)(self._make_injecting)
@@ -77,16 +77,18 @@ class _Host:
     def add_registered_method_handlers(
         self, original: Any, service_name: str, method_handlers: Mapping[str, Any]
     ) -> None:
-        self._handlers += [Handler(_behaviour(method)) for method in method_handlers.values()]
+        self._handlers += [
+            InjectedFunction(_behaviour(method)) for method in method_handlers.values()
+        ]
         original(service_name, {name: self._adopt(m) for name, m in method_handlers.items()})
 
     async def start(self, original: Any) -> None:
         self.check()
-        await self.keeper.start()
+        await self.runner.start()
         try:
             await original()
         except BaseException as error:
-            await self.keeper.stop(error)
+            await self.runner.stop(error)
             raise
 
     async def stop(self, original: Any, grace: float | None) -> None:
@@ -103,11 +105,11 @@ class _Host:
 
     def check(self) -> None:
         for handler in self._handlers:
-            handler.check(self.keeper.container)
+            handler.check(self.runner.container)
 
     async def _stop_container(self) -> None:
         async with self._stopping:
-            await self.keeper.stop()
+            await self.runner.stop()
 
     def _adopt(self, method: Any) -> Any:
         kind = _KINDS[method.request_streaming, method.response_streaming]
@@ -119,7 +121,7 @@ class _Host:
 
     def _make_injecting(self, function: Any, kind: str) -> Callable[..., Any] | None:
         """A function of the same kind, since the server and its interceptors go by that."""
-        handler = Handler(function)
+        handler = InjectedFunction(function)
         if not handler:
             return None
         if not handler.is_async:
@@ -140,7 +142,7 @@ class _Host:
 
     async def _serve(
         self,
-        handler: Handler,
+        handler: InjectedFunction,
         request: Any,
         context: Any,
         kind: str,
@@ -149,8 +151,8 @@ class _Host:
         if kind in ("stream_unary", "stream_stream"):
             context = _Reader(context)
             request = context.confirming(request)
-        if await self.keeper.admit():
-            handling = AsyncHandling(self.keeper.container, {ServicerContext: context})
+        if await self.runner.admit():
+            handling = LoopWork(self.runner.container, {ServicerContext: context})
             try:
                 async with handling:
                     with handling.cutoff.block():
@@ -162,7 +164,7 @@ class _Host:
                         handling.fail(Aborted(f"the call ended with {context.code()}"))
                 return response
             except Aborted:
-                if self.keeper.available and not handling.cutoff.was_cut:
+                if self.runner.available and not handling.cutoff.was_cut:
                     raise
         return await context.abort(grpc.StatusCode.UNAVAILABLE, "The service is starting again.")
 

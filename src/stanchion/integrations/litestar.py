@@ -17,14 +17,14 @@ from litestar.utils.sync import AsyncCallable
 
 from .. import Container
 from .._compat import ExceptionGroup
-from ._asgi.exchange import Exchange, Work, WorkFinder, current
 from ._asgi.handlers import Function, decorate, refuse_injection
 from ._asgi.middleware import Middleware, logger, middleware_behind
 from ._asgi.patches import require
 from ._asgi.protocol import Message, Receive, Scope, Send
-from ._decorator import handler_behind
-from ._inject import Inject
-from ._setups import record_setup
+from ._asgi.request import RequestWork, Work, WorkFinder, current
+from ._handlers.function import Inject
+from ._handlers.wrapper import injected_function_of
+from ._work.setups import record_setup
 
 __all__ = ["Inject", "inject", "setup"]
 
@@ -60,16 +60,16 @@ def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
 class _Finder(WorkFinder):
     def meet(self, work: Work, args: tuple[Any, ...]) -> None:
         # Dependencies inject before the handler does, and must know where it will run.
-        route = work.asgi_scope.get("route_handler") if isinstance(work, Exchange) else None
+        route = work.asgi_scope.get("route_handler") if isinstance(work, RequestWork) else None
         if route is not None:
-            handler = handler_behind(route.fn)
+            handler = injected_function_of(route.fn)
             plain = handler is not None and handler.needs.blocks
             work.blocking = plain or getattr(route, "sync_to_thread", None) is True
 
 
 async def _record(error: Exception, scope: Any) -> None:
     exchange = current.get(None)
-    if isinstance(exchange, Exchange):
+    if isinstance(exchange, RequestWork):
         exchange.fail(error)
 
 
@@ -134,7 +134,7 @@ class _LitestarMiddleware(Middleware):
     def answerable(self, scope: Scope) -> Iterable[object]:
         return HTTPException, *self._exception_handlers(scope)
 
-    async def fail(self, error: Exception, exchange: Exchange, send: Any) -> None:
+    async def fail(self, error: Exception, exchange: RequestWork, send: Any) -> None:
         """Answer as Litestar would have, had it not counted the held response as sent."""
         scope: Any = exchange.asgi_scope
         held = exchange.channel.held

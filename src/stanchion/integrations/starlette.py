@@ -11,7 +11,7 @@ from starlette.applications import Starlette
 from .. import Container
 from ._asgi.handlers import decorate
 from ._asgi.on_starlette import ConnectionFinder, StarletteMiddleware
-from ._inject import Inject
+from ._handlers.function import Inject
 
 __all__ = ["Inject", "inject", "setup"]
 

@@ -20,11 +20,11 @@ from taskiq import (
 
 from .. import Container, NotStartedError
 from ._bridge.sharing import SharedBridge
-from ._handling import AsyncHandling, Handling
-from ._inject import Handler, Inject, hide_parameters
-from ._keeper import ContainerRunner
-from ._setups import record_setup
-from ._unfilled import check_or_refuse, dependencies_of
+from ._handlers.checks import check_or_refuse, dependencies_of
+from ._handlers.function import Inject, InjectedFunction, hide_parameters
+from ._work.on_loop import LoopWork, ThreadWork
+from ._work.runner import ContainerRunner
+from ._work.setups import record_setup
 
 __all__ = ["Inject", "setup"]
 
@@ -44,12 +44,12 @@ def setup(app: AsyncBroker, container: Container) -> None:
         raise TypeError(f"expected a Container, not {container!r}")
     earlier = (known for known in app.middlewares if isinstance(known, _Middleware))
     middleware = next(earlier, None) or _Middleware(app)
-    middleware.keeper = ContainerRunner(container)
+    middleware.runner = ContainerRunner(container)
     record_setup(app, container, middleware.check)
 
 
 class _Middleware(TaskiqMiddleware):
-    keeper: ContainerRunner
+    runner: ContainerRunner
 
     def __init__(self, app: AsyncBroker) -> None:
         super().__init__()
@@ -69,21 +69,21 @@ class _Middleware(TaskiqMiddleware):
             adopt(task)
 
     def check(self) -> None:
-        container = self.keeper.container
+        container = self.runner.container
         for task in self.broker.get_all_tasks().values():
             self._adopt(task).check(container)
         for event in _WORKER_EVENTS:
             for function in self.broker.event_handlers[event]:
-                Handler(function).check(container)
+                InjectedFunction(function).check(container)
         for function in self._never_filled():
             advice = "Inject works in tasks, and in handlers of a worker's start-up and shutdown."
             check_or_refuse(function, container, advice)
 
     async def pre_execute(self, message: TaskiqMessage) -> TaskiqMessage:
-        if self.keeper.started and not self.keeper.available:
+        if self.runner.started and not self.runner.available:
             # Raising would drop the message, and a failed task would use up its retries.
             self._waiting[id(message)] = message
-            await self.keeper.wait_until_up()
+            await self.runner.wait_until_up()
             if self._waiting.pop(id(message), None) is None:
                 raise NotStartedError("The worker has stopped, and has sent the message back.")
         _message.set(message)
@@ -96,16 +96,16 @@ class _Middleware(TaskiqMiddleware):
                 if (message := self._waiting.pop(key, None)) is not None:
                     await self.broker.kick(self.broker.formatter.dumps(message))
         finally:
-            await self.keeper.stop()
+            await self.runner.stop()
 
     async def _start(self, state: TaskiqState) -> None:
         self.check()
         for event in _WORKER_EVENTS:
             functions = self.broker.event_handlers[event]
             for index, function in enumerate(functions):
-                if handler := Handler(function):
+                if handler := InjectedFunction(function):
                     functions[index] = _hiding(self._async_call, handler)
-        await self.keeper.start()
+        await self.runner.start()
 
     def _never_filled(self) -> Iterator[Callable[..., Any]]:
         broker = self.broker
@@ -118,14 +118,14 @@ class _Middleware(TaskiqMiddleware):
         hooks = [name for name in vars(TaskiqMiddleware) if not name.startswith("_")]
         yield from (getattr(other, name) for other in broker.middlewares for name in hooks)
 
-    def _adopt(self, task: Any) -> Handler:
+    def _adopt(self, task: Any) -> InjectedFunction:
         """Put a wrapper in the place of the task's function, if that injects."""
         function = task.original_func
-        handler: Handler | None = getattr(function, "_stanchion_handler", None)
+        handler: InjectedFunction | None = getattr(function, "_stanchion_handler", None)
         if handler is not None and function._stanchion_middleware is self:
             return handler
         if handler is None:
-            handler = Handler(function)
+            handler = InjectedFunction(function)
         if handler:
             is_async = inspect.iscoroutinefunction(function)
             call = self._async_call if is_async else partial(self._plain_call, task.task_name)
@@ -134,25 +134,27 @@ class _Middleware(TaskiqMiddleware):
             task.original_func = wrapper
         return handler
 
-    async def _async_call(self, handler: Handler, /, *args: Any, **kwargs: Any) -> Any:
-        async with AsyncHandling(self.keeper.container, _values()) as handling:
+    async def _async_call(self, handler: InjectedFunction, /, *args: Any, **kwargs: Any) -> Any:
+        async with LoopWork(self.runner.container, _values()) as handling:
             return await handling.call(handler, handler.handler, *args, **kwargs)
 
-    def _plain_call(self, name: str, handler: Handler, /, *args: Any, **kwargs: Any) -> Any:
-        keeper, message = self.keeper, _message.get(None)
+    def _plain_call(
+        self, name: str, handler: InjectedFunction, /, *args: Any, **kwargs: Any
+    ) -> Any:
+        runner, message = self.runner, _message.get(None)
         if message is not None and message.task_name == name:
             # The container may have crashed while the message waited for a thread.
-            while keeper.started and not keeper.available:
+            while runner.started and not runner.available:
                 time.sleep(0.05)
-        if not (keeper.started or keeper.available):
+        if not (runner.started or runner.available):
             raise NotStartedError(
                 "The broker has not started as a worker.\n  Call `await broker.startup()`."
             )
-        with Handling(SharedBridge(keeper.container), _values()) as handling:
+        with ThreadWork(SharedBridge(runner.container), _values()) as handling:
             return handling.call(handler, handler.handler, *args, **kwargs)
 
 
-def _hiding(call: Callable[..., Any], handler: Handler) -> Callable[..., Any]:
+def _hiding(call: Callable[..., Any], handler: InjectedFunction) -> Callable[..., Any]:
     """A function like the handler's but without its injected parameters, which leads to `call`."""
 
     def plain(*args: Any, **kwargs: Any) -> Any:

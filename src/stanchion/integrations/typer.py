@@ -11,10 +11,10 @@ from typer.core import TyperCommand, TyperGroup
 from typer.models import CommandInfo, ParameterInfo
 
 from ._bridge.sharing import SharedBridge, Source
-from ._inject import Handler, Inject, hide_parameters
-from ._invocation import Program, adopt_command, handler_of, injecting, override
-from ._setups import record_setup
-from ._unfilled import check_or_refuse, marks_of
+from ._commands.invocation import Program, adopt_command, handler_of, injecting, override
+from ._handlers.checks import check_or_refuse, marks_of
+from ._handlers.function import Inject, InjectedFunction, hide_parameters
+from ._work.setups import record_setup
 
 __all__ = ["Inject", "setup"]
 
@@ -109,9 +109,9 @@ def _hiding(function: Callable[..., Any]) -> Callable[..., Any]:
     if handler_of(function) is not None:
         return function
     wrapper = injecting(function)
-    hide_parameters(wrapper, Handler(function).keys)
+    hide_parameters(wrapper, InjectedFunction(function).keys)
     for parameter in _parameters(wrapper):
-        if parameter.callback is not None and Handler(parameter.callback):
+        if parameter.callback is not None and InjectedFunction(parameter.callback):
             parameter.callback = _hiding(parameter.callback)
     return wrapper
 

@@ -9,7 +9,7 @@ from fastapi import FastAPI, WebSocket
 from websockets.exceptions import ConnectionClosed
 
 from stanchion import Container, Retry, background, lifecycle
-from stanchion.integrations import _keeper
+from stanchion.integrations._work import runner
 from stanchion.integrations.asgi import setup
 from stanchion.integrations.fastapi import Inject
 from tests.integrations.asgi import fastapi_app
@@ -29,7 +29,7 @@ from tests.servers import eventually
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(_keeper, "PATIENCE", 0)
+    monkeypatch.setattr(runner, "PATIENCE", 0)
 
 
 @pytest.fixture
@@ -99,7 +99,7 @@ def test_after_a_crash_it_starts_again_and_refuses_only_meanwhile(
 
 @on("starlette", base_http=False)
 def test_a_request_waits_for_a_quick_restart(serve, framework, journal, monkeypatch):
-    monkeypatch.setattr(_keeper, "PATIENCE", PATIENCE)
+    monkeypatch.setattr(runner, "PATIENCE", PATIENCE)
     container = make_container(journal, framework.visit, Heartbeat)
     with serve(framework.make_app(container)) as server:
         journal.broker_is_down = True
@@ -110,7 +110,7 @@ def test_a_request_waits_for_a_quick_restart(serve, framework, journal, monkeypa
 
 @on("starlette", base_http=False)
 def test_a_shutdown_ends_the_wait_for_the_next_attempt(serve, framework, journal, monkeypatch):
-    monkeypatch.setattr(_keeper, "RESTARTS", Retry(None, delay=3600, max_delay=3600))
+    monkeypatch.setattr(runner, "RESTARTS", Retry(None, delay=3600, max_delay=3600))
     with serve(framework.make_app(make_container(journal, framework.visit, Heartbeat))) as server:
         journal.broker_is_down = True
         journal.until("pool down")
@@ -208,7 +208,7 @@ def test_system_exit_from_a_component_ends_the_server(serve, journal):
 
 async def test_hosts_on_one_loop_share_the_container_until_the_last_stops(journal):
     container = Container(components=[Pool], instances={Journal: journal})
-    first, second = _keeper.Keeper(container), _keeper.Keeper(container)
+    first, second = runner.ContainerRunner(container), runner.ContainerRunner(container)
     async with anyio.create_task_group() as group:
         group.start_soon(first.start)
         group.start_soon(second.start)
@@ -231,7 +231,7 @@ async def test_a_cancelled_start_is_rolled_back(journal):
 
     with anyio.CancelScope() as scope:
         container = Container(components=[Pool, Slow], instances={Journal: journal})
-        await _keeper.Keeper(container).start()
+        await runner.ContainerRunner(container).start()
     assert scope.cancelled_caught
     assert journal.entries == ["pool up", "pool down"]
 

@@ -41,8 +41,8 @@ from stanchion.integrations import Inject, asgi
 from stanchion.integrations import fastapi as on_fastapi
 from stanchion.integrations import litestar as on_litestar
 from stanchion.integrations import starlette as on_starlette
-from stanchion.integrations._handling import AsyncHandling
-from stanchion.integrations._inject import Handler
+from stanchion.integrations._handlers.function import InjectedFunction
+from stanchion.integrations._work.on_loop import LoopWork
 from tests.integrations.asgi import shop
 from tests.integrations.asgi.plain_app import respond
 from tests.integrations.asgi.servers import PATIENCE
@@ -385,7 +385,7 @@ def test_a_restart_does_not_wait_for_a_blocked_iterator(serve, make_app):
 
 
 async def call(handling, function):
-    return await handling.call(Handler(function), function)
+    return await handling.call(InjectedFunction(function), function)
 
 
 def count(orders: Inject[Orders]):
@@ -396,7 +396,7 @@ async def test_an_async_handler_keeps_its_generator_on_the_loop():
     async def acount(orders: Inject[Orders]):
         return orders.count()
 
-    async with AsyncHandling(make_container(Pool())) as handling:
+    async with LoopWork(make_container(Pool())) as handling:
         assert await call(handling, acount) == "0 of acme"
     assert tenant.get() is None
 
@@ -409,7 +409,7 @@ async def test_each_generator_ends_where_it_began():
         return threading.get_ident()
 
     pool = Pool()
-    async with AsyncHandling(make_container(pool)) as handling:
+    async with LoopWork(make_container(pool)) as handling:
         await call(handling, acount)
         assert await call(handling, helper) != threading.get_ident()
     assert pool.outcomes == ["commit"]
@@ -426,7 +426,7 @@ async def test_a_generator_between_async_resources_runs_in_the_thread():
         return orders.count()
 
     pool = Pool()
-    async with AsyncHandling(make_container(pool, audit)) as handling:
+    async with LoopWork(make_container(pool, audit)) as handling:
         assert await call(handling, audited) == "0 of acme"
     assert pool.outcomes == ["commit"]
     assert tenant.get() is None
@@ -444,7 +444,7 @@ async def test_an_optional_parameter_is_built_in_the_thread_or_keeps_its_default
     class Numbered:
         def __init__(self, number: Supplied[int]): ...
 
-    async with AsyncHandling(make_container(Pool(), Numbered)) as handling:
+    async with LoopWork(make_container(Pool(), Numbered)) as handling:
         assert await call(handling, maybe) == ("0 of acme", 1, ())
 
 
@@ -455,7 +455,7 @@ async def test_a_handler_may_call_back_to_the_loop_and_on_to_another_handler():
     def outer(orders: Inject[Orders]):
         return anyio.from_thread.run(call, handling, inner), anyio.run(anyio.sleep, 0)
 
-    async with AsyncHandling(make_container(Pool())) as handling:
+    async with LoopWork(make_container(Pool())) as handling:
         assert await call(handling, outer) == ("inner", None)
 
 
@@ -466,7 +466,7 @@ async def test_handlers_that_hold_no_generator_may_run_at_once():
         barrier.wait()
 
     async with (
-        AsyncHandling(make_container(Pool())) as handling,
+        LoopWork(make_container(Pool())) as handling,
         anyio.create_task_group() as group,
     ):
         for _ in range(2):
@@ -478,7 +478,7 @@ async def test_a_stream_leaves_its_place_to_other_requests():
     anyio.to_thread.current_default_thread_limiter().total_tokens = 1
     container = make_container(Pool())
     try:
-        async with AsyncHandling(container) as stream, AsyncHandling(container) as other:
+        async with LoopWork(container) as stream, LoopWork(container) as other:
             await call(stream, count)
             stream.begin_stream()
             assert await call(other, count) == "0 of acme"
@@ -490,7 +490,7 @@ def test_task_cancel_during_a_set_up_still_gives_the_connection_back():
     pool = Pool(size=0)
 
     async def request():
-        async with AsyncHandling(make_container(pool)) as handling:
+        async with LoopWork(make_container(pool)) as handling:
             await call(handling, count)
 
     async def main():

@@ -9,8 +9,8 @@ import anyio
 
 from ... import Aborted
 from .._bridge.streams import ENDED
-from .._streaming import Length
-from .._wsgi import UNAVAILABLE, UNAVAILABLE_HEADERS
+from .._http.streaming import Length
+from .._http.wsgi import UNAVAILABLE, UNAVAILABLE_HEADERS
 from .protocol import Message, Receive, Send
 
 _SERVICE_RESTART = 1012

@@ -10,15 +10,15 @@ import anyio
 
 from ... import Container, LifecycleError
 from ..._blocks import async_block
-from .._inject import lone_exception
-from .._keeper import ContainerRunner
-from .._streaming import abandoned
+from .._handlers.function import lone_exception
+from .._http.streaming import abandoned
+from .._work.runner import ContainerRunner
 from .channel import Channel, refuse
-from .exchange import WORK, Exchange, Work, current
 from .handlers import check_handler
 from .lifespan import run_lifespan
 from .patches import patch_frameworks
 from .protocol import App, Receive, Scope, Send
+from .request import WORK, RequestWork, Work, current
 
 logger = logging.getLogger("stanchion")
 
@@ -62,7 +62,7 @@ class Middleware:
         """The keys of the framework's exception handlers."""
         return ()
 
-    async def fail(self, error: Exception, exchange: Exchange, send: Send) -> None:
+    async def fail(self, error: Exception, exchange: RequestWork, send: Send) -> None:
         """Hand the framework an exception that takes the place of the held response."""
         raise error
 
@@ -83,7 +83,7 @@ class Middleware:
             self._adapted = True
 
         channel = Channel(receive, send, self.states_length)
-        exchange = scope[WORK] = Exchange(container, scope, channel)
+        exchange = scope[WORK] = RequestWork(container, scope, channel)
         exchange.values = self.supplied(scope, channel.receive, send)
         channel.on_stream = exchange.begin_stream
         token = current.set(exchange)
@@ -121,10 +121,10 @@ class Middleware:
 
     def _shares(self, outer: Work) -> bool:
         """A mounted app opens the scope, unless its parent's is in use, and so answers for it."""
-        in_use = isinstance(outer, Exchange) and outer.channel.holding
+        in_use = isinstance(outer, RequestWork) and outer.channel.holding
         return in_use and outer.container is self.container
 
-    async def _failed(self, error: Exception, exchange: Exchange, send: Send) -> None:
+    async def _failed(self, error: Exception, exchange: RequestWork, send: Send) -> None:
         channel = exchange.channel
         if isinstance(error, LifecycleError):
             # Beside the one failure there may be the handler's exception, which it translates.
@@ -143,11 +143,11 @@ class Middleware:
     @async_block
     async def _running(self) -> AsyncIterator[None]:
         lifespan = anyio.CancelScope()
-        keeper = ContainerRunner(self.container, lifespan.cancel)
-        self._keepers = [*(other for other in self._keepers if other.started), keeper]
+        runner = ContainerRunner(self.container, lifespan.cancel)
+        self._keepers = [*(other for other in self._keepers if other.started), runner]
         self.check()
         self._adapted = False  # Left to the first request, since the lifespan may add routes.
-        async with keeper:
+        async with runner:
             token = current.set(self._outside)
             try:
                 with lifespan:
@@ -155,7 +155,7 @@ class Middleware:
             finally:
                 current.reset(token)
         # Not after a failure: a server may go on listening, and its requests must be refused.
-        self._keepers.remove(keeper)
+        self._keepers.remove(runner)
 
     def _warn_not_started(self) -> None:
         if not self._warned:

@@ -19,13 +19,13 @@ from fastapi.requests import HTTPConnection
 from starlette.routing import BaseRoute
 
 from ... import Container, ResolutionError
-from .._decorator import handler_behind
-from .._hints import innermost
-from .._inject import Injections, Needs, check_key, describe_parameter, is_plain
-from .exchange import Exchange, current, use_exchange
+from .._handlers.function import Injections, Needs, check_key, describe_parameter, is_plain
+from .._handlers.hints import innermost
+from .._handlers.wrapper import injected_function_of
 from .handlers import Function, check_handler, runs_in_thread
 from .on_starlette import StarletteMiddleware, adopt
 from .patches import require
+from .request import RequestWork, current, use_exchange
 
 _CONNECTION = "stanchion connection"
 
@@ -33,7 +33,7 @@ _CONNECTION = "stanchion connection"
 _wrapped: WeakKeyDictionary[Function, dict[str, Dependency]] = WeakKeyDictionary()
 
 
-async def _watch(connection: HTTPConnection) -> AsyncIterator[Exchange]:
+async def _watch(connection: HTTPConnection) -> AsyncIterator[RequestWork]:
     """The dependency behind every other, which sees an exception before its handler does."""
     exchange = use_exchange()
     adopt(exchange, connection)
@@ -112,7 +112,7 @@ def _injected(dependant: Dependant) -> dict[str, Dependency]:
 
 def _injects(dependant: Dependant) -> bool:
     return any(
-        _injected(each) or (each.call is not None and handler_behind(each.call) is not None)
+        _injected(each) or (each.call is not None and injected_function_of(each.call) is not None)
         for each in _tree(dependant)
     )
 
@@ -233,7 +233,7 @@ def _advance(resume: Callable[[], Any]) -> tuple[Any, ...]:
 
 def _in_own_thread(function: Callable[[], Any]) -> Any:
     exchange = current.get(None)
-    if not isinstance(exchange, Exchange):
+    if not isinstance(exchange, RequestWork):
         return function()
     with exchange.watch():
         if exchange.thread is not None and exchange.thread.ident == get_ident():

@@ -13,12 +13,12 @@ from starlette.routing import BaseRoute
 from starlette.websockets import WebSocket
 
 from ... import Container
-from .._setups import record_setup
-from .exchange import WORK, Exchange, Work, WorkFinder
+from .._work.setups import record_setup
 from .handlers import Function, check_handler, refuse_injection
 from .middleware import Middleware, middleware_behind
 from .patches import require
 from .protocol import App, Receive, Scope, Send
+from .request import WORK, RequestWork, Work, WorkFinder
 
 _NOT_IN_MIDDLEWARE = "The request's scope lies inside the middleware. Inject into the endpoint."
 
@@ -101,7 +101,7 @@ class _Mounted:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         outer = scope.get(WORK)
-        if not isinstance(outer, Exchange):
+        if not isinstance(outer, RequestWork):
             return await self.app(scope, receive, send)
         if self._middleware is None or self._middleware.container is not outer.container:
             self._middleware = StarletteMiddleware(self._host, outer.container, self.app)
@@ -122,7 +122,7 @@ def methods_or_itself(endpoint: Function) -> list[Function]:
     return [endpoint]
 
 
-def adopt(exchange: Exchange, connection: HTTPConnection) -> None:
+def adopt(exchange: RequestWork, connection: HTTPConnection) -> None:
     """Supply the handler's own connection to the scope, which opened before the route made it."""
     if exchange.values is None:
         exchange.values = values = _values_of(connection)
@@ -144,7 +144,7 @@ def _values_of(connection: HTTPConnection) -> dict[Any, object]:
 
 class ConnectionFinder(WorkFinder):
     def meet(self, work: Work, args: tuple[Any, ...]) -> None:
-        if not isinstance(work, Exchange):
+        if not isinstance(work, RequestWork):
             return
         if (connection := _connection_among(args)) is not None:
             adopt(work, connection)

@@ -14,9 +14,9 @@ from contextlib import nullcontext
 from functools import cache, partial, wraps
 from typing import Any
 
-from .._own_thread import OwnThread
-from .exchange import Exchange, current, defer
+from .._work.own_thread import OwnThread
 from .protocol import Send
+from .request import RequestWork, current, defer
 
 
 def require(framework: str, owner: object, *names: str) -> None:
@@ -61,7 +61,7 @@ def _defer_on_starlette(response_class: Any) -> None:
 
 def _has_answered() -> bool:
     exchange = current.get(None)
-    return isinstance(exchange, Exchange) and exchange.channel.status is not None
+    return isinstance(exchange, RequestWork) and exchange.channel.status is not None
 
 
 class _Deferring:
@@ -126,7 +126,7 @@ def _stream_on_starlette(response_class: Any) -> None:
     @wraps(stream)
     async def stream_response(response: Any, send: Send) -> None:
         exchange = current.get(None)
-        with exchange.cutoff.block() if isinstance(exchange, Exchange) else nullcontext():
+        with exchange.cutoff.block() if isinstance(exchange, RequestWork) else nullcontext():
             await stream(response, send)
 
     response_class.__init__, response_class.stream_response = __init__, stream_response

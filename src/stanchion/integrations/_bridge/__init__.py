@@ -1,1 +1,7 @@
-"""How threads use a container that runs on an event loop."""
+"""A container on an event loop, for threads that cannot await.
+
+A thread's calls come in, are run on the loop by a `Link`, and their results go back. Meanwhile the
+waiting thread runs the plain generators that must stay in it (``waiter.py``). Read ``bridge.py``
+first, then ``link.py``. ``sharing.py`` decides which loop to use when several hosts have one
+container.
+"""

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar, overload
 from weakref import ref
 
 from ... import Aborted, Container, NotStartedError, ScopeError
+from .container_link import ContainerLink
 from .loop_thread import LoopThread
 from .scope import BlockingScope, resolve_when_up
-from .site import Site
 
 if TYPE_CHECKING:
     from typing_extensions import TypeForm
@@ -150,7 +150,7 @@ class Bridge:
         """Make a scope, to be entered with ``with``. The arguments are as on a container."""
         return BlockingScope(self._current(), None, name, values)
 
-    def _current(self) -> Site:
+    def _current(self) -> ContainerLink:
         self._notice_fork()
         if self._inherited:
             self.start()
@@ -159,14 +159,14 @@ class Bridge:
             raise NotStartedError(
                 "This bridge is not running.\n  Use it inside `with bridge:`, or after start()."
             )
-        if thread.site.link.refusal is not None:
-            raise Aborted(thread.site.link.refusal)
-        return thread.site
+        if thread.container_link.link.refusal is not None:
+            raise Aborted(thread.container_link.link.refusal)
+        return thread.container_link
 
     def _stop(self, error: BaseException | None) -> None:
         self._notice_fork()
         if self._thread is not None:
-            self._thread.site.link.require_other_thread()
+            self._thread.container_link.link.require_other_thread()
         with self._lock:
             self._inherited = False
             atexit.unregister(self._stop_at_exit)
@@ -197,7 +197,7 @@ class Bridge:
             self._container = None
 
 
-def site_of(bridge: Bridge) -> Site:
+def container_link_of(bridge: Bridge) -> ContainerLink:
     """Where the bridge runs its container now."""
     return bridge._current()
 

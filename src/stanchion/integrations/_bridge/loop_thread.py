@@ -9,9 +9,9 @@ from typing import Any
 import anyio
 
 from ... import Aborted, Container, LifecycleError
+from .container_link import ContainerLink
 from .greenlets import refuse_late_patching
 from .link import Link
-from .site import Site
 from .waiter import Step, Waiter
 
 logger = logging.getLogger("stanchion")
@@ -26,10 +26,10 @@ class LoopThread:
     collected it would wait for ever for a loop that only the parent has.
 
     Attributes:
-        site: Exists once it has started.
+        container_link: Exists once it has started.
     """
 
-    site: Site
+    container_link: ContainerLink
 
     def __init__(self, container: Container, backend: str, options: dict[str, Any] | None) -> None:
         self.container = container
@@ -74,14 +74,14 @@ class LoopThread:
 
     def join(self) -> None:
         """Wait for the end of a container that has crashed, or that async code has stopped."""
-        self.site.link.require_other_thread()
-        if self.site.held_by_this_thread():
+        self.container_link.link.require_other_thread()
+        if self.container_link.held_by_this_thread():
             raise Aborted(
                 "The container has stopped, and cannot start again before this thread has left "
                 "the scope that it holds."
             )
         assert self._body is not None
-        self.site.link.loop.soon(self._body.cancel)
+        self.container_link.link.loop.soon(self._body.cancel)
         self._thread.join()
 
     def _launch(self) -> None:
@@ -91,7 +91,7 @@ class LoopThread:
     def _end_body(self) -> None:
         self._stopping = True
         if self._body is not None:
-            self.site.link.loop.soon(self._body.cancel)
+            self.container_link.link.loop.soon(self._body.cancel)
 
     def _main(self) -> None:
         try:
@@ -103,7 +103,7 @@ class LoopThread:
             self._stopper.finish()
 
     async def _serve(self) -> None:
-        self.site = Site(self.container, Link())
+        self.container_link = ContainerLink(self.container, Link())
         try:
             await self._hold()
         except BaseException as error:
@@ -111,7 +111,7 @@ class LoopThread:
             if self._starter.done and not self._stopping:
                 # No thread may ask for a long time.
                 logger.error("%r has crashed", self.container, exc_info=error)
-        await self.site.link.aclose()
+        await self.container_link.link.aclose()
 
     async def _hold(self) -> None:
         container = self.container
@@ -130,7 +130,7 @@ class LoopThread:
                         await anyio.sleep_forever()
                 outcome = self._outcome
             except anyio.get_cancelled_exc_class() as cancellation:
-                self.site.link.refuse(_CRASHED)
+                self.container_link.link.refuse(_CRASHED)
                 outcome = cancellation
             if outcome is None:
                 await container.__aexit__(None, None, None)

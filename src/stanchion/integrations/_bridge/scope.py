@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar, overload
 
 from ... import Aborted, Container, Named, NotStartedError, ScopedContainer, ScopeError
 from . import streams
-from .site import Site
+from .container_link import ContainerLink
 from .waiter import in_waiting_thread
 
 if TYPE_CHECKING:
@@ -36,16 +36,16 @@ class BlockingScope:
 
     def __init__(
         self,
-        site: Site,
+        container_link: ContainerLink,
         outer: BlockingScope | None,
         name: str | None,
         values: Mapping[Any, object] | None,
         on_arrival: Arrival | None = None,
     ) -> None:
-        source = site.container if outer is None else outer._own()
+        source = container_link.container if outer is None else outer._own()
         values = {**(values or {}), BlockingScope: self}
         self._scope: ScopedContainer = source.create_scope(name, values=values, needs=())
-        self._site, self._outer, self._on_arrival = site, outer, on_arrival
+        self._container_link, self._outer, self._on_arrival = container_link, outer, on_arrival
         self._attached = False
         self._pid = os.getpid()
 
@@ -75,27 +75,27 @@ class BlockingScope:
             self._attach()
             return await function(*args, **kwargs)
 
-        return self._site.link.run(routine)
+        return self._container_link.link.run(routine)
 
     def create_scope(
         self, name: str | None = None, *, values: Mapping[Any, object] | None = None
     ) -> BlockingScope:
         """Make a scope inside this one."""
-        return BlockingScope(self._site, self, name, values, self._on_arrival)
+        return BlockingScope(self._container_link, self, name, values, self._on_arrival)
 
     def __enter__(self) -> BlockingScope:
-        scope, site = self._own(), self._site
+        scope, container_link = self._own(), self._container_link
         try:
             scope.__enter__()
         except ScopeError:
-            if self._outer is not None or site.link.refusal is None:
+            if self._outer is not None or container_link.link.refusal is None:
                 raise
-            raise Aborted(site.link.refusal) from None
+            raise Aborted(container_link.link.refusal) from None
         # A container that has finished stopping admits scopes again, as before its first start.
-        if self._outer is None and (refusal := site.refusal()) is not None:
+        if self._outer is None and (refusal := container_link.refusal()) is not None:
             scope.__exit__(None, None, None)
             raise Aborted(refusal)
-        site.opened(self)
+        container_link.opened(self)
         return self
 
     def __exit__(
@@ -116,7 +116,7 @@ class BlockingScope:
         try:
             if self._attached:
                 try:
-                    self._site.link.run(leave, cleans_up=True)
+                    self._container_link.link.run(leave, cleans_up=True)
                 except Aborted:
                     if left:
                         raise
@@ -124,7 +124,7 @@ class BlockingScope:
             if not left:
                 self._scope.__exit__(kind, error, traceback)
         finally:
-            self._site.released(self)
+            self._container_link.released(self)
 
     def _own(self) -> ScopedContainer:
         if os.getpid() != self._pid:
@@ -146,9 +146,12 @@ class HostedScope(BlockingScope):
     """The scope of a request, command or task, with what only its host needs."""
 
     def __init__(
-        self, site: Site, values: Mapping[Any, object], on_arrival: Arrival | None = None
+        self,
+        container_link: ContainerLink,
+        values: Mapping[Any, object],
+        on_arrival: Arrival | None = None,
     ) -> None:
-        super().__init__(site, None, None, values, on_arrival)
+        super().__init__(container_link, None, None, values, on_arrival)
         self._closer = Lock()  # Taken for good by whoever closes it: its thread, or `abort`.
         self._on_interrupt: Callable[[], object] | None = None  # Set once it is a stream's.
         self._interrupted = False
@@ -160,19 +163,19 @@ class HostedScope(BlockingScope):
             self._attach()
             return await routine()
 
-        return await self._site.link.arun(attached)
+        return await self._container_link.link.arun(attached)
 
     def begin_stream(self, on_interrupt: Callable[[], object]) -> None:
         """Say that it stays open for a stream. The function is called on the container's loop."""
         self._on_interrupt = on_interrupt
         # Its thread may go on to other work, and come back to it between two chunks.
-        self._site.released(self)
-        streams.Watch(self, self._scope, self._site.link).begin()
+        self._container_link.released(self)
+        streams.Watch(self, self._scope, self._container_link.link).begin()
 
     def check(self) -> None:
         """Raise `Aborted` if this stream is to end."""
-        if self._site.link.refusal is not None or self._interrupted:
-            raise Aborted(self._site.link.refusal or streams.ENDED)
+        if self._container_link.link.refusal is not None or self._interrupted:
+            raise Aborted(self._container_link.link.refusal or streams.ENDED)
 
     def interrupt(self) -> None:
         assert self._on_interrupt is not None
@@ -181,7 +184,7 @@ class HostedScope(BlockingScope):
 
     def abort(self) -> None:
         """Roll back on the loop, in the place of a thread that has not come back."""
-        self._site.link.start_soon(self._roll_back)
+        self._container_link.link.start_soon(self._roll_back)
 
     def __exit__(
         self,

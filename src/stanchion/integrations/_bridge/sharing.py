@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 from weakref import WeakValueDictionary, ref
 
 from ... import Container, ScopeError
-from .bridge import Bridge, bridge_in_charge_of, site_of
+from .bridge import Bridge, bridge_in_charge_of, container_link_of
+from .container_link import ContainerLink
 from .link import Link
 from .scope import Arrival, HostedScope
-from .site import Site
 
 Source: TypeAlias = Container | Callable[[], Container] | Bridge
 """What the ``setup`` of a synchronous host takes."""
@@ -22,20 +22,20 @@ class HostLoop:
 
     def __init__(self, container: Container) -> None:
         self.container = container
-        self.site = Site(container, Link())
+        self.container_link = ContainerLink(container, Link())
         self._pid = os.getpid()
         _host_loops.append(ref(self, _host_loops.remove))
 
     @property
     def usable(self) -> bool:
-        return self._pid == os.getpid() and not self.site.link.ended
+        return self._pid == os.getpid() and not self.container_link.link.ended
 
     def start(self) -> None:
         """The host does that."""
 
     def close(self) -> None:
         """Call it when the host has stopped. Threads that wait for the loop get `Aborted`."""
-        self.site.link.close()
+        self.container_link.link.close()
 
 
 class SharedBridge:
@@ -70,8 +70,10 @@ class SharedBridge:
         """Start the container if need be, as after a fork or a crash, and enter a scope."""
         owner = self._owner()
         owner.start()
-        site = owner.site if isinstance(owner, HostLoop) else site_of(owner)
-        scope = HostedScope(site, values, on_arrival)
+        container_link = (
+            owner.container_link if isinstance(owner, HostLoop) else container_link_of(owner)
+        )
+        scope = HostedScope(container_link, values, on_arrival)
         scope.__enter__()
         return scope
 

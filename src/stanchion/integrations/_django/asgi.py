@@ -12,9 +12,9 @@ from .._asgi.lifespan import run_lifespan
 from .._asgi.protocol import App, Message, Receive, Scope, Send
 from .._bridge.event_loop import EventLoop
 from .._bridge.streams import Cutoff
-from .._handling import Handling
-from .._keeper import ContainerRunner
-from .._streaming import abandoned
+from .._http.streaming import abandoned
+from .._work.on_loop import ThreadWork
+from .._work.runner import ContainerRunner
 from .middleware import JOIN
 from .threads import in_request_thread, request_thread
 
@@ -24,24 +24,24 @@ class Application:
 
     def __init__(self, app: App, container: Container) -> None:
         self._app = app
-        self._keeper = ContainerRunner(container)
+        self._runner = ContainerRunner(container)
         self._loop: asyncio.AbstractEventLoop | None = None
         self._starting = asyncio.Lock()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if self._loop is not asyncio.get_running_loop():
             self._loop, self._starting = asyncio.get_running_loop(), asyncio.Lock()
-            self._keeper = ContainerRunner(self._keeper.container)
-        keeper = self._keeper
+            self._runner = ContainerRunner(self._runner.container)
+        runner = self._runner
         if scope["type"] == "lifespan":
-            return await run_lifespan(self._app, keeper, scope, receive, send)
-        if not (keeper.started and keeper.available):
+            return await run_lifespan(self._app, runner, scope, receive, send)
+        if not (runner.started and runner.available):
             async with self._starting:
-                if not (keeper.in_charge or (keeper.started and keeper.available)):
+                if not (runner.in_charge or (runner.started and runner.available)):
                     # The server has no lifespan, or whoever ran the container has stopped it.
-                    await keeper.stop()
-                    await keeper.start()
-            if not await keeper.admit():
+                    await runner.stop()
+                    await runner.start()
+            if not await runner.admit():
                 return await refuse(scope["type"], send)
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
@@ -49,11 +49,11 @@ class Application:
 
     async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
         """The outermost layer. Middleware may have put another response in a stream's place."""
-        handlings: list[Handling] = []
+        handlings: list[ThreadWork] = []
         channel = Channel(receive, send, states_length=True)
         cutoff, loop = Cutoff(), EventLoop()
 
-        def join(handling: Handling) -> None:
+        def join(handling: ThreadWork) -> None:
             handlings.append(handling)
             handling.on_interrupt = partial(loop.soon, cutoff.cut)
 
@@ -78,7 +78,7 @@ class Application:
                 await _close(handlings, failed=True)
 
 
-async def _close(handlings: list[Handling], *, failed: bool) -> None:
+async def _close(handlings: list[ThreadWork], *, failed: bool) -> None:
     for handling in handlings:
         if handling.opened:
             await in_request_thread(handling.close, abandoned() if failed else None)

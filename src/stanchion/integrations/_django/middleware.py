@@ -17,19 +17,19 @@ from django.urls import NoReverseMatch, get_script_prefix, resolve, reverse
 
 from ... import Aborted
 from ..._blocks import block
-from .._handling import Handling
-from .._streaming import Body, Length, abandoned, as_outcome
-from .._wsgi import HANDLING
+from .._http.streaming import Body, Length, abandoned, as_outcome
+from .._http.wsgi import HANDLING
+from .._work.on_loop import ThreadWork
 from .project import current, find_bridge, within
 from .threads import in_request_thread, on_loop, work_for
 
 logger = logging.getLogger("stanchion")
 
 JOIN = "stanchion.join"
-"""Where in the ASGI scope the outermost layer puts a function that takes each `Handling`."""
+"""Where in the ASGI scope the outermost layer puts a function that takes each `ThreadWork`."""
 
 # The scope of this thread's latest response, until that closes its stream.
-_streaming: ContextVar[Handling | None] = ContextVar("stanchion stream", default=None)
+_streaming: ContextVar[ThreadWork | None] = ContextVar("stanchion stream", default=None)
 
 
 class ScopeMiddleware:
@@ -48,7 +48,7 @@ class ScopeMiddleware:
         if (bridge := find_bridge()) is None:
             return self._get_response(request)
         values = dict.fromkeys([HttpRequest, type(request)], request)
-        handling = Handling(bridge, values, work_for)
+        handling = ThreadWork(bridge, values, work_for)
         if hasattr(request, "environ"):
             request.environ[HANDLING] = handling
         if join := getattr(request, "scope", {}).get(JOIN):
@@ -71,7 +71,7 @@ class ScopeMiddleware:
         if (handling := current.get()) is not None:
             handling.fail(exception)
 
-    async def _call_async(self, request: HttpRequest, handling: Handling) -> Any:
+    async def _call_async(self, request: HttpRequest, handling: ThreadWork) -> Any:
         try:
             with within(handling):
                 response = await self._get_response(request)
@@ -94,7 +94,7 @@ def _close_replaced_stream(**_: object) -> None:
             handling.close(abandoned())
 
 
-def _keeps_scope(response: Any, handling: Handling) -> bool:
+def _keeps_scope(response: Any, handling: ThreadWork) -> bool:
     """Leave the scope to the response's stream, if it has one."""
     if response.status_code == 500 or getattr(response, "exception", None) is True:
         # Made of an exception that was raised beside the view: in a DRF permission, say.
@@ -111,7 +111,7 @@ def _keeps_scope(response: Any, handling: Handling) -> bool:
     return True
 
 
-def _finish(request: HttpRequest, response: HttpResponseBase, handling: Handling) -> Any:
+def _finish(request: HttpRequest, response: HttpResponseBase, handling: ThreadWork) -> Any:
     """Close the scope. If that fails, the failure takes the place of the response."""
     try:
         handling.close()
@@ -145,7 +145,7 @@ class _Body(Body):
 class _AsyncBody:
     """Needs no `Length`: the ASGI layer holds the last bytes, and WSGI reads all of it first."""
 
-    def __init__(self, chunks: AsyncIterator[bytes], handling: Handling) -> None:
+    def __init__(self, chunks: AsyncIterator[bytes], handling: ThreadWork) -> None:
         self._chunks = chunks
         self._handling = handling
         handling.begin_stream()

@@ -10,9 +10,9 @@ from django.utils.module_loading import import_string
 
 from ..._blocks import block
 from .._bridge.sharing import SharedBridge
-from .._handling import Handling
+from .._work.on_loop import ThreadWork
 
-current: ContextVar[Handling | None] = ContextVar("stanchion handling", default=None)
+current: ContextVar[ThreadWork | None] = ContextVar("stanchion handling", default=None)
 
 _bridge: SharedBridge | None = None
 
@@ -31,7 +31,7 @@ def find_bridge() -> SharedBridge | None:
 
 
 @block
-def within(handling: Handling) -> Iterator[None]:
+def within(handling: ThreadWork) -> Iterator[None]:
     # No token: a generator may leave the block in another context than it entered it in.
     outer = current.get()
     current.set(handling)

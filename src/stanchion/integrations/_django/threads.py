@@ -14,7 +14,7 @@ from asgiref.sync import AsyncToSync, SyncToAsync, ThreadSensitiveContext, sync_
 
 from ..._blocks import async_block
 from .._bridge.waiter import Step, offer_to, step_runner
-from .._handling import Handling
+from .._work.on_loop import ThreadWork
 
 T = TypeVar("T")
 
@@ -82,7 +82,7 @@ async def work_for(thread: int) -> None:
     await _sending_to(_RequestThread(thread)).__aenter__()
 
 
-async def on_loop(handling: Handling, routine: Callable[[], Awaitable[T]]) -> T:
+async def on_loop(handling: ThreadWork, routine: Callable[[], Awaitable[T]]) -> T:
     """Under WSGI, Django gives each async view a new loop, where no async resource would work."""
     if not handling.opened:
         return await routine()

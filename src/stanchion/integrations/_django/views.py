@@ -15,10 +15,10 @@ from django.utils.module_loading import import_string
 
 from ... import Container
 from ..._blocks import async_block, block
-from .._decorator import async_wrapper, handler_behind, plain_wrapper
-from .._handling import Handling
-from .._inject import Handler
-from .._streaming import as_outcome
+from .._handlers.function import InjectedFunction
+from .._handlers.wrapper import async_wrapper, injected_function_of, plain_wrapper
+from .._http.streaming import as_outcome
+from .._work.on_loop import ThreadWork
 from .project import current, find_bridge, within
 from .threads import in_request_thread, on_loop, work_for
 
@@ -29,7 +29,7 @@ MIDDLEWARE = "stanchion.integrations.django.ScopeMiddleware"
 _ADVICE = "Pass it by keyword, or call setup() in the module that WSGI_APPLICATION names."
 
 # DRF and Ninja bury views in closures, so the URLconf does not lead to them.
-_marked: WeakKeyDictionary[Callable[..., Any], Handler] = WeakKeyDictionary()
+_marked: WeakKeyDictionary[Callable[..., Any], InjectedFunction] = WeakKeyDictionary()
 
 
 def inject(function: Callable[..., T]) -> Callable[..., T]:
@@ -41,7 +41,7 @@ def inject(function: Callable[..., T]) -> Callable[..., T]:
     """
     if isinstance(function, type):
         raise TypeError(f"@inject goes on the methods of {function.__name__}, not on the class")
-    handler = Handler(function)
+    handler = InjectedFunction(function)
     if iscoroutinefunction(function) or inspect.isasyncgenfunction(function):
         handler.is_async = True  # asgiref knows more kinds than inspect does.
         wrapper = async_wrapper(handler, _AsyncFinder())
@@ -54,13 +54,13 @@ def inject(function: Callable[..., T]) -> Callable[..., T]:
 def check_views(container: Container) -> None:
     """Import every view, and raise if one injects what is not bound or lacks `inject`."""
     for view in _views(get_resolver().url_patterns):
-        unmarked = Handler(view)
+        unmarked = InjectedFunction(view)
         for name in unmarked.keys:
             raise TypeError(f"Nothing fills {unmarked.describe(name)}. Mark the view with @inject.")
     for path in settings.MIDDLEWARE[: settings.MIDDLEWARE.index(MIDDLEWARE)]:
         for method in "__call__", "process_request", "process_response":
             function: Any = getattr(import_string(path), method, None)
-            if outside := handler_behind(function):
+            if outside := injected_function_of(function):
                 raise TypeError(
                     f"{outside.describe(next(iter(outside.keys)))} is outside the request's "
                     f"scope. List {path} after ScopeMiddleware in MIDDLEWARE."
@@ -83,10 +83,10 @@ def _views(patterns: Iterable[Any]) -> Iterator[Callable[..., Any]]:
 class _Finder:
     advice = _ADVICE
 
-    def current(self, args: tuple[Any, ...]) -> Handling | None:
+    def current(self, args: tuple[Any, ...]) -> ThreadWork | None:
         return _under_way()
 
-    def apart(self, handler: Handler, args: tuple[Any, ...]) -> Any:
+    def apart(self, handler: InjectedFunction, args: tuple[Any, ...]) -> Any:
         handling = _new_handling()
         return None if handling is None else _for_one_call(handling)
 
@@ -98,7 +98,7 @@ class _AsyncFinder:
         handling = _under_way()
         return None if handling is None else _Awaited(handling)
 
-    def apart(self, handler: Handler, args: tuple[Any, ...]) -> Any:
+    def apart(self, handler: InjectedFunction, args: tuple[Any, ...]) -> Any:
         handling = _new_handling()
         return None if handling is None else _for_one_async_call(handling)
 
@@ -106,38 +106,40 @@ class _AsyncFinder:
 class _Awaited:
     """A request as its async functions use it. Its scope stays with its thread."""
 
-    def __init__(self, handling: Handling) -> None:
+    def __init__(self, handling: ThreadWork) -> None:
         self._handling = handling
 
     def watch(self) -> AbstractContextManager[None]:
         return self._handling.watch()
 
-    async def arguments(self, handler: Handler, given: Mapping[str, Any]) -> dict[str, Any]:
+    async def arguments(
+        self, handler: InjectedFunction, given: Mapping[str, Any]
+    ) -> dict[str, Any]:
         # In the request's thread, where constructors and plain generators may use the ORM.
         return await sync_to_async(self._handling.arguments)(handler, given)
 
-    async def run(self, handler: Handler, call: Callable[[], Any]) -> Any:
+    async def run(self, handler: InjectedFunction, call: Callable[[], Any]) -> Any:
         return await on_loop(self._handling, call)
 
 
-def _under_way() -> Handling | None:
+def _under_way() -> ThreadWork | None:
     handling = current.get()
     return None if handling is None or handling.closed else handling
 
 
-def _new_handling() -> Handling | None:
+def _new_handling() -> ThreadWork | None:
     bridge = find_bridge()
-    return None if bridge is None else Handling(bridge, {}, work_for)
+    return None if bridge is None else ThreadWork(bridge, {}, work_for)
 
 
 @block
-def _for_one_call(handling: Handling) -> Iterator[Handling]:
+def _for_one_call(handling: ThreadWork) -> Iterator[ThreadWork]:
     with handling, within(handling):
         yield handling
 
 
 @async_block
-async def _for_one_async_call(handling: Handling) -> AsyncIterator[_Awaited]:
+async def _for_one_async_call(handling: ThreadWork) -> AsyncIterator[_Awaited]:
     try:
         with within(handling):
             yield _Awaited(handling)

@@ -25,12 +25,12 @@ from flask.views import MethodView
 from .. import click as on_click
 from .._bridge.bridge import Bridge
 from .._bridge.sharing import SharedBridge, Source
-from .._decorator import plain_wrapper
-from .._handling import Handling
-from .._inject import Handler
-from .._keeper import ThreadRunner
-from .._streaming import Body, Length, has_no_body
-from .._wsgi import HANDLING, App, Environ, serve
+from .._handlers.function import InjectedFunction
+from .._handlers.wrapper import plain_wrapper
+from .._http.streaming import Body, Length, has_no_body
+from .._http.wsgi import HANDLING, App, Environ, serve
+from .._work.on_loop import ThreadWork
+from .._work.runner import ThreadRunner
 from .functions import Function, check_view, directly_called, handler_of, tear_down_hooks
 
 _NAME = "stanchion"
@@ -57,7 +57,7 @@ class Extension:
 
     def __init__(self, app: Flask, bridge: SharedBridge, source: Source) -> None:
         self.app = app
-        self._keeper, self._source = ThreadRunner(bridge), source
+        self._runner, self._source = ThreadRunner(bridge), source
         self._adopted = False
         self._wrapper_of = lru_cache(maxsize=1024)(partial(plain_wrapper, finder=self))
         for name, method in _OVERRIDDEN.items():
@@ -76,11 +76,11 @@ class Extension:
 
     @property
     def bridge(self) -> SharedBridge:
-        return self._keeper.bridge
+        return self._runner.bridge
 
     def replace(self, bridge: SharedBridge, source: Source) -> None:
         earlier, was_given = self.bridge, isinstance(self._source, Bridge)
-        self._keeper, self._source = ThreadRunner(bridge), source
+        self._runner, self._source = ThreadRunner(bridge), source
         in_use = any(other.bridge.container is earlier.container for other in list(_extensions))
         if not was_given and not in_use:
             earlier.stop()
@@ -93,7 +93,7 @@ class Extension:
         environ[_SERVED], environ[_TORN_DOWN] = True, []
         token = _serving.set(environ)
         try:
-            return serve(original, self._keeper, environ, start_response)
+            return serve(original, self._runner, environ, start_response)
         finally:
             _serving.reset(token)
 
@@ -165,19 +165,19 @@ class Extension:
         if getattr(app_ctx, "has_request", False):
             self.tear_down(app, exc)
 
-    def current(self, args: tuple[Any, ...]) -> Handling | None:
+    def current(self, args: tuple[Any, ...]) -> ThreadWork | None:
         environ = self._environ()
         if environ is None:
             return None
-        handling: Handling | None = environ.get(HANDLING)
+        handling: ThreadWork | None = environ.get(HANDLING)
         if handling is None:
             return self._begin_request() if flask.has_request_context() else None
         return None if handling.closed else handling
 
-    def apart(self, handler: Handler, args: tuple[Any, ...]) -> Handling:
+    def apart(self, handler: InjectedFunction, args: tuple[Any, ...]) -> ThreadWork:
         return self._new_handling()
 
-    def _close(self, handling: Handling, error: BaseException | None) -> None:
+    def _close(self, handling: ThreadWork, error: BaseException | None) -> None:
         """Tear-down hooks that inject are brought forward, to get the request's own instances."""
         with handling:
             if handling.opened:
@@ -185,16 +185,16 @@ class Extension:
                     request.environ.setdefault(_TORN_DOWN, []).append(hook)
                     self._injecting(hook)(error)
 
-    def _begin_request(self) -> Handling:
+    def _begin_request(self) -> ThreadWork:
         handling = request.environ[HANDLING] = self._new_handling()
         return handling
 
-    def _new_handling(self) -> Handling:
+    def _new_handling(self) -> ThreadWork:
         if not flask.has_request_context():
-            return Handling(self.bridge, {})
+            return ThreadWork(self.bridge, {})
         current = request._get_current_object()  # type: ignore[attr-defined]
         classes = (werkzeug.Request, flask.Request, type(current))
-        return Handling(self.bridge, dict.fromkeys(classes, current))
+        return ThreadWork(self.bridge, dict.fromkeys(classes, current))
 
     def _environ(self) -> Environ | None:
         return request.environ if flask.has_request_context() else _serving.get()

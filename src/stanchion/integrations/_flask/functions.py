@@ -13,20 +13,20 @@ from blinker import Signal
 from flask import Flask
 
 from ... import Container
-from .._inject import Handler
-from .._unfilled import check_or_refuse
+from .._handlers.checks import check_or_refuse
+from .._handlers.function import InjectedFunction
 
 Function = Callable[..., Any]
 
 
-def handler_of(function: Function) -> Handler:
+def handler_of(function: Function) -> InjectedFunction:
     """For a method, that of the function behind it: a class-based view is new for each request."""
     if inspect.ismethod(function):
         function = function.__func__
-    return _read(function) if inspect.isfunction(function) else Handler(function)
+    return _read(function) if inspect.isfunction(function) else InjectedFunction(function)
 
 
-_read = lru_cache(maxsize=1024)(Handler)
+_read = lru_cache(maxsize=1024)(InjectedFunction)
 
 
 def check_view(view: Function, container: Container) -> None:

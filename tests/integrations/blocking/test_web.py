@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 import httpx
 import pytest
 
-from tests.integrations.sync.processes import (
+from tests.integrations.blocking.processes import (
     PATIENCE,
     assert_each_process_stopped_its_own_pool,
     eventually,
@@ -34,7 +34,7 @@ COMMITTED = ["begin", "commit", "disconnect"]
 
 @contextmanager
 def serve(host, folder, *options, **env):
-    app = f"tests.integrations.sync.{'flask' if host == 'flask' else 'django'}_site:app"
+    app = f"tests.integrations.blocking.{'flask' if host == 'flask' else 'django'}_site:app"
     with socket.create_server(("127.0.0.1", 0)) as listener:
         fd, port = listener.fileno(), listener.getsockname()[1]
         command = ["gunicorn", "--bind", f"fd://{fd}", "--threads", "4"]
@@ -277,5 +277,5 @@ def test_gevent_is_refused_at_start_up_where_it_would_fail(host, options, words,
 
 
 def test_django_injects_outside_a_server(tmp_path):
-    with python("-m", "tests.integrations.sync.django_outside", folder=tmp_path) as script:
+    with python("-m", "tests.integrations.blocking.django_outside", folder=tmp_path) as script:
         assert script.wait() == 0, script.output()

@@ -42,8 +42,8 @@ from rest_framework.views import APIView
 from stanchion import Scope, Supplied, factory
 from stanchion.integrations.blocking import BlockingScope
 from stanchion.integrations.django import Inject, inject, setup
+from tests.integrations.blocking.shop import Checkout, make_container
 from tests.integrations.orders import Client, Order, Unbound
-from tests.integrations.sync.shop import Checkout, make_container
 
 
 class Conflict(APIException):

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from .. import Aborted
-from ._handling import Handling
+from ... import Aborted
+from .._work.on_loop import ThreadWork
 
 logger = logging.getLogger("stanchion")
 
@@ -51,7 +51,7 @@ class Body:
     def __init__(
         self,
         chunks: Iterable[Any],
-        handling: Handling,
+        handling: ThreadWork,
         length: Length,
         within: Callable[[], AbstractContextManager[object]] = nullcontext,
     ) -> None:

@@ -7,8 +7,8 @@ from werkzeug.exceptions import Conflict
 from stanchion import Scope, Supplied, factory
 from stanchion.integrations.blocking import BlockingScope
 from stanchion.integrations.flask import Inject, setup
+from tests.integrations.blocking.shop import Checkout, make_container
 from tests.integrations.orders import Order, Unbound
-from tests.integrations.sync.shop import Checkout, make_container
 
 
 @factory(scope=Scope.REQUEST)

@@ -8,7 +8,7 @@ from ... import Container
 from .link import Link
 
 
-class Site:
+class ContainerLink:
     """Any thread may call it. Each change is one operation on a dict, and needs no lock."""
 
     def __init__(self, container: Container, link: Link) -> None:

@@ -10,9 +10,9 @@ from functools import partial
 from types import UnionType
 from typing import Annotated, Any, TypeAlias, TypeVar, Union, get_args, get_origin
 
-from .. import ComponentError, Container, LifecycleError, ResolutionError, StanchionError
-from .._compat import BaseExceptionGroup, add_note
-from ._hints import evaluate, innermost, names_seen_by, signature_of
+from ... import ComponentError, Container, LifecycleError, ResolutionError, StanchionError
+from ..._compat import BaseExceptionGroup, add_note
+from .hints import evaluate, innermost, names_seen_by, signature_of
 
 T = TypeVar("T")
 E = TypeVar("E", bound=BaseException)
@@ -124,7 +124,7 @@ class Needs:
         self.awaited = False
 
 
-class Handler(Injections):
+class InjectedFunction(Injections):
     """A function to be called with ``Inject[...]`` parameters, which its callers know nothing of.
 
     Attributes:

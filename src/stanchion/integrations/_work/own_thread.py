@@ -18,9 +18,9 @@ import anyio
 import anyio.to_thread
 from anyio.lowlevel import RunVar, checkpoint
 
-from .. import Aborted
-from ._bridge.event_loop import EventLoop
-from ._bridge.streams import ENDED
+from ... import Aborted
+from .._bridge.event_loop import EventLoop
+from .._bridge.streams import ENDED
 
 T = TypeVar("T")
 

@@ -30,7 +30,7 @@ from stanchion.integrations._bridge.scope import HostedScope
 from stanchion.integrations._bridge.sharing import HostLoop
 from stanchion.integrations.blocking import Bridge
 from stanchion.integrations.flask import Inject, setup
-from tests.integrations.sync.processes import PATIENCE, eventually
+from tests.integrations.blocking.processes import PATIENCE, eventually
 
 backends = pytest.mark.parametrize("backend", ["asyncio", "trio"])
 
@@ -89,7 +89,7 @@ def test_a_call_that_a_hosts_own_loop_drops_is_aborted():
     async def serve():
         async with Container() as container:
             host = HostLoop(container)
-            scope = HostedScope(host.site, {}).__enter__()
+            scope = HostedScope(host.container_link, {}).__enter__()
             call = in_thread(scope.run, anyio.sleep, 0)
             arrived.wait(PATIENCE)
             scope.__exit__(None, None, None)

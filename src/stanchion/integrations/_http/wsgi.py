@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable
 from contextlib import closing
 from typing import Any, TypeAlias
 
-from ._handling import Handling
-from ._keeper import ThreadRunner
-from ._streaming import Body, Length, abandoned, has_no_body
+from .._work.on_loop import ThreadWork
+from .._work.runner import ThreadRunner
+from .streaming import Body, Length, abandoned, has_no_body
 
 logger = logging.getLogger("stanchion")
 
@@ -18,7 +18,7 @@ Environ: TypeAlias = dict[str, Any]
 App: TypeAlias = Callable[[Environ, Callable[..., Any]], Iterable[bytes]]
 
 HANDLING = "stanchion.handling"
-"""Where in the environ a framework puts the request's `Handling`."""
+"""Where in the environ a framework puts the request's `ThreadWork`."""
 
 UNAVAILABLE = b"Service Unavailable"
 UNAVAILABLE_HEADERS = (
@@ -29,10 +29,10 @@ UNAVAILABLE_HEADERS = (
 
 
 def serve(
-    app: App, keeper: ThreadRunner, environ: Environ, start_response: Callable[..., Any]
+    app: App, runner: ThreadRunner, environ: Environ, start_response: Callable[..., Any]
 ) -> Iterable[bytes]:
     """Answer 503 during a restart, and close a scope that the app has left open for its body."""
-    if not keeper.admit():
+    if not runner.admit():
         start_response("503 Service Unavailable", list(UNAVAILABLE_HEADERS))
         return [UNAVAILABLE]
     status, length = 200, None
@@ -50,7 +50,7 @@ def serve(
         if HANDLING in environ:
             environ[HANDLING].close(error)
         raise
-    handling: Handling | None = environ.get(HANDLING)
+    handling: ThreadWork | None = environ.get(HANDLING)
     if handling is None or handling.closed:
         return chunks
     # Middleware may have put another response in the place of the stream.

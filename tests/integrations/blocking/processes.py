@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.integrations.sync import shop
-from tests.integrations.sync.warm import WarmProcess
+from tests.integrations.blocking import shop
+from tests.integrations.blocking.warm import WarmProcess
 from tests.servers import PATIENCE as PATIENCE
 from tests.servers import eventually
 

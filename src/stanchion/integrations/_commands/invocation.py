@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from functools import partial, wraps
 from typing import Any
 
-from .. import Aborted
-from .._blocks import block
-from ._bridge.scope import HostedScope
-from ._bridge.sharing import SharedBridge
-from ._handling import Handling
-from ._inject import Handler, lone_exception
+from ... import Aborted
+from ..._blocks import block
+from .._bridge.scope import HostedScope
+from .._bridge.sharing import SharedBridge
+from .._handlers.function import InjectedFunction, lone_exception
+from .._work.on_loop import ThreadWork
 
 _KEY = "stanchion.invocations"
 _HANDLER = "_stanchion_handler"
@@ -40,7 +40,7 @@ class Program:
     shown: tuple[type[Exception], ...]
 
 
-class Invocation(Handling):
+class Invocation(ThreadWork):
     """Has one scope from the parsing to the end, and stops the container if it started it."""
 
     def __init__(self, program: Program) -> None:
@@ -116,7 +116,7 @@ class Invocation(Handling):
 
     def _call_on_close(self, original: Callable[..., Any], f: Callable[..., Any]) -> Any:
         # The outermost context closes only after the scope has.
-        if self.closed or not Handler(f):
+        if self.closed or not InjectedFunction(f):
             return original(f)
         self._close_hooks.callback(injecting(f))
         return f
@@ -134,7 +134,7 @@ def injecting(callback: Callable[..., Any]) -> Callable[..., Any]:
     """A wrapper that gets the callback's parameters from the invocation, and awaits its result."""
     if handler_of(callback) is not None:
         return callback
-    handler = Handler(callback)
+    handler = InjectedFunction(callback)
 
     @wraps(callback)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -146,7 +146,7 @@ def injecting(callback: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def handler_of(callback: Callable[..., Any]) -> Handler | None:
+def handler_of(callback: Callable[..., Any]) -> InjectedFunction | None:
     """What `injecting` has read, if this is one of its wrappers."""
     return getattr(callback, _HANDLER, None)
 
@@ -204,6 +204,10 @@ def _invocation_for(ctx: Any) -> tuple[Invocation | None, bool]:
 
 def _invoke_callback(original: Any, callback: Any, /, *args: Any, **kwargs: Any) -> Any:
     """A group's result callback is called this way, and cannot be reached in any other."""
-    if not hasattr(callback, "make_context") and handler_of(callback) is None and Handler(callback):
+    if (
+        not hasattr(callback, "make_context")
+        and handler_of(callback) is None
+        and InjectedFunction(callback)
+    ):
         callback = injecting(callback)
     return original(callback, *args, **kwargs)

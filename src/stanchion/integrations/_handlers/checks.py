@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Annotated, Any, get_args, get_origin
 
-from .. import Container
-from ._decorator import handler_behind
-from ._hints import evaluate, names_seen_by, signature_of
-from ._inject import Handler
+from ... import Container
+from .function import InjectedFunction
+from .hints import evaluate, names_seen_by, signature_of
+from .wrapper import injected_function_of
 
 DECORATE = "Put @inject directly above the function's `def`."
 
@@ -18,7 +18,7 @@ def check_or_refuse(
     function: Callable[..., Any], container: Container, advice: str = DECORATE
 ) -> None:
     """Raise if the function injects what is not bound, or needs what nothing will give it."""
-    if (handler := handler_behind(function)) is not None:
+    if (handler := injected_function_of(function)) is not None:
         handler.check(container)
     else:
         refuse_unfilled(function, advice)
@@ -26,7 +26,7 @@ def check_or_refuse(
 
 def refuse_unfilled(function: Callable[..., Any], advice: str = DECORATE) -> None:
     """Raise if it shows an injected parameter without a default. ``@inject`` hides them."""
-    handler = Handler(function)
+    handler = InjectedFunction(function)
     for name in [name for name in handler.keys if name not in handler.optional]:
         raise TypeError(f"Nothing would fill {handler.describe(name)}.\n  {advice}")
 

@@ -4,8 +4,8 @@ import click
 
 from stanchion import Scope, Supplied, factory
 from stanchion.integrations.click import Inject, setup
+from tests.integrations.blocking.shop import Checkout, make_container
 from tests.integrations.orders import Order
-from tests.integrations.sync.shop import Checkout, make_container
 
 
 @factory(scope=Scope.REQUEST)

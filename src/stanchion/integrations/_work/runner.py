@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import anyio
 
-from .. import Aborted, Container, NotStartedError, Retry
-from .._declare.retry import Backoff
-from ._bridge.bridge import bridge_in_charge_of
-from ._bridge.event_loop import EventLoop
-from ._bridge.sharing import HostLoop, SharedBridge
+from ... import Aborted, Container, NotStartedError, Retry
+from ..._declare.retry import Backoff
+from .._bridge.bridge import bridge_in_charge_of
+from .._bridge.event_loop import EventLoop
+from .._bridge.sharing import HostLoop, SharedBridge
 
 logger = logging.getLogger("stanchion")
 

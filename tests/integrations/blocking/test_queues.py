@@ -10,15 +10,15 @@ from taskiq import InMemoryBroker
 
 from stanchion import ScopeError
 from stanchion.integrations.celery import Inject, inject
-from tests.integrations.sync import celery_tasks, taskiq_tasks
-from tests.integrations.sync.processes import (
+from tests.integrations.blocking import celery_tasks, taskiq_tasks
+from tests.integrations.blocking.processes import (
     PATIENCE,
     assert_each_process_stopped_its_own_pool,
     eventually,
     posix_only,
     python,
 )
-from tests.integrations.sync.shop import read
+from tests.integrations.blocking.shop import read
 
 pytestmark = [posix_only, pytest.mark.slow]
 

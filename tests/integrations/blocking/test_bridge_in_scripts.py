@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from tests.integrations.sync.processes import (
+from tests.integrations.blocking.processes import (
     assert_each_process_stopped_its_own_pool,
     posix_only,
     python,
@@ -14,7 +14,7 @@ pytestmark = [posix_only, pytest.mark.parametrize("backend", ["asyncio", "trio"]
 
 
 def script(name, backend, folder):
-    return python("-m", "tests.integrations.sync.script", name, backend, folder=folder)
+    return python("-m", "tests.integrations.blocking.script", name, backend, folder=folder)
 
 
 def test_it_stops_when_the_process_exits(backend, tmp_path):

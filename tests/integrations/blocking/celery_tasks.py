@@ -7,8 +7,8 @@ from celery.app.task import Context
 
 from stanchion import Scope, Supplied, factory
 from stanchion.integrations.celery import Inject, inject, setup
+from tests.integrations.blocking.shop import Checkout, make_container
 from tests.integrations.orders import Order, Unbound
-from tests.integrations.sync.shop import Checkout, make_container
 
 
 @factory(scope=Scope.REQUEST)

@@ -20,9 +20,9 @@ from stanchion import (
     service,
 )
 from stanchion.integrations.blocking import Bridge
+from tests.integrations.blocking.processes import PATIENCE, eventually
+from tests.integrations.blocking.shop import Checkout, Pool, make_container, read
 from tests.integrations.orders import Client, Order
-from tests.integrations.sync.processes import PATIENCE, eventually
-from tests.integrations.sync.shop import Checkout, Pool, make_container, read
 
 pytestmark = pytest.mark.usefixtures("journal")
 

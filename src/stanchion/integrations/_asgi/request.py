@@ -9,8 +9,8 @@ from contextvars import ContextVar, Token
 from typing import Any
 
 from ... import Container, ScopeError
-from .._handling import AsyncHandling
-from .._inject import Handler
+from .._handlers.function import InjectedFunction
+from .._work.on_loop import LoopWork
 from .channel import Channel
 from .protocol import App, Scope
 
@@ -20,7 +20,7 @@ WORK = "stanchion.work"
 _ADVICE = "Call setup(app, container), or outside a request pass the arguments by keyword."
 
 
-class Work(AsyncHandling):
+class Work(LoopWork):
     """What ``@inject`` finds: a request, its background tasks, or a call outside any request.
 
     Attributes:
@@ -47,7 +47,7 @@ class Work(AsyncHandling):
 current: ContextVar[Work] = ContextVar("stanchion work")
 
 
-class Exchange(Work):
+class RequestWork(Work):
     """A request. The end of its response is held until the scope has closed.
 
     The scope cannot be closed from inside ``send`` instead: it may hold a cancel scope, and the
@@ -65,7 +65,9 @@ class Exchange(Work):
         self.asgi_scope = asgi_scope
         self.channel = channel
 
-    def arguments(self, handler: Handler, given: Mapping[str, Any]) -> Awaitable[dict[str, Any]]:
+    def arguments(
+        self, handler: InjectedFunction, given: Mapping[str, Any]
+    ) -> Awaitable[dict[str, Any]]:
         if not given.keys() >= handler.keys.keys():
             self.channel.holding = True
         return self.provide(handler.needs, given)
@@ -94,10 +96,10 @@ class Exchange(Work):
                 await task()
 
 
-def use_exchange() -> Exchange:
+def use_exchange() -> RequestWork:
     """The exchange of the running request, for a caller that is about to inject from it."""
     exchange = current.get(None)
-    if not isinstance(exchange, Exchange):
+    if not isinstance(exchange, RequestWork):
         raise ScopeError(f"There is no request to inject from.\n  {_ADVICE}")
     exchange.channel.holding = True
     return exchange
@@ -106,7 +108,7 @@ def use_exchange() -> Exchange:
 def defer(task: Callable[[], Awaitable[object]]) -> bool:
     """Keep a background task for after the commit. False if the request has nothing to commit."""
     exchange = current.get(None)
-    if isinstance(exchange, Exchange) and exchange.live and exchange.channel.holding:
+    if isinstance(exchange, RequestWork) and exchange.live and exchange.channel.holding:
         exchange.deferred += (task,)
         return True
     return False
@@ -125,7 +127,7 @@ class WorkFinder:
         return work
 
     def apart(
-        self, handler: Handler, args: tuple[Any, ...]
+        self, handler: InjectedFunction, args: tuple[Any, ...]
     ) -> AbstractAsyncContextManager[Work] | None:
         known = current.get(None) or _work_among(args)
         if known is None:

@@ -10,8 +10,8 @@ import anyio
 
 from stanchion import Scope, factory
 from stanchion.integrations.blocking import Bridge
+from tests.integrations.blocking.shop import Checkout, Pool, make_container, note
 from tests.integrations.orders import Order
-from tests.integrations.sync.shop import Checkout, Pool, make_container, note
 
 
 @factory(scope=Scope.REQUEST)

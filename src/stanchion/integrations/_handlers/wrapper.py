@@ -15,9 +15,9 @@ from typing import Any, Protocol, TypeVar
 
 import anyio.to_thread
 
-from .. import ScopeError
-from ._handling import Handling
-from ._inject import Handler, hide_parameters
+from ... import ScopeError
+from .._work.on_loop import ThreadWork
+from .function import InjectedFunction, hide_parameters
 
 H = TypeVar("H", covariant=True)
 
@@ -25,15 +25,15 @@ _HANDLER = "__stanchion_handler__"
 
 
 class Awaited(Protocol):
-    """A request as async functions use it. `AsyncHandling` is one."""
+    """A request as async functions use it. `LoopWork` is one."""
 
     def watch(self) -> AbstractContextManager[None]: ...
 
     def arguments(
-        self, handler: Handler, given: Mapping[str, Any]
+        self, handler: InjectedFunction, given: Mapping[str, Any]
     ) -> Awaitable[dict[str, Any]]: ...
 
-    async def run(self, handler: Handler, call: Callable[[], Any]) -> Any: ...
+    async def run(self, handler: InjectedFunction, call: Callable[[], Any]) -> Any: ...
 
 
 class Finder(Protocol[H]):
@@ -46,11 +46,11 @@ class Finder(Protocol[H]):
     def current(self, args: tuple[Any, ...]) -> H | None:
         """The request under way."""
 
-    def apart(self, handler: Handler, args: tuple[Any, ...]) -> Any:
+    def apart(self, handler: InjectedFunction, args: tuple[Any, ...]) -> Any:
         """Outside a request, a context manager for this call alone. None without a container."""
 
 
-def plain_wrapper(handler: Handler, finder: Finder[Handling]) -> Callable[..., Any]:
+def plain_wrapper(handler: InjectedFunction, finder: Finder[ThreadWork]) -> Callable[..., Any]:
     """A function, or a generator, that fills in the handler's parameters in the caller's thread."""
     function = handler.handler
 
@@ -72,7 +72,7 @@ def plain_wrapper(handler: Handler, finder: Finder[Handling]) -> Callable[..., A
     return _dress(call, handler)
 
 
-def async_wrapper(handler: Handler, finder: Finder[Awaited]) -> Callable[..., Any]:
+def async_wrapper(handler: InjectedFunction, finder: Finder[Awaited]) -> Callable[..., Any]:
     """An async function, or an async generator, that fills in the handler's parameters."""
     function = handler.handler
 
@@ -106,22 +106,22 @@ def async_wrapper(handler: Handler, finder: Finder[Awaited]) -> Callable[..., An
     return _dress(iterate if inspect.isasyncgenfunction(function) else call, handler)
 
 
-def handler_behind(function: Callable[..., Any]) -> Handler | None:
+def injected_function_of(function: Callable[..., Any]) -> InjectedFunction | None:
     """What ``@inject`` has read from a function, if it is decorated."""
     while isinstance(function, partial):
         function = function.func
     handler = getattr(function, _HANDLER, None)
-    return handler if isinstance(handler, Handler) else None
+    return handler if isinstance(handler, InjectedFunction) else None
 
 
-def _dress(wrapper: Callable[..., Any], handler: Handler) -> Callable[..., Any]:
+def _dress(wrapper: Callable[..., Any], handler: InjectedFunction) -> Callable[..., Any]:
     hide_parameters(wraps(handler.handler)(wrapper), handler.keys)
     setattr(wrapper, _HANDLER, handler)
     return wrapper
 
 
 def _apart(
-    finder: Finder[Any], handler: Handler, args: tuple[Any, ...], given: Mapping[str, Any]
+    finder: Finder[Any], handler: InjectedFunction, args: tuple[Any, ...], given: Mapping[str, Any]
 ) -> Any:
     if given.keys() >= handler.keys.keys():
         return None
@@ -141,9 +141,11 @@ class _Nowhere:
     def watch(self) -> AbstractContextManager[None]:
         return nullcontext()
 
-    async def arguments(self, handler: Handler, given: Mapping[str, Any]) -> dict[str, Any]:
+    async def arguments(
+        self, handler: InjectedFunction, given: Mapping[str, Any]
+    ) -> dict[str, Any]:
         return {}
 
-    async def run(self, handler: Handler, call: Callable[[], Any]) -> Any:
+    async def run(self, handler: InjectedFunction, call: Callable[[], Any]) -> Any:
         result = call() if handler.is_async else await anyio.to_thread.run_sync(call)
         return await result if inspect.isawaitable(result) else result

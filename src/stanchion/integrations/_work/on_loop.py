@@ -1,7 +1,7 @@
 """The life cycle of one request, task or command, which every integration is built on.
 
 Its scope is opened, handlers get their arguments from it, it learns the outcome, and it is closed
-exactly once. `Handling` is for a host that works in threads, `AsyncHandling` for one on a loop.
+exactly once. `ThreadWork` is for a host that works in threads, `LoopWork` for one on a loop.
 """
 
 from __future__ import annotations
@@ -13,14 +13,14 @@ from contextvars import ContextVar
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
-from .. import Aborted, Container, LifecycleError, NotStartedError, ScopedContainer, ScopeError
-from .._container.scope import lifetime_of
-from ._bridge import streams
-from ._bridge.link import Link
-from ._bridge.scope import Arrival, HostedScope
-from ._bridge.sharing import SharedBridge
-from ._inject import Handler, Needs, lone_exception
-from ._own_thread import OwnThread
+from ... import Aborted, Container, LifecycleError, NotStartedError, ScopedContainer, ScopeError
+from ..._container.scope import lifetime_of
+from .._bridge import streams
+from .._bridge.link import Link
+from .._bridge.scope import Arrival, HostedScope
+from .._bridge.sharing import SharedBridge
+from .._handlers.function import InjectedFunction, Needs, lone_exception
+from .own_thread import OwnThread
 
 T = TypeVar("T")
 
@@ -62,7 +62,7 @@ class _Watch:
             self._outcome.fail(error)
 
 
-class Handling(Outcome):
+class ThreadWork(Outcome):
     """Work that a thread does. Its scope is opened by the first injection, if any.
 
     Args:
@@ -97,7 +97,7 @@ class Handling(Outcome):
                 self._scope.begin_stream(self.on_interrupt)
         return self._scope
 
-    def arguments(self, handler: Handler, given: Mapping[str, Any]) -> dict[str, Any]:
+    def arguments(self, handler: InjectedFunction, given: Mapping[str, Any]) -> dict[str, Any]:
         """Values for the injected parameters that were not given."""
         keys = handler.missing(self._bridge.container, given)
         if not keys:
@@ -107,7 +107,7 @@ class Handling(Outcome):
         return _resolve(scope, keys)
 
     def call(
-        self, handler: Handler, function: Callable[..., Any], /, *args: Any, **kwargs: Any
+        self, handler: InjectedFunction, function: Callable[..., Any], /, *args: Any, **kwargs: Any
     ) -> Any:
         """Call the function in this thread. What it leaves to be awaited goes to the loop."""
         result = handler.bind(function, args, kwargs)(**self.arguments(handler, kwargs))
@@ -143,14 +143,14 @@ class Handling(Outcome):
                 raise
         raise lone  # Error handlers and retry policies go by the type of an exception.
 
-    def __enter__(self) -> Handling:
+    def __enter__(self) -> ThreadWork:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self.close(error)
 
 
-class AsyncHandling(Outcome):
+class LoopWork(Outcome):
     """Work that a task does, inside ``async with``.
 
     A plain handler runs in a thread that this work keeps to itself. So do both halves of the plain
@@ -172,7 +172,9 @@ class AsyncHandling(Outcome):
         self.container = container
         self.values = values
 
-    def arguments(self, handler: Handler, given: Mapping[str, Any]) -> Awaitable[dict[str, Any]]:
+    def arguments(
+        self, handler: InjectedFunction, given: Mapping[str, Any]
+    ) -> Awaitable[dict[str, Any]]:
         """Values for the injected parameters that were not given."""
         return self.provide(handler.needs, given)
 
@@ -198,7 +200,7 @@ class AsyncHandling(Outcome):
         needs.awaited = True  # Most need no such resource, and are much faster for not asking.
         return await self.provide(needs, given)
 
-    async def run(self, handler: Handler, call: Callable[[], Any]) -> Any:
+    async def run(self, handler: InjectedFunction, call: Callable[[], Any]) -> Any:
         """Make a call of the handler: on the loop if that is async, else in the thread."""
         if handler.is_async:
             return await call()
@@ -207,7 +209,7 @@ class AsyncHandling(Outcome):
         return await result if inspect.isawaitable(result) else result
 
     async def call(
-        self, handler: Handler, function: Callable[..., Any], /, *args: Any, **kwargs: Any
+        self, handler: InjectedFunction, function: Callable[..., Any], /, *args: Any, **kwargs: Any
     ) -> Any:
         """Call the function, plain or async, with its injected parameters filled in."""
         kwargs |= await self.arguments(handler, kwargs)
@@ -259,7 +261,7 @@ class AsyncHandling(Outcome):
             return self.scope.__aexit__(None, None, None)
         return self.scope.__aexit__(*_exit_arguments(error))
 
-    async def __aenter__(self) -> AsyncHandling:
+    async def __aenter__(self) -> LoopWork:
         await self.open()
         return self
 

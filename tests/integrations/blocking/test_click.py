@@ -7,20 +7,20 @@ from click.testing import CliRunner
 from stanchion import Container, ServiceNotFoundError
 from stanchion.integrations.blocking import Bridge
 from stanchion.integrations.click import Inject, setup
-from tests.integrations.orders import Unbound
-from tests.integrations.sync.command import cli
-from tests.integrations.sync.processes import (
+from tests.integrations.blocking.command import cli
+from tests.integrations.blocking.processes import (
     assert_each_process_stopped_its_own_pool,
     posix_only,
     python,
 )
-from tests.integrations.sync.shop import read
+from tests.integrations.blocking.shop import read
+from tests.integrations.orders import Unbound
 
 commands = pytest.mark.parametrize("command", ["plain", "async"])
 
 
 def real(*arguments, folder, **env):
-    return python("-m", "tests.integrations.sync.command", *arguments, folder=folder, env=env)
+    return python("-m", "tests.integrations.blocking.command", *arguments, folder=folder, env=env)
 
 
 @posix_only

@@ -13,7 +13,7 @@ import pytest
 from werkzeug.test import EnvironBuilder
 
 from stanchion import Container, ResolutionError, Retry, Scope, background, factory, lifecycle
-from stanchion.integrations import _keeper
+from stanchion.integrations._work import runner
 from stanchion.integrations.blocking import Bridge
 from stanchion.integrations.flask import Inject, setup
 from tests.servers import eventually
@@ -380,8 +380,8 @@ def test_while_a_restart_fails_the_answer_is_503_and_attempts_back_off(monkeypat
         async def dispose(self): ...
 
     now = [0.0]
-    monkeypatch.setattr(_keeper, "time", SimpleNamespace(monotonic=lambda: now[0]))
-    monkeypatch.setattr(_keeper, "RESTARTS", Retry(None, delay=10))
+    monkeypatch.setattr(runner, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr(runner, "RESTARTS", Retry(None, delay=10))
     app = flask.Flask(__name__)
     app.get("/")(lambda: "ok")
     with Bridge(Container(components=[Broker])) as bridge:

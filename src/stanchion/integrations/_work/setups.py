@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import NamedTuple, Protocol
 
-from .. import Container
-from .._blocks import block
+from ... import Container
+from ..._blocks import block
 
 
 class _HasContainer(Protocol):

@@ -7,8 +7,8 @@ from taskiq_redis import ListQueueBroker, RedisAsyncResultBackend
 
 from stanchion import Scope, Supplied, factory
 from stanchion.integrations.taskiq import Inject, setup
+from tests.integrations.blocking.shop import Checkout, make_container, note
 from tests.integrations.orders import Order, Unbound
-from tests.integrations.sync.shop import Checkout, make_container, note
 
 
 @factory(scope=Scope.REQUEST)
