@@ -33,7 +33,9 @@ from indexer.ports import Folder, Index
 from indexer.services import Planner
 
 
-async def index(run: Run, worker_count: int, container: Container, shutdown: Shutdown) -> int:
+async def index(
+    run: Run, worker_count: int, grace: float, container: Container, shutdown: Shutdown
+) -> int:
     began, failed = time.monotonic(), 0
 
     def on_done(file: File, error: BaseException | None) -> None:
@@ -53,7 +55,7 @@ async def index(run: Run, worker_count: int, container: Container, shutdown: Shu
     if plan.jobs:
         if worker_count == 0:
             say(f"Sending to {run.queue}, for the workers that worker.py starts")
-        with workers(run, worker_count) as workers_are_up:
+        with workers(run, worker_count, grace) as workers_are_up:
             try:
                 await distribute(run, container[Folder], plan.jobs, on_done, go_on)
             finally:
@@ -84,7 +86,7 @@ def main(arguments: argparse.Namespace) -> None:
         run = Run(url, queue, arguments.folder, db, arguments.reclaim_after)
 
         async def index_all(container: Container, shutdown: Shutdown) -> int:
-            return await index(run, arguments.workers, container, shutdown)
+            return await index(run, arguments.workers, arguments.grace, container, shutdown)
 
         try:
             run_program(index_all, make_container(run.settings, run.postgres))
@@ -111,6 +113,13 @@ def parse_arguments() -> argparse.Namespace:
         type=options.redis_url,
         metavar="URL",
         help="(default: start a redis-server for this run)",
+    )
+    add(
+        "--grace",
+        type=options.seconds,
+        default=10,
+        metavar="SECONDS",
+        help="kill the workers if they have not stopped this long after the run (default: 10)",
     )
     options.add_reclaim_after(parser)
     arguments = parser.parse_args()

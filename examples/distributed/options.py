@@ -22,12 +22,13 @@ def file_or_postgres_url(text: str) -> str:
     return postgres_url(text) if "://" in text else os.path.abspath(text)
 
 
-def add_reclaim_after(parser: argparse.ArgumentParser) -> None:
-    def seconds(text: str) -> float:
-        if not 0 < float(text) < float("inf"):
-            raise argparse.ArgumentTypeError("must be positive")
-        return float(text)
+def seconds(text: str) -> float:
+    if not 0 < float(text) < float("inf"):
+        raise argparse.ArgumentTypeError("must be positive")
+    return float(text)
 
+
+def add_reclaim_after(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--reclaim-after",
         type=seconds,

@@ -15,18 +15,29 @@ from typing import Any, NoReturn
 from tasks.run import JOBS_PER_WORKER, Run
 
 # isort: split
+from indexer.console import say
 from indexer.model import IndexerError
 
 HERE = Path(__file__).resolve().parent
+REDIS_GRACE = 10
 
 
 @contextmanager
-def running(command: list[str], **options: Any) -> Iterator["subprocess.Popen[bytes]"]:
+def running(
+    name: str, command: list[str], grace: float, **options: Any
+) -> Iterator["subprocess.Popen[bytes]"]:
+    """Run a command during the block. Then it has ``grace`` seconds to stop before it is killed."""
     with subprocess.Popen(command, stdin=subprocess.DEVNULL, **options) as process:
         try:
             yield process
         finally:
             process.terminate()
+            try:
+                process.wait(grace)
+            except subprocess.TimeoutExpired:
+                say(f"{name} did not stop within {grace:g} s, and had to be killed.")
+            finally:
+                process.kill()
 
 
 @contextmanager
@@ -40,7 +51,8 @@ def redis_server(folder: str) -> Iterator[str]:
     log = Path(folder, "redis.log")
     log.touch()
     command = [binary, "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
-    with running([*command, "--logfile", log.name], cwd=folder, preexec_fn=_hold_ctrl_c) as server:
+    command += ["--logfile", log.name]
+    with running("Redis", command, REDIS_GRACE, cwd=folder, preexec_fn=_hold_ctrl_c) as server:
         while "eady to accept connections" not in log.read_text():
             if server.poll() is not None:
                 raise IndexerError(f"redis-server did not start: {log.read_text()}")
@@ -49,13 +61,14 @@ def redis_server(folder: str) -> Iterator[str]:
 
 
 @contextmanager
-def workers(run: Run, count: int) -> Iterator[Callable[[], bool]]:
+def workers(run: Run, count: int, grace: float) -> Iterator[Callable[[], bool]]:
     """Start the workers of this run. Yields a function that is false once they have given up."""
     if count == 0:
         yield lambda: True
         return
     command = [*_supervisor(count), f"--max-fails={3 * count}"]
-    with running(command, cwd=HERE, env=os.environ | run.to_environment()) as supervisor:
+    environment = os.environ | run.to_environment()
+    with running("The workers", command, grace, cwd=HERE, env=environment) as supervisor:
         yield lambda: supervisor.poll() is None
 
 

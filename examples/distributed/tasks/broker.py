@@ -1,8 +1,12 @@
 """The tasks, and the queue that carries them."""
 
 import logging
+import multiprocessing
 import os
 import socket
+import sys
+import threading
+from typing import Any
 
 from indexer.ports import Folder
 from indexer.services import Indexer
@@ -28,7 +32,7 @@ async def nudge() -> None:
     """The broker looks for a dead worker's jobs only after it has received a message."""
 
 
-def make_broker(run: Run) -> AsyncBroker:
+def make_broker(run: Run, **connection_options: Any) -> AsyncBroker:
     # A stream keeps each message until a worker acknowledges it, which is after the commit.
     broker = RedisStreamBroker(
         run.redis,
@@ -37,7 +41,10 @@ def make_broker(run: Run) -> AsyncBroker:
         consumer_name=f"{socket.gethostname()}:{os.getpid()}",
         idle_timeout=round(1000 * run.reclaim_after),
         xread_count=JOBS_PER_WORKER,
+        # On asyncio's own loop, an idle worker notices a signal only when this wait (in ms) ends.
+        xread_block=500,
         unacknowledged_batch_size=JOBS_PER_WORKER,
+        **connection_options,
     ).with_result_backend(RedisAsyncResultBackend(run.redis, result_ex_time=24 * 60 * 60))
     broker.add_middlewares(SimpleRetryMiddleware(TRIES, types_of_exceptions=[Unavailable]))
     broker.register_task(index_file, "index_file", retry_on_error=True)
@@ -50,4 +57,22 @@ def worker() -> AsyncBroker:
     """For ``taskiq worker tasks:worker``."""
     # The sender reports each failed job, in one line.
     logging.getLogger("taskiq.receiver.receiver").setLevel(logging.CRITICAL)
-    return make_broker(Run.from_environment())
+    threading.Thread(target=_exit_with_supervisor, daemon=True).start()
+    run = Run.from_environment()
+    if sys.version_info >= (3, 12):
+        return make_broker(run)
+    # Taskiq stops a worker by cancelling its read of the queue, once. With a socket timeout,
+    # redis-py sends each command inside asyncio.wait_for, which before Python 3.12 drops a
+    # cancellation that arrives as the command is sent. The worker would then read for ever.
+    return make_broker(run, socket_timeout=None)
+
+
+def _exit_with_supervisor() -> None:
+    """End this worker if Taskiq's supervisor is killed, which would otherwise leave it running.
+
+    The jobs in hand roll back, and Redis keeps their messages, as when a worker dies.
+    """
+    supervisor = multiprocessing.parent_process()
+    if supervisor is not None:
+        supervisor.join()
+        os._exit(1)
