@@ -3,6 +3,7 @@ import signal
 import sqlite3
 from contextlib import closing
 
+import psutil
 import psycopg
 import pytest
 from redis import Redis
@@ -15,6 +16,12 @@ pytestmark = [posix_only, pytest.mark.slow]
 EXAMPLES = ROOT / "examples"
 FILES = 200
 NAMES = [f"{number:03}.txt" for number in range(FILES)]
+
+
+@pytest.fixture(autouse=True)
+def _installed(install_as_readme, request):
+    on_postgres = any("postgres" in name for name in request.fixturenames)
+    install_as_readme("distributed", "asyncpg" if on_postgres else "")
 
 
 def example(name, tmp_path, *options, db=None):
@@ -201,6 +208,31 @@ def test_one_command_starts_redis_and_workers_reports_failures_and_leaves_nothin
     assert "failed: picture" in run.output()
     assert "1 indexed, 1 failed" in run.output()
     assert "Traceback" not in run.output()
+    assert "did not stop" not in run.output()
+
+
+def test_workers_that_do_not_stop_in_time_are_killed(redis_url, tmp_path, texts):
+    fill(texts)
+    options = "--redis", redis_url, "--workers=2", "--grace=0.2"
+    with example("distributed", tmp_path, *options) as run, Redis.from_url(redis_url) as redis:
+        (queue,) = eventually(lambda: redis.keys("indexer:*"), run.output)
+        eventually(lambda: redis.xinfo_groups(queue) and holders(redis, queue), run.output)
+        with closing(sqlite3.connect(tmp_path / "db", timeout=60)) as db:
+            db.execute("BEGIN IMMEDIATE")  # No job can end while the test holds the write lock.
+            pids = eventually(lambda: holders(redis, queue), run.output)
+            busy = [psutil.Process(pid) for pid in pids]
+            run.popen.terminate()
+            assert run.wait() == 130, run.output()
+            eventually(lambda: all(map(has_ended, busy)), run.output)
+    assert "The workers did not stop within 0.2 s" in run.output()
+
+
+def has_ended(process):
+    """An orphan stays a zombie where nothing reaps it, as in a container with no init."""
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=lambda each: each.name)

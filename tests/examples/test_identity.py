@@ -27,6 +27,11 @@ pytestmark = pytest.mark.slow
 on_each_transport = pytest.mark.parametrize("transport", ["http", "grpc"])
 
 
+@pytest.fixture(autouse=True)
+def _installed(install_as_readme):
+    install_as_readme("identity")
+
+
 def python(*arguments, **variables):
     return subprocess.run(
         [sys.executable, *map(str, arguments)],

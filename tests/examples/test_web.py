@@ -18,6 +18,11 @@ pytestmark = pytest.mark.slow
 posix = pytest.mark.skipif(os.name != "posix", reason="hands the server an open socket")
 
 
+@pytest.fixture(autouse=True)
+def _installed(install_as_readme):
+    install_as_readme("web")
+
+
 @contextmanager
 def uvicorn(database):
     with socket.create_server(("127.0.0.1", 0)) as listener:

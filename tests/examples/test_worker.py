@@ -21,6 +21,12 @@ each_backend = pytest.mark.parametrize("backend", ["asyncio", "trio"])
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files, terminals or signals")
 
 
+@pytest.fixture(autouse=True)
+def _installed(install_as_readme, request):
+    on_trio = "backend" in request.fixturenames and request.getfixturevalue("backend") == "trio"
+    install_as_readme("worker", "trio" if on_trio else "")
+
+
 @pytest.fixture
 def folder(tmp_path):
     (tmp_path / "folder").mkdir()
@@ -240,12 +246,10 @@ def test_a_closed_pipe_ends_it_quietly(folder):
     assert (done.returncode, done.stderr.decode()) == (141, f"Indexing {folder}\n")
 
 
-def test_without_trio(folder, tmp_path):
-    (tmp_path / "sitecustomize.py").write_text("import sys; sys.modules['trio'] = None")
-    env = {**os.environ, "PYTHONPATH": str(tmp_path)}
+def test_without_trio(folder):
     expected = "error: --backend trio needs trio: pip install trio\n"
-    assert index(folder, "--backend", "trio", env=env) == (2, expected)
-    assert index(folder, env=env)[0] == 0
+    assert index(folder, "--backend", "trio") == (2, expected)
+    assert index(folder)[0] == 0
 
 
 def test_the_test_profile_runs_the_same_main_on_fakes():
@@ -265,7 +269,8 @@ def test_the_test_profile_runs_the_same_main_on_fakes():
     assert "The index holds 1 file, 1 line and 3 words.\nCommonest words: two, one." in output
 
 
-def test_its_own_tests_on_fakes_and_under_chaos_pass():
+def test_its_own_tests_on_fakes_and_under_chaos_pass(install_as_readme):
+    install_as_readme("worker", "pytest")
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
     done = subprocess.run(command, cwd=EXAMPLE, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stdout + done.stderr
