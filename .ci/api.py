@@ -12,13 +12,21 @@ RELEASED = "3231a3d"
 # The commands' functions are public only as flags. The two classes are made by stanchion alone,
 # from private objects.
 NOT_PUBLIC = re.compile(r"stanchion\.cli\.\w+\.|.*\.(BlockingScope|PortAdapter)\.__init__$")
+# These defaults are now objects that equal the released ones, and show that nothing was stated.
+SAME_DEFAULT = {"DEFAULT_SCOPE": "Scope.SINGLETON", "DEFAULT_PROFILE": "Profile.ALL"}
 FLAG = re.compile(r'"(--[a-z][a-z-]*)')
+
+
+def has_same_default(change: griffe.Breakage) -> bool:
+    if change.kind is not griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT:
+        return False
+    return SAME_DEFAULT.get(str(change.new_value.default)) == str(change.old_value.default)
 
 
 def broken_names() -> list[str]:
     old = griffe.load_git("stanchion", ref=RELEASED, search_paths=["src"], resolve_aliases=True)
     new = griffe.load("stanchion", search_paths=["src"], resolve_aliases=True)
-    changes = griffe.find_breaking_changes(old, new)
+    changes = (c for c in griffe.find_breaking_changes(old, new) if not has_same_default(c))
     return [change.explain() for change in changes if not NOT_PUBLIC.match(change.obj.path)]
 
 

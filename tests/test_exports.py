@@ -13,7 +13,7 @@ EXPORTS = {
     *("StanchionError", "ResolutionError", "ServiceNotFoundError", "AdapterNotFoundError"),
     *("NotStartedError", "CircularDependencyError", "CaptiveDependencyError", "ScopeError"),
     *("BindingConflictError", "PortMismatchError", "Aborted", "LifecycleError", "ComponentError"),
-    *("component", "decorates", "StanchionWarning"),
+    *("component", "decorates", "StanchionWarning", "group", "alias", "attribute"),
 }
 
 

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 from ._declare.component import component
 from ._declare.decorators import adapter, decorates, factory, service
+from ._declare.derived import alias, attribute
+from ._declare.group import group
 from ._declare.lifecycle import background, health_check, lifecycle
 from ._declare.markers import Named, Provider, Supplied
 from ._declare.profile import Profile
@@ -78,11 +80,14 @@ __all__ = [
     "StanchionWarning",
     "Supplied",
     "adapter",
+    "alias",
+    "attribute",
     "background",
     "component",
     "container",
     "decorates",
     "factory",
+    "group",
     "health_check",
     "lifecycle",
     "reset_global_container",

@@ -21,7 +21,6 @@ from stanchion import (
     Profile,
     ResolutionError,
     Scope,
-    ScopedContainer,
     ScopeError,
     ServiceNotFoundError,
     StanchionError,
@@ -78,7 +77,6 @@ def test_missing_binding_guesses_the_mistake():
     def make() -> Cache: ...
 
     assert "@service" in fix(Db)
-    assert "not injected" in fix(ScopedContainer)
     assert "add it to components=" in fix(component("LeftOut"))
     assert "keyed by its port: ask for Mail" in fix(Real, Real)
     assert "keyed by its return hint" in fix(make, make)

@@ -19,6 +19,7 @@ from stanchion import (
     lifecycle,
     service,
 )
+from stanchion._graph.lint.usage import searching_source
 from tests.wiring.parts import Db, FakeMail, Mail, Resource, Smtp
 
 
@@ -162,7 +163,23 @@ def test_steps_that_someone_else_calls():
     assert len(Container(components=[component(Resource, provides=Steps)])) == 1
 
 
-def test_lifecycle_without_a_declaration(project):
+@pytest.fixture
+def as_in_check():
+    with searching_source():
+        yield
+
+
+def test_creating_a_container_reads_no_source_for_an_undeclared_lifecycle(project, monkeypatch):
+    source = "from stanchion import *\nfrom tests.wiring.parts import Resource\n"
+    project.load(f"{source}@lifecycle\nclass Pool(Resource): ...")
+    read = []
+    with monkeypatch.context() as patch:
+        patch.setattr("linecache.getlines", lambda *args: read.append(args) or [])
+        assert Container(packages="sample").is_empty()
+    assert read == []
+
+
+def test_lifecycle_without_a_declaration(project, as_in_check):
     @lifecycle
     class Consumer(Resource): ...
 
@@ -181,13 +198,13 @@ def test_lifecycle_without_a_declaration(project):
         "FAKES = [Pool]",
     ],
 )
-def test_undeclared_lifecycle_that_is_used_by_hand(project, use):
+def test_undeclared_lifecycle_that_is_used_by_hand(project, use, as_in_check):
     source = "from stanchion import *\nfrom tests.wiring.parts import Resource\n"
     m = project.load(f"{source}@lifecycle\nclass Pool(Resource): ...\n{use}")
     assert not Container(packages="sample").is_registered(m.Pool)
 
 
-def test_undeclared_lifecycle_that_another_module_registers(project):
+def test_undeclared_lifecycle_that_another_module_registers(project, as_in_check):
     source = "from stanchion import *\nfrom tests.wiring.parts import Resource\n"
     project.load(f"{source}@lifecycle\nclass Pool(Resource): ...\ndef f(pool: Pool): ...")
     assert "Pool" in warning_of(Container, packages="sample")

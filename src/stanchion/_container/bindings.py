@@ -12,7 +12,7 @@ from .._declare.profile import Profile
 from .._declare.scope_names import SINGLETON
 from .._graph.binding.components import Batch, declared_scope
 from .._graph.graph import Graph
-from .._graph.model.node import Kind, Node, reachable
+from .._graph.model.node import Node, behind_aliases, reachable
 from .._graph.model.ports import check_instance
 from .._graph.model.problems import combine, problem
 from .._graph.overrides import GraphStack, Override
@@ -109,9 +109,7 @@ class Bindings:
             if use is None:
                 batch.add_instance(key, *instance)
             else:
-                while original.kind is Kind.ALIAS:
-                    original = original.needs[0]
-                batch.add(use, (key,), declared_scope(use, original.scope))
+                batch.add(use, (key,), declared_scope(use, behind_aliases(original).scope))
             override = Override(batch)
             self._adopt(self.graphs.push(override, self._refuse_to_evict_running))
         try:

@@ -60,9 +60,7 @@ def parameters_of(function: Callable[..., Any]) -> tuple[Parameter, ...]:
         parameters = read_parameters(function)
     except TypeError:  # It cannot be hashed or weakly referenced.
         return read_parameters(function)
-    # A hint that cannot be read yet may be readable later.
-    if not any(
-        parameter.problem and "cannot be read" in parameter.problem for parameter in parameters
-    ):
+    # A hint that could not be evaluated may name something that is defined later.
+    if not any(parameter.hint_error for parameter in parameters):
         cache[key] = parameters
     return parameters

@@ -8,11 +8,13 @@ from types import ModuleType, TracebackType
 from typing import IO, TYPE_CHECKING, Any, Literal, TypeVar, overload
 
 from .._blocks import Block, block
+from .._compat import add_note
 from .._declare.component import Component
 from .._declare.lifecycle import check_timeout
 from .._declare.profile import Profile
 from .._declare.scope_names import FACTORY, REQUEST, SINGLETON
 from .._graph.binding.components import Batch, ScanResult
+from .._graph.binding.replacing import replace_in
 from .._graph.graph import Graph
 from .._graph.reading.keys import element_of, hint_of
 from .._resolve.resolver import read_key
@@ -21,11 +23,11 @@ from .._runtime.lifetimes.container_lifetime import ContainerLifetime
 from .._runtime.lifetimes.lifetime import OPEN
 from .._runtime.state.runtime import Settings
 from .._runtime.supervision.health import Health, check_health
-from ..errors import ScopeError
+from ..errors import ScopeError, StanchionError
 from ..events import Event
 from .bindings import Bindings
 from .scanning import Scanner
-from .scope import Resolving
+from .scope import Resolving, ScopedContainer, as_needs, lifetime_of
 
 if TYPE_CHECKING:
     from typing_extensions import TypeForm
@@ -69,7 +71,7 @@ class Container(Resolving):
         profile: str | None = None,
         *,
         packages: str | ModuleType | Iterable[str | ModuleType] | None = None,
-        components: Iterable[Callable[..., Any] | Component] | None = None,
+        components: Iterable[object] | None = None,
         instances: Mapping[Any, object] | None = None,
         scopes: Iterable[str] = (),
         start_timeout: float | None = None,
@@ -78,13 +80,16 @@ class Container(Resolving):
         listeners: Iterable[Callable[[Event], object]] = (),
         allowed_packages: str | Iterable[str] | None = None,
         exclude: str | Iterable[str] = (),
+        replace: Iterable[object] = (),
+        needs: Iterable[object] | None = None,
     ) -> None:
         check_timeout("start_timeout", start_timeout)
         check_timeout("stop_timeout", stop_timeout)
         if schedule not in ("levels", "ready"):
             raise ValueError(f"schedule= is 'levels' or 'ready', not {schedule!r}")
         graph = Graph(_as_scopes(scopes), None if profile is None else Profile(profile))
-        self._begin(graph, Settings(start_timeout, stop_timeout, schedule == "ready"))
+        keys = None if needs is None else tuple(map(read_key, as_needs(needs)))
+        self._begin(graph, Settings(start_timeout, stop_timeout, schedule == "ready", keys))
         self._lifetime.runtime.listeners = tuple(map(_as_listener, listeners))
         self._bindings = Bindings(graph, self._lifetime, Scanner(allowed_packages, exclude))
 
@@ -94,7 +99,14 @@ class Container(Resolving):
         for key, instance in (instances or {}).items():
             batch.add_instance(read_key(key), instance)
         batch.add_components(components or (), graph.profile, found)
+        if replacements := _as_replacements(replace):
+            replace_in(batch, replacements, graph.profile)
         self._bindings.apply(batch)
+        try:
+            self._bindings.validate(keys or ())
+        except StanchionError as error:
+            add_note(error, "while checking the keys of needs=")
+            raise
 
     @overload
     def resolve(self, key: type[T], name: str | None = None) -> T: ...
@@ -180,6 +192,16 @@ class Container(Resolving):
         def __exit__(self, *exc_info: object) -> None:
             """Python looks for this before it calls ``__enter__``."""
 
+    def find_scope(self, scope_id: str) -> ScopedContainer | None:
+        """The open scope that has this ``scope_id``, at any depth, or None if there is none.
+
+        A scope that has not been entered or started, or that has begun to close, is not found.
+        """
+        if not isinstance(scope_id, str):
+            raise TypeError(f"find_scope() takes a scope's scope_id, a string, not {scope_id!r}")
+        scope: ScopedContainer | None = self._lifetime.runtime.scopes_by_id.get(scope_id)
+        return scope if scope is not None and lifetime_of(scope).serving else None
+
     async def health(self, timeout: float | None = 5.0) -> dict[Any, Health]:
         """Run the ``@health_check`` methods of all singletons at once.
 
@@ -240,7 +262,7 @@ class Container(Resolving):
         """
         self._bindings.scan(package, profile, exclude)
 
-    def register(self, *components: Callable[..., Any] | Component, replace: bool = False) -> None:
+    def register(self, *components: object, replace: bool = False) -> None:
         """Add classes and functions as ``components=`` does, all of them or none.
 
         With ``replace`` they take over keys that are bound, and what was built on those is evicted.
@@ -405,6 +427,14 @@ def _as_scopes(given: Iterable[str]) -> list[str]:
         if scopes.count(name) > 1:
             raise ValueError(f"scopes= has {name!r} twice")
     return scopes
+
+
+def _as_replacements(given: Iterable[object]) -> list[object]:
+    if isinstance(given, Mapping):
+        raise TypeError("replace= takes a list of components. Give ready objects as instances=.")
+    if callable(given) or isinstance(given, str) or not isinstance(given, Iterable):
+        raise TypeError(f"replace= takes a list of components, not {given!r}. Write replace=[...].")
+    return list(given)
 
 
 def _as_listener(listener: Callable[[Event], object]) -> Callable[[Event], object]:

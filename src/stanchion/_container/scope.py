@@ -15,7 +15,7 @@ from .._graph.reading.keys import Key, SuppliedKey
 from .._resolve.resolver import read_key
 from .._runtime.backend import current_loop
 from .._runtime.backend.interface import uninterruptible
-from .._runtime.lifetimes.lifetime import NOTHING, Lifetime
+from .._runtime.lifetimes.lifetime import CLOSED, NEW, NOTHING, STARTING, Lifetime
 from .._runtime.lifetimes.scope_lifetime import ScopeLifetime, new_scope
 from ..errors import ScopeError
 from .calling import arguments_for
@@ -121,24 +121,28 @@ class Resolving:
         """
         outer, scope = self._lifetime, ScopedContainer()
         scope._parent = self
-        scope._needs = needs if needs is None or type(needs) is tuple else _as_needs(needs)
-        scope._lifetime = new_scope(
+        scope._needs = needs if needs is None or type(needs) is tuple else as_needs(needs)
+        scope._lifetime = lifetime = new_scope(
             outer,
             REQUEST if name is None else _inner_name(outer, name),
             outer.values if values is None else _inner_values(outer, values),
         )
+        lifetime.scoped_container = scope
         return scope
 
 
 class ScopedContainer(Resolving):
     """The instances and resources of one job. Made by ``create_scope``, and entered once."""
 
-    __slots__ = ("_id", "_needs", "_parent")
+    __slots__ = ("_id", "_needs", "_parent", "_started")
+
+    __stanchion_scope__ = True  # A parameter hinted with this class gets the scope.
 
     _lifetime: ScopeLifetime
     _parent: Resolving
     _needs: tuple[object, ...] | None
     _id: str
+    _started: bool  # Like ``_id``, it is set only when needed, to keep a scope cheap.
 
     @property
     def parent(self) -> ScopedContainer | Any:
@@ -153,6 +157,7 @@ class ScopedContainer(Resolving):
                 import uuid
 
                 self._id = str(uuid.uuid4())
+                self._lifetime.runtime.scopes_by_id[self._id] = self
         return self._id
 
     @overload
@@ -201,6 +206,59 @@ class ScopedContainer(Resolving):
         args, kwargs = await arguments_for(function, args, kwargs, self._lifetime)
         result = function(*args, **kwargs)
         return await result if inspect.isawaitable(result) else result
+
+    @uninterruptible
+    async def start(self) -> None:
+        """Open the scope without a block, for work that spans callbacks, until `stop`.
+
+        It does nothing if it has been started and is still open.
+
+        Raises:
+            LifecycleError: A resource failed. All that had started has been disposed.
+            ScopeError: The scope has been closed, or was entered by a block.
+
+        Example:
+            ```python
+            chat = container.create_scope("chat")
+            await chat.start()
+            ...  # Later, in another task:
+            await container.find_scope(chat.scope_id).stop()
+            ```
+        """
+        lifetime = self._lifetime
+        if hasattr(self, "_started") and not lifetime.closing:
+            await lifetime.watch().until(current_loop(), lambda: lifetime.state is not STARTING)
+            lifetime.require_open()
+            return
+        if lifetime.state is NEW:
+            self._started = True
+        await lifetime.start(self._needs)
+
+    @uninterruptible
+    async def stop(self, error: BaseException | None = None) -> None:
+        """Close a scope that `start` opened, whatever cancels the caller.
+
+        Any task on the same event loop may call it, and twice. Called by one of the scope's own
+        resources, which the stop must wait for, it only begins the stop.
+
+        Args:
+            error: Why the work failed. The resources get it as their outcome, and so roll back.
+                It is not raised again.
+
+        Raises:
+            LifecycleError: A dispose failed, or a resource crashed since `start`.
+            Aborted: No error was given, but the scope had been rolled back by its closing parent.
+            ScopeError: The scope was entered by a block, which is what closes it.
+        """
+        if error is not None and not isinstance(error, BaseException):
+            raise TypeError(f"stop() takes an exception or None as error=, not {error!r}")
+        if hasattr(self, "_started"):
+            await self._lifetime.stop(error)
+        elif self._lifetime.state not in (NEW, CLOSED):
+            raise ScopeError(
+                "This scope was entered by a `with` block, which closes it.\n"
+                "  Leave the block, or open the scope with `await scope.start()`."
+            )
 
     @uninterruptible
     async def __aenter__(self) -> ScopedContainer:
@@ -286,7 +344,7 @@ def _supplied_key(hint: object) -> Key:
     return key.inner if type(key) is SuppliedKey else key
 
 
-def _as_needs(needs: Iterable[object]) -> tuple[object, ...]:
+def as_needs(needs: Iterable[object]) -> tuple[object, ...]:
     if isinstance(needs, list | tuple):
         return tuple(needs)
     if callable(needs) or isinstance(needs, str):

@@ -56,10 +56,18 @@ def as_priority(priority: int) -> int:
     return priority
 
 
-def as_predicate(when: Predicate | None) -> Predicate | None:
-    if when is not None and (not callable(when) or inspect.iscoroutinefunction(when)):
+def as_conditions(when: Predicate | None) -> tuple[Predicate, ...]:
+    """Read a ``when=`` argument into the ``conditions`` of a `Declaration`."""
+    if when is None:
+        return ()
+    if not callable(when) or inspect.iscoroutinefunction(when):
         raise TypeError(f"when= takes a plain function that returns true or false, not {when!r}")
-    return when
+    return (when,)
+
+
+def check_runs_lifecycle(lifecycle: object) -> None:
+    if lifecycle is not None and not isinstance(lifecycle, bool):
+        raise TypeError(f"lifecycle= takes True or False, not {lifecycle!r}")
 
 
 def is_key(hint: object) -> bool:

@@ -12,18 +12,19 @@ from typing import TYPE_CHECKING, Any, TypeVar, get_origin, overload
 from .arguments import (
     Predicate,
     ResourceSettings,
+    as_conditions,
     as_name,
-    as_predicate,
     as_priority,
     check_in_thread,
+    check_runs_lifecycle,
     is_key,
     read_settings,
     require_parentheses,
 )
 from .marks import Declaration, DeclarationSite
-from .profile import BUILT_IN, Profile, as_profiles
+from .profile import BUILT_IN, DEFAULT_PROFILE, Profile, as_profiles
 from .registry import declare
-from .scope_names import SINGLETON, Scope, as_scope
+from .scope_names import DEFAULT_SCOPE, as_scope
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -44,7 +45,7 @@ def service(
     cls: Any = None,
     /,
     *,
-    scope: str = Scope.SINGLETON,
+    scope: str = DEFAULT_SCOPE,
     name: str | None = None,
     when: Predicate | None = None,
 ) -> Any:
@@ -54,7 +55,11 @@ def service(
     """
     frame = sys._getframe(1)
     declaration = Declaration(
-        DeclarationSite(frame), as_scope(scope), as_name(name), when=as_predicate(when)
+        DeclarationSite(frame),
+        as_scope(scope),
+        as_name(name),
+        conditions=as_conditions(when),
+        states_scope=scope is not DEFAULT_SCOPE,
     )
 
     def decorate(cls: C) -> C:
@@ -72,8 +77,8 @@ class Adapter:
         self,
         port: object,
         *,
-        profile: str | Iterable[str] = Profile.ALL,
-        scope: str = Scope.SINGLETON,
+        profile: str | Iterable[str] = DEFAULT_PROFILE,
+        scope: str = DEFAULT_SCOPE,
         multi: bool = False,
         priority: int = 0,
         name: str | None = None,
@@ -112,8 +117,10 @@ class Adapter:
             port,
             multi,
             as_priority(priority),
-            as_predicate(when),
+            as_conditions(when),
             fallback,
+            states_scope=scope is not DEFAULT_SCOPE,
+            states_profile=profile is not DEFAULT_PROFILE,
         )
 
         def decorate(cls: C) -> C:
@@ -142,6 +149,7 @@ def factory(
     priority: int = ...,
     when: Predicate | None = ...,
     fallback: bool = ...,
+    lifecycle: bool | None = ...,
     **settings: Unpack[ResourceSettings],
 ) -> F: ...
 @overload
@@ -154,19 +162,21 @@ def factory(
     priority: int = ...,
     when: Predicate | None = ...,
     fallback: bool = ...,
+    lifecycle: bool | None = ...,
     **settings: Unpack[ResourceSettings],
 ) -> Callable[[F], F]: ...
 def factory(
     function: Any = None,
     /,
     *,
-    profile: str | Iterable[str] = Profile.ALL,
-    scope: str = Scope.SINGLETON,
+    profile: str | Iterable[str] = DEFAULT_PROFILE,
+    scope: str = DEFAULT_SCOPE,
     name: str | None = None,
     multi: bool = False,
     priority: int = 0,
     when: Predicate | None = None,
     fallback: bool = False,
+    lifecycle: bool | None = None,
     **settings: Unpack[ResourceSettings],
 ) -> Any:
     """Declare a function that is keyed by its return hint.
@@ -189,9 +199,12 @@ def factory(
         None,
         multi,
         as_priority(priority),
-        as_predicate(when),
+        as_conditions(when),
         fallback,
+        states_scope=scope is not DEFAULT_SCOPE,
+        states_profile=profile is not DEFAULT_PROFILE,
     )
+    check_runs_lifecycle(lifecycle)
     stated = read_settings("factory", settings)
 
     def decorate(function: F) -> F:
@@ -199,7 +212,7 @@ def factory(
             raise TypeError(
                 f"@factory goes on a function, not on {function!r}. For a class use @service."
             )
-        _declare_callable("factory", function, declaration, stated, frame)
+        _declare_callable("factory", function, declaration, stated, lifecycle, frame)
         return function
 
     return decorate if function is None else decorate(function)
@@ -209,10 +222,12 @@ def decorates(
     key: object,
     /,
     *,
-    profile: str | Iterable[str] = Profile.ALL,
+    profile: str | Iterable[str] = DEFAULT_PROFILE,
+    scope: str = DEFAULT_SCOPE,
     name: str | None = None,
     priority: int = 0,
     when: Predicate | None = None,
+    lifecycle: bool | None = None,
     **settings: Unpack[ResourceSettings],
 ) -> Callable[[F], F]:
     """Declare a class or factory that wraps whatever is bound to a key.
@@ -231,18 +246,21 @@ def decorates(
         raise TypeError(f"decorates() takes the type to wrap, not {key!r}")
     declaration = Declaration(
         DeclarationSite(frame),
-        SINGLETON,
+        as_scope(scope),
         as_name(name),
         as_profiles(profile),
         key,
         priority=as_priority(priority),
-        when=as_predicate(when),
+        conditions=as_conditions(when),
         wraps=True,
+        states_scope=scope is not DEFAULT_SCOPE,
+        states_profile=profile is not DEFAULT_PROFILE,
     )
+    check_runs_lifecycle(lifecycle)
     stated = read_settings("decorates", settings)
 
     def decorate(target: F) -> F:
-        _declare_callable("decorates(Key)", target, declaration, stated, frame)
+        _declare_callable("decorates(Key)", target, declaration, stated, lifecycle, frame)
         return target
 
     return decorate
@@ -253,6 +271,7 @@ def _declare_callable(
     target: Any,
     declaration: Declaration,
     settings: dict[str, Any],
+    lifecycle: bool | None,
     frame: FrameType,
 ) -> None:
     if isinstance(target, classmethod):
@@ -267,6 +286,8 @@ def _declare_callable(
         target.__func__ if isinstance(target, staticmethod) else target, declaration, frame
     )
     marks.settings = {**marks.settings, **settings}
+    if lifecycle is not None:
+        marks.runs_lifecycle = lifecycle
 
 
 def _require_class(decorator: str, target: object) -> None:

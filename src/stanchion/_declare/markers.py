@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Generic, Protocol, TypeAlias, TypeVar
+from typing import Annotated, Any, Generic, Protocol, TypeAlias, TypeVar, get_args, get_origin
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -34,6 +34,11 @@ class FromScope:
 
 Supplied: TypeAlias = Annotated[T, FromScope]
 """``Supplied[T]`` gets the value given to ``create_scope(values={T: ...})``."""
+
+
+def is_supplied(hint: object) -> bool:
+    """Whether the hint is ``Supplied[...]``."""
+    return get_origin(hint) is Annotated and any(each is FromScope for each in get_args(hint))
 
 
 class SupportsResolve(Protocol):

@@ -82,9 +82,11 @@ class Declaration(NamedTuple):
     port: Any = None
     multi: bool = False
     priority: int = 0
-    when: Callable[..., object] | None = None
+    conditions: tuple[Callable[..., object], ...] = ()
     fallback: bool = False
     wraps: bool = False
+    states_scope: bool = False
+    states_profile: bool = False
 
     def active_in(self, profile: Profile | None) -> bool:
         return profile is None or any(own == "*" or profile in (own, "*") for own in self.profiles)
@@ -110,6 +112,7 @@ class Marks:
         "implicit",
         "lifecycle",
         "local_names",
+        "runs_lifecycle",
         "settings",
         "target",
     )
@@ -121,6 +124,7 @@ class Marks:
         self.settings: Mapping[str, Any] = _NO_SETTINGS
         self.local_names: LocalNames | None = None
         self.enter = self.implicit = False
+        self.runs_lifecycle: bool | None = None
 
     def __set_name__(self, owner: type, name: str) -> None:
         # attrs and dataclass(slots=True) replace the class with a copy. Follow it.

@@ -57,6 +57,11 @@ for _value, _name in BUILT_IN.items():
     setattr(Profile, _name, Profile(_value))
 
 
+DEFAULT_PROFILE = Profile("*")
+"""The default of ``profile=``. It equals `Profile.ALL`, and is told from it by identity, since a
+`group` may fill in a profile that was left out, but not one that was stated."""
+
+
 def as_profiles(given: str | Iterable[str]) -> tuple[Profile, ...]:
     """Read a ``profile=`` argument, which is one profile or several."""
     several: Any = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]

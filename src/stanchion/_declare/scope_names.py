@@ -22,6 +22,15 @@ class Scope(str, Enum):
 SINGLETON, FACTORY, REQUEST = "singleton", "factory", "request"
 
 
+class _Default(str):
+    __slots__ = ()
+
+
+DEFAULT_SCOPE: str = _Default(SINGLETON)
+"""The default of ``scope=``. It is told from a stated singleton by identity, since a `group` or a
+decorator's port may fill in a scope that was left out, but not one that was stated."""
+
+
 def as_scope(given: str) -> str:
     """Read a ``scope=`` argument into a plain string."""
     if not isinstance(given, str) or not given:

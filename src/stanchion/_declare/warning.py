@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import sys
 import warnings
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..errors import StanchionWarning
+
+Finding: TypeAlias = tuple[str, str, tuple[str, int] | None]
+"""The arguments of `warn`: the likely mistake, its fix, and the file and line if they are known."""
 
 _NOT_THE_USER = {"stanchion", "contextlib"}
 

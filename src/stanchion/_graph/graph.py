@@ -15,12 +15,12 @@ from .binding.components import Batch
 from .binding.draft import Draft
 from .linking.analysis import analyse
 from .linking.linker import Linker
-from .model.generics import family
+from .model.generics import ANY_CLASS
 from .model.node import Kind, Node, new_slot, reachable
 from .model.problems import combine
 from .model.tables import Overlay, Tables
 from .model.templates import Decorator, Template
-from .reading.keys import DecoratorKey, InnerKey, Key, names_container, variables_in
+from .reading.keys import DecoratorKey, InnerKey, Key, names_container, names_scope, variables_in
 from .reading.signatures import Parameter
 
 
@@ -103,8 +103,10 @@ class Graph:
         if node is not None:
             decorator_keys = self.tables.decorator_keys.get(key)
             return self.bindings.get(decorator_keys[-1], node) if decorator_keys else node
-        if type(key) is type and not (names_container(key) or family(key) in self.tables.templates):
-            return None
+        if type(key) is type and not (names_container(key) or names_scope(key)):
+            templates = self.tables.templates
+            if key not in templates and ANY_CLASS not in templates:
+                return None
         draft = Draft(self.tables, self.profile)
         linker = Linker(draft, self.inactive)
         node = linker.find(key)
@@ -133,6 +135,7 @@ class Graph:
         Raises:
             StanchionError: The graph would not be valid.
         """
+        batch.check_aliases()
         draft = Draft(self.tables, self.profile)
         templates = draft.add_templates(batch.templates, replace)
         nodes = draft.add_nodes(batch.nodes, replace)

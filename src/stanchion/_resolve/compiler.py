@@ -75,6 +75,8 @@ class _Writer:
         node = path[-1]
         if node in self._known:
             return self._known[node]
+        if node.kind is Kind.ALIAS and len(path) <= _MAX_DEPTH:
+            return self.value([*path, node.needs[0]])
         if node.scope == FACTORY and node.kind is not Kind.SUPPLIED:
             return self.call(path)
         if node.scope == SINGLETON and node.slot in self._root.instances:

@@ -75,6 +75,10 @@ class Home:
             home = home.parent
         return home
 
+    def has_open_scope(self, name: str | None) -> bool:
+        """Whether a scope of that name, or with None any scope, is open inside this home."""
+        raise NotImplementedError
+
     def supplied(self, key: Key) -> Any:
         try:
             return self.values[key]

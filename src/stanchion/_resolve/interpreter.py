@@ -198,11 +198,19 @@ def out_of_scope(node: Node, asker: Home, above: list[str]) -> ScopeError:
     scoped = path[-1]
     unnamed = scoped.scope in (REQUEST, FACTORY)
     where = "outside any scope" if asker.name == SINGLETON else "where none is open"
+    fix = f"Resolve it inside `async with create_scope({'' if unnamed else repr(scoped.scope)})`."
+    if asker.has_open_scope(None if scoped.scope == FACTORY else scoped.scope):
+        asked = "the container" if asker.name == SINGLETON else f"the outer {asker.name!r} scope"
+        where = f"from {asked}"
+        fix = (
+            "Such a scope is open: ask that one. A Container parameter gets the root container, so "
+            f"give a component a ScopedContainer or Provider[{describe(node.keys[0])}] parameter."
+        )
     return problem(
         ScopeError,
         f"{scoped.name} lives in a {REQUEST if unnamed else repr(scoped.scope)} scope, "
         f"but was asked for {where}.",
-        f"Resolve it inside `async with create_scope({'' if unnamed else repr(scoped.scope)})`.",
+        fix,
         at=scoped,
         path=[*above, *(step.name for step in path)],
     )

@@ -9,7 +9,7 @@ from typing import Any
 
 from .._declare.scope_names import REQUEST, SINGLETON
 from .._graph.graph import Graph
-from .._graph.model.node import Node
+from .._graph.model.node import Node, behind_aliases
 from .._graph.reading.hints import UnreadableHint, key_of
 from .._graph.reading.keys import Key, NamedKey
 from ..errors import ResolutionError
@@ -95,6 +95,7 @@ class Resolver:
             hash(entry)
         except TypeError:
             return value
+        node = behind_aliases(node)  # So that an alias costs nothing from now on.
         if home is self.root and node.scope == SINGLETON and value is not None:
             with self.lock:
                 if uses is self._uses and node.slot in home.instances:

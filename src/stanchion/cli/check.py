@@ -10,6 +10,7 @@ import click
 
 from stanchion import Profile
 
+from .._graph.lint.usage import searching_source
 from .._text import count
 from ._output import CLEAN, FINDINGS, json_option, say, say_json
 from ._problems import BrokenTarget, Problem, collecting_warnings
@@ -47,7 +48,7 @@ def check(
 
     TARGET is imported, but no component is constructed. An app's handlers are checked too.
     """
-    with collecting_warnings() as take_warnings:
+    with collecting_warnings() as take_warnings, searching_source():
         try:
             loaded = load(target, scopes)
         except BrokenTarget as broken:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Annotated, Any, get_origin
+from typing import Any
 
 from .._blocks import async_block
 from .._container.container import Container
 from .._container.scanning import Scanner
 from .._declare.component import Component, component
+from .._declare.derived import Alias, Attribute
+from .._declare.group import flatten
+from .._declare.markers import is_supplied
 from .._declare.profile import Profile
 from .._graph.binding.components import Batch
 from .._graph.binding.draft import Draft
@@ -87,13 +90,13 @@ class PortAdapter:
         # A rival for a needed key comes along, for the container to report the conflict.
         keys = {key for node in needed for key in node.keys}.difference(root.keys)
         needed += [node for node in nodes if not keys.isdisjoint(node.keys)]
-        bodies = {id(innermost(node.target)) for node in needed}
+        bodies = {id(_body(node.target)) for node in needed}
         return [
             self._itself,
             *(
                 o
                 for o in self._others
-                if id(innermost(_target(o))) in bodies or get_origin(o) is Annotated
+                if id(_body(_target(o))) in bodies or is_supplied(_target(o))
             ),
         ]
 
@@ -102,7 +105,7 @@ def adapters_of(
     port: object,
     *,
     packages: str | ModuleType | Iterable[str | ModuleType] | None = None,
-    components: Iterable[Callable[..., Any] | Component] | None = None,
+    components: Iterable[object] | None = None,
     profile: str = Profile.TEST,
 ) -> list[PortAdapter]:
     """Every class and factory that is declared for a port, in any profile and under any name.
@@ -119,13 +122,13 @@ def adapters_of(
         AdapterNotFoundError: There is none, so a contract would test nothing.
     """
     wanted, preferred = read_key(port), Profile(profile)
-    candidates = list(components or ())
+    candidates = flatten(components or ())
     if packages is not None or components is None:
         candidates += Scanner().scan(packages).components
 
     found: dict[Any, PortAdapter] = {}
     for item in candidates:
-        if get_origin(item) is Annotated:  # Supplied[T]
+        if is_supplied(_target(item)) or isinstance(_target(item), Alias | Attribute):
             continue
         itself = _unconditional(item)
         stated = [own for each in itself.declarations for own in each.profiles]
@@ -148,6 +151,11 @@ def adapters_of(
     return list(found.values())
 
 
+def _body(target: Any) -> Any:
+    """What a listed component has in common with the nodes that are made from it."""
+    return target if isinstance(target, Alias | Attribute) else innermost(target)
+
+
 def _target(item: Any) -> Any:
     return item.target if isinstance(item, Component) else item
 
@@ -155,8 +163,6 @@ def _target(item: Any) -> Any:
 def _unconditional(item: Any) -> Component:
     """The same bindings, active whatever else is bound or set, and each also named `_BARE`."""
     given = item if isinstance(item, Component) else component(item)
-    own = [d._replace(when=None, fallback=False) for d in given.declarations if not d.wraps]
-    made = Component(given.target)
-    made.declarations = own + [d._replace(name=_BARE, multi=False) for d in own]
-    made.settings, made.enter = given.settings, given.enter
-    return made
+    own = [d._replace(conditions=(), fallback=False) for d in given.declarations if not d.wraps]
+    bare = [d._replace(name=_BARE, multi=False) for d in own]
+    return Component(given.target, own + bare, like=given)

@@ -54,7 +54,7 @@ class Call:
         if len(supplied) == 1:
             return supplied[0].key.inner
         for parameter in parameters:
-            if not supplied and "cannot be read" in (parameter.problem or ""):
+            if not supplied and parameter.hint_error is not None:
                 graph = self._lifetime.runtime.resolver.graph
                 raise graph.not_found(parameter.key, self.function, parameter)
         found = ", ".join(parameter.name for parameter in supplied) or "none"

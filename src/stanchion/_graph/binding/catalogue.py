@@ -31,6 +31,14 @@ class Catalogue:
         """Whether the container was offered the class or function, and found it inactive."""
         return any(marks.target is target for marks in self._others)
 
+    def overrules(self, target: Any, declaration: Declaration) -> bool:
+        """Whether the container was offered the target with other declarations than this one.
+
+        That is so for a target's own decorator if `component` or `group` has switched it off.
+        """
+        offered = [marks for marks in self._others if marks.target is target]
+        return bool(offered) and not any(declaration in marks.declarations for marks in offered)
+
     def has_multi(self, port: Key) -> bool:
         return any(declaration.multi for _, declaration in self.offers(port))
 

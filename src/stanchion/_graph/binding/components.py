@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import count
 from operator import methodcaller
-from typing import Annotated, Any, NamedTuple, get_args, get_origin
+from typing import Any, NamedTuple, get_args, get_origin
 
 from ..._declare.component import Component
-from ..._declare.markers import FromScope
+from ..._declare.derived import Alias, Attribute
+from ..._declare.group import flatten
+from ..._declare.markers import is_supplied
 from ..._declare.marks import (
     BACKGROUND,
     MARKS,
@@ -27,11 +30,21 @@ from ..._declare.scope_names import FACTORY, SINGLETON
 from ...errors import BindingConflictError, ResolutionError, StanchionError
 from ..model.generics import pattern_of, substitute, variables_of
 from ..model.node import BY_HAND, BY_SCAN, Form, Kind, Node, Origin
-from ..model.ports import check_adapter, check_implementation
+from ..model.ports import check_adapter, check_implementation, may_have
 from ..model.problems import IMPORT_IT, problem
 from ..model.templates import Decorator, Template
-from ..reading.hints import OPEN, Namespace, UnreadableHint, key_of
-from ..reading.keys import Key, MemberKey, NamedKey, describe, list_of, unnamed, variables_in
+from ..reading.hints import OPEN, Namespace, UnreadableHint, admits_none, key_of
+from ..reading.keys import (
+    Key,
+    MemberKey,
+    NamedKey,
+    class_of,
+    describe,
+    is_port,
+    list_of,
+    unnamed,
+    variables_in,
+)
 from ..reading.signatures import EMPTY, Parameter, RegisteredClasses
 from .conditions import holds
 from .recipes import (
@@ -40,13 +53,19 @@ from .recipes import (
     class_recipe,
     entered_recipe,
     factory_recipe,
+    initializing_recipe,
     own_key,
+    result_hint,
     without_partials,
 )
 
 _STEPS = ("start", "stop")
 _UNDECLARED = Declaration(None, SINGLETON)  # type: ignore[arg-type]
-_PLAIN = _UNDECLARED[2:]  # All that follows the site and the scope.
+# The fields of a declaration from ``name`` to ``wraps``, which a plain service leaves as they are.
+_OPTIONS = slice(Declaration._fields.index("name"), Declaration._fields.index("states_scope"))
+_NO_OPTIONS = _UNDECLARED[_OPTIONS]
+
+_next_position = count(1).__next__
 
 
 class ScanResult(NamedTuple):
@@ -95,6 +114,9 @@ class Batch:
         self.inactive: list[Marks] = []
         self.to_lint: list[Node] = []
         self.untimed: list[Node] = []
+        self.factories: list[tuple[Node, type]] = []
+        self.unordered: list[Node] = []
+        self.gives_none = False
         self.chosen: Profile | None = None
         self.unscanned: Sequence[tuple[type, DeclarationSite]] = ()
         self._bound = {} if bound is None else bound
@@ -103,6 +125,7 @@ class Batch:
         self._answers: dict[int, bool] = {}
         self._origin = BY_HAND
         self._nearby: list[Any] = []
+        self._unchecked_aliases: list[Node] = []
         self.registered = RegisteredClasses(self._candidates())
 
     def _candidates(self) -> Iterable[Any]:
@@ -121,9 +144,9 @@ class Batch:
 
         Those that a scan has ``found`` leave every key that has been bound by hand as it is.
         """
-        listed, scanned = _distinct(listed), _distinct(found.components)
+        listed, scanned = _distinct(flatten(listed)), _distinct(found.components)
         if listed and scanned:
-            ids = set(map(id, listed))
+            ids = {id(_stood_for(item)) for item in listed}
             scanned = [target for target in scanned if id(target) not in ids]
         self._nearby += listed + scanned
         self.chosen, self.unscanned = profile, found.undeclared
@@ -137,9 +160,30 @@ class Batch:
                     self._add_component(target, profile)
         self._origin = BY_HAND
 
+    def add_replacements(self, listed: Iterable[Any], profile: Profile | None) -> None:
+        """Add components as they are declared, also under the keys of ``instances=``."""
+        self._bound, self._instances = {**self._bound, **self._instances}, {}
+        self.registered = RegisteredClasses(self._candidates())
+        unscanned = self.unscanned
+        self.add_components(listed, profile)
+        self.unscanned = unscanned
+
+    def drop_keyless(self) -> None:
+        """Forget the components that have lost all of their keys to replacements."""
+        self.nodes = [node for node in self.nodes if node.keys]
+        self.templates = [each for each in self.templates if each.prototype.keys]
+        self.to_lint = [node for node in self.to_lint if node.keys]
+        self.untimed = [node for node in self.untimed if node.keys]
+        self.unordered = [node for node in self.unordered if node.keys]
+        self.factories = [(node, cls) for node, cls in self.factories if node.keys]
+
     def add(self, target: Any, keys: tuple[Key, ...], scope: str) -> None:
         """Add a class or function under these keys, whatever it is declared for."""
         target, marks = _unpack(target)
+        if isinstance(target, Alias | Attribute):
+            original = key_of(target.original if isinstance(target, Alias) else target.owner)
+            self.nodes += [_derived_node(target, key, original) for key in keys]
+            return
         self.nodes.append(self._node(target, keys, scope, marks, BY_HAND))
 
     def add_instance(self, key: Key, instance: object) -> None:
@@ -149,9 +193,27 @@ class Batch:
         self.to_lint.append(node)
 
     def add_alias(self, key: Key, original: Key) -> None:
-        node = Node(lambda value: value, (key,), FACTORY, Kind.ALIAS)
-        node.parameters = (Parameter("implementation", original, EMPTY, True, False),)
-        self.nodes.append(node)
+        self.nodes.append(_derived_node(Alias(original), key, original))
+
+    def check_aliases(self) -> None:
+        """Check that the class behind each `alias` has the methods of the alias's port.
+
+        Call it once the batch is complete, since the original may be listed after the alias.
+        """
+        if not self._unchecked_aliases:
+            return
+        staged = {key: node for node in self.nodes for key in node.keys}
+        for alias in self._unchecked_aliases:
+            if not alias.keys:
+                continue  # It has been replaced.
+            original = key_of(alias.target.original)  # type: ignore[attr-defined]
+            behind = staged.get(original) or self._bound.get(original)
+            cls = None if behind is None else class_behind(behind.target)
+            if cls is None and not is_port(original):
+                cls = class_of(original)
+            if cls is not None:
+                self.check_fit(alias.keys[0], cls)
+        self._unchecked_aliases = []
 
     def check_fit(self, key: Key, cls: type) -> None:
         """Check a class that an alias will put behind the key."""
@@ -168,7 +230,7 @@ class Batch:
         marks, scope = members.get(MARKS), SINGLETON
         if marks is not None and marks.declarations:
             first = marks.declarations[0]
-            if len(marks.declarations) > 1 or first[2:] != _PLAIN:
+            if len(marks.declarations) > 1 or first[_OPTIONS] != _NO_OPTIONS:
                 return False
             scope = first.scope
         if "__parameters__" in members:
@@ -193,7 +255,7 @@ class Batch:
         return True
 
     def _add_component(self, item: Any, profile: Profile | None) -> None:
-        if get_origin(item) is Annotated and any(each is FromScope for each in get_args(item)):
+        if is_supplied(item):
             return self._add_supplied(key_of(item))
         target, marks = _unpack(item)
         if marks is None:
@@ -204,11 +266,15 @@ class Batch:
                 active.append(declaration)
             else:
                 self.inactive.append(marks)
+        if active and is_supplied(target):
+            return self._add_supplied(key_of(target))
+        if active and isinstance(target, Alias | Attribute):
+            return self._add_derived(target, active[0])
         for decorator in (each for each in marks.declarations if each.wraps):
             # A @factory or @adapter.for_ of the same key only says more about the decorator.
             twins = [d for d in marks.declarations if self._is_twin(d, decorator, target)]
             if all(each in active for each in (decorator, *twins)):
-                self._add_decorator(target, marks, decorator)
+                self._add_decorator(target, marks, _merged(decorator, twins, active))
             active = [each for each in active if each is not decorator and each not in twins]
         return self._add_bindings(target, marks, active) if active else None
 
@@ -235,7 +301,9 @@ class Batch:
                 _DeclaredKey(*pair, declaration.fallback)
                 for pair in zip(keys, patterns, strict=False)
             ]
-        origin = self._origin._replace(declarations=tuple(active) if marks else ())
+        forms = _one_place_in_each_list(forms)
+        declarations = tuple(active) if marks else ()
+        origin = self._origin._replace(declarations=declarations, position=_next_position())
 
         if generic := {form.pattern: form.key for form in forms if form.pattern}:
             fallbacks = frozenset(form.pattern for form in forms if form.pattern and form.fallback)
@@ -249,7 +317,7 @@ class Batch:
         keys = [form.key for form in forms]
         weak_keys = {form.key for form in forms if form.fallback}
         implied_key = None
-        if type(marks) is Marks and marks is not marks_of(target):
+        if _inherits_declarations(target, marks):
             # A partial or a specialisation has the key of what it gives too, if that is free.
             implied_key = self._own_key(target)
             if implied_key in keys or implied_key is None:
@@ -262,6 +330,8 @@ class Batch:
         if keys := [key for key in dict.fromkeys(keys) if not self._is_taken(key)]:
             origin = origin._replace(weak_keys=frozenset(weak_keys), implied_key=implied_key)
             self.nodes.append(self._node(target, (*keys,), scope, marks, origin))
+            if any(each.priority for each in active) and not any(each.multi for each in active):
+                self.unordered.append(self.nodes[-1])
 
     def _generic_form(self, port: Key, target: Any, declaration: Declaration) -> tuple[Key, Key]:
         """The port with the target's type arguments put in, and its pattern, or else None."""
@@ -273,21 +343,76 @@ class Batch:
                 pattern = own_key(target, None, self.registered, generic=True)
             else:
                 pattern = key_of(declaration.port, namespace=Namespace({}, arguments=OPEN))
-        pattern = pattern_of(pattern, cls, self.registered)
+        given = cls
+        if cls is None and declaration.port is not None:
+            with contextlib.suppress(UnreadableHint):  # With provides=, a factory needs no hint.
+                given = unnamed(own_key(target, None, self.registered, generic=True))
+        pattern = pattern_of(pattern, given, self.registered)
         if not variables_in(pattern):
             return port, None
-        if declaration.port is not None and (given := get_args(without_partials(target))):
-            pattern = substitute(pattern, dict(zip(variables_of(cls), given, strict=False)))
+        if declaration.port is not None and (arguments := get_args(without_partials(target))):
+            pattern = substitute(pattern, dict(zip(variables_of(cls), arguments, strict=False)))
         return (port, pattern) if variables_in(pattern) else (pattern, None)
 
     def _add_decorator(self, target: Any, marks: Marks, declaration: Declaration) -> None:
         key = key_of(declaration.port, declaration.name, Namespace({}, arguments=OPEN))
         origin = self._origin._replace(declarations=(declaration,))
-        prototype = self._node(target, (key,), SINGLETON, marks, origin)
+        prototype = self._node(target, (key,), declaration.scope, marks, origin)
         try:
             self.decorators.append(Decorator(prototype, declaration.priority, self.registered))
         except ResolutionError as error:
             self.problems.append(error)
+
+    def _add_derived(self, target: Alias | Attribute, declaration: Declaration) -> None:
+        original = key_of(target.original if isinstance(target, Alias) else target.owner)
+        try:
+            hint = self._derived_hint(target, original, declaration)
+        except ResolutionError as error:
+            self.problems.append(error)
+            return
+        key = key_of(hint, declaration.name)
+        if self._is_taken(key):
+            return
+        node = _derived_node(target, key, original)
+        may_be_none = isinstance(target, Attribute) and self._may_give_none(target)
+        node.origin = Origin(declarations=(declaration,), may_be_none=may_be_none)
+        self.gives_none |= may_be_none
+        self.nodes.append(node)
+        if isinstance(target, Alias):
+            self._unchecked_aliases.append(node)
+
+    def _derived_hint(
+        self, target: Alias | Attribute, original: Key, declaration: Declaration
+    ) -> Any:
+        """The hint that an alias or attribute is bound to. Raises `ResolutionError`."""
+        hint, site = declaration.port, declaration.site
+        if hint is None:
+            try:
+                hint = own_key(target, None, self.registered)
+            except UnreadableHint as error:
+                what = f"The attribute {target!r} has no key: {error}."
+                fix = "Check its name, give it a hint in the class, or state the key as provides=."
+                raise problem(ResolutionError, what, fix, at=site) from None
+        elif isinstance(target, Attribute):
+            owner = class_of(original)
+            if owner is not None and not may_have(owner, target.name):
+                what = f"{describe(owner)} has no attribute {target.name!r}."
+                fix = "Check its name. If it is set from outside, give it a hint in the class."
+                raise problem(ResolutionError, what, fix, at=site)
+        if variables := variables_in(key_of(hint)) or variables_in(original):
+            what = f"{describe(key_of(hint))} cannot be bound to {target!r}, which is generic."
+            fix = f"Say what {describe(variables[0])} stands for, once for each type that you need."
+            raise problem(ResolutionError, what, fix, at=site)
+        return hint
+
+    def _may_give_none(self, target: Any) -> bool:
+        return admits_none(self._result_hint(target))
+
+    def _result_hint(self, target: Any) -> Any:
+        try:
+            return result_hint(target, self.registered)
+        except UnreadableHint:
+            return None
 
     def _add_supplied(self, key: Key) -> None:
         if not self._is_taken(key.inner):
@@ -304,13 +429,18 @@ class Batch:
         node.origin = origin
         try:
             if cls is None:
-                node.resource = factory_recipe(node, marks, self.registered)
+                self._read_factory(node, marks)
             elif marks is not None and marks.enter:
                 node.resource = entered_recipe(node, cls, marks)
             else:
                 self.to_lint.append(node)
                 self.problems += check_implementation(node, cls)
-                node.resource = class_recipe(cls, lifecycle_of(cls), marks)
+                if marks is None or marks.runs_lifecycle is None:
+                    node.resource = class_recipe(cls, lifecycle_of(cls), marks)
+                elif marks.runs_lifecycle:
+                    node.resource = initializing_recipe(node, None, cls, marks)
+                else:
+                    node.origin = origin._replace(started_by_user=True)
             if marks is not None and marks.settings:
                 node.resource = apply_settings(node, node.resource, marks)
                 plain = node.resource is None or node.resource.form is Form.CONTEXT
@@ -320,18 +450,38 @@ class Batch:
             self.problems.append(error)
         return node
 
+    def _read_factory(self, node: Node, marks: Marks | None) -> None:
+        """Find out what kind of resource a function is. Raises `ResolutionError`."""
+        node.resource = factory_recipe(node, marks, self.registered)
+        hint = self._result_hint(node.target)
+        if admits_none(hint):
+            node.origin = node.origin._replace(may_be_none=True)
+            self.gives_none = True
+        cls = None
+        with contextlib.suppress(UnreadableHint):
+            cls = class_of(node.keys[0] if hint is None else key_of(hint))
+        if marks is not None and marks.runs_lifecycle:
+            node.resource = initializing_recipe(node, node.resource, cls, marks)
+        elif cls is not None and (marks is None or marks.runs_lifecycle is None):
+            self.factories.append((node, cls))
+
     def _holds(self, declaration: Declaration, target: Any) -> bool:
-        """Components that share a predicate share its answer, so that they cannot disagree."""
-        if declaration.when is None:
-            return True
-        if id(declaration.when) not in self._answers:
-            try:
-                answer = holds(declaration, target, self._instance, self.registered)
-            except ResolutionError as error:
-                self.problems.append(error)
-                answer = False
-            self._answers[id(declaration.when)] = answer
-        return self._answers[id(declaration.when)]
+        """Whether all of the declaration's conditions are true, asking no more than it must.
+
+        Components that share a predicate share its answer, so that they cannot disagree.
+        """
+        for predicate in declaration.conditions:
+            if id(predicate) not in self._answers:
+                site = declaration.site
+                try:
+                    answer = holds(predicate, site, target, self._instance, self.registered)
+                except ResolutionError as error:
+                    self.problems.append(error)
+                    answer = False
+                self._answers[id(predicate)] = answer
+            if not self._answers[id(predicate)]:
+                return False
+        return True
 
     def _instance(self, key: Key) -> Node | None:
         return self._instances.get(key) or self._bound.get(key)
@@ -377,10 +527,58 @@ def _keys_of(port: Key, target: Any, declaration: Declaration) -> list[Key]:
     """The keys of one declaration: a place in the port's list, a name, or else the port."""
     name = declaration.name or (port.name if isinstance(port, NamedKey) else None)
     port = unnamed(port)
-    keys = [MemberKey(port, target, declaration.priority)] if declaration.multi else []
+    keys = [MemberKey(port, target, declaration.priority, name)] if declaration.multi else []
     if name is not None:
         return [*keys, NamedKey(port, name)]
     return keys or [port]
+
+
+def _one_place_in_each_list(forms: list[_DeclaredKey]) -> list[_DeclaredKey]:
+    """Drop the repeats of one instance that is a member of one list under several names."""
+    kept, places = [], set()
+    for form in forms:
+        if isinstance(form.key, MemberKey):
+            place = form.key.port, form.key.priority
+            if place in places:
+                continue
+            places.add(place)
+        kept.append(form)
+    return kept
+
+
+def _merged(
+    decorator: Declaration, twins: list[Declaration], active: list[Declaration]
+) -> Declaration:
+    """A ``@decorates``, with the options that it leaves to the decorators stacked with it."""
+    for other in active:
+        if other.states_scope and not other.wraps and not decorator.states_scope:
+            decorator = decorator._replace(scope=other.scope, states_scope=True)
+    for twin in twins:
+        decorator = decorator._replace(
+            priority=decorator.priority or twin.priority,
+            multi=decorator.multi or twin.multi,
+            fallback=decorator.fallback or twin.fallback,
+        )
+    return decorator
+
+
+def _derived_node(target: Alias | Attribute, key: Key, original: Key) -> Node:
+    """The node of an alias or attribute. The linker gives an attribute its owner's scope."""
+    node = Node(target, (key,), FACTORY, Kind.ALIAS if type(target) is Alias else Kind.ATTRIBUTE)
+    node.parameters = (Parameter("original", original, EMPTY, True, False),)
+    return node
+
+
+def _stood_for(item: Any) -> Any:
+    """The class or function that `group` wrapped to make the item, or else the item."""
+    return item.target if type(item) is Component and item.stands_for_target else item
+
+
+def _inherits_declarations(target: Any, marks: Marks | None) -> bool:
+    """Whether a listed partial or ``Repo[User]`` takes its declarations from what it wraps."""
+    if type(marks) is Component and marks.stands_for_target:
+        marks = marks_behind(target)
+    return type(marks) is Marks and marks is not marks_of(target)
 
 
 def _distinct(targets: Iterable[Any]) -> list[Any]:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..._compat import add_note
-from ..._declare.marks import Declaration
+from ..._declare.marks import DeclarationSite
 from ...errors import ResolutionError, ServiceNotFoundError
 from ..model.node import Kind, Node
 from ..model.problems import problem
@@ -16,7 +16,8 @@ from ..reading.signatures import EMPTY, RegisteredClasses, read_parameters
 
 
 def holds(
-    declaration: Declaration,
+    predicate: Callable[..., object],
+    site: DeclarationSite,
     target: Any,
     bound: Callable[[Key], Node | None],
     registered: RegisteredClasses,
@@ -26,8 +27,6 @@ def holds(
     Raises:
         ResolutionError: It cannot be called, or gave something to await.
     """
-    predicate, site = declaration.when, declaration.site
-    assert predicate is not None
     subject = f"the when= of {describe(target)}"
     args, kwargs = [], {}
     for parameter in read_parameters(predicate, registered):

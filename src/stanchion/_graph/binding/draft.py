@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 from ..._declare.profile import Profile
 from ...errors import StanchionError
-from ..model.generics import family
+from ..model.generics import ANY_CLASS, family
 from ..model.node import Node
 from ..model.tables import Staged, Tables
 from ..model.templates import Decorator, PerKeyComponent, Template
@@ -142,11 +142,15 @@ class Draft:
                 self.wanted.append(list_of(key.port) if isinstance(key, MemberKey) else key)
         return added
 
+    def templates_of(self, key: Key) -> tuple[Template, ...]:
+        """The generic components that could serve the key, judging only by its class."""
+        return (*(self.templates.find(family(key)) or ()), *(self.templates.find(ANY_CLASS) or ()))
+
     def template_for(self, key: Key) -> list[Template]:
         """The generic component that fits the key most closely, or all that tie."""
         offers = {
             template: offer[0]
-            for template in self.templates.find(family(key)) or ()
+            for template in self.templates_of(key)
             if (offer := template.offer(key))
         }
         regular = [template for template in offers if not template.is_fallback] or [*offers]
@@ -158,7 +162,7 @@ class Draft:
 
     def member_templates(self, port: Key) -> list[Template]:
         """The generic components that belong in the port's list."""
-        found = [t for t in self.templates.find(family(port)) or () if t.offer(port, member=True)]
+        found = [t for t in self.templates_of(port) if t.offer(port, member=True)]
         regular = [template for template in found if not template.is_fallback]
         rivals = port, list_of(port), *(self.members.find(port) or ())
         return regular if regular or any(map(self._is_regular, rivals)) else found
@@ -243,6 +247,8 @@ class Draft:
         if holder and (key in self.bindings or not (replace or key in holder.origin.weak_keys)):
             self.problems.append(conflicts.twice(key, holder, node, self.profile))
         else:
+            if holder and isinstance(key, MemberKey):  # A replaced member keeps its place.
+                node.origin = node.origin._replace(position=holder.origin.position)
             self.bindings[key] = node
             self.displaces = True
 
@@ -317,7 +323,7 @@ class Draft:
         wholes = [] if replace else [*map(element_of, self.bindings)]
         ports = [key for key in (*self.bindings, *wholes) if self.members.find(key)]
         if self.templates:
-            ports += [port for port in self.members.base if family(port) in self.templates]
+            ports += [port for port in self.members.base if self._has_new_template(port)]
         for port in dict.fromkeys([*self.members, *ports]):
             members = self.members.find(port) or ()
             for key in port, *members:
@@ -356,7 +362,7 @@ class Draft:
 
     def _is_outbid(self, key: Key, node: Node) -> bool:
         """Whether the specialisation would now be made from another generic component."""
-        if family(key) not in self.templates:
+        if not self._has_new_template(key):
             return False
         if isinstance(key, MemberKey):
             chosen = self.member_templates(key.port)
@@ -365,7 +371,11 @@ class Draft:
 
     def _may_be_served(self, wanted: Key) -> bool:
         """Whether a new generic component could give the key, or something that is in it."""
-        return any(family(hint) in self.templates for hint in (wanted, *get_args(wanted)[-1:]))
+        return any(map(self._has_new_template, (wanted, *get_args(wanted)[-1:])))
+
+    def _has_new_template(self, key: Key) -> bool:
+        """Whether this change touches the generic components that could serve the key."""
+        return family(key) in self.templates or ANY_CLASS in self.templates
 
 
 def _precedence(key: Key, node: Node) -> _Precedence:

@@ -5,17 +5,20 @@ from __future__ import annotations
 import collections.abc
 import contextlib
 import inspect
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from types import CoroutineType
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
+from ..._declare.derived import Attribute
 from ..._declare.lifecycle import accepts
 from ..._declare.marks import (
     BACKGROUND,
     BackgroundSettings,
     Lifecycle,
     Marks,
+    lifecycle_of,
     marked_methods,
     modules_with_marked_methods,
     wrapper_chain,
@@ -26,7 +29,7 @@ from ..model.node import Form, Kind, Node, Recipe
 from ..model.problems import problem
 from ..reading.hints import OPEN, Namespace, UnreadableHint, key_of
 from ..reading.keys import Key, class_of, describe
-from ..reading.signatures import RegisteredClasses, innermost, read_return
+from ..reading.signatures import RegisteredClasses, innermost, read_attribute, read_return
 
 _YIELDING = {
     collections.abc.Iterator,
@@ -69,13 +72,30 @@ def own_key(
     """
     if class_behind(target):
         return key_of(without_partials(target), name)
-    arguments = OPEN if generic else None
-    hint = _product(target, read_return(target, registered, arguments))
+    hint = result_hint(target, registered, OPEN if generic else None)
     if hint is None or hint is type(None):
         raise UnreadableHint("its hint says that it gives None")
-    if hint is Any or isinstance(hint, TypeVar):
+    if hint is Any:
         raise UnreadableHint(f"its hint {describe(hint)} does not say what it gives")
+    if isinstance(hint, TypeVar) and not (hint.__bound__ or hint.__constraints__):
+        raise UnreadableHint(
+            f"its hint {describe(hint)} does not say what it gives, "
+            "as that type variable has no bound"
+        )
     return key_of(hint, name, Namespace({}, arguments=OPEN) if generic else None)
+
+
+def result_hint(
+    target: Any, registered: RegisteredClasses | None, arguments: Mapping[Any, Any] | None = None
+) -> Any:
+    """The hint of the value that a factory or an `Attribute` gives, with any ``| None`` left in.
+
+    Raises:
+        UnreadableHint: There is none, or it cannot be evaluated.
+    """
+    if isinstance(target, Attribute):
+        return read_attribute(key_of(target.owner), target.name, registered)
+    return _product(target, read_return(target, registered, arguments))
 
 
 def factory_recipe(node: Node, marks: Marks | None, registered: RegisteredClasses) -> Recipe | None:
@@ -94,6 +114,32 @@ def factory_recipe(node: Node, marks: Marks | None, registered: RegisteredClasse
             raise problem(ResolutionError, what, fix, at=node)
         return entered_recipe(node, class_of(hint) or class_of(node.keys[0]), marks)
     return form and Recipe(form, _settings(Lifecycle(), marks))
+
+
+def initializing_recipe(node: Node, call: Recipe | None, cls: type | None, marks: Marks) -> Recipe:
+    """The recipe of a factory that has ``lifecycle=True``.
+
+    Args:
+        call: The recipe that the factory would have without that option.
+        cls: The class that the factory is hinted to return. The runtime must know the timeouts,
+            retries and background methods before it calls the factory, so they come from here.
+
+    Raises:
+        ResolutionError: The factory does not simply return an instance of a ``@lifecycle`` class.
+    """
+    if call is not None and call.form is not Form.COROUTINE:
+        what = f"{node.name} has lifecycle=True, but it does its own set-up and tear-down."
+        fix = "Return the object instead, or call initialize() and dispose() around the yield."
+        raise problem(ResolutionError, what, fix, at=node)
+    recipe = None if cls is None else class_recipe(cls, lifecycle_of(cls), marks)
+    if recipe is None:
+        given = describe(cls or node.keys[0])
+        what = f"{node.name} has lifecycle=True, but {given} is not a @lifecycle class."
+        fix = "Hint the @lifecycle class that it gives, and bind a port with provides= or alias()."
+        raise problem(ResolutionError, what, fix, at=node)
+    if call is None:
+        return recipe  # The runtime calls a plain function just as it would call the class.
+    return replace(recipe, form=Form.COROUTINE, initializes_result=True)
 
 
 def entered_recipe(node: Node, manager: type | None, marks: Marks) -> Recipe:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from ...errors import CircularDependencyError
-from ..model.generics import Arguments, family, size_of
+from ..model.generics import Arguments, size_of
 from ..model.node import Node
 from ..model.problems import problem
 from ..model.templates import Template
@@ -54,7 +54,7 @@ class Specialiser:
         """Bind the key, which is free, if a generic component serves it."""
         draft = self._draft
         is_wrapper = isinstance(key, KEY_TYPES) and not isinstance(key, NamedKey)
-        if is_wrapper or key in self.refused or not draft.templates.find(family(key)):
+        if is_wrapper or key in self.refused or not draft.templates_of(key):
             return False
         chosen = draft.template_for(key)
         if len(chosen) > 1:
@@ -83,7 +83,7 @@ class Specialiser:
     def named(self, hint: Key) -> list[Key]:
         """The keys of the type's named bindings, generic ones included."""
         draft = self._draft
-        for template in draft.templates.find(family(hint)) or ():
+        for template in draft.templates_of(hint):
             for pattern in template.prototype.keys:
                 if isinstance(pattern, NamedKey):
                     key = NamedKey(hint, pattern.name)

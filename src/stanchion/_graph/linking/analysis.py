@@ -8,7 +8,7 @@ from operator import itemgetter
 
 from ..._declare.scope_names import FACTORY, REQUEST, SINGLETON
 from ...errors import CaptiveDependencyError, CircularDependencyError, ScopeError, StanchionError
-from ..model.node import Kind, Node
+from ..model.node import Kind, Node, is_scope
 from ..model.problems import problem
 from ..reading.keys import DecoratorKey, describe, unnamed
 from ..reading.signatures import innermost
@@ -106,7 +106,7 @@ def path_to_scoped(
             if need in came_from or need is holder:
                 continue
             came_from[need] = node
-            if need.scope == FACTORY and need.kind is not Kind.SUPPLIED:
+            if need.scope == FACTORY and need.kind is not Kind.SUPPLIED and not is_scope(need):
                 queue.append(need)
             elif need.depth > depth:
                 path = [need]
@@ -184,18 +184,21 @@ def _cycle(path: list[tuple[Node, Iterator[Node]]], start: Node) -> StanchionErr
 
 def _captive(path: list[Node]) -> StanchionError:
     holder, held = path[0], path[-1]
-    supplied = held.kind is Kind.SUPPLIED
+    supplied = held.kind is Kind.SUPPLIED or is_scope(held)
     scope = "Scope.REQUEST" if supplied or held.scope == REQUEST else repr(held.scope)
     owner, name, facts = holder.name, held.name, "" if supplied else f" ({held.scope})"
-    if not supplied and not isinstance(innermost(held.target), type):
+    if held.kind is Kind.COMPONENT and not isinstance(innermost(held.target), type):
         name, facts = describe(unnamed(held.keys[0])), f" ({held.scope}, from {held.name})"
-    if isinstance(holder.keys[0], DecoratorKey):
-        owner = f"what {holder.name} decorates"
+    if isinstance(holder.keys[0], DecoratorKey) and not holder.origin.declarations[0].states_scope:
+        owner = f"{holder.name}, or what {holder.name} decorates,"
+    fix = f"Give {owner} scope={scope}, or pass {name} to its methods instead."
+    if is_scope(held):
+        fix = f"A singleton is built in no scope. Give {owner} scope={scope}, or take Container."
     error = problem(
         CaptiveDependencyError,
         f"{holder.name} ({holder.scope}) would hold on to {name}{facts} "
         "after its scope has closed.",
-        f"Give {owner} scope={scope}, or pass {name} to its methods instead.",
+        fix,
         at=holder,
         path=path,
     )

@@ -13,7 +13,7 @@ from ...errors import ResolutionError, StanchionError
 from ..binding.catalogue import Catalogue
 from ..binding.draft import Draft
 from ..binding.specialising import Specialiser
-from ..model.node import Kind, Node
+from ..model.node import Kind, Node, is_scope
 from ..model.problems import problem
 from ..reading.keys import (
     ArgumentKey,
@@ -30,9 +30,10 @@ from ..reading.keys import (
     list_of,
     mapping_of,
     names_container,
+    names_scope,
 )
 from ..reading.signatures import EMPTY, Parameter, RegisteredClasses, plain_hints, read_parameters
-from .missing import KeysByClassName, not_found
+from .missing import BoundIndex, not_found
 
 
 class Linker:
@@ -102,6 +103,10 @@ class Linker:
             return node
         if names_container(key):
             return self._make(attrgetter("container"), key, Kind.PROVIDER)
+        if names_scope(key):
+            node = self._make(attrgetter("scoped_container"), key, Kind.PROVIDER)
+            node.depth = 1  # Any scope will do, so it ranks with the outermost.
+            return node
         return self._collect(key, optional)
 
     def require(self, key: Key, user: Node, parameter: Parameter) -> None:
@@ -142,8 +147,8 @@ class Linker:
         return not_found(key, user, parameter, path, self._draft, self._catalogue, self._bound)
 
     @cached_property
-    def _bound(self) -> KeysByClassName:
-        return KeysByClassName(self._bindings.all_keys())
+    def _bound(self) -> BoundIndex:
+        return BoundIndex(self._draft)
 
     def _outermost(self, key: Key) -> Node:
         decorator_keys = self._draft.decorator_keys.find(key)
@@ -152,7 +157,7 @@ class Linker:
     def _link_parameters(self, node: Node, registered: RegisteredClasses) -> None:
         if node.parameters is None:
             node.parameters = read_parameters(node.target, registered)
-        if isinstance(node.keys[0], DecoratorKey):
+        if isinstance(node.keys[0], DecoratorKey) or node.kind is Kind.ATTRIBUTE:
             self._take_scope(node)
         needs, keywords, wants = [], [], []
         by_position = True
@@ -167,6 +172,8 @@ class Linker:
                 need, optional = None, False
             if optional and need and need.kind is Kind.SUPPLIED and node.scope != SINGLETON:
                 need = self._supplied_or_default(need.keys[0], parameter.default)
+            if optional and need and is_scope(need) and node.scope == SINGLETON:
+                need = None
             if need is None and optional and not parameter.by_keyword:
                 need = self._constant(parameter.name, parameter.default)
             if need is None:
@@ -182,17 +189,18 @@ class Linker:
         node.keywords = tuple(keywords)
         node.wants = wants
 
-    def _take_scope(self, decorator_key: Node) -> None:
-        """Give a decorator the scope of what it wraps, looking through aliases."""
-        wrapped, seen = self._bindings[decorator_key.keys[0].key], set()
-        while wrapped.kind is Kind.ALIAS and wrapped.parameters and wrapped not in seen:
-            seen.add(wrapped)
-            key = wrapped.parameters[0].key
-            self.find(key)
-            wrapped = self._bindings.find(_underlying(key)) or wrapped
+    def _take_scope(self, node: Node) -> None:
+        """Give an attribute the scope of its owner, or a decorator that of what it wraps.
+
+        The nodes on the way may not be linked yet, so this follows keys and not ``needs``.
+        """
+        behind, seen = node, set()
+        while behind not in seen and (key := _key_that_decides_scope(behind)) is not None:
+            seen.add(behind)
+            behind = self.find(key) or behind
         # A ready object that stands in for a component leaves its decorators as they were.
-        if wrapped.kind is not Kind.INSTANCE:
-            decorator_key.scope = wrapped.scope
+        if behind.kind is not Kind.INSTANCE or node.kind is Kind.ATTRIBUTE:
+            node.scope = behind.scope
 
     def _collect(self, key: Key, optional: bool) -> Node | None:
         """The node for a collection of a port's multi adapters, or of its named bindings."""
@@ -210,7 +218,7 @@ class Linker:
             keys, gather = named, partial(_by_name, [each.name for each in named])
             canonical = mapping_of(port)
         else:
-            keys = sorted(self.specialiser.members(port), key=attrgetter("priority"))
+            keys = sorted(self.specialiser.members(port), key=self._place_in_list)
             gather, canonical = partial(_in_order, shape), list_of(port)
             is_expected = is_expected or bool(keys) or self._catalogue.has_multi(port)
         if key != canonical and is_expected and self._bindings.find(canonical):
@@ -221,6 +229,10 @@ class Linker:
         node.needs = node.after = tuple(map(self._outermost, keys))
         node.wants = keys
         return node
+
+    def _place_in_list(self, member: Key) -> tuple[int, int]:
+        """Not the order of the index, to which a generic member is added only when it is used."""
+        return member.priority, self._bindings[member].origin.position
 
     def _bind_if_implicit(self, key: Key) -> None:
         marks = marks_of(key) if type(key) is type else None
@@ -240,6 +252,16 @@ class Linker:
         node = Node(target, (key,), FACTORY, kind)
         self.linked.append(node)
         return node
+
+
+def _key_that_decides_scope(node: Node) -> Key | None:
+    """The key whose binding the node takes its scope from, or None if it has one of its own."""
+    key = node.keys[0]
+    if isinstance(key, DecoratorKey):
+        return None if node.origin.declarations[0].states_scope else InnerKey(key)
+    if node.kind in (Kind.ALIAS, Kind.ATTRIBUTE) and node.parameters:
+        return node.parameters[0].key
+    return None
 
 
 def _in_order(shape: type, *members: object) -> object:

@@ -13,7 +13,7 @@ from ...errors import AdapterNotFoundError, ResolutionError, ServiceNotFoundErro
 from ..binding.catalogue import Catalogue
 from ..binding.draft import Draft
 from ..model.generics import family, match
-from ..model.node import Node
+from ..model.node import Kind, Node
 from ..model.problems import IMPORT_IT, problem
 from ..reading.keys import (
     DecoratorKey,
@@ -32,18 +32,37 @@ from ..reading.keys import (
 from ..reading.signatures import Parameter
 
 
-class KeysByClassName:
-    """The bound keys by the name of their class. An index, as there may be many problems."""
+class BoundIndex:
+    """What a draft has bound, indexed once, since one check may word thousands of errors."""
 
-    def __init__(self, keys: Iterable[Key]) -> None:
-        self._by_name: dict[str, dict[Key, None]] = {}
-        for key in keys:
+    def __init__(self, draft: Draft) -> None:
+        self._by_class_name: dict[str, list[Key]] = {}
+        self._by_base: dict[type, list[Key]] = {}
+        self._by_target: dict[int, list[Key]] = {}
+        for key in draft.bindings.all_keys():
+            node = draft.bindings.find(key)
+            if node is None or isinstance(key, DecoratorKey):
+                continue
+            self._by_target.setdefault(id(node.target), []).append(key)
             cls = class_of(key)
-            if cls is not None and not isinstance(key, MemberKey | DecoratorKey):
-                self._by_name.setdefault(cls.__name__, {})[key] = None
+            if cls is not None and not isinstance(key, MemberKey):
+                self._by_class_name.setdefault(cls.__name__, []).append(key)
+                for base in cls.__mro__[1:-1]:
+                    self._by_base.setdefault(base, []).append(key)
+        for family_key in draft.templates.all_keys():
+            for template in draft.templates.find(family_key) or ():
+                self._by_target[id(template.prototype.target)] = [*template.prototype.keys]
 
-    def of(self, cls: type) -> list[Key]:
-        return list(self._by_name.get(cls.__name__, ()))
+    def named_like(self, cls: type) -> list[Key]:
+        """The bound keys whose class has the same name as this one."""
+        return self._by_class_name.get(cls.__name__, [])
+
+    def subclasses_of(self, cls: type) -> list[Key]:
+        return self._by_base.get(cls, [])
+
+    def keys_of(self, target: object) -> list[Key]:
+        """The keys that a class or function is bound to."""
+        return self._by_target.get(id(target), [])
 
 
 def not_found(
@@ -53,7 +72,7 @@ def not_found(
     path: list[Node],
     draft: Draft,
     catalogue: Catalogue,
-    bound: KeysByClassName,
+    bound: BoundIndex,
 ) -> StanchionError:
     """``user`` is the node or function that has the parameter, if one asked."""
     who = user.name if isinstance(user, Node) else describe(user)
@@ -68,10 +87,15 @@ def not_found(
     what = f"Nothing is bound to {name}"
     if port:
         what = f"{name} has no adapter" + (f" in profile {profile}" if profile else "")
-    if parameter is not None:
+    if isinstance(user, Node) and user.kind is Kind.ALIAS:
+        what += f", and {who} is an alias of it"
+    elif isinstance(user, Node) and user.kind is Kind.ATTRIBUTE:
+        what += f", and {who} is read from it as {user.target!r}"
+    elif parameter is not None:
         what += f", and {who} needs it for its parameter {parameter.name!r}"
-    fix = _out_of_bounds(key, draft) or _declared_elsewhere(key, profile, catalogue)
+    fix = _out_of_bounds(key, draft) or _declared_elsewhere(key, profile, catalogue, bound)
     fix = fix or _near_miss(key, bound) or _only_awaitable(key, draft)
+    fix = fix or _bound_otherwise(key, bound)
     if fix is None:
         fix = _advice(key)
         if not port and isinstance(user, Node) and user.scope != SINGLETON:
@@ -85,7 +109,7 @@ def _unreadable(parameter: Parameter) -> str:
         return "Register the bound method, as in factory(TheClass.the_method), after the class."
     if parameter.key is not None:
         return "Build it in a @factory function."
-    if "is not defined" in (parameter.problem or ""):
+    if parameter.hint_error is not None and issubclass(parameter.hint_error, NameError):
         return IMPORT_IT
     return "Give it a hint that names a bound type, or a default."
 
@@ -105,27 +129,43 @@ def _only_awaitable(key: Key, draft: Draft) -> str | None:
     return None
 
 
-def _declared_elsewhere(key: Key, profile: Profile | None, catalogue: Catalogue) -> str | None:
+def _declared_elsewhere(
+    key: Key, profile: Profile | None, catalogue: Catalogue, bound: BoundIndex
+) -> str | None:
+    """Advice if something is declared for the key, and this container does not have it so."""
     name = describe(key)
     offers = catalogue.offers(key)
+    # What the container was given counts before what the target's own decorators say.
+    offers = [(target, offer) for target, offer in offers if not catalogue.overrules(target, offer)]
     active = [(target, offer) for target, offer in offers if offer.active_in(profile)]
-    if any(offer.multi for _, offer in active):
+    declined = [t for t, offer in active if offer.conditions and catalogue.was_left_out(t)]
+    taken = {
+        id(target): (target, keys)
+        for target, _ in catalogue.offers(key)
+        if (keys := bound.keys_of(target)) and not catalogue.was_left_out(target)
+    }
+    in_list = (isinstance(k, MemberKey) and k.port == key for _, ks in taken.values() for k in ks)
+    if any(in_list) or any(offer.multi and id(t) not in taken for t, offer in active):
         return f"Its adapters are multi=True: ask for list[{name}]."
-    if active:
-        declined = [describe(t) for t, offer in active if offer.when and catalogue.was_left_out(t)]
-        if len(declined) == len(active):
+    for target, keys in taken.values():
+        return _bound_as(target, keys)
+    for target, offer in active:
+        if target not in declined:
             return (
-                f"The when= of {' and of '.join(declined)} is false. "
-                "Change what it reads, or declare a component with fallback=True."
+                f"{describe(target)} is declared at {offer.site.filename}:{offer.site.lineno}, but "
+                "this container did not take it: add it to components=, or its package to "
+                "packages=."
             )
-        target, offer = next(each for each in active if describe(each[0]) not in declined)
+    if declined:
         return (
-            f"{describe(target)} is declared at {offer.site.filename}:{offer.site.lineno}, but "
-            "this container did not take it: add it to components=, or its package to packages=."
+            f"The when= of {' and of '.join(dict.fromkeys(map(describe, declined)))} is false. "
+            "Change what it reads, or declare a component with fallback=True."
         )
     if offers:
         where = [f"{p} ({describe(target)})" for target, offer in offers for p in offer.profiles]
         return f"Profiles that have one: {', '.join(where)}. Declare one for {profile!r} too."
+    for target, _ in catalogue.offers(key):
+        return f"{describe(target)} is listed for another key than {name}, and is not active here."
     marks = marks_of(key) if isinstance(key, type) else None
     ports = [describe(d.port) for d in marks.declarations if d.port is not None] if marks else []
     if marks and ports and all(d.wraps for d in marks.declarations):
@@ -135,11 +175,34 @@ def _declared_elsewhere(key: Key, profile: Profile | None, catalogue: Catalogue)
     return None
 
 
-def _near_miss(key: Key, bound: KeysByClassName) -> str | None:
+def _bound_as(target: object, keys: list[Key]) -> str:
+    listed = " and ".join(dict.fromkeys(map(describe, keys)))
+    return f"This container has {describe(target)} as {listed}: ask for that, or add an alias()."
+
+
+def _bound_otherwise(key: Key, bound: BoundIndex) -> str | None:
+    """Advice if the class is bound under another key, or if a subclass of it is bound."""
+    cls = class_of(key)
+    if cls is None or is_standard(cls):
+        return None
+    if keys := bound.keys_of(key):
+        return _bound_as(key, keys)
+    subclasses = bound.subclasses_of(cls)
+    if not subclasses:
+        return None
+    names = ", ".join(map(describe, subclasses[:5]))
+    found = f"Its subclass {names} is" if len(subclasses) == 1 else f"Its subclasses {names} are"
+    return (
+        f"{found} bound, but a key stands only for itself. Ask for the subclass, "
+        f"or add alias({describe(unnamed(key))}, {describe(unnamed(subclasses[0]))})."
+    )
+
+
+def _near_miss(key: Key, bound: BoundIndex) -> str | None:
     cls = class_of(key)
     if cls is None:
         return None
-    others = bound.of(cls)
+    others = bound.named_like(cls)
     if cls.__module__ == "builtins":  # Dsn has nothing to do with another NewType of str.
         others = [other for other in others if unnamed(other) == unnamed(key)]
     similar = [describe(other) for other in others if class_of(other) is cls]
@@ -171,8 +234,6 @@ def _advice(key: Key) -> str:
         return "A factory is keyed by its return hint: ask for that type."
     if cls is None:
         return "A key is a type, such as a class, a Protocol or a NewType."
-    if cls.__module__.startswith("stanchion._container"):
-        return "A scope is not injected. Ask for the Container, or for a Provider[...] of a key."
     if not is_standard(cls):
         if is_port(hint):
             return f"Declare one with @adapter.for_({', '.join(filter(None, [name, naming]))})."

@@ -1,16 +1,40 @@
-"""Whether a program does anything by hand with a class, as far as its source shows."""
+"""Whether a program does anything by hand with a class, as far as its source shows.
+
+A ``@lifecycle`` class that is no component is a mistake only if nothing else uses it. Finding that
+out means going through all loaded modules and parsing their files, which is too slow for the start
+of a program. So it is done only inside `searching_source`, which ``stanchion check`` enters.
+"""
 
 from __future__ import annotations
 
 import ast
 import sys
 from collections.abc import Iterator
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 
+from ..._blocks import block
 from ..reading.source import parse_file
 
 # Asking about a class puts it to no use.
 _QUESTIONS = {"aresolve", "explain", "is_registered", "isinstance", "provider", "resolve"}
+
+
+_searching = ContextVar("searching_source", default=False)
+
+
+@block
+def searching_source() -> Iterator[None]:
+    """Have the containers that are made in the block give the warnings that need the source."""
+    token = _searching.set(True)
+    try:
+        yield
+    finally:
+        _searching.reset(token)
+
+
+def is_searching_source() -> bool:
+    return _searching.get()
 
 
 def is_put_to_use(cls: type, declared_at: tuple[str, int]) -> bool:

@@ -8,11 +8,11 @@ from __future__ import annotations
 import inspect
 from collections.abc import Iterator, Mapping
 from types import CodeType, FunctionType
-from typing import Any, TypeAlias
+from typing import Any
 
 from ..._declare.marks import Declaration
 from ..._declare.profile import BUILT_IN, Profile
-from ..._declare.warning import warn
+from ..._declare.warning import Finding, warn
 from ..binding.catalogue import Catalogue
 from ..binding.components import Batch
 from ..binding.recipes import class_behind
@@ -21,23 +21,32 @@ from ..model.ports import member_of, methods_of
 from ..reading.keys import Key, class_of, describe, is_port, is_standard, unnamed
 from ..reading.signatures import innermost
 from .methods import unfit_methods
-from .usage import is_put_to_use
-
-_Warning: TypeAlias = tuple[str, str, tuple[str, int] | None]
+from .results import none_for_required, unstarted_result
+from .usage import is_put_to_use, is_searching_source
 
 
 def review(batch: Batch, staged: Mapping[Key, Node], bound: Mapping[Key, Node]) -> None:
     """Warn of the batch's likely mistakes. ``staged`` is what it is about to add to ``bound``."""
-    found: list[_Warning] = []
+    found: list[Finding] = []
     for node in batch.to_lint:
         if node.kind is Kind.INSTANCE:
             found += _of_instance(node.keys[0], node.target())
         elif not _is_bound_already(node, staged, bound):
             found += _of_class(node, staged)
+    for node in batch.unordered:
+        what = f"{node.name} has priority=, but is in no list, so that has no effect."
+        found.append((what, "Add multi=True, or remove the priority.", node.location))
     for node in batch.untimed:
         what = f"{node.name} has a timeout, but it blocks its caller, so nothing can enforce that."
         found.append((what, "Add in_thread=True, or remove the timeout.", node.location))
-    if batch.unscanned:
+    for node, cls in batch.factories:
+        if not _is_bound_already(node, staged, bound):
+            found += unstarted_result(node, cls)
+    if batch.gives_none or bound:  # A first batch without such a factory need not be searched.
+        found += none_for_required(staged.values())
+    for decorator in batch.decorators:
+        found += _of_decorator(decorator.prototype)
+    if batch.unscanned and is_searching_source():
         found += _of_unscanned(batch, [*staged.values(), *bound.values()])
     if batch.chosen is not None:
         found += _of_profiles(batch, batch.chosen)
@@ -50,7 +59,7 @@ def _is_bound_already(node: Node, staged: Mapping[Key, Node], bound: Mapping[Key
     return key not in staged and key in bound and bound[key].target == node.target
 
 
-def _of_instance(key: Key, instance: Any) -> Iterator[_Warning]:
+def _of_instance(key: Key, instance: Any) -> Iterator[Finding]:
     if not issubclass(type(instance), type):
         if is_port(key) and instance is not None:
             yield from ((*fault, None) for fault in unfit_methods(key, type(instance), instance))
@@ -74,7 +83,7 @@ def _stands_for_an_instance(key: Key, given: type) -> bool:
     )
 
 
-def _of_class(node: Node, staged: Mapping[Key, Node]) -> Iterator[_Warning]:
+def _of_class(node: Node, staged: Mapping[Key, Node]) -> Iterator[Finding]:
     cls = class_behind(node.target)
     assert cls is not None
     for key in node.keys:
@@ -83,6 +92,7 @@ def _of_class(node: Node, staged: Mapping[Key, Node]) -> Iterator[_Warning]:
     if (
         node.kind is Kind.COMPONENT
         and node.resource is None
+        and not node.origin.started_by_user
         and _has_unused_steps(node, cls, staged)
     ):
         yield (
@@ -90,6 +100,14 @@ def _of_class(node: Node, staged: Mapping[Key, Node]) -> Iterator[_Warning]:
             "Add @lifecycle to the class.",
             node.location,
         )
+
+
+def _of_decorator(node: Node) -> Iterator[Finding]:
+    [declaration] = node.origin.declarations
+    for option in "multi", "fallback":
+        if getattr(declaration, option):
+            what = f"{node.name} is a decorator, on which {option}=True has no effect."
+            yield what, "Remove it, or state it on what is decorated.", node.location
 
 
 def _has_unused_steps(node: Node, cls: type, staged: Mapping[Key, Node]) -> bool:
@@ -119,7 +137,7 @@ def _calls_initialize(target: Any) -> bool:
     return any("initialize" in code.co_names for code in codes)
 
 
-def _of_unscanned(batch: Batch, nodes: list[Node]) -> Iterator[_Warning]:
+def _of_unscanned(batch: Batch, nodes: list[Node]) -> Iterator[Finding]:
     used = {class_behind(node.target) for node in nodes}
     used.update(class_of(key) for node in nodes for key in node.keys)
     used.update(type(node.target()) for node in nodes if node.kind is Kind.INSTANCE)
@@ -133,7 +151,7 @@ def _of_unscanned(batch: Batch, nodes: list[Node]) -> Iterator[_Warning]:
             )
 
 
-def _of_profiles(batch: Batch, chosen: Profile) -> Iterator[_Warning]:
+def _of_profiles(batch: Batch, chosen: Profile) -> Iterator[Finding]:
     left_out: list[Declaration] = [each for marks in batch.inactive for each in marks.declarations]
     if chosen in BUILT_IN:
         for declaration in (each for each in left_out if not each.active_in(chosen)):

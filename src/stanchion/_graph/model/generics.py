@@ -22,10 +22,14 @@ from .ports import satisfies
 Arguments: TypeAlias = dict[Any, Any]
 
 
+ANY_CLASS: Key = object()
+"""The `family` of a pattern that is a bare type variable, which may match a key of any class."""
+
+
 def family(key: Key) -> Key:
-    """What all the keys that one pattern could match have in common: ``Repo``."""
+    """What all the keys that one pattern could match have in common: ``Repo`` for ``Repo[T]``."""
     hint = unnamed(key)
-    return get_origin(hint) or hint
+    return ANY_CLASS if isinstance(hint, TypeVar) else get_origin(hint) or hint
 
 
 def variables_of(cls: Any) -> tuple[Any, ...]:
@@ -36,18 +40,48 @@ def variables_of(cls: Any) -> tuple[Any, ...]:
     return variables if all(isinstance(each, TypeVar) for each in variables) else ()
 
 
-def pattern_of(key: Key, cls: type | None, registered: RegisteredClasses) -> Key:
-    """The key in the terms of the class that is bound to it: ``Repo[T]`` for ``Repo``."""
-    hint, own = unnamed(key), variables_of(cls)
-    theirs = variables_of(hint) or variables_in(hint)
-    if cls is None or not own or not theirs:
+def pattern_of(key: Key, given: Any, registered: RegisteredClasses) -> Key:
+    """Rewrite a generic port in the type variables of what is bound to it.
+
+    The user may name the port bare (``Repo``) or with any variables (``Repo[U]``), while the
+    component's parameters use its own. If the component inherits from the port, its base class says
+    which variable is which. Otherwise equal variables are paired, and failing that, positions.
+
+    Args:
+        given: What the component gives: its generic class, or its factory's hint ``SqlRepo[T]``.
+    """
+    if variables_of(given):
+        given = given[variables_of(given)]
+    hint, own = unnamed(key), variables_in(given)
+    if variables_of(hint):
+        hint = hint[variables_of(hint)]
+    theirs = variables_in(hint)
+    if not own or not theirs:
         return key
-    given = dict(zip(theirs, own, strict=True)) if len(own) == len(theirs) else {}
-    if not variables_of(hint):
-        return key if set(theirs) <= set(own) else substitute(key, given)
-    inherited = type_arguments(cls, registered, dict(zip(own, own, strict=True))).get(hint)
-    given = {**(inherited or given)}
-    return _with_hint(key, hint[tuple(given[each] for each in theirs)]) if given else key
+    pairs = _pair_through_base(hint, given, registered)
+    if pairs is None:
+        is_bare = hint is not unnamed(key)
+        if set(theirs) == set(own) or (set(theirs) <= set(own) and not is_bare):
+            pairs = {}
+        elif len(theirs) == len(own):
+            pairs = dict(zip(theirs, own, strict=True))
+        else:
+            return key
+    return substitute(_with_hint(key, hint), pairs)
+
+
+def _pair_through_base(port: Any, given: Any, registered: RegisteredClasses) -> Arguments | None:
+    """What the port's variables stand for in ``given``, if the class of that inherits the port."""
+    if not isinstance(get_origin(given), type):
+        return None
+    kept = {variable: variable for variable in variables_in(given)}
+    inherited = type_arguments(given, registered, kept).get(get_origin(port), {})
+    variables = variables_of(get_origin(port))
+    if not variables or not set(variables) <= inherited.keys():
+        return None
+    pairs: Arguments = {}
+    as_inherited = [inherited[variable] for variable in variables]
+    return pairs if _unify([*get_args(port)], as_inherited, pairs) else None
 
 
 def substitute(key: Key, arguments: Arguments) -> Key:

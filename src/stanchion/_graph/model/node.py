@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from ..._declare.marks import BackgroundSettings, Declaration, Lifecycle, marks_behind
 from ..reading.hints import module_namespace
-from ..reading.keys import Key, describe
+from ..reading.keys import Key, describe, names_container, names_scope
 from ..reading.signatures import Parameter, innermost
 from ..reading.source import parse_file
 
@@ -25,6 +25,7 @@ class Kind(Enum):
     COMPONENT = "component"  # A user's class or function.
     INSTANCE = "instance"  # A ready object.
     ALIAS = "alias"  # Its one dependency, under another key.
+    ATTRIBUTE = "attribute"  # One attribute of its one dependency.
     LIST = "list"  # A collection of the multi adapters or named bindings of a port.
     DEFAULT = "default"  # A default that cannot be left out of the call, or a type argument.
     PROVIDER = "provider"  # For these two, the target is called with the container or scope.
@@ -56,6 +57,7 @@ class Recipe:
     background: tuple[tuple[str, BackgroundSettings], ...] = ()
     bare: bool = False
     entered: bool = False
+    initializes_result: bool = False
 
 
 class Origin(NamedTuple):
@@ -74,6 +76,9 @@ class Origin(NamedTuple):
     weak_keys: frozenset[Key] = frozenset()
     implied_key: Key = None
     template: object = None
+    position: int = 0
+    may_be_none: bool = False
+    started_by_user: bool = False
 
 
 BY_HAND, BY_SCAN = Origin(), Origin(scanned=True)
@@ -211,7 +216,19 @@ def reachable(roots: Iterable[T], edges: Callable[[T], Iterable[T]]) -> Iterator
 
 def is_container(node: Node) -> bool:
     """Whether it stands for the `Container` itself."""
-    return node.kind is Kind.PROVIDER and isinstance(node.keys[0], type)
+    return node.kind is Kind.PROVIDER and names_container(node.keys[0])
+
+
+def is_scope(node: Node) -> bool:
+    """Whether the node gives the `ScopedContainer` that its user is built in."""
+    return node.kind is Kind.PROVIDER and names_scope(node.keys[0])
+
+
+def behind_aliases(node: Node) -> Node:
+    """The node whose very instance a linked node gives: itself, unless it is an alias."""
+    while node.kind is Kind.ALIAS:
+        node = node.needs[0]
+    return node
 
 
 def takes_container(node: Node) -> bool:

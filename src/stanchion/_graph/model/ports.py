@@ -78,6 +78,17 @@ def satisfies(cls: type, protocol: type) -> bool:
     return protocol in cls.__mro__ or not (check_adapter(protocol, cls) or any(lacking))
 
 
+def may_have(cls: type, name: str) -> bool:
+    """Whether instances of the class can have the attribute, as far as the class shows."""
+    is_proxy = hasattr(cls, "__getattr__") and not hasattr(cls, "model_fields")
+    return is_proxy or hasattr(cls, name) or _implements(cls, name) or _is_set_by_method(cls, name)
+
+
+def _is_set_by_method(cls: type, name: str) -> bool:
+    members = (member for base in cls.__mro__ for member in vars(base).values())
+    return any(type(each) is FunctionType and name in each.__code__.co_names for each in members)
+
+
 def member_of(cls: type, name: str, default: object = None) -> Any:
     """A class attribute as it is stored, without running any code of the class's own."""
     for base in cls.__mro__:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, get_origin
+from typing import Any, TypeVar, get_origin
 
 from ..._declare.scope_names import FACTORY
 from ...errors import ResolutionError
@@ -14,12 +14,15 @@ from ..reading.keys import (
     MemberKey,
     NamedKey,
     ProviderKey,
+    class_of,
     describe,
+    names_container,
+    names_scope,
     unnamed,
     variables_in,
 )
 from ..reading.signatures import EMPTY, Parameter, RegisteredClasses, read_parameters
-from .generics import Arguments, broken_limit, family, match, substitute, variables_of
+from .generics import ANY_CLASS, Arguments, broken_limit, family, match, substitute, variables_of
 from .node import Node
 from .problems import problem
 
@@ -89,6 +92,8 @@ class Template(PerKeyComponent):
         for pattern, bare in zip(self.prototype.keys, self.bare, strict=True):
             if isinstance(pattern, MemberKey) is not member:
                 continue
+            if family(pattern) is ANY_CLASS and not _is_users_type(key):
+                continue
             arguments = match(pattern, key)
             if arguments is not None and not self.broken_limit(arguments):
                 return pattern, arguments
@@ -131,6 +136,11 @@ class Decorator(PerKeyComponent):
         if variables_of(unnamed(self.key)) and variables_in(self._hinted):
             self.key = self._hinted
 
+    @property
+    def states_scope(self) -> bool:
+        """Whether it has a scope of its own, and not that of what it wraps."""
+        return self.prototype.origin.declarations[0].states_scope
+
     def arguments_for(self, key: Key) -> Arguments | None:
         """What its type variables stand for around that key, or None if it does not wrap it."""
         arguments = match(self.key, key)
@@ -153,7 +163,8 @@ class Decorator(PerKeyComponent):
     def probe(self) -> Node:
         node = super().probe()
         node.parameters = tuple(p for p in node.parameters or () if p not in self.wrapped)
-        node.scope, node.resource = FACTORY, None  # Its scope is not known yet.
+        if not self.states_scope:
+            node.scope, node.resource = FACTORY, None  # Its scope is not known yet.
         return node
 
     def _find_wrapped(self) -> list[Parameter]:
@@ -177,6 +188,12 @@ class Decorator(PerKeyComponent):
             f"Add one, such as `inner: {describe(hint)}`, to get the value that it wraps.",
             at=self.prototype,
         )
+
+
+def _is_users_type(key: Key) -> bool:
+    """Whether a bare type variable may stand for the key. The container keeps its own keys."""
+    is_type = class_of(key) is not None or isinstance(unnamed(key), TypeVar)
+    return is_type and not names_container(key) and not names_scope(key)
 
 
 def _provided(key: Key) -> Key:

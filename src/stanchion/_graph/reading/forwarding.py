@@ -49,6 +49,19 @@ def forwarding_of(init: FunctionType) -> Forwarding | None:
     return found.pop() if len(found) == 1 else None
 
 
+def may_forward_unseen(init: FunctionType) -> bool:
+    """Whether the constructor seems to pass arguments on, and has no source to say which."""
+    code = init.__code__
+    is_variadic = code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS)
+    return bool(is_variadic) and "__init__" in code.co_names and definition_of(init) is None
+
+
+def strings_in(init: FunctionType) -> set[str]:
+    """The strings among the function's constants, which include the keywords of its calls."""
+    constants = (each if type(each) is tuple else (each,) for each in init.__code__.co_consts)
+    return {item for each in constants for item in each if type(item) is str}
+
+
 def _read_call(call: ast.AST, init: Function) -> Forwarding | None:
     match call:
         case ast.Call(ast.Attribute(ast.Call(ast.Name("super")), "__init__"), given, keywords):

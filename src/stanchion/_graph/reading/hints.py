@@ -135,6 +135,14 @@ def key_of(hint: Any, name: str | None = None, namespace: Namespace | None = Non
     return key
 
 
+def admits_none(hint: Any) -> bool:
+    """Whether an expanded hint allows None, which `key_of` drops: ``User | None``."""
+    origin, arguments = get_origin(hint), get_args(hint)
+    if origin is Annotated or origin is Provider:
+        return admits_none(arguments[0])
+    return origin in (Union, UnionType) and type(None) in arguments
+
+
 def expand(hint: Any, namespace: Namespace | None, within: tuple[Any, ...] = ()) -> Any:
     """Spell a hint out: no strings, aliases or known type variables are left at any depth."""
     if any(hint is outer or (isinstance(hint, str) and hint == outer) for outer in within):

@@ -83,6 +83,7 @@ class MemberKey(NamedTuple):
     port: Key
     adapter: Any
     priority: int
+    name: str | None = None
 
 
 _COMPOSITE = (NamedKey, MemberKey, DecoratorKey)
@@ -218,3 +219,8 @@ def describe(key: Any) -> str:
 def names_container(key: Key) -> bool:
     """Whether it is the class `Container`, which this layer cannot import."""
     return type(key) is type and "__stanchion_container__" in vars(key)
+
+
+def names_scope(key: Key) -> bool:
+    """Whether the key is the class `ScopedContainer`, which this package cannot import either."""
+    return type(key) is type and "__stanchion_scope__" in vars(key)

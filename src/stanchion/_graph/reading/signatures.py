@@ -7,11 +7,12 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property, partial
 from types import FunctionType
-from typing import Any, NamedTuple, TypeVar, get_args, get_origin
+from typing import Any, ClassVar, NamedTuple, TypeVar, get_args, get_origin
 
 from ..._declare.local_names import defining_calls, written_hints
 from ..._declare.marks import MARKS, marks_of, wrapper_chain
-from .forwarding import Forwarding, forwarding_of
+from ..._declare.warning import warn
+from .forwarding import Forwarding, forwarding_of, may_forward_unseen, strings_in
 from .generated_init import (
     field_author,
     fields_of,
@@ -21,8 +22,8 @@ from .generated_init import (
     signature_of,
     states_signature,
 )
-from .hints import Namespace, UnreadableHint, expand, key_of, module_namespace
-from .keys import ArgumentKey, Key, class_of, is_protocol, variables_in
+from .hints import Namespace, UnreadableHint, admits_none, expand, key_of, module_namespace
+from .keys import ArgumentKey, Key, class_of, describe, is_protocol, unnamed, variables_in
 
 EMPTY: Any = inspect.Parameter.empty
 _VARIADIC = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS
@@ -45,6 +46,8 @@ class Parameter(NamedTuple):
     by_position: bool
     by_keyword: bool
     problem: str | None = None
+    hint_error: type[BaseException] | None = None
+    admits_none: bool = False
 
 
 class RegisteredClasses(Mapping[tuple[str, str], Any]):
@@ -150,12 +153,34 @@ def _read_class(
     own = _read(constructor, _parameters(constructor)[1:], namespace_of)
     written = inspect.unwrap(constructor)
     call = forwarding_of(written) if isinstance(written, FunctionType) else None
-    if call is None:
-        return own
     above = cls.__mro__.index(owner) + 1
+    if call is None:
+        if isinstance(written, FunctionType) and may_forward_unseen(written):
+            _warn_of_missing_source(
+                cls, written, own, _read_class(cls, arguments, registered, above)
+            )
+        return own
     bases = (i for i, base in enumerate(cls.__mro__) if call.base in (None, base.__name__))
     start = next((index for index in bases if index >= above), len(cls.__mro__))
     return _with_forwarded(own, _read_class(cls, arguments, registered, start), call)
+
+
+def _warn_of_missing_source(
+    cls: type, init: FunctionType, own: tuple[Parameter, ...], of_base: tuple[Parameter, ...]
+) -> None:
+    """Say which parameters of the base class will be left empty, as after a ``.pyc`` install.
+
+    It is a warning and not an error, since the constructor may give them by position itself.
+    """
+    given = strings_in(init) | {parameter.name for parameter in own}
+    lacking = [repr(p.name) for p in of_base if p.default is EMPTY and p.name not in given]
+    if lacking:
+        warn(
+            f"{cls.__name__} passes arguments on to its base class, and its source is not "
+            f"available to say which, so nothing is injected for {', '.join(lacking)}.",
+            f"Name what the base needs in {cls.__name__}.__init__, or install the .py file.",
+            (init.__code__.co_filename, init.__code__.co_firstlineno),
+        )
 
 
 def _with_forwarded(
@@ -228,6 +253,29 @@ def read_return(
     return expand(hint, _function_namespace(function, registered, arguments))
 
 
+def read_attribute(owner: Key, name: str, registered: RegisteredClasses | None = None) -> Any:
+    """The hint of a field of the owner's class, or the return hint of a property, spelled out.
+
+    Raises:
+        UnreadableHint: The class has no hint for that name, or the hint cannot be evaluated.
+    """
+    cls = class_of(owner)
+    if cls is not None:
+        generic = unnamed(owner) if get_args(unnamed(owner)) else cls
+        arguments = type_arguments(generic, registered)
+        for base in cls.__mro__:
+            member = vars(base).get(name)
+            if isinstance(member, property | cached_property):
+                getter = member.fget if isinstance(member, property) else member.func
+                return read_return(getter, registered, arguments.get(base))
+            if name in (hints := written_hints(base)):
+                module, local_names = module_namespace(base.__module__), _local_names(base)
+                namespace = Namespace(module, base, local_names, registered, arguments.get(base))
+                hint = expand(hints[name], namespace)
+                return get_args(hint)[0] if get_origin(hint) is ClassVar else hint
+    raise UnreadableHint(f"{describe(unnamed(owner))} has no hinted field or property {name!r}")
+
+
 def innermost(function: Any) -> Any:
     """The function that does the work behind decorators, partials and callable objects."""
     *_, last = wrapper_chain(function)
@@ -258,18 +306,32 @@ def _read(
         kind = parameter.kind
         if kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             continue
-        key = problem = None
+        key = problem = hint_error = None
+        optional = False
         if parameter.annotation is EMPTY:
             problem = "it has no type hint"
         else:
             try:
-                key = _key_of_parameter(parameter.annotation, namespace_of(parameter))
+                namespace = namespace_of(parameter)
+                key = _key_of_parameter(parameter.annotation, namespace)
+                if key is not parameter.annotation:
+                    optional = admits_none(expand(parameter.annotation, namespace))
             except UnreadableHint as error:
                 problem = str(error)
+                hint_error = None if error.__cause__ is None else type(error.__cause__)
         by_keyword = kind is not parameter.POSITIONAL_ONLY
         by_position = not by_keyword or (takes_position and kind is not parameter.KEYWORD_ONLY)
         found.append(
-            Parameter(parameter.name, key, parameter.default, by_position, by_keyword, problem)
+            Parameter(
+                parameter.name,
+                key,
+                parameter.default,
+                by_position,
+                by_keyword,
+                problem,
+                hint_error,
+                optional,
+            )
         )
     return tuple(found)
 

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, get_origin
 
 from ..._text import printable
 from ..graph import Graph
-from ..model.node import Kind, Node, is_container
+from ..model.node import Kind, Node, is_container, is_scope
 from ..reading.keys import DecoratorKey, Key, MemberKey, NamedKey, describe, is_port, unnamed
 
 Role = Literal[
@@ -17,6 +17,7 @@ Role = Literal[
     "factory",
     "instance",
     "alias",
+    "attribute",
     "list",
     "provider",
     "supplied",
@@ -25,6 +26,7 @@ Role = Literal[
 _ROLES: dict[Kind, Role] = {
     Kind.INSTANCE: "instance",
     Kind.ALIAS: "alias",
+    Kind.ATTRIBUTE: "attribute",
     Kind.LIST: "list",
     Kind.PROVIDER: "provider",
     Kind.SUPPLIED: "supplied",
@@ -41,7 +43,7 @@ class Edge(NamedTuple):
 
 def edges_of(graph: Graph, node: Node) -> Iterator[Edge]:
     """One edge for each parameter, each member of a list, or what a provider provides."""
-    if is_container(node):
+    if is_container(node) or is_scope(node):
         return
     if node.kind is Kind.PROVIDER:
         yield Edge(node.keys[0].inner, graph.find(node.keys[0].inner))
@@ -64,6 +66,8 @@ def edges_of(graph: Graph, node: Node) -> Iterator[Edge]:
 def role_of(node: Node) -> Role:
     if is_container(node):
         return "instance"
+    if is_scope(node):
+        return "supplied"
     if node.kind is not Kind.COMPONENT:
         return _ROLES[node.kind]
     if isinstance(node.keys[0], DecoratorKey):
@@ -88,6 +92,8 @@ def is_port_of(key: Key, node: Node) -> bool:
 
 def maker_of(node: Node) -> str:
     """The name of a component's class, or ``name()`` for its function."""
+    if node.kind is Kind.ATTRIBUTE:
+        return repr(node.target)
     if node.kind is not Kind.COMPONENT or isinstance(get_origin(node.target) or node.target, type):
         return node.name
     return "lambda" if getattr(node.target, "__name__", "") == "<lambda>" else f"{node.name}()"
@@ -103,14 +109,14 @@ def profiles_of(node: Node) -> str:
 def conditions_of(node: Node) -> list[str]:
     """Why a component is the one that is bound, where that is more than its being declared."""
     active = node.origin.declarations
-    facts = [f"when {describe(each.when)}" for each in active if each.when]
+    facts = [f"when {describe(predicate)}" for each in active for predicate in each.conditions]
     facts += ["fallback" for each in active if each.fallback]
     return [*dict.fromkeys(facts), *["generic"] * bool(node.origin.template)]
 
 
 def lifetime_of(node: Node) -> list[str]:
     """A component's scope, and its level if it is a resource."""
-    if node.kind is not Kind.COMPONENT:
+    if node.kind not in (Kind.COMPONENT, Kind.ATTRIBUTE):
         return []
     return [node.scope, f"level {node.level}"] if node.resource else [node.scope]
 

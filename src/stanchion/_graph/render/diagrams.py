@@ -28,6 +28,7 @@ _LOOKS = {
     "decorator": _Look('[/"%s"\\]', "shape=trapezium", "#dafbe1", "#1a7f37"),
     "service": _Look('["%s"]', "shape=box", "#ddf4ff", "#0969da"),
     "factory": _Look('[["%s"]]', "shape=component", "#fbefff", "#8250df"),
+    "attribute": _Look('[\\"%s"\\]', "shape=parallelogram", "#fbefff", "#8250df"),
     "instance": _Look('>"%s"]', "shape=note", "#eaeef2", "#57606a"),
     "supplied": _Look('[/"%s"/]', "shape=folder", "#eaeef2", "#57606a"),
     "package": _Look('["%s"]', "shape=tab", "#ddf4ff", "#0969da"),

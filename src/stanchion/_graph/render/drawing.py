@@ -6,7 +6,7 @@ from collections import deque
 
 from ..._text import printable
 from ..graph import Graph
-from ..model.node import Kind, Node
+from ..model.node import Kind, Node, is_scope
 from ..reading.keys import ArgumentKey, Key, describe
 from .captions import (
     Edge,
@@ -84,11 +84,13 @@ def _caption(edge: Edge) -> str:
     title = describe(key)
     if node.kind is Kind.LIST:
         return f"{title} ({len(node.needs)} adapter{'s' * (len(node.needs) != 1)})"
-    if node.kind is not Kind.COMPONENT:
-        return f"{title} ({role_of(node)})"
-    if not is_own_key(key, node):
+    if is_scope(node):
+        return f"{title} (the scope itself)"
+    if node.kind in (Kind.COMPONENT, Kind.ATTRIBUTE) and not is_own_key(key, node):
         title += f" -> {maker_of(node)}"
-    facts = ["decorator"] * (role_of(node) == "decorator") + lifetime_of(node)
+    facts = lifetime_of(node)
+    if node.kind is not Kind.COMPONENT or role_of(node) == "decorator":
+        facts.insert(0, role_of(node))
     if profiles := profiles_of(node):
         facts.append(f"profile {profiles}")
     return f"{title} ({', '.join(facts + conditions_of(node))})"
@@ -100,7 +102,8 @@ def _row(graph: Graph, key: Key, node: Node) -> list[str]:
     if node.kind is Kind.SUPPLIED:
         return [name_of(key), "create_scope()", "supplied", "", "", ""]
     if node.kind is Kind.ALIAS:
-        return [name_of(key), name_of(next(edges_of(graph, node)).key), "alias", "", "", ""]
+        original = name_of(next(edges_of(graph, node)).key)
+        return [name_of(key), original, "alias", "", "", printable(profiles_of(node))]
     level = str(node.level) if node.resource else ""
     cells = [describe(key), maker_of(node), role_of(node), node.scope, level]
     return [*map(printable, cells), printable(profiles_of(node))]

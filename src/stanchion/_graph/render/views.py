@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 from ..._text import count, printable
 from ..graph import Graph
-from ..model.node import Kind, Node, is_container
+from ..model.node import Kind, Node, is_container, is_scope
 from ..reading.keys import DecoratorKey, InnerKey, Key, MemberKey, class_of, collection_of, list_of
 from ..reading.signatures import innermost
 from .captions import (
@@ -148,7 +148,7 @@ class WholeView(View):
 
     def id_of(self, key: Key, node: Node) -> str:
         """The box that stands for a key."""
-        if is_container(node):
+        if is_container(node) or is_scope(node):
             return self._box(key, "supplied", [name_of(key), "itself"], key)
         if node.kind is Kind.PROVIDER or (node.kind is Kind.ALIAS and isinstance(key, InnerKey)):
             key, provided, _ = next(edges_of(self._graph, node))
@@ -164,7 +164,7 @@ class WholeView(View):
 
     def _link(self, start: str, edge: Edge, kind: LinkKind) -> None:
         while edge.node is not None and edge.node.kind is Kind.PROVIDER:
-            if is_container(edge.node):
+            if is_container(edge.node) or is_scope(edge.node):
                 break
             edge, kind = next(edges_of(self._graph, edge.node)), "lazy"
         if edge.node is not None:
@@ -196,7 +196,8 @@ class WholeView(View):
         else:
             lines = [name_of(key), f"from {maker_of(node)}", ", ".join(lifetime_of(node))]
         lines += map(printable, conditions_of(node))
-        return self._box(node, role, lines, innermost(node.target))
+        defined = key if role == "attribute" else innermost(node.target)
+        return self._box(node, role, lines, defined)
 
     def _box(self, subject: Hashable, role: str, lines: list[str], defined: object) -> str:
         id = self._ids.setdefault(subject, f"n{len(self._ids)}")

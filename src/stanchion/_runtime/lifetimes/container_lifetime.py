@@ -8,7 +8,7 @@ from typing import Any
 from ..._declare.marks import periodic_checks
 from ..._declare.scope_names import SINGLETON
 from ..._graph.graph import Graph
-from ..._graph.model.node import Form, Node, reachable
+from ..._graph.model.node import Form, Kind, Node, reachable
 from ...errors import ScopeError
 from ..backend import current_loop
 from ..backend.interface import Callback, uninterruptible
@@ -94,7 +94,7 @@ class ContainerLifetime(Lifetime):
         self.has_given_up = False
         runtime.run_with(run_state.resources)
         self.supervisor = supervisor = Supervisor(run_state, self.evict_stopped, self.drain_limit)
-        await self.enter(run_state, Plan(runtime.resources_of(SINGLETON), supervised=True))
+        await self.enter(run_state, Plan(self._resources_to_start(), supervised=True))
         self._monitor_soon = loop.threadsafe(supervisor.monitor)
         supervisor.monitor()
         if run_state.task_pool is not None:
@@ -197,13 +197,25 @@ class ContainerLifetime(Lifetime):
         ]
         return nodes + [node for o in self.runtime.outages for node in [*o.to_start_again.values()]]
 
-    def evict_stopped(self, nodes: Iterable[Node]) -> None:
-        """Drop what these factories gave, and all that was built on it. A class can start again."""
+    def evict_stopped(self, nodes: Iterable[Node], also: Iterable[Node] = ()) -> None:
+        """Drop the instances that are out of date now that these resources have stopped.
+
+        Those are what a factory gave, an `attribute` that was read from a stopped resource, the
+        instances of ``also``, and all that was built on any of them. The instance of a
+        ``@lifecycle`` class otherwise stays, since it can be initialized again.
+        """
         with self.runtime.resolver.lock:
-            factories = {n.slot for n in nodes if n.resource and n.resource.form is not Form.CLASS}
+            stopped = {n.slot: n.resource.form for n in nodes if n.resource}
+            spent = {slot for slot, form in stopped.items() if form is not Form.CLASS}
+            spent.update(node.slot for node in also)
+            affected: set[Node] = set()
             evicted: set[Node] = set()
             for node in reachable(self._nodes(), lambda n: n.needs if n.level else ()):
-                if node.slot in factories or not evicted.isdisjoint(node.needs):
+                if node.slot not in stopped and affected.isdisjoint(node.needs):
+                    continue
+                affected.add(node)
+                is_spent = node.slot in spent or node.kind is Kind.ATTRIBUTE
+                if is_spent or not evicted.isdisjoint(node.needs):
                     evicted.add(node)
                     self.instances.pop(node.slot, None)
             self.runtime.forget()
@@ -218,7 +230,32 @@ class ContainerLifetime(Lifetime):
 
     def _drop_contents(self) -> None:
         self.announce()
-        self.evict_stopped(self._nodes())
+        nodes = list(self._nodes())
+        on_demand: list[Node] = []
+        if self.runtime.settings.needs is not None:
+            # Left in the cache, these would count as asked for at the next start.
+            needed = {node.slot for node in self._needed()}
+            on_demand = [node for node in nodes if node.resource and node.slot not in needed]
+        self.evict_stopped(nodes, on_demand)
+
+    def _resources_to_start(self) -> list[Node]:
+        """All singleton resources, or with ``needs=`` those that its keys are built on.
+
+        A ``@lifecycle`` class that was resolved before the start is started as well, or whoever
+        holds the instance would use it uninitialized.
+        """
+        resources = self.runtime.resources_of(SINGLETON)
+        if self.runtime.settings.needs is None:
+            return resources
+        needed = self._needed([node for node in resources if node.slot in self.instances])
+        return [node for node in resources if node in needed]
+
+    def _needed(self, others: Iterable[Node] = ()) -> set[Node]:
+        """The nodes of the keys in ``needs=``, the others, and all that those are built on."""
+        roots = filter(
+            None, map(self.runtime.resolver.graph.find, self.runtime.settings.needs or ())
+        )
+        return set(reachable([*roots, *others], lambda n: n.needs if n.level else ()))
 
     def _is_entering(self) -> bool:
         return self.run_state is not None and bool(self.run_state.entering)

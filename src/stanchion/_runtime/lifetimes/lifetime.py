@@ -89,6 +89,17 @@ class Lifetime(ResourceHost[Resource]):
         """The public object at the root, for the components that ask for it."""
         raise NotImplementedError
 
+    @property
+    def scoped_container(self) -> object:
+        """The public object of a scope, for the components that ask for it."""
+        raise ScopeError(
+            "A ScopedContainer was asked for outside any scope.\n"
+            "  Resolve it inside `async with create_scope()`, or ask for the Container."
+        )
+
+    def has_open_scope(self, name: str | None) -> bool:
+        return any(each is not self and name in (None, each.name) for each in self.descendants())
+
     # Resolving. A Provider draws on these two.
 
     def resolve(self, key: Any, name: str | None = None) -> Any:
@@ -129,7 +140,7 @@ class Lifetime(ResourceHost[Resource]):
         if run_state.loop is None:
             run_state.loop, run_state.opener = current_loop(), None
 
-    async def enter(self, run_state: RunState[Resource], plan: Plan) -> None:
+    async def enter(self, run_state: RunState[Resource], plan: Plan, inline: bool = True) -> None:
         """Start the plan's resources in the roster's opener. If that fails, close and raise."""
         error = None
         if plan.supervised and run_state.loop is not None:
@@ -141,7 +152,9 @@ class Lifetime(ResourceHost[Resource]):
         try:
             if self.runtime.outages:
                 await wait_out(self, plan.roots)
-            await start_all(plan, run_state, run_state.opener, run_state.failures)
+            # An inline resource gets a task of its own unless the opener is the one who asks.
+            asker = run_state.opener if inline else None
+            await start_all(plan, run_state, asker, run_state.failures)
         except BaseException as caught:
             error = caught
         try:

@@ -9,16 +9,18 @@ from typing import Any
 from ..._declare.scope_names import REQUEST
 from ..._graph.reading.keys import Key
 from ..._resolve.resolver import read_key
-from ...errors import ScopeError
-from ..backend import loop_of
+from ...errors import Aborted, ScopeError
+from ..backend import current_loop, loop_of
+from ..backend.interface import uninterruptible
 from ..ordering.demand import not_up
 from ..ordering.plans import Plan, placement_of, plan_for
 from ..ordering.starting import needs_awaiting
 from ..resources.outage import note_entry, require_available
 from ..resources.owner import wait_for_release
 from ..resources.plain import Plain, start_blocking
-from ..resources.resource import current_resource
+from ..resources.resource import Resource, current_resource, enclosing
 from ..state.run_state import RunState
+from ..tasks.waiting import Shield
 from .lifetime import CLOSED, DRAINING, NEW, NOTHING, OPEN, STARTING, STOPPING, Lifetime
 
 _NO_CHILDREN: Any = NOTHING
@@ -31,9 +33,10 @@ class ScopeLifetime(Lifetime):
         builders: Generated functions for keys, while it is open.
     """
 
-    __slots__ = ("builders",)
+    __slots__ = ("builders", "scoped_container")
 
     parent: Lifetime
+    scoped_container: object
     builders: Mapping[Any, Callable[[ScopeLifetime], Any]]
 
     def resolve(self, key: Any, name: str | None = None) -> Any:
@@ -110,6 +113,56 @@ class ScopeLifetime(Lifetime):
             error = caught
         raise self.exit_now(error)  # type: ignore[misc]
 
+    @uninterruptible
+    async def start(self, needs: tuple[Any, ...] | None) -> None:
+        """Open it without a block, so that any task on this event loop can `stop` it later.
+
+        The calling task may end long before the scope does. So nothing stays tied to that task:
+        inline resources get tasks of their own, and a crash closes the scope and cancels nobody.
+        """
+        if (entry := self.open(())) is not None:  # This starts no resource.
+            await entry
+        run_state = self.own_run_state()
+        self._leave_body(run_state)
+        try:
+            plan = plan_for(self, needs)
+        except BaseException:
+            await self.exit(run_state, None, run_state.loop)
+            raise
+        own_plan = Plan(plan.nodes, supervised=True)
+        own_plan.roots = plan.roots
+        await self.enter(run_state, own_plan, inline=False)
+        self._leave_body(run_state)
+        run_state.opener = None
+
+    @uninterruptible
+    async def stop(self, error: BaseException | None) -> None:
+        """Close a scope that `start` opened, with ``error`` as the outcome of its work."""
+        run_state = self.run_state
+        if run_state is None:  # It has been stopped, and its failures have been raised.
+            return
+        if not self.closing and not run_state.is_here():
+            raise ScopeError("Stop the scope on the event loop that it was started on.")
+        inside = set(self.descendants())
+        if any(resource.run_state.home in inside for resource in enclosing()):
+            # The stop waits for this very task, so this task cannot wait for the stop.
+            if error is not None and not self.closing:
+                run_state.abort_reason = f"it was stopped with {type(error).__name__}"
+            self.close_soon(run_state)
+            return
+        shield = Shield(current_loop())
+        await self.close(run_state, error, shield)
+        raised = self.collect(run_state, error, shield.held)
+        if raised is None and run_state.abort_reason is not None:
+            raised = Aborted(f"The scope was aborted: {run_state.abort_reason}.")
+        if raised is not None and raised is not error:
+            raise raised
+
+    def _leave_body(self, run_state: RunState[Resource]) -> None:
+        if run_state.body is not None:
+            run_state.body.leave(run_state.opener, None)
+            run_state.body = None
+
     def close_if_empty(self) -> bool:
         """Close it at once, if it has nothing to stop and nothing to wait for."""
         if self.run_state is not None or self.children:
@@ -129,6 +182,7 @@ class ScopeLifetime(Lifetime):
     def _drop_contents(self) -> None:
         self.builders = self.values = NOTHING
         self.instances = {}
+        self.scoped_container = None  # The two refer to each other until now.
         self.parent.children.pop(self, None)
         if self.changes is not None:
             self.changes.announce()

@@ -80,7 +80,7 @@ def unstarted(home: ResourceHost[Resource], node: Node, path: Callable[[], list[
         if home.home_of(need) is None:
             raise out_of_scope(need, home, [*path(), node.name])
     if placement_of(node) is not Plain:
-        raise _not_started(node, dormant, path())
+        raise _not_started(node, dormant, home.runtime.settings.needs is not None, path())
 
     def unbuilt(need: Node) -> bool:
         place = home.home_of(need)
@@ -122,9 +122,11 @@ def _raise(error: BaseException | None, failures: Sequence[Failure]) -> None:
         raise raised
 
 
-def _not_started(node: Node, dormant: bool, path: list[str]) -> NotStartedError:
+def _not_started(node: Node, dormant: bool, on_demand: bool, path: list[str]) -> NotStartedError:
     if dormant:
         fix = "Resolve it inside `async with container:`, or after `await container.start()`."
+    elif node.scope == SINGLETON and on_demand:
+        fix = "Use `await aresolve(...)`, which starts it, or add the key to Container(needs=...)."
     elif node.scope == SINGLETON:
         fix = "Use `await aresolve(...)`, which starts it, or make it a parameter of what needs it."
     else:

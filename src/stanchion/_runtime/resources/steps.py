@@ -83,6 +83,17 @@ class _Consumer(Steps):
             await self.handle.dispose(*[outcome] * self.node.resource.takes_outcome)
 
 
+class _AwaitedInstance(_Consumer):
+    """The instance that an async factory with ``lifecycle=True`` returns."""
+
+    __slots__ = ()
+
+    @interruptible
+    async def set_up(self) -> None:
+        self.handle = await self.handle
+        await super().set_up()
+
+
 class _Coroutine(Steps):
     __slots__ = ()
 
@@ -200,7 +211,7 @@ def steps_of(recipe: Recipe, resolver: Resolver, node: Node, home: Home) -> Step
     elif form is _CLASS:
         steps = _InstanceWithOutcome() if recipe.takes_outcome else _Instance()
     elif form is _COROUTINE:
-        steps = _Coroutine()
+        steps = _AwaitedInstance() if recipe.initializes_result else _Coroutine()
     else:
         steps = _Function() if recipe.bare else PlainSteps()
     steps.node, steps.handle, steps.value = node, handle, UNSET

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Hashable, Iterable, Mapping, Se
 from functools import partial
 from threading import RLock, local
 from typing import Any, NamedTuple, Protocol
+from weakref import WeakValueDictionary
 
 from ..._declare.scope_names import REQUEST, SINGLETON
 from ..._declare.warning import warn
@@ -35,6 +36,7 @@ class Settings(NamedTuple):
     start_timeout: float | None
     stop_timeout: float | None
     when_ready: bool
+    needs: tuple[Any, ...] | None = None  # The container's ``needs=``, as keys.
 
 
 class _Started(Protocol):
@@ -68,6 +70,7 @@ class Runtime:
         "plans",
         "resolver",
         "running",
+        "scopes_by_id",
         "settings",
         "start_timeout",
         "stop_timeout",
@@ -78,7 +81,7 @@ class Runtime:
     def __init__(self, root: Home, graph: Graph, settings: Settings) -> None:
         self.resolver = Resolver(graph, root)
         self.settings = settings
-        self.start_timeout, self.stop_timeout, self.when_ready = settings
+        self.start_timeout, self.stop_timeout, self.when_ready, _ = settings
         self.listeners: tuple[Listener, ...] = ()
         self.faults: Faults | None = None
         self.lock = RLock()
@@ -87,6 +90,7 @@ class Runtime:
         self.running = False
         self._singletons: Mapping[Hashable, _Started] = {}
         self._warned_of: set[Hashable] = set()
+        self.scopes_by_id: WeakValueDictionary[str, Any] = WeakValueDictionary()
         self.idle = False
         self.task_pool: TaskPool | None = None
         self._thread = local()
@@ -167,6 +171,19 @@ class Runtime:
                     "Do this inside `async with container:`.",
                 )
                 self._warned_of.add(node.slot)
+
+    def was_never_asked_for(self, node: Node) -> bool:
+        """Whether the node is, or is built on, a resource that ``needs=`` has left to start later.
+
+        Such a component is not unhealthy. One that is down for a restart was asked for, and is.
+        """
+        if self.settings.needs is None:
+            return False
+        restarting = {slot for outage in self.outages for slot in [*outage.to_start_again]}
+        below = reachable([node], lambda n: n.needs if n.level else ())
+        return any(
+            n.resource and self.has_yet_to_start(n) and n.slot not in restarting for n in below
+        )
 
     def has_yet_to_start(self, node: Node) -> bool:
         """Whether a singleton is, or may be built on, a resource that should be up and is not."""

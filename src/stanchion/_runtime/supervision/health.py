@@ -73,10 +73,12 @@ async def check_health(
 
     async with anyio.create_task_group() as checks:
         for node in runtime.resolver.graph.nodes():
-            component = node.keys[0] if node.kind is Kind.INSTANCE else node.target
+            component = node.target if node.kind is Kind.COMPONENT else node.keys[0]
             if only_started and _awaits_demand(node, runtime):
                 continue
             for check in checks_of(node, runtime):
+                if runtime.was_never_asked_for(node):
+                    break
                 results[component] = Health(component, describe(component), None, 0.0)
                 checks.start_soon(record, node, component, check)
     return results

@@ -157,6 +157,8 @@ class Supervisor:
             return
         if node.resource and (resource is None or not resource.up):
             return
+        if runtime.was_never_asked_for(node):
+            return
         try:
             failure = await run_check(runtime, node, check, _CHECK_TIMEOUT)
         except (KeyboardInterrupt, SystemExit) as leaving:
