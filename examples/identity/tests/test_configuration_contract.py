@@ -79,5 +79,18 @@ def test_a_bad_file_is_explained(text, cause):
         TomlFile(FILE).settings()
 
 
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_a_byte_order_mark_is_read(newline):
+    FILE.write_text(FILE.read_text(), encoding="utf-8-sig", newline=newline)
+    assert TomlFile(FILE).settings() == SETTINGS
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_another_encoding_is_told_to_be_saved_as_utf8(encoding):
+    FILE.write_text(REQUIRED + "# café", encoding=encoding)
+    with pytest.raises(Invalid, match="save it as UTF-8"):
+        TomlFile(FILE).settings()
+
+
 def test_a_folder_is_found_from_the_file(tmp_path):
     assert TomlFile(tmp_path / FILE).settings().certificates == tmp_path / "certs"

@@ -105,3 +105,15 @@ def test_an_svid_in_memory_is_renewed_when_due(authority, monkeypatch):
     monkeypatch.setattr("identity.adapters.authority.LIFETIME", timedelta(0))
     provider = InMemory(authority, Given(Settings.of(LEDGER)))
     assert provider.current().chain != provider.current().chain
+
+
+@pytest.mark.parametrize("name", ["svid.pem", "svid_key.pem", "bundle.pem"])
+def test_files_are_read_as_windows_saves_them_or_the_encoding_is_named(tmp_path, authority, name):
+    save(tmp_path, credentials := authority.issue(LEDGER))
+    text = (tmp_path / name).read_text()
+    (tmp_path / name).write_text(text, encoding="utf-8-sig", newline="\r\n")
+    assert load(tmp_path, LEDGER).chain == credentials.chain
+    for encoding in "utf-16", "utf-16-be":
+        (tmp_path / name).write_text(text, encoding=encoding)
+        with pytest.raises(Invalid, match=f"{name} is in UTF-16; save it as UTF-8"):
+            load(tmp_path, LEDGER)

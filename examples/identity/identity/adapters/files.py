@@ -34,7 +34,7 @@ def load(folder: Path, id: SpiffeId) -> Credentials:
     """Read the three files. Raises `Invalid` unless together they prove that ID today."""
     try:
         chain, bundle = _read_certificates(folder / CHAIN), _read_certificates(folder / BUNDLE)
-        return verified(id, chain, (folder / KEY).read_bytes(), bundle, key_name=KEY)
+        return verified(id, chain, _read_pem(folder / KEY), bundle, key_name=KEY)
     except (OSError, Invalid) as error:
         raise Invalid(f"cannot use {folder}: {error}") from error
 
@@ -49,8 +49,16 @@ def save(folder: Path, credentials: Credentials) -> None:
         os.replace(file.name, folder / name)
 
 
-def _read_certificates(file: Path) -> list[x509.Certificate]:
+def _read_pem(file: Path) -> bytes:
     pem = file.read_bytes()
+    # Windows PowerShell's `>` writes UTF-16, in which the parsers find no PEM at all.
+    if "-----BEGIN".encode("utf-16-le") in pem:
+        raise Invalid(f"{file.name} is in UTF-16; save it as UTF-8")
+    return pem
+
+
+def _read_certificates(file: Path) -> list[x509.Certificate]:
+    pem = _read_pem(file)
     # The parser would pass over a last certificate that is cut short.
     if not pem.rstrip().endswith(b"-----END CERTIFICATE-----"):
         raise Invalid(f"{file.name} does not end with a whole certificate")

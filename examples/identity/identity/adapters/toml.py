@@ -39,7 +39,7 @@ class TomlFile:
     @cached_property
     def _settings(self) -> Settings:
         try:
-            table = tomllib.loads(self._file.read_text(encoding="utf-8"))
+            table = tomllib.loads(_decode(self._file.read_bytes()))
             _check(table)
             if "certificates" in table:
                 table["certificates"] = self._file.parent / table["certificates"]
@@ -47,6 +47,18 @@ class TomlFile:
         except (OSError, ValueError) as error:
             reason = getattr(error, "strerror", error)
             raise Invalid(f"cannot use {self._file}: {reason}") from error
+
+
+def _decode(data: bytes) -> str:
+    """Return the file's text, without the byte-order mark that Windows editors put first."""
+    if b"\0" in data:  # UTF-16 and UTF-32 are full of these, and may pass for valid UTF-8.
+        raise Invalid("it seems to be in UTF-16 or UTF-32; save it as UTF-8")
+    try:
+        text = data.decode("utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise Invalid(f"line {line} is in another encoding; save it as UTF-8") from error
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _check(table: dict[str, Any]) -> None:
