@@ -38,6 +38,7 @@ DOMAIN = HEADER + 'domain = ["shop.domain"]\n'
         (DOMAIN + 'source = ["lib"]', "'lib' is not a folder"),
         (DOMAIN + "source = []", "source is empty"),
         (DOMAIN + 'ignore_type_checking = "no"', "must be true or false"),
+        (DOMAIN + "allow_stanchion = 0", "allow_stanchion must be true or false"),
         ((DOMAIN + "# café").encode("cp1252"), "Line 3 is not valid UTF-8"),
         (DOMAIN.encode("utf-16-le"), "Save it as UTF-8"),
     ],
@@ -54,6 +55,24 @@ def test_the_file_is_read_as_editors_save_it(tmp_path, encoding, newline):
     text = f"\ufeff{HEADER}# café\n{LAYERS}".replace("\n", newline)
     write(shop(tmp_path, {"ports.py": "import shop.db"}), {"pyproject.toml": text.encode(encoding)})
     assert chains(tmp_path) == ["shop.ports -> shop.db"]
+
+
+@pytest.mark.parametrize(
+    ("extra", "refused"),
+    [
+        ("", False),
+        ("allow_stanchion = true", False),
+        ("allow_stanchion = false", True),
+        ('allow_stanchion = false\nallow = ["stanchion"]', False),
+    ],
+)
+def test_stanchion_can_count_as_any_other_library(tmp_path, extra, refused):
+    files = dict.fromkeys(
+        ["ports.py", "util.py", "smtp.py"], "from stanchion.errors import Aborted"
+    )
+    shop(tmp_path, {**files, "orders.py": "import shop.util"}, extra)
+    expected = ["shop.orders -> shop.util -> stanchion", "shop.ports -> stanchion"]
+    assert chains(tmp_path) == (expected if refused else [])
 
 
 def test_the_project_is_found_from_inside_it(tmp_path, monkeypatch):

@@ -17,7 +17,15 @@ else:
     import tomli as tomllib
 
 LAYERS = ("primary", "secondary", "contract", "services", "ports", "domain")
-_KEYS = (*LAYERS, "allow", "excuses", "exclude", "source", "ignore_type_checking")
+_KEYS = (
+    *LAYERS,
+    "allow",
+    "allow_stanchion",
+    "excuses",
+    "exclude",
+    "source",
+    "ignore_type_checking",
+)
 _TABLE = "[tool.stanchion.architecture]"
 
 
@@ -26,6 +34,7 @@ class Config:
     file: Path
     layers: dict[str, str]  # From each listed module to its layer.
     allow: tuple[str, ...]
+    allow_stanchion: bool
     excuses: tuple[tuple[str, str], ...]
     exclude: frozenset[str]
     source: tuple[Path, ...]
@@ -54,19 +63,15 @@ def read_config(file: Path) -> Config:
         if key not in _KEYS:
             hint = did_you_mean(key.lower(), _KEYS) or f" The keys are {', '.join(_KEYS)}."
             raise ProjectError(f"Unknown key {key!r} in {_TABLE}.{hint}")
-    ignore_type_checking = table.get("ignore_type_checking", False)
-    if not isinstance(ignore_type_checking, bool):
-        raise ProjectError(
-            f"ignore_type_checking must be true or false, not {ignore_type_checking!r}."
-        )
     return Config(
         file=file,
         layers=_layers(table),
         allow=_module_names(table, "allow"),
+        allow_stanchion=_flag(table, "allow_stanchion", default=True),
         excuses=tuple(dict.fromkeys(map(_excuse, _strings(table, "excuses")))),
         exclude=frozenset(_module_names(table, "exclude")),
         source=_source_folders(table, file.parent),
-        ignore_type_checking=ignore_type_checking,
+        ignore_type_checking=_flag(table, "ignore_type_checking", default=False),
     )
 
 
@@ -110,6 +115,13 @@ def _layers(table: dict[str, Any]) -> dict[str, str]:
     if not layers:
         raise ProjectError(f"{_TABLE} names no layer. Give at least one of {', '.join(LAYERS)}.")
     return layers
+
+
+def _flag(table: dict[str, Any], key: str, *, default: bool) -> bool:
+    value = table.get(key, default)
+    if not isinstance(value, bool):
+        raise ProjectError(f"{key} must be true or false, not {value!r}.")
+    return value
 
 
 def _strings(table: dict[str, Any], key: str) -> list[str]:

@@ -9,12 +9,13 @@ from ._model import Import, ProjectError, did_you_mean, lineage, top_level
 from ._scan import scan
 from ._sources import Source, list_modules, walk
 
-_ALWAYS_ALLOWED = sys.stdlib_module_names | {"__main__", "_typeshed", "stanchion"}
+_STANDARD_LIBRARY = sys.stdlib_module_names | {"__main__", "_typeshed"}
 
 
 class Project:
     def __init__(self, config: Config, modules: dict[str, Source], imports: list[Import]) -> None:
         self.config, self.modules, self.imports = config, modules, imports
+        self._exempt = _exempt_packages(config)
         self._entries: dict[str, str | None] = {"": None, **{name: name for name in config.layers}}
 
     def entry_of(self, module: str) -> str | None:
@@ -36,7 +37,12 @@ class Project:
         )
 
     def is_third_party(self, module: str) -> bool:
-        return top_level(module) not in _ALWAYS_ALLOWED and not self.owns(module)
+        return top_level(module) not in self._exempt and not self.owns(module)
+
+
+def _exempt_packages(config: Config) -> frozenset[str]:
+    """Return the top-level names that any layer may import without their being in ``allow``."""
+    return _STANDARD_LIBRARY | {"stanchion"} if config.allow_stanchion else _STANDARD_LIBRARY
 
 
 def load_project(config: Config) -> Project:
@@ -46,7 +52,7 @@ def load_project(config: Config) -> Project:
     importable = {name for name, source in available.items() if source.file}
     ways_in = _ways_to_sources(config)
     available = ways_in | available
-    importable = (importable | ways_in.keys()) - _ALWAYS_ALLOWED
+    importable = (importable | ways_in.keys()) - _exempt_packages(config)
 
     def load(packages: Iterable[str]) -> dict[str, Source]:
         return dict(each for top in sorted(packages) for each in walk(top, available[top]).items())
