@@ -12,7 +12,7 @@ from stanchion.cli import _recording
 from stanchion.cli._bars import draw_bars
 from stanchion.cli._delays import explain_delays
 from stanchion.cli._svg import draw_svg
-from stanchion.cli._timing import Hold, Row, Step, Timeline
+from stanchion.cli._timing import Hold, Row, TimedStep, Timeline
 from tests.cli.projects import COMMAND, SHOP, refusal, resource, run, write
 
 on_both_backends = pytest.mark.parametrize("backend", ["asyncio", "trio"])
@@ -24,10 +24,10 @@ STUCK_AT = "shop.py:16"  # The start of the resource that follows DB.
 def three_resources(search_begins=0.3):
     """Search needs only the quick Cache, but by levels it waits for the slow Db too."""
     end = max(0.3, search_begins + 0.3)
-    db = Row("Db", 1, [], Step(0, 0.3, "ok"), Step(end + 0.1, end + 0.2, "ok"))
-    cache = Row("Cache", 1, [], Step(0, 0.1, "ok"), Step(end + 0.1, end + 0.1, "ok"))
-    start = Step(search_begins, search_begins + 0.3, "ok")
-    search = Row("Search", 2, [cache], start, Step(end, end + 0.1, "ok"))
+    db = Row("Db", 1, [], TimedStep(0, 0.3, "ok"), TimedStep(end + 0.1, end + 0.2, "ok"))
+    cache = Row("Cache", 1, [], TimedStep(0, 0.1, "ok"), TimedStep(end + 0.1, end + 0.1, "ok"))
+    start = TimedStep(search_begins, search_begins + 0.3, "ok")
+    search = Row("Search", 2, [cache], start, TimedStep(end, end + 0.1, "ok"))
     return Timeline([db, cache, search], started=True)
 
 
@@ -77,10 +77,10 @@ def test_the_picture_is_to_scale():
 def blocked():
     """Model blocks. Cache could have gone on long before, Db could not, and Late has not begun."""
     times = {"Cache": (0, 0.4), "Db": (0, 0.6), "Model": (0, 0.4), "Late": (0.4, 0.5)}
-    cache, db, model, late = rows = [Row(n, 1, [], Step(*t, "ok")) for n, t in times.items()]
+    cache, db, model, late = rows = [Row(n, 1, [], TimedStep(*t, "ok")) for n, t in times.items()]
     turns = [(cache, 0, 0), (db, 0, 0), (model, 0, 0.4), (cache, 0.4, 0.4), (db, 0.6, 0.6)]
     holds = [Hold(began, ended, row, row.name) for row, began, ended in turns]
-    rows.append(Row("Search", 2, [late], Step(0.6, 0.8, "ok")))
+    rows.append(Row("Search", 2, [late], TimedStep(0.6, 0.8, "ok")))
     return Timeline(rows, started=True, holds=holds)
 
 

@@ -11,15 +11,15 @@ from contextlib import contextmanager
 
 from .._text import Undecodable, decode_source
 from ._model import ProjectError
-from ._sources import Source
+from ._modules import ModuleLocation
 
 _MAY_NAME_CODING = re.compile(rb"(.*\n)?.*coding")
 
 
 @contextmanager
-def fit_for_grimp(
-    modules: Mapping[str, Source], readable: Set[str], shown: Mapping[str, str]
-) -> Iterator[Mapping[str, Source]]:
+def readable_by_grimp(
+    modules: Mapping[str, ModuleLocation], readable: Set[str], shown: Mapping[str, str]
+) -> Iterator[Mapping[str, ModuleLocation]]:
     """Yield the modules as plain packages and UTF-8 files. Those not `readable` are empty.
 
     Args:
@@ -27,21 +27,21 @@ def fit_for_grimp(
     """
     contents = {}
     as_it_is = True
-    for name, source in modules.items():
-        if name in readable and source.file and source.file.endswith(".py"):
-            with open(source.file, "rb", buffering=0) as stream:
+    for name, location in modules.items():
+        if name in readable and location.file and location.file.endswith(".py"):
+            with open(location.file, "rb", buffering=0) as stream:
                 data = stream.read()
             contents[name] = _in_utf8(data, shown[name])
-            as_it_is = as_it_is and contents[name] == data and bool(source.folders or "." in name)
-    if as_it_is and len(contents) == len(modules) and not _has_strays(modules):
+            as_it_is = as_it_is and contents[name] == data and bool(location.folders or "." in name)
+    if as_it_is and len(contents) == len(modules) and not _has_unlisted_code(modules):
         yield modules
         return
     import tempfile  # Slow to import, and most projects need no copy.
 
     with tempfile.TemporaryDirectory(prefix="stanchion-") as folder:
         yield {
-            name: _write(name, bool(source.folders), contents.get(name, b""), folder)
-            for name, source in modules.items()
+            name: _write(name, bool(location.folders), contents.get(name, b""), folder)
+            for name, location in modules.items()
         }
 
 
@@ -57,17 +57,17 @@ def _in_utf8(data: bytes, shown: str) -> bytes:
     return data if encoded in (data, data.replace(b"\r\n", b"\n")) else text.encode("utf-8-sig")
 
 
-def _has_strays(modules: Mapping[str, Source]) -> bool:
+def _has_unlisted_code(modules: Mapping[str, ModuleLocation]) -> bool:
     """Whether a package holds code that is no module: one that another hides, say, or a link."""
-    known = {path for source in modules.values() for path in (source.file, *source.folders)}
-    for folder in (folder for source in modules.values() for folder in source.folders):
+    known = {path for location in modules.values() for path in (location.file, *location.folders)}
+    for folder in (folder for location in modules.values() for folder in location.folders):
         for path in {f"{folder}{os.sep}{name}" for name in os.listdir(folder)} - known:
             if path.endswith(".py") or os.access(f"{path}{os.sep}__init__.py", os.F_OK):
                 return True
     return False
 
 
-def _write(name: str, is_package: bool, content: bytes, folder: str) -> Source:
+def _write(name: str, is_package: bool, content: bytes, folder: str) -> ModuleLocation:
     """Write a module below `folder`, where its package is already."""
     path = os.path.join(folder, *name.split("."))
     # A top-level module becomes a package too: older versions of grimp take nothing else.
@@ -78,4 +78,4 @@ def _write(name: str, is_package: bool, content: bytes, folder: str) -> Source:
         file, folders = f"{path}.py", []
     with open(file, "wb") as stream:
         stream.write(content)
-    return Source(file, tuple(folders))
+    return ModuleLocation(file, tuple(folders))

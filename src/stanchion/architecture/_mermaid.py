@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from .._graph.render.diagrams import mermaid_text
 from ._config import LAYERS
-from ._layers import CORE
+from ._layer_rules import CORE
 from ._model import Violation
 from ._project import Project
 

@@ -6,14 +6,16 @@ from dataclasses import replace
 
 from ._config import Config
 from ._model import Import, ProjectError, did_you_mean, lineage, top_level
+from ._modules import ModuleLocation, list_modules, walk
 from ._scan import scan
-from ._sources import Source, list_modules, walk
 
 _STANDARD_LIBRARY = sys.stdlib_module_names | {"__main__", "_typeshed"}
 
 
 class Project:
-    def __init__(self, config: Config, modules: dict[str, Source], imports: list[Import]) -> None:
+    def __init__(
+        self, config: Config, modules: dict[str, ModuleLocation], imports: list[Import]
+    ) -> None:
         self.config, self.modules, self.imports = config, modules, imports
         self._exempt = _exempt_packages(config)
         self._entries: dict[str, str | None] = {"": None, **{name: name for name in config.layers}}
@@ -49,39 +51,39 @@ def load_project(config: Config) -> Project:
     """Read the packages that the layers name, and those beside them that they import."""
     available = list_modules(map(str, config.source))
     # A bare folder does not count: `alembic/` holds scripts, and is not what gets imported.
-    importable = {name for name, source in available.items() if source.file}
-    ways_in = _ways_to_sources(config)
-    available = ways_in | available
-    importable = (importable | ways_in.keys()) - _exempt_packages(config)
+    importable = {name for name, location in available.items() if location.file}
+    above_sources = _packages_above_source_folders(config)
+    available = above_sources | available
+    importable = (importable | above_sources.keys()) - _exempt_packages(config)
 
-    def load(packages: Iterable[str]) -> dict[str, Source]:
+    def load(packages: Iterable[str]) -> dict[str, ModuleLocation]:
         return dict(each for top in sorted(packages) for each in walk(top, available[top]).items())
 
     named = {top_level(name) for name in (*config.layers, *config.exclude)}
     modules = load(named & available.keys())
     _check_names(config, modules)
-    usual = _UsualNames(config)
-    imports = latest = scan(modules, usual.add(modules), config)
+    canonical = _CanonicalNames(config)
+    imports = latest = scan(modules, canonical.add(modules), config)
     while neighbours := {top_level(each.imported) for each in latest} & importable - named:
         named |= neighbours
         more = load(neighbours)
         modules |= more
-        latest = scan(more, usual.add(more), config)
+        latest = scan(more, canonical.add(more), config)
     if latest is not imports:
         # Only a scan of all at once tells which module of a neighbour an import means.
-        imports = scan(modules, usual.readable(modules), config)
-    own = {name: source for name, source in modules.items() if usual.of(name) == name}
-    return Project(config, own, usual.respell(imports))
+        imports = scan(modules, canonical.readable(modules), config)
+    own = {name: location for name, location in modules.items() if canonical.of(name) == name}
+    return Project(config, own, canonical.canonicalize(imports))
 
 
-def _ways_to_sources(config: Config) -> dict[str, Source]:
+def _packages_above_source_folders(config: Config) -> dict[str, ModuleLocation]:
     """The folders that lead to a source folder, as `src` does in `from src.shop import db`."""
-    above = {str(folder) for source in config.source for folder in (source, *source.parents)}
+    above = {str(folder) for location in config.source for folder in (location, *location.parents)}
     outermost = list_modules(map(str, dict.fromkeys([*config.source, config.file.parent])))
-    return {name: source for name, source in outermost.items() if above & {*source.folders}}
+    return {name: location for name, location in outermost.items() if above & {*location.folders}}
 
 
-class _UsualNames:
+class _CanonicalNames:
     """Where source folders nest, one file is both `shop.db` and `src.shop.db`. Each gets one name.
 
     It is the one that the table uses, or else the first that was seen.
@@ -89,17 +91,17 @@ class _UsualNames:
 
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._names: dict[Source, list[str]] = {}
-        self._usual: dict[str, str] = {}
+        self._names: dict[ModuleLocation, list[str]] = {}
+        self._canonical: dict[str, str] = {}
         self._excluded: set[str] = set()
 
-    def add(self, modules: dict[str, Source]) -> set[str]:
+    def add(self, modules: dict[str, ModuleLocation]) -> set[str]:
         """Take note of more modules. Returns those of them that are to be read."""
-        for name, source in modules.items():
-            names = self._names.setdefault(source, [])
+        for name, location in modules.items():
+            names = self._names.setdefault(location, [])
             names.append(name)
             if len(names) > 1:
-                self._usual |= dict.fromkeys(names, min(names, key=self._distance_from_table))
+                self._canonical |= dict.fromkeys(names, min(names, key=self._distance_from_table))
             if any(map(self._config.excludes, names)):
                 self._excluded.update(names)
         return self.readable(modules)
@@ -109,23 +111,23 @@ class _UsualNames:
 
     def of(self, module: str) -> str:
         """The usual name, also of a module that has no file but is in a package that has one."""
-        for package in lineage(module) if self._usual else ():
-            if package in self._usual:
-                return self._usual[package] + module[len(package) :]
+        for package in lineage(module) if self._canonical else ():
+            if package in self._canonical:
+                return self._canonical[package] + module[len(package) :]
         return module
 
-    def respell(self, imports: list[Import]) -> list[Import]:
-        if not self._usual:
+    def canonicalize(self, imports: list[Import]) -> list[Import]:
+        if not self._canonical:
             return imports
-        respelled = {replace(each, imported=self.of(each.imported)) for each in imports}
-        return sorted(each for each in respelled if each.imported != each.importer)
+        renamed = {replace(each, imported=self.of(each.imported)) for each in imports}
+        return sorted(each for each in renamed if each.imported != each.importer)
 
     def _distance_from_table(self, module: str) -> int:
         steps = enumerate(lineage(module))
         return next((n for n, package in steps if package in self._config.layers), sys.maxsize)
 
 
-def _check_names(config: Config, modules: dict[str, Source]) -> None:
+def _check_names(config: Config, modules: dict[str, ModuleLocation]) -> None:
     excluded = sorted(config.exclude)
     for name, key in (*config.layers.items(), *((name, "exclude") for name in excluded)):
         if name not in modules:
@@ -140,8 +142,8 @@ def _check_names(config: Config, modules: dict[str, Source]) -> None:
 
     readable = {
         package
-        for name, source in modules.items()
-        if source.file and not config.excludes(name)
+        for name, location in modules.items()
+        if location.file and not config.excludes(name)
         for package in lineage(name)
     }
     for name, layer in config.layers.items():

@@ -74,8 +74,8 @@ class Report:
     def _modules(self) -> tuple[dict[str, list[str]], list[str]]:
         layers: dict[str, list[str]] = {layer: [] for layer in self._project.config.layers.values()}
         unassigned: list[str] = []
-        for name, source in sorted(self._project.modules.items()):
-            if source.file and not self._project.config.excludes(name):
+        for name, location in sorted(self._project.modules.items()):
+            if location.file and not self._project.config.excludes(name):
                 layer = self._project.layer_of(name)
                 (layers[layer] if layer else unassigned).append(name)
         return layers, unassigned

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ._layers import Layers
+from ._layer_rules import LayerRules
 from ._model import StaleExcuse, Violation
 from ._project import Project
 from ._tangles import find_tangles
@@ -10,7 +10,7 @@ from ._tangles import find_tangles
 
 def find_violations(project: Project) -> Iterator[Violation]:
     excuses = set(project.config.excuses)
-    yield from Layers(project, excuses).violations()
+    yield from LayerRules(project, excuses).violations()
     imports = [each for each in project.imports if (each.importer, each.imported) not in excuses]
     for tangle in find_tangles(imports):
         yield tangle.as_violation()
@@ -20,7 +20,7 @@ def find_stale_excuses(project: Project) -> Iterator[StaleExcuse]:
     """Judge each excuse as if there were no other, so that removing all the stale ones is safe."""
     if not project.config.excuses:
         return
-    layers = Layers(project, excuses=set())
+    layers = LayerRules(project, excuses=set())
     existing = layers.pairs()
     faulty = layers.faulty_pairs().union(*(each.imports for each in find_tangles(project.imports)))
     for excuse in project.config.excuses:

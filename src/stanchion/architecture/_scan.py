@@ -14,15 +14,15 @@ import grimp
 from grimp.exceptions import SourceSyntaxError
 
 from ._config import Config
-from ._copies import fit_for_grimp
+from ._copies import readable_by_grimp
 from ._model import Import, ProjectError, lineage
-from ._sources import Source
+from ._modules import ModuleLocation
 
 _NAMED_MODULE = re.compile(r"(?:\bfrom\b|\bimport\b|,)\s*([\w.]+)")
 _sys_modules_lock = threading.Lock()
 
 
-def scan(modules: Mapping[str, Source], readable: Set[str], config: Config) -> list[Import]:
+def scan(modules: Mapping[str, ModuleLocation], readable: Set[str], config: Config) -> list[Import]:
     """Every import that the `readable` ones of `modules` make, sorted.
 
     Outside packages go by their top-level name.
@@ -31,11 +31,11 @@ def scan(modules: Mapping[str, Source], readable: Set[str], config: Config) -> l
     files = {name: _relative(each.file, root) for name, each in modules.items() if each.file}
     if not files:
         return []
-    with fit_for_grimp(modules, readable, files) as sources:
+    with readable_by_grimp(modules, readable, files) as locations:
         try:
-            graph = _build_graph({root: sources[root] for root in _roots(modules)}, config)
+            graph = _build_graph({root: locations[root] for root in _roots(modules)}, config)
         except SourceSyntaxError as error:
-            names = {source.file: name for name, source in sources.items()}
+            names = {location.file: name for name, location in locations.items()}
             place = f"{files[names[os.path.normpath(error.filename)]]}:{error.lineno}"
             code = _trim(error.text or "") or "unexpected end of file"
             raise ProjectError(f"Syntax error in {place}: {code}") from None
@@ -47,7 +47,7 @@ def _relative(file: str, root: str) -> str:
     return (file[len(root) :] if inside else os.path.relpath(file, root)).replace(os.sep, "/")
 
 
-def _build_graph(roots: Mapping[str, Source], config: Config) -> grimp.ImportGraph:
+def _build_graph(roots: Mapping[str, ModuleLocation], config: Config) -> grimp.ImportGraph:
     try:
         with _findable(roots):
             return grimp.build_graph(
@@ -67,7 +67,7 @@ def _build_graph(roots: Mapping[str, Source], config: Config) -> grimp.ImportGra
 
 
 def _imports(
-    graph: grimp.ImportGraph, modules: Mapping[str, Source], files: Mapping[str, str]
+    graph: grimp.ImportGraph, modules: Mapping[str, ModuleLocation], files: Mapping[str, str]
 ) -> Iterator[tuple[str, int, str, str, str]]:
     """The fields of each `Import`. Tuples are much quicker to sort."""
     for importer in files.keys() & graph.modules:
@@ -84,21 +84,21 @@ def _trim(line: str) -> str:
     return line.removeprefix("\ufeff").strip()
 
 
-def _roots(modules: Mapping[str, Source]) -> list[str]:
+def _roots(modules: Mapping[str, ModuleLocation]) -> list[str]:
     """The outermost packages that hold code.
 
     For `acme/shop/` that is `acme.shop`, so grimp sees `acme.billing` as someone else's.
     """
     with_code = {
-        name if source.folders or "." not in name else name.rpartition(".")[0]
-        for name, source in modules.items()
-        if source.file
+        name if location.folders or "." not in name else name.rpartition(".")[0]
+        for name, location in modules.items()
+        if location.file
     }
     return sorted(name for name in with_code if with_code.intersection(lineage(name)) == {name})
 
 
 @contextmanager
-def _findable(packages: Mapping[str, Source]) -> Iterator[None]:
+def _findable(packages: Mapping[str, ModuleLocation]) -> Iterator[None]:
     """Make `importlib.util.find_spec`, which grimp asks, answer with the folders of `packages`.
 
     Changing `sys.path` would not do: a package that is already imported wins over it, and
@@ -122,7 +122,7 @@ def _findable(packages: Mapping[str, Source]) -> Iterator[None]:
 
 
 def _absent_module(
-    code: str, package: str, imported: str, modules: Mapping[str, Source]
+    code: str, package: str, imported: str, modules: Mapping[str, ModuleLocation]
 ) -> str | None:
     """The module that `code` names, if it has no file yet, as generated code often has not.
 

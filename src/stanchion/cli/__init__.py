@@ -8,7 +8,7 @@ import threading
 
 __all__ = ["main"]
 
-_PATIENCE = 2.0
+_THREAD_GRACE = 2.0
 _INSTALL = """\
 The stanchion command needs {missing}, which comes with the "cli" extra. Install that with
   pip install "<path to a checkout of stanchion>[cli]"
@@ -38,11 +38,11 @@ def main() -> None:
     except SystemExit as ending:
         # What the target's threads and exit handlers print is no part of the result.
         sys.stdout = sys.stderr
-        _leave_despite_threads(ending.code if isinstance(ending.code, int) else 1)
+        _exit_despite_threads(ending.code if isinstance(ending.code, int) else 1)
         raise
 
 
-def _leave_despite_threads(status: int) -> None:
+def _exit_despite_threads(status: int) -> None:
     """Python waits forever for a thread that the target has left running. Wait only a little."""
 
     def running() -> list[str]:
@@ -55,6 +55,6 @@ def _leave_despite_threads(status: int) -> None:
             os._exit(status)
 
     if running():
-        timer = threading.Timer(_PATIENCE, leave)
+        timer = threading.Timer(_THREAD_GRACE, leave)
         timer.daemon = True
         timer.start()

@@ -7,7 +7,7 @@ from itertools import groupby
 from rich.cells import cell_len, set_cell_size
 
 from ._output import can_show, paint, showable
-from ._timing import Row, Step, Timeline
+from ._timing import Row, TimedStep, Timeline
 
 _LEAST_BAR = 16
 _LEAST_NAME = 12
@@ -81,7 +81,7 @@ def _cells(timeline: Timeline, row: Row, critical: bool, width: int) -> list[str
     def fill(kind: str, first: int, end: int) -> None:
         cells[first:end] = [kind] * (end - first)
 
-    def fill_step(step: Step, kind: str, earliest: int, latest: int) -> int:
+    def fill_step(step: TimedStep, kind: str, earliest: int, latest: int) -> int:
         """However short the step, it gets a cell. Returns the column after it."""
         first = min(max(column(step.began), earliest), latest - 1)
         end = min(max(column(step.ended), first + 1), latest)

@@ -27,7 +27,7 @@ def _holders(timeline: Timeline) -> Iterator[list[str]]:
     for holds in sorted(groups.values(), key=_total, reverse=True):
         if _total(holds) < least:
             return
-        first, places = holds[0], sum((hold.sightings for hold in holds), Counter[object]())
+        first, places = holds[0], sum((hold.samples for hold in holds), Counter[object]())
         who = first.name or "A task"
         if first.row is not None and first.name != first.row.name:
             who += f", built for {first.row.name},"

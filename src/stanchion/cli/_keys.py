@@ -15,7 +15,7 @@ from ._output import WrongCall, suggestion
 name_option = click.option("--name", metavar="NAME", help="The name= of a named binding.")
 
 
-class Binding(NamedTuple):
+class BoundKey(NamedTuple):
     hint: Any
     name: str | None
 
@@ -26,10 +26,12 @@ class Binding(NamedTuple):
         """A key goes by its bare name, or by any ending of its full one. A list, by its port's."""
         hints = [self.hint, *get_args(self.hint)] if get_origin(self.hint) is list else [self.hint]
         names = [spell(hint) for hint in hints for spell in (describe, _full_name)]
-        return any(f".{_squeezed(name)}".endswith(f".{_squeezed(text)}") for name in names)
+        return any(
+            f".{_without_spaces(name)}".endswith(f".{_without_spaces(text)}") for name in names
+        )
 
 
-def find_bindings(container: Container, key: str, name: str | None) -> list[Binding]:
+def find_bindings(container: Container, key: str, name: str | None) -> list[BoundKey]:
     """The bindings that are meant. There are several only if no spelling tells them apart."""
     bindings = [_as_binding(hint) for hint in container.list_registered()]
     called = [binding for binding in bindings if binding.is_called(key)]
@@ -67,11 +69,11 @@ def _declared(key: str) -> str:
     return ""
 
 
-def _as_binding(hint: Any) -> Binding:
+def _as_binding(hint: Any) -> BoundKey:
     if get_origin(hint) is Annotated:
         inner, named = get_args(hint)
-        return Binding(inner, named.name)
-    return Binding(hint, None)
+        return BoundKey(inner, named.name)
+    return BoundKey(hint, None)
 
 
 def _full_name(hint: Any) -> str:
@@ -80,5 +82,5 @@ def _full_name(hint: Any) -> str:
     return f"{hint.__module__}.{hint.__qualname__}"
 
 
-def _squeezed(text: str) -> str:
+def _without_spaces(text: str) -> str:
     return text.replace(" ", "")

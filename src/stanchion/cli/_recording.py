@@ -23,12 +23,12 @@ from .._container.scope import lifetime_of
 from .._graph.model.node import Node, nearest_resources
 from .._graph.reading.keys import NamedKey, describe
 from .._runtime.reporting.user_frames import Line, suspended_at
-from ..testing._layers import add_layer, remove_layer
+from ..testing._fault_stack import add_faults, remove_faults
+from ._hold_timer import HoldTimer
 from ._loops import run_loop
 from ._output import say
 from ._problems import own_line
-from ._stopwatch import Stopwatch
-from ._timing import Row, Step, Timeline
+from ._timing import Row, TimedStep, Timeline
 
 _LOOK_EVERY = 0.01
 _LOCATE_EVERY = 0.2
@@ -36,11 +36,11 @@ _SLOW_AFTER = 2.0
 
 
 @dataclass
-class _UnderWay:
+class _RunningStep:
     row: Row
     component: str  # Its name, which its thread has too, if it has one.
     kind: str
-    step: Step
+    step: TimedStep
     coroutine: Any
     looked: float
     announced: bool = False
@@ -65,21 +65,21 @@ class Recording:
         self._unclaimed: dict[int, list[Row]] = {}
         self._claimed: dict[Node, Row] = {}
         self._names: set[str] = set()
-        self._under_way: dict[int, _UnderWay] = {}
+        self._under_way: dict[int, _RunningStep] = {}
         self._loop_thread = threading.get_ident()
-        self._stopwatch = Stopwatch(self._row_of, self._now)
+        self._hold_timer = HoldTimer(self._row_of, self._now)
         runtime = lifetime_of(container).runtime
-        add_layer(runtime, self._stopwatch)
+        add_faults(runtime, self._hold_timer)
         try:
-            with container.listen(self._hear), self._watching():
+            with container.listen(self._on_event), self._watching():
                 run_loop(partial(self._run, container, timeout), backend)
         except KeyboardInterrupt:
             self.interrupted = True
         except BaseException as error:  # SystemExit, too, is the target's failure to start.
             self.error = error
         finally:
-            remove_layer(runtime, self._stopwatch)
-        self.timeline.holds = self._stopwatch.all_holds()
+            remove_faults(runtime, self._hold_timer)
+        self.timeline.holds = self._hold_timer.all_holds()
 
     async def _run(self, container: Container, timeout: float) -> None:
         async def give_up() -> None:
@@ -99,14 +99,14 @@ class Recording:
                 self.error = error
             tasks.cancel_scope.cancel()
 
-    def _hear(self, event: Event) -> None:
+    def _on_event(self, event: Event) -> None:
         if event.scope != Scope.SINGLETON or isinstance(event, Retrying):
             return
         if not self._rows:
             self._zero = time.perf_counter()
         now = self._now()
         if isinstance(event, Starting | Stopping):
-            step = Step(now, now)
+            step = TimedStep(now, now)
             if isinstance(event, Starting):
                 self._rows[event.run_id] = row = Row(event.name, event.level, [], step)
                 self._unclaimed.setdefault(id(event.component), []).append(row)
@@ -115,7 +115,7 @@ class Recording:
                 self._rows[event.run_id].stop = step
             # A listener is called in the task that runs the step.
             if (owner := self._rows.get(event.run_id)) is not None:
-                each = _UnderWay(
+                each = _RunningStep(
                     owner, event.name, event.kind, step, _current_coroutine(), looked=now
                 )
                 self._under_way[event.run_id] = each
@@ -135,7 +135,7 @@ class Recording:
             row = waiting.pop(0)
             earlier = self._claimed.get(node)
             if earlier is not None and earlier.start.outcome == "failed":
-                self._go_on(earlier, row)
+                self._merge_retry(earlier, row)
                 return earlier
             row.name = earlier.name if earlier else _name_of(node, self._names)
             self._names.add(row.name)
@@ -143,7 +143,7 @@ class Recording:
             self._claimed[node] = row
         return self._claimed.get(node)
 
-    def _go_on(self, row: Row, attempt: Row) -> None:
+    def _merge_retry(self, row: Row, attempt: Row) -> None:
         """Make another attempt part of the row of the first."""
         row.retries.append(attempt.start.began)
         attempt.start.began, row.start = row.start.began, attempt.start
@@ -160,7 +160,7 @@ class Recording:
         def watch() -> None:
             while not done.wait(_LOOK_EVERY):
                 if self._rows:
-                    self._stopwatch.sight(self._running_lines)
+                    self._hold_timer.sample(self._running_lines)
                 for each in list(self._under_way.values()):
                     if (now := self._now()) - each.looked < _LOCATE_EVERY:
                         continue
@@ -169,7 +169,7 @@ class Recording:
                     if now - each.step.began >= _SLOW_AFTER and not each.announced:
                         each.announced = True
                         title = f"{each.row.name} is still {each.kind}"
-                        say(f"{title}{whereabouts(each.step)}", "yellow", err=True)
+                        say(f"{title}{describe_position(each.step)}", "yellow", err=True)
 
         watcher = threading.Thread(target=watch, name="stanchion timeline", daemon=True)
         watcher.start()
@@ -179,7 +179,7 @@ class Recording:
             done.set()
             watcher.join()
 
-    def _locate(self, each: _UnderWay) -> None:
+    def _locate(self, each: _RunningStep) -> None:
         if getattr(each.coroutine, "cr_running", False):
             doing, lines = "blocking the event loop", self._running_lines()
         elif threads := [t for t in threading.enumerate() if t.name == each.component]:
@@ -209,7 +209,7 @@ def _name_of(node: Node, taken: set[str]) -> str:
     return next((name for name in choices if name not in taken), choices[0])
 
 
-def whereabouts(step: Step) -> str:
+def describe_position(step: TimedStep) -> str:
     """``, waiting at db.py:12``, or nothing if the step was never seen in users' code."""
     return f", {step.doing} at {step.place}" if step.place else ""
 

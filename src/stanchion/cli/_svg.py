@@ -9,7 +9,7 @@ from rich.cells import cell_len, set_cell_size
 
 from .._text import printable
 from ._delays import explain_delays
-from ._timing import Row, Step, Timeline
+from ._timing import Row, TimedStep, Timeline
 
 # The picture brings its own background, so that it reads the same on light and dark pages.
 _PAPER, _EDGE, _GRID, _INK, _FAINT = "#161b22", "#3d444d", "#262c36", "#e6edf3", "#9198a1"
@@ -100,7 +100,7 @@ class _Picture:
             self._step(row.stop, y, "stop")
         self._step(row.start, y, "critical path" if critical else "start")
         if row.retries:
-            self._step(Step(row.start.began, row.retries[-1], "failed"), y, "start")
+            self._step(TimedStep(row.start.began, row.retries[-1], "failed"), y, "start")
         for began, ended, _ in stalls:
             self._bar(self._x(began), (ended - began) * self._scale, y, "waits for the loop")
         for hold in self._timeline.long_holds:
@@ -108,7 +108,7 @@ class _Picture:
                 width = (min(hold.ended, self._timeline.length) - hold.began) * self._scale
                 self._bar(self._x(hold.began), width, y, "holds the loop", _BAR / 2)
 
-    def _step(self, step: Step, y: float, kind: str) -> None:
+    def _step(self, step: TimedStep, y: float, kind: str) -> None:
         kind = {"ok": kind, "failed": "failed"}.get(step.outcome, "cancelled")
         self._bar(self._x(step.began), max(step.duration * self._scale, 2), y, kind)
 

@@ -27,7 +27,7 @@ from ._importing import find_attribute, import_module, running_target
 from ._output import WrongCall
 from ._problems import BrokenTarget, traceback_option
 from ._profiles import most_fitting, profiles_in, read_profile, refuse_unknown
-from ._scopes import infer_order
+from ._scope_order import infer_order
 
 F = TypeVar("F", bound=Callable[..., Any])
 Schedule = Literal["levels", "ready"]
@@ -92,14 +92,16 @@ def load(text: str, scopes: Sequence[str] = (), schedule: Schedule | None = None
     where, colon, attribute = text.rpartition(":")
     with recording_setups(setups):
         if not colon or attribute.startswith(("\\", "/")):  # The colon of a drive letter.
-            return _Package(import_module(text).__name__, scopes, schedule or "levels", exclude)
+            return _PackageTarget(
+                import_module(text).__name__, scopes, schedule or "levels", exclude
+            )
         if scopes or schedule or exclude:
             option = "--scope" if scopes else "--schedule" if schedule else "--exclude"
             raise WrongCall(f"{option} is for a package. {text} makes its container itself.")
         module = import_module(where)
         name, found = f"{module.__name__}:{attribute}", find_attribute(module, attribute)
     if isinstance(found, Container) or setup_of(found, setups, name):
-        return _Function(name, lambda: found, setups)
+        return _FunctionTarget(name, lambda: found, setups)
     is_async = inspect.iscoroutinefunction(found)
     if is_async or not callable(found) or inspect.iscoroutinefunction(type(found).__call__):
         what = "async" if is_async else f"of type {type(found).__name__}"
@@ -107,10 +109,10 @@ def load(text: str, scopes: Sequence[str] = (), schedule: Schedule | None = None
             f"{name} is {what}. Name a container, an app that setup() was called on, "
             "or a plain function that makes either."
         )
-    return _Function(name, found, setups)
+    return _FunctionTarget(name, found, setups)
 
 
-class _Package(Target):
+class _PackageTarget(Target):
     def __init__(
         self, name: str, scopes: Sequence[str], schedule: Schedule, exclude: Sequence[str]
     ) -> None:
@@ -158,7 +160,7 @@ class _Package(Target):
         raise BrokenTarget(made, advice if lacks else "")
 
 
-class _Function(Target):
+class _FunctionTarget(Target):
     """A function that makes a container or an app. A parameter named ``profile`` is given that.
 
     Args:

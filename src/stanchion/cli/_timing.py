@@ -18,7 +18,7 @@ NOTICEABLE = 0.05
 
 
 @dataclass(eq=False)
-class Step:
+class TimedStep:
     """A start or a stop, in seconds since the first start began.
 
     Attributes:
@@ -52,8 +52,8 @@ class Row:
     name: str
     level: int
     needs: list[Row]
-    start: Step
-    stop: Step | None = None
+    start: TimedStep
+    stop: TimedStep | None = None
     retries: list[float] = field(default_factory=list)
 
     @property
@@ -69,7 +69,7 @@ class Hold:
     Attributes:
         row: The resource in whose step it was. None for other tasks.
         name: Whose code it was: that resource, or a component that was built for it.
-        sightings: How often it was seen at each line.
+        samples: How often it was seen at each line.
     """
 
     began: float
@@ -78,14 +78,14 @@ class Hold:
     name: str = ""
     phase: Phase = "initialize"
     is_plain_factory: bool = False
-    sightings: Counter[Place] = field(default_factory=Counter)
+    samples: Counter[Place] = field(default_factory=Counter)
 
     @property
     def duration(self) -> float:
         return self.ended - self.began
 
     def again(self, now: float) -> Hold:
-        return replace(self, began=now, ended=now, sightings=Counter())
+        return replace(self, began=now, ended=now, samples=Counter())
 
 
 class Stall(NamedTuple):

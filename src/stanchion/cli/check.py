@@ -20,7 +20,7 @@ from ._targets import Target, load, target_options
 __all__ = ["check"]
 
 
-class _Verdict(NamedTuple):
+class _ProfileResult(NamedTuple):
     profile: Profile | None
     bindings: int = 0
     scopes: Sequence[str] = ()
@@ -52,65 +52,67 @@ def check(
         try:
             loaded = load(target, scopes)
         except BrokenTarget as broken:
-            verdicts = [_Verdict(None, problems=broken.problems)]
+            results = [_ProfileResult(None, problems=broken.problems)]
         else:
             # A container that is made on import has given its warnings by now.
             on_import = take_warnings()
             wanted = [*dict.fromkeys(map(read_profile, profiles))] or loaded.profiles()
             take_warnings()
-            verdicts = []
+            results = []
             for profile in wanted or (None,):
-                verdict = _judge(loaded, profile)
+                result = _check_profile(loaded, profile)
                 warnings = [*dict.fromkeys([*on_import, *take_warnings()])]
-                verdicts.append(verdict._replace(warnings=warnings))
-    failed = any(verdict.problems or (strict and verdict.warnings) for verdict in verdicts)
+                results.append(result._replace(warnings=warnings))
+    failed = any(result.problems or (strict and result.warnings) for result in results)
     if as_json:
-        say_json({"ok": not failed, **_as_json(verdicts)})
+        say_json({"ok": not failed, **_as_json(results)})
     else:
-        _print(target, verdicts)
+        _print(target, results)
     sys.exit(FINDINGS if failed else CLEAN)
 
 
-def _judge(target: Target, profile: Profile | None) -> _Verdict:
+def _check_profile(target: Target, profile: Profile | None) -> _ProfileResult:
     try:
         container = target.build(profile)
         target.check_handlers()
     except BrokenTarget as broken:
-        return _Verdict(profile, 0, target.inferred_scopes, broken.problems, broken.advice)
-    return _Verdict(profile or container.active_profile, len(container), target.inferred_scopes)
+        return _ProfileResult(profile, 0, target.inferred_scopes, broken.problems, broken.advice)
+    return _ProfileResult(
+        profile or container.active_profile, len(container), target.inferred_scopes
+    )
 
 
-def _print(target: str, verdicts: list[_Verdict]) -> None:
-    for verdict in verdicts:
-        title = target if verdict.profile is None else verdict.profile.lower()
-        if verdict.problems:
-            say(f"{title}: {count(len(verdict.problems), 'problem')}", "red")
-        elif verdict.warnings:
-            counts = count(verdict.bindings, "binding"), count(len(verdict.warnings), "warning")
+def _print(target: str, results: list[_ProfileResult]) -> None:
+    for result in results:
+        title = target if result.profile is None else result.profile.lower()
+        if result.problems:
+            say(f"{title}: {count(len(result.problems), 'problem')}", "red")
+        elif result.warnings:
+            counts = count(result.bindings, "binding"), count(len(result.warnings), "warning")
             say(f"{title}: {', '.join(counts)}", "yellow")
         else:
-            say(f"{title}: ok, {count(verdict.bindings, 'binding')}", "green")
-        if verdict.scopes:
-            say(f"  Named scopes, inferred, outermost first: {', '.join(verdict.scopes)}")
-        for problem in verdict.problems:
+            say(f"{title}: ok, {count(result.bindings, 'binding')}", "green")
+        if result.scopes:
+            say(f"  Named scopes, inferred, outermost first: {', '.join(result.scopes)}")
+        for problem in result.problems:
             say(problem.lines("  "))
-        for warning in verdict.warnings:
+        for warning in result.warnings:
             say(warning._replace(message=f"warning: {warning.message}").lines("  "))
-    for advice in dict.fromkeys(verdict.advice for verdict in verdicts if verdict.advice):
+    for advice in dict.fromkeys(result.advice for result in results if result.advice):
         say(["", advice])
 
 
-def _as_json(verdicts: list[_Verdict]) -> dict[str, Any]:
+def _as_json(results: list[_ProfileResult]) -> dict[str, Any]:
     problems = [
-        {"profile": verdict.profile, **problem.as_json()}
-        for verdict in verdicts
-        for problem in verdict.problems
+        {"profile": result.profile, **problem.as_json()}
+        for result in results
+        for problem in result.problems
     ]
-    profiles = [verdict.profile for verdict in verdicts if verdict.profile is not None]
+    profiles = [result.profile for result in results if result.profile is not None]
     warnings = [
-        {"profile": verdict.profile, **warning.as_json()}
-        for verdict in verdicts
-        for warning in verdict.warnings
+        {"profile": result.profile, **warning.as_json()}
+        for result in results
+        for warning in result.warnings
     ]
     report = {"profiles": profiles, "problems": problems}
     return {**report, "warnings": warnings} if warnings else report

@@ -15,7 +15,7 @@ from ._loops import backend_option, timeout_option
 from ._output import CLEAN, FINDINGS, INTERRUPTED, WrongCall, prints_to_stderr, say, write
 from ._problems import problems_in
 from ._profiles import TO_TIME, profile_option
-from ._recording import Recording, whereabouts
+from ._recording import Recording, describe_position
 from ._svg import draw_svg
 from ._targets import Schedule, load, target_options
 from ._timing import Timeline
@@ -95,7 +95,7 @@ def _report_trouble(recording: Recording, timeout: float) -> int:
         say("Interrupted." if interrupted else f"It did not start within {timeout:g} s.", "red")
         for row in recording.timeline.rows:
             if row.start.outcome != "ok":
-                say(f"{row.name} was still starting{whereabouts(row.start)}")
+                say(f"{row.name} was still starting{describe_position(row.start)}")
     for problem in problems_in(error) if error else ():
         say(problem.lines(), "red")
     return INTERRUPTED if interrupted else FINDINGS if error or recording.timed_out else CLEAN

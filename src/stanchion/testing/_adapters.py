@@ -27,7 +27,7 @@ from ..errors import AdapterNotFoundError
 from ._fresh import innermost_scope
 
 # The adapter under test is bound under this name too, where no decorator wraps it.
-_BARE = "the adapter under test"
+_UNDECORATED = "the adapter under test"
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class PortAdapter:
         components = self._with_dependencies(instances or {})
         container = Container(self.profile, components=components, instances=instances, **options)
         async with container, innermost_scope(container, values) as scope:
-            yield await scope.aresolve(unnamed(self._key), _BARE)
+            yield await scope.aresolve(unnamed(self._key), _UNDECORATED)
 
     def _with_dependencies(self, instances: Mapping[Any, object]) -> list[Any]:
         # The rest of the profile is linked but not judged: it need not even be complete.
@@ -81,7 +81,7 @@ class PortAdapter:
         nodes = draft.add_nodes(batch.nodes, False)
         draft.add_decorators(batch.decorators, False)
         linker = Linker(draft, ())
-        root = linker.find(NamedKey(unnamed(self._key), _BARE))
+        root = linker.find(NamedKey(unnamed(self._key), _UNDECORATED))
         assert root is not None
         linker.link(nodes, batch.registered)
         needed = [
@@ -161,8 +161,8 @@ def _target(item: Any) -> Any:
 
 
 def _unconditional(item: Any) -> Component:
-    """The same bindings, active whatever else is bound or set, and each also named `_BARE`."""
+    """Return the item's bindings without their conditions, each also named `_UNDECORATED`."""
     given = item if isinstance(item, Component) else component(item)
     own = [d._replace(conditions=(), fallback=False) for d in given.declarations if not d.wraps]
-    bare = [d._replace(name=_BARE, multi=False) for d in own]
+    bare = [d._replace(name=_UNDECORATED, multi=False) for d in own]
     return Component(given.target, own + bare, like=given)

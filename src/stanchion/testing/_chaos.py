@@ -18,7 +18,7 @@ from .._graph.reading.keys import describe, list_of
 from .._resolve.resolver import read_key
 from .._runtime.api import Changes, current_loop
 from ..errors import Phase
-from ._layers import add_layer, remove_layer
+from ._fault_stack import add_faults, remove_faults
 
 
 class InjectedFault(Exception):
@@ -26,13 +26,13 @@ class InjectedFault(Exception):
 
 
 @dataclass
-class _Rule:
+class _FaultRule:
     nodes: list[Node]
     phase: Phase
     action: Literal["fail", "hang", "delay"]
     remaining: float
     probability: float
-    dice: random.Random
+    rng: random.Random
     error: BaseException | type[BaseException] | None
     seconds: float
 
@@ -41,7 +41,7 @@ class _Rule:
         aimed = any(n.target is node.target and n.keys == node.keys for n in self.nodes)
         if not aimed or phase != self.phase or not self.remaining:
             return False
-        if self.dice.random() >= self.probability:
+        if self.rng.random() >= self.probability:
             return False
         self.remaining -= 1
         return True
@@ -72,8 +72,8 @@ class Chaos:
         self.injected = 0
         self._runtime = lifetime_of(container).runtime
         self._seed = seed
-        self._rules: list[_Rule] = []
-        self._layer: _Layer | None = None
+        self._rules: list[_FaultRule] = []
+        self._active: _ActiveFaults | None = None
         self._lock = threading.Lock()
 
     def fail(
@@ -117,17 +117,17 @@ class Chaos:
         return self._add(target, phase, "delay", times, probability, None, seconds)
 
     def __enter__(self) -> Chaos:
-        if self._layer is not None:
+        if self._active is not None:
             raise RuntimeError("this Chaos is already in force; make another to nest them")
-        self._layer = _Layer(self._draw)
-        add_layer(self._runtime, self._layer)
+        self._active = _ActiveFaults(self._draw)
+        add_faults(self._runtime, self._active)
         return self
 
     def __exit__(self, *exc_info: object) -> None:
-        layer, self._layer = self._layer, None
-        if layer is not None:
-            remove_layer(self._runtime, layer)
-            layer.end()
+        faults, self._active = self._active, None
+        if faults is not None:
+            remove_faults(self._runtime, faults)
+            faults.end()
 
     def _add(
         self,
@@ -146,14 +146,14 @@ class Chaos:
         if not isinstance(probability, int | float) or not 0 <= probability <= 1:
             raise ValueError(f"probability= is from 0 to 1, not {probability!r}")
         nodes = self._find(target)
-        obstacles = [_obstacle(node, phase, action) for node in nodes]
-        if all(obstacles):
-            raise ValueError(f"This fault could never strike: {obstacles[0]}.")
-        nodes = [node for node, obstacle in zip(nodes, obstacles, strict=True) if not obstacle]
-        dice = random.Random(f"{self._seed}/{len(self._rules)}")
+        reasons = [_why_impossible(node, phase, action) for node in nodes]
+        if all(reasons):
+            raise ValueError(f"This fault could never strike: {reasons[0]}.")
+        nodes = [node for node, reason in zip(nodes, reasons, strict=True) if not reason]
+        rng = random.Random(f"{self._seed}/{len(self._rules)}")
         remaining = math.inf if times is None else times
         self._rules.append(
-            _Rule(nodes, phase, action, remaining, probability, dice, error, seconds)
+            _FaultRule(nodes, phase, action, remaining, probability, rng, error, seconds)
         )
         return self
 
@@ -170,20 +170,20 @@ class Chaos:
             node = node.needs[0]
         return list(node.needs) if node.kind is Kind.LIST else [node]
 
-    def _draw(self, node: Node, phase: Phase) -> list[_Rule]:
+    def _draw(self, node: Node, phase: Phase) -> list[_FaultRule]:
         """The faults that strike now, in order, up to the first that ends the step."""
-        struck = []
+        fired = []
         with self._lock:
             for rule in self._rules:
                 if rule.fires(node, phase):
-                    struck.append(rule)
+                    fired.append(rule)
                     if rule.action != "delay":
                         break
-            self.injected += len(struck)
-        return struck
+            self.injected += len(fired)
+        return fired
 
 
-def _obstacle(node: Node, phase: Phase, action: str) -> str | None:
+def _why_impossible(node: Node, phase: Phase, action: str) -> str | None:
     """Why such a fault cannot strike the node, if it cannot."""
     if node.kind is not Kind.COMPONENT:
         return f"{describe(node.keys[0])} is a ready object, which the container does not run"
@@ -196,10 +196,10 @@ def _obstacle(node: Node, phase: Phase, action: str) -> str | None:
     return None
 
 
-class _Layer:
+class _ActiveFaults:
     """The `Faults` of one ``with`` block."""
 
-    def __init__(self, draw: Callable[[Node, Phase], list[_Rule]]) -> None:
+    def __init__(self, draw: Callable[[Node, Phase], list[_FaultRule]]) -> None:
         self._draw = draw
         self._ended = False
         self._changes = Changes()
@@ -221,7 +221,7 @@ class _Layer:
 
     async def around(self, node: Node, phase: Phase, step: Callable[[], Awaitable[object]]) -> None:
         if phase != "dispose":
-            await self._strike(node, phase)
+            await self._inject(node, phase)
             await step()
             return
         try:
@@ -229,13 +229,13 @@ class _Layer:
         except Exception as own:
             # It may be only the body's error passing through, which is no failed dispose.
             try:
-                await self._strike(node, phase)
+                await self._inject(node, phase)
             except Exception as injected:
                 raise ExceptionGroup("a dispose and its fault", [own, injected]) from None
             raise
-        await self._strike(node, phase)
+        await self._inject(node, phase)
 
-    async def _strike(self, node: Node, phase: Phase) -> None:
+    async def _inject(self, node: Node, phase: Phase) -> None:
         for rule in () if self._ended else self._draw(node, phase):
             if rule.action == "fail":
                 raise rule.error_for(node)

@@ -41,8 +41,8 @@ def contract(
     marked = dict(marks or {})
     cases = [pytest.param(a, id=str(a), marks=marked.pop(a.component, ())) for a in adapters]
     if marked:
-        stranger = describe(next(iter(marked)))
-        raise ValueError(f"marks= names {stranger}, which is no adapter of {describe(port)}")
+        unknown = describe(next(iter(marked)))
+        raise ValueError(f"marks= names {unknown}, which is no adapter of {describe(port)}")
 
     def decorate(test: Callable[..., Any]) -> Callable[..., Any]:
         signature = inspect.signature(test)

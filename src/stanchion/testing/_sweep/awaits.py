@@ -9,7 +9,7 @@ from traceback import walk_stack
 from types import FrameType
 
 from ...worker._endings import Attempt
-from .faults import Fault, Point
+from .faults import AwaitPoint, Fault
 from .sites import UserCode
 from .step import current_step
 
@@ -17,7 +17,7 @@ _ASYNC = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 
 
 class ScenarioAwaits:
-    """A listener for `profiling`, which unlike a `Step` also sees the tasks that a scenario starts.
+    """A listener for `profiling`, which also sees the tasks that a scenario starts.
 
     That is where the handlers of ``run_jobs`` are.
 
@@ -26,10 +26,10 @@ class ScenarioAwaits:
     """
 
     def __init__(self, code: UserCode, fault: Fault, cancel: Callable[[], object]) -> None:
-        self.waits: Counter[Point] = Counter()
+        self.waits: Counter[AwaitPoint] = Counter()
         self._code, self._fault, self._cancel = code, fault, cancel
         self._arrivals = 0
-        self._left: dict[int, tuple[int, Point]] = {}
+        self._left: dict[int, tuple[int, AwaitPoint]] = {}
         self._unwinding = False
 
     def __call__(self, frame: FrameType, event: str, argument: object) -> None:
@@ -40,8 +40,8 @@ class ScenarioAwaits:
                 self.waits.update([left[1]] * (left[0] == frame.f_lineno))
         elif event == "return" and frame.f_code.co_flags & _ASYNC and not self._unwinding:
             step = current_step.get()
-            playing = step is not None and step.phase == "scenario" and step.code is self._code
-            if playing and self._code.has(frame):
+            in_scenario = step is not None and step.phase == "scenario" and step.code is self._code
+            if in_scenario and self._code.has(frame):
                 self._unwinding = True  # The frames that await this one return next.
                 self._arrive(frame)
 

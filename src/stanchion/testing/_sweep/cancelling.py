@@ -11,7 +11,7 @@ import anyio
 from ..._compat import BaseExceptionGroup
 from ..._runtime.api import Line, current_loop, interrupted_at, leaves, without_cancellation
 from .faults import Fault
-from .step import Step
+from .step import TrialStep
 
 
 class Canceller:
@@ -21,14 +21,14 @@ class Canceller:
         cancel: Cancels the step's start, unless another step has been given this fault.
     """
 
-    def __init__(self, fault: Fault, cancel: Callable[[Step], bool]) -> None:
+    def __init__(self, fault: Fault, cancel: Callable[[TrialStep], bool]) -> None:
         self._fault = fault
         self._cancel = cancel
         self._waits = 0
         self._pending = False
         self._delivered: BaseException | None = None
 
-    def __call__(self, step: Step) -> bool:
+    def __call__(self, step: TrialStep) -> bool:
         if self._pending:
             self._collect(step)
             self._pending = self._pending and is_cancelled()
@@ -42,7 +42,9 @@ class Canceller:
                 return self._pending
         return False
 
-    def offence(self, step: Step, error: BaseException | None) -> tuple[str, list[Line]] | None:
+    def mishandling(
+        self, step: TrialStep, error: BaseException | None
+    ) -> tuple[str, list[Line]] | None:
         """What the step, which has ended with ``error``, did wrong, and where."""
         self._collect(step)
         delivered = self._delivered
@@ -57,7 +59,7 @@ class Canceller:
             return None
         return "caught its cancellation and carried on", [catcher]
 
-    def _collect(self, step: Step) -> None:
+    def _collect(self, step: TrialStep) -> None:
         if self._pending and step.cancellation is not None:
             self._delivered, self._pending = step.cancellation, False
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from ..._blocks import block
 from ..._graph.model.node import Node, location_of
 from ..._runtime.api import interrupted_at
-from .origins import Origin, Origins
+from .provenance import Provenance, ProvenanceTracer
 from .report import Finding
 from .sites import Site
 from .step import Abandoned
@@ -49,9 +49,9 @@ class ErrorBlame:
     def __init__(self, make_container: object) -> None:
         self._fallback_site = Site(*location_of(make_container) or ("<unknown>", 0))
         self._trial: Trial | None = None
-        self._origins: Origins | None = None
+        self._tracer: ProvenanceTracer | None = None
         self._interruptions: dict[Node | None, _Interruption] = {}
-        self._pending: deque[tuple[UnhandledError, Origin | None]] = deque()
+        self._pending: deque[tuple[UnhandledError, Provenance | None]] = deque()
         self._explained: set[str] = set()
 
     @block
@@ -65,9 +65,9 @@ class ErrorBlame:
                 unhandled, _ = self._pending.popleft()
                 unhandled.forward()
 
-    def begin_run(self, trial: Trial, origins: Origins | None) -> None:
-        """Blame the errors from now on on this run. ``origins`` is None unless it is traced."""
-        self._trial, self._origins, self._interruptions = trial, origins, {}
+    def begin_run(self, trial: Trial, tracer: ProvenanceTracer | None) -> None:
+        """Blame the errors from now on on this run. ``tracer`` is None unless it is traced."""
+        self._trial, self._tracer, self._interruptions = trial, tracer, {}
 
     def note_interruptions(self) -> None:
         """Record where the run's steps were cut short, before the trial drops their frames."""
@@ -75,7 +75,7 @@ class ErrorBlame:
         assert trial is not None
         self._interruptions = {
             node: _Interruption(trial.site_of(lines), trial.code.library_in(lines))
-            for node, lines in trial.cut.items()
+            for node, lines in trial.interruptions.items()
         }
 
     def take_findings(self) -> ErrorFindings:
@@ -84,14 +84,16 @@ class ErrorBlame:
         assert trial is not None
         found = ErrorFindings([], [])
         while self._pending:
-            unhandled, origin = self._pending.popleft()
-            if origin is None:
+            unhandled, provenance = self._pending.popleft()
+            if provenance is None:
                 found.guessed.append(self._guess(trial, unhandled))
-            elif origin.node is None or origin.node.target not in trial.broken:
-                found.traced.append(self._finding(trial, unhandled, origin.node, origin.site))
-            if origin is not None:
+            elif provenance.node is None or provenance.node.target not in trial.broken:
+                found.traced.append(
+                    self._finding(trial, unhandled, provenance.node, provenance.site)
+                )
+            if provenance is not None:
                 self._explained.add(_message(unhandled))
-        self._origins = None  # It refers to the tasks that the run left, which must be collected.
+        self._tracer = None  # It refers to the tasks that the run left, which must be collected.
         return found
 
     def unexplained(self, guesses: list[Finding]) -> list[Finding]:
@@ -103,15 +105,15 @@ class ErrorBlame:
         return list(first.values())
 
     def _collect(self, unhandled: UnhandledError) -> None:
-        error, origins = unhandled.error, self._origins
+        error, tracer = unhandled.error, self._tracer
         if error is not None and (isinstance(error, Abandoned) or is_injected(error)):
             return
-        if origins is not None and origins.is_outsider(unhandled.owner_id):
+        if tracer is not None and tracer.is_outsider(unhandled.owner_id):
             self._explained.add(_message(unhandled))
             unhandled.forward()
         else:
-            origin = None if origins is None else origins.of_error(unhandled.owner_id)
-            self._pending.append((unhandled, origin))
+            provenance = None if tracer is None else tracer.of_error(unhandled.owner_id)
+            self._pending.append((unhandled, provenance))
 
     def _guess(self, trial: Trial, unhandled: UnhandledError) -> Finding:
         """Blame the component in the traceback, or else a step that was cut short in a library."""

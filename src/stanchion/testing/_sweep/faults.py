@@ -17,7 +17,7 @@ _FIRST_WAITS = 4
 SCENARIO = ""
 """The label of the scenario."""
 
-Point = tuple[Site, ...]
+AwaitPoint = tuple[Site, ...]
 """An await: the users' lines that lead to it, outermost first."""
 
 
@@ -45,7 +45,7 @@ class Fault:
     label: str = ""
     phase: str = ""
     action: Literal["none", "fail", "hang", "cancel", "abort"] = "none"
-    point: Point = ()
+    point: AwaitPoint = ()
     ordinal: int = 0
     wait: int = 0
 
@@ -72,22 +72,22 @@ class Fault:
         }[self.action]
 
 
-class Ending(NamedTuple):
+class StepEnding(NamedTuple):
     """How a resource or the scenario came to its end.
 
     Attributes:
         site: The line at which an exception cut it short, if one did.
         inside: The label of the component that this line belongs to.
-        troubled: The run's fault had struck by then.
+        after_fault: The run's fault had struck by then.
     """
 
     label: str
     site: Site | None
     inside: str | None
-    troubled: bool
+    after_fault: bool
 
 
-class Loan(NamedTuple):
+class LenderFinding(NamedTuple):
     """A finding about a resource that could follow from what its users did.
 
     Attributes:
@@ -99,7 +99,7 @@ class Loan(NamedTuple):
 
 
 @dataclass
-class Survey:
+class RunRecord:
     """What a run did.
 
     Attributes:
@@ -113,10 +113,10 @@ class Survey:
 
     seconds: dict[tuple[str, str], float] = field(default_factory=dict)
     awaited: set[tuple[str, str]] = field(default_factory=set)
-    waits: dict[str, Counter[Point]] = field(default_factory=dict)
+    waits: dict[str, Counter[AwaitPoint]] = field(default_factory=dict)
     started: set[str] = field(default_factory=set)
-    endings: set[Ending] = field(default_factory=set)
-    loans: dict[Identity, Loan] = field(default_factory=dict)
+    endings: set[StepEnding] = field(default_factory=set)
+    lender_findings: dict[Identity, LenderFinding] = field(default_factory=dict)
     users: dict[str, list[str]] = field(default_factory=dict)
 
     def faults_for(self, label: str) -> Iterator[Fault]:

@@ -11,11 +11,11 @@ from contextlib import suppress
 from types import CodeType, FrameType, FunctionType, ModuleType
 from typing import Any
 
-from .census import Descriptor, is_open_database
+from .inventory import Descriptor, is_open_database
 
 _MOST_OBJECTS = 50_000
 # These lead to everything in the process.
-_DEAD_ENDS = (
+_NOT_FOLLOWED = (
     type,
     ModuleType,
     FunctionType,
@@ -36,7 +36,7 @@ def is_within_reach(thing: Any, objects: Iterable[object]) -> bool:
             return True
         kind = type(found)
         ours = str(kind.__module__).startswith(("stanchion.", "logging", "trio._core"))
-        if id(found) not in seen and not ours and not issubclass(kind, _DEAD_ENDS):
+        if id(found) not in seen and not ours and not issubclass(kind, _NOT_FOLLOWED):
             seen[id(found)] = found
             queue += gc.get_referents(found)
     return False

@@ -20,47 +20,47 @@ from ..._graph.model.node import Node
 from ..._runtime.api import interrupted_at, leaves
 from ..._text import printable
 from ...errors import LifecycleError
-from .census import (
-    Census,
+from .error_blame import ErrorBlame
+from .faults import SCENARIO, Fault, RunRecord
+from .hangs import HangDetector
+from .holders import is_within_reach
+from .inventory import (
     Descriptor,
+    Inventory,
     describe_leak,
     has_open_database,
     is_bare_task,
     kind_of,
     watching_finalizers,
 )
-from .error_blame import ErrorBlame
-from .faults import SCENARIO, Fault, Survey
-from .holders import is_within_reach
-from .origins import Origin, Origins
 from .profiling import Listener, profiling
+from .provenance import Provenance, ProvenanceTracer
 from .report import Finding, Identity, SweepError, identity
-from .trial import TICK, Culprit, Scenario, Trial, open_every_scope
-from .watchdog import Watchdog
+from .trial import TICK, Scenario, Subject, Trial, open_every_scope
 
 MakeContainer = Callable[[], Container | Awaitable[Container]]
 
 
 @dataclass(eq=False)
-class Result:
+class RunResult:
     """What is kept of a run.
 
     Attributes:
         resources: The labels of the container's resources.
-        culprits: Those that may have borrowed something, by label.
+        subjects: Those that may have borrowed something, by label.
         leftovers: What it left behind. Unless it was traced, some may be innocent.
-        obstacle: A finding, to be completed, at the line where a start failed by itself.
+        start_failure: A finding, to be completed, at the line where a start failed by itself.
         guesses: Findings for the unhandled errors whose origin was not traced.
     """
 
     fault: Fault
-    survey: Survey
+    record: RunRecord
     resources: list[str]
-    culprits: dict[str, Culprit]
-    struck: bool
+    subjects: dict[str, Subject]
+    injected: bool
     findings: list[Finding]
     leftovers: set[Any]
-    obstacle: Finding | None
+    start_failure: Finding | None
     guesses: list[Finding]
 
     @cached_property
@@ -68,36 +68,43 @@ class Result:
         return set(map(identity, self.findings))
 
 
-class Runner:
+class TrialRunner:
     """Makes the runs of one sweep. The first must be the one without a fault."""
 
     def __init__(self, make: MakeContainer, scenario: Scenario, timeout: float) -> None:
-        self.census = Census()
-        self.watchdog = Watchdog(timeout)
+        self.inventory = Inventory()
+        self.hang_detector = HangDetector(timeout)
         self.errors = ErrorBlame(make)
         self._make = make
         self._scenario = scenario
         self._timeout = timeout
-        self._usual: Survey | None = None
+        self._baseline: RunRecord | None = None
         self._known: set[Identity] = set()
 
-    async def run(self, fault: Fault) -> Result:
+    async def run(self, fault: Fault) -> RunResult:
         """A leak counts if it happens twice: what is set up on first use and kept is none."""
         first = await self._run(fault, traced=False)
         if not first.leftovers and not first.guesses:
             return first
         collect_garbage()
         second = await self._run(fault, traced=True)
-        if first.struck and not first.obstacle and second.obstacle and not second.leftovers:
+        if (
+            first.injected
+            and not first.start_failure
+            and second.start_failure
+            and not second.leftovers
+        ):
             # What the first run left holds a port or a lock, and the one who wants it took it.
             for thing in first.leftovers:
                 message = f"{describe_leak(thing)}, and could not start again"
-                second.findings += [replace(second.obstacle, kind=kind_of(thing), message=message)]
+                second.findings += [
+                    replace(second.start_failure, kind=kind_of(thing), message=message)
+                ]
         first.findings += second.findings
         first.guesses += second.guesses
-        first.survey.loans |= second.survey.loans
-        first.survey.users |= second.survey.users
-        first.culprits |= second.culprits
+        first.record.lender_findings |= second.record.lender_findings
+        first.record.users |= second.record.users
+        first.subjects |= second.subjects
         await _cancel_tasks(second.leftovers, first.leftovers)
         first.leftovers.clear()
         second.leftovers.clear()
@@ -105,78 +112,89 @@ class Runner:
         first.guesses += self.errors.take_findings().guessed
         return first
 
-    async def _run(self, fault: Fault, *, traced: bool) -> Result:
-        usual = self._usual or Survey()
-        container, patience = await self._new_container(), self._timeout / 2
-        trial = Trial(container, self._scenario, fault, usual, patience, in_turns=traced)
+    async def _run(self, fault: Fault, *, traced: bool) -> RunResult:
+        baseline = self._baseline or RunRecord()
+        container, retry_budget = await self._new_container(), self._timeout / 2
+        trial = Trial(
+            container, self._scenario, fault, baseline, retry_budget, one_at_a_time=traced
+        )
         del container  # The trial lets go of it when its objects should be collected.
-        before = self.census.take()
-        origins = Origins(self.census, trial.code, trial.awaiting_thread) if traced else None
-        collected: dict[Any, Origin | None] = {}
+        before = self.inventory.take()
+        tracer = (
+            ProvenanceTracer(self.inventory, trial.code, trial.awaiting_thread) if traced else None
+        )
+        collected: dict[Any, Provenance | None] = {}
 
         def on_collected(descriptor: Descriptor) -> None:
             if descriptor not in before:
-                collected[descriptor] = origins.of(descriptor) if origins else None
+                collected[descriptor] = tracer.of(descriptor) if tracer else None
 
-        listeners: list[Listener] = [origins] if origins else []
+        listeners: list[Listener] = [tracer] if tracer else []
         if fault.label == SCENARIO and self._scenario is not open_every_scope:
             listeners.append(trial.awaits)
-        self.errors.begin_run(trial, origins)
+        self.errors.begin_run(trial, tracer)
         with watching_finalizers(on_collected):
             with profiling(listeners):
-                ended = await self.watchdog.see_through(trial)
+                ended = await self.hang_detector.run_to_end(trial)
             if isinstance(trial.error, KeyboardInterrupt):
                 raise trial.error
-            if self._usual is None:
-                self._usual = trial.survey
-                _require_success(trial, self.watchdog.late)
-            obstacle = _obstacle(trial)
+            if self._baseline is None:
+                self._baseline = trial.record
+                _require_success(trial, self.hang_detector.late)
+            start_failure = _start_failure(trial)
             self.errors.note_interruptions()
             leftovers: set[Any] = set()
-            if ended and origins is None:
+            if ended and tracer is None:
                 leftovers = await self._settle(before, 2 * TICK, bool) | collected.keys()
-            elif ended and origins is not None:
-                leftovers = await self._blame(trial, before, origins, collected)
-            trial.let_go()
+            elif ended and tracer is not None:
+                leftovers = await self._blame(trial, before, tracer, collected)
+            trial.drop_references()
         await _finalize_garbage()
         traced_errors, guesses = self.errors.take_findings()
         resources = [label for node, label in trial.labels.items() if node.resource]
-        culprits = _possible_borrowers(trial)
-        return Result(
+        subjects = _possible_borrowers(trial)
+        return RunResult(
             fault,
-            trial.survey,
+            trial.record,
             resources,
-            culprits,
-            trial.struck,
+            subjects,
+            trial.injected,
             trial.findings + traced_errors,
             leftovers,
-            obstacle,
+            start_failure,
             guesses,
         )
 
     async def _blame(
-        self, trial: Trial, before: set[Any], origins: Origins, collected: dict[Any, Origin | None]
+        self,
+        trial: Trial,
+        before: set[Any],
+        tracer: ProvenanceTracer,
+        collected: dict[Any, Provenance | None],
     ) -> set[Any]:
         """Add a finding for each thing that the run made and left, and return those things."""
 
         def findings(things: Iterable[Any]) -> dict[Any, Finding]:
-            made = {thing: collected.get(thing) or origins.of(thing) for thing in things}
+            made = {thing: collected.get(thing) or tracer.of(thing) for thing in things}
             return {
-                thing: _leak(trial, thing, origin)
-                for thing, origin in made.items()
-                if origin is not None and not (origin.node and origin.node.target in trial.broken)
+                thing: _leak(trial, thing, provenance)
+                for thing, provenance in made.items()
+                if provenance is not None
+                and not (provenance.node and provenance.node.target in trial.broken)
             }
 
-        def has_news(things: set[Any]) -> bool:
+        def has_new_finding(things: set[Any]) -> bool:
             return not self._known.issuperset(map(identity, findings(things).values()))
 
-        leaks = findings([*await self._settle(before, self._timeout / 2, has_news), *collected])
+        leaks = findings(
+            [*await self._settle(before, self._timeout / 2, has_new_finding), *collected]
+        )
         self._known.update(map(identity, leaks.values()))
         if not has_open_database():
             # SQLite puts off a close() while a cursor exists, and the trial keeps those alive.
-            trial.let_go()
+            trial.drop_references()
             gc.collect()
-            for thing in leaks.keys() - self.census.take() - collected.keys():
+            for thing in leaks.keys() - self.inventory.take() - collected.keys():
                 if isinstance(thing, Descriptor) and thing.format == stat.S_IFREG:
                     del leaks[thing]
         trial.findings += sorted(leaks.values(), key=lambda f: (f.filename, f.lineno, f.kind))
@@ -188,7 +206,7 @@ class Runner:
         """What is left after threads and tasks that are on their way out have had a moment."""
         await anyio.lowlevel.checkpoint()
         pause, waited = TICK / 10, 0.0
-        while worth_waiting(left := self.census.added_to(before)) and waited < seconds:
+        while worth_waiting(left := self.inventory.added_to(before)) and waited < seconds:
             await anyio.sleep(pause)
             waited += pause
             pause = min(2 * pause, 2 * TICK)
@@ -213,24 +231,30 @@ def _already_swept(event: object) -> None:
     """Marks a container. Remembering the container instead would keep what it leaked alive."""
 
 
-def _leak(trial: Trial, thing: Any, origin: Origin) -> Finding:
-    library = _library_at_fault(trial, thing, origin)
-    node = origin.node if library else _keeper(trial, thing, origin.node)
-    finding = trial.finding(kind_of(thing), node, describe_leak(thing), origin.site, library)
+def _leak(trial: Trial, thing: Any, provenance: Provenance) -> Finding:
+    library = _library_at_fault(trial, thing, provenance)
+    node = provenance.node if library else _holder(trial, thing, provenance.node)
+    finding = trial.finding(kind_of(thing), node, describe_leak(thing), provenance.site, library)
     if node is not None and node.resource is not None and library is None:
-        trial.note_loan(finding, node, on_demand=origin.step.node is not node)
+        trial.note_lender_finding(finding, node, on_demand=provenance.step.node is not node)
     return finding
 
 
-def _library_at_fault(trial: Trial, thing: Any, origin: Origin) -> str | None:
+def _library_at_fault(trial: Trial, thing: Any, provenance: Provenance) -> str | None:
     """One is if its call made the thing, was cut short, and left users' code no way to it."""
-    cut = trial.cut.get(origin.step.node, [])
-    library = trial.code.library_in(cut) if origin.site == trial.site_of(cut) else None
-    variables = (v for frame, _ in cut if trial.code.has(frame) for v in frame.f_locals.values())
+    interruptions = trial.interruptions.get(provenance.step.node, [])
+    library = (
+        trial.code.library_in(interruptions)
+        if provenance.site == trial.site_of(interruptions)
+        else None
+    )
+    variables = (
+        v for frame, _ in interruptions if trial.code.has(frame) for v in frame.f_locals.values()
+    )
     return None if library is None or is_within_reach(thing, variables) else library
 
 
-def _keeper(trial: Trial, thing: Any, maker: Node | None) -> Node | None:
+def _holder(trial: Trial, thing: Any, maker: Node | None) -> Node | None:
     """A connection that a pool opens for one of its users is still for the pool to close."""
     if not isinstance(thing, Descriptor):
         return maker
@@ -239,10 +263,10 @@ def _keeper(trial: Trial, thing: Any, maker: Node | None) -> Node | None:
     return next((node for node in below if is_within_reach(thing, [trial.values[node]])), maker)
 
 
-def _possible_borrowers(trial: Trial) -> dict[str, Culprit]:
-    labels = {label for users in trial.survey.users.values() for label in users}
-    found = {label: trial.culprit(node) for node, label in trial.labels.items() if label in labels}
-    return {**found, SCENARIO: trial.culprit(None)} if trial.survey.loans else {}
+def _possible_borrowers(trial: Trial) -> dict[str, Subject]:
+    labels = {label for users in trial.record.users.values() for label in users}
+    found = {label: trial.subject(node) for node, label in trial.labels.items() if label in labels}
+    return {**found, SCENARIO: trial.subject(None)} if trial.record.lender_findings else {}
 
 
 def collect_garbage() -> None:
@@ -263,13 +287,13 @@ async def _cancel_tasks(leaked: set[Any], suspected: set[Any]) -> None:
     """Stop leaked asyncio tasks, and their twins of the first run."""
     tasks = [thing for thing in leaked | suspected if is_bare_task(thing)]
     codes = {task: getattr(task.get_coro(), "cr_code", task) for task in tasks}
-    guilty = {codes[task] for task in tasks if task in leaked}
+    leaked_codes = {codes[task] for task in tasks if task in leaked}
     with watching_finalizers(lambda descriptor: None):
-        if cancelled := [task for task in tasks if codes[task] in guilty and task.cancel()]:
+        if cancelled := [task for task in tasks if codes[task] in leaked_codes and task.cancel()]:
             await asyncio.wait(cancelled, timeout=5 * TICK)
 
 
-def _obstacle(trial: Trial) -> Finding | None:
+def _start_failure(trial: Trial) -> Finding | None:
     for event in trial.failures:
         site = trial.site_of(interrupted_at(event.error))
         return trial.finding("file-descriptor", trial.node_of(event.component), "", site)

@@ -25,7 +25,7 @@ from ..._runtime.api import (
 from .._chaos import InjectedFault
 from .sites import Site, UserCode
 
-current_step: ContextVar[Step | None] = ContextVar("current_step", default=None)
+current_step: ContextVar[TrialStep | None] = ContextVar("current_step", default=None)
 """Also seen by the tasks and callbacks that a step starts."""
 
 
@@ -33,7 +33,7 @@ class Abandoned(BaseException):
     """Thrown into a step that has had its time. It is not for ``except Exception`` to catch."""
 
 
-class Step:
+class TrialStep:
     """One phase of one resource, or with no node, the scenario.
 
     Attributes:
@@ -46,7 +46,7 @@ class Step:
             if it has cancelled that very wait.
     """
 
-    executing: Step | None = None
+    executing: TrialStep | None = None
 
     def __init__(self, node: Node | None, phase: str, code: UserCode) -> None:
         self.node = node
@@ -57,7 +57,7 @@ class Step:
         self.age = 0.0
         self.cancellation: BaseException | None = None
         self.abandoned = 0
-        self.on_await: Callable[[Step], bool | None] | None = None
+        self.on_await: Callable[[TrialStep], bool | None] | None = None
         self._loop = current_loop()
         self._task = self._loop.current_task()
         self._coroutine: Any = None
@@ -87,7 +87,7 @@ class Step:
             if current_step.get() is self:  # Not so if it is finalized outside its task.
                 current_step.reset(token)
 
-    def let_go(self) -> None:
+    def drop_references(self) -> None:
         """Drop its objects when it is over. It lives on in every context that was copied in it."""
         self.owner = self.cancellation = self.on_await = self._thrown = self._task = None
 
@@ -111,7 +111,7 @@ class Step:
         value: Any = None
         error: BaseException | None = None
         while True:
-            outer, Step.executing = Step.executing, self
+            outer, TrialStep.executing = TrialStep.executing, self
             try:
                 if self._must_end:
                     message = self._throw_abandoned()
@@ -122,7 +122,7 @@ class Step:
             except StopIteration:
                 return
             finally:
-                Step.executing = outer
+                TrialStep.executing = outer
             if self.on_await and self.on_await(self) and type(message) is asyncio.Future:
                 # anyio cancels a turn of the loop later, and spares a wait that is over by then.
                 message = None if message.cancel() else message

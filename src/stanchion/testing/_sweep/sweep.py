@@ -20,7 +20,7 @@ from .borrowers import blame_borrowers, control_runs
 from .faults import SCENARIO, Fault
 from .progress import progress_line
 from .report import Finding, Identity, SweepReport, identity
-from .runner import MakeContainer, Result, Runner, collect_garbage
+from .runner import MakeContainer, RunResult, TrialRunner, collect_garbage
 from .step import current_step
 from .trial import TICK, Scenario, open_every_scope
 
@@ -67,15 +67,15 @@ async def sweep(
         raise ValueError(f"timeout= is a positive number of seconds, not {timeout!r}")
     excuses = _read_excuses({} if excuses is None else excuses)
 
-    runner = Runner(make_container, scenario or open_every_scope, timeout)
-    watchdog = runner.watchdog
-    async with _alone():
+    runner = TrialRunner(make_container, scenario or open_every_scope, timeout)
+    hang_detector = runner.hang_detector
+    async with _one_sweep_at_a_time():
         with (
-            _quietly(),
-            interrupting(watchdog.is_blocked, watchdog.interrupt),
+            _without_failure_logs(),
+            interrupting(hang_detector.is_blocked, hang_detector.interrupt),
             runner.errors.collecting(),
         ):
-            await runner.census.meet_executor()
+            await runner.inventory.learn_executor_name()
             gc.freeze()  # A collection then looks only at what the runs have made.
             try:
                 with nullcontext(on_progress) if on_progress else progress_line() as advance:
@@ -106,15 +106,15 @@ def _read_excuses(excuses: Mapping[str, str]) -> dict[str, str]:
 
 
 async def _run_all(
-    runner: Runner, only: str | None, on_progress: Callable[[int, int], object]
+    runner: TrialRunner, only: str | None, on_progress: Callable[[int, int], object]
 ) -> SweepReport:
     baseline = await runner.run(Fault())
-    plans = {label: list(baseline.survey.faults_for(label)) for label in baseline.resources}
+    plans = {label: list(baseline.record.faults_for(label)) for label in baseline.resources}
     faults = [fault for plan in plans.values() for fault in plan]
-    faults += baseline.survey.faults_for(SCENARIO)
+    faults += baseline.record.faults_for(SCENARIO)
     if only is not None:
         faults = _choose(faults, only)
-    results: dict[Fault, Result] = {Fault(): baseline}
+    results: dict[Fault, RunResult] = {Fault(): baseline}
     on_progress(1, len(faults) + 1)
     for fault in faults:
         results[fault] = await runner.run(fault)
@@ -125,7 +125,7 @@ async def _run_all(
         for label, plan in plans.items()
         if not plan and only is None
     ]
-    blocked = [r.obstacle.name for r in results.values() if r.obstacle and not r.struck]
+    blocked = [r.start_failure.name for r in results.values() if r.start_failure and not r.injected]
     skipped += [
         f"{name} failed to start by itself, which kept {blocked.count(name)} runs from their fault."
         for name in dict.fromkeys(blocked)
@@ -146,23 +146,23 @@ def _choose(faults: list[Fault], recipe: str) -> list[Fault]:
     return [fault for fault in faults if fault.recipe == recipe]
 
 
-def _collapse(results: dict[Fault, Result]) -> list[Finding]:
+def _collapse(results: dict[Fault, RunResult]) -> list[Finding]:
     """One of each, from the plainest run: with no fault, or else with one in the culprit."""
     found = [(fault, finding) for fault, result in results.items() for finding in result.findings]
-    found.sort(key=lambda pair: not _is_plain(*pair))
+    found.sort(key=lambda pair: not _is_direct(*pair))
     distinct: dict[Identity, Finding] = {}
     for _, finding in found:
         distinct.setdefault(identity(finding), finding)
     return list(distinct.values())
 
 
-def _is_plain(fault: Fault, finding: Finding) -> bool:
-    culprit = SCENARIO if finding.component is None else finding.name
-    return fault.action == "none" or fault.label == culprit
+def _is_direct(fault: Fault, finding: Finding) -> bool:
+    subject = SCENARIO if finding.component is None else finding.name
+    return fault.action == "none" or fault.label == subject
 
 
 @async_block
-async def _alone() -> AsyncIterator[None]:
+async def _one_sweep_at_a_time() -> AsyncIterator[None]:
     """Descriptors and threads belong to the process, so two sweeps would blame each other."""
     if current_step.get() is not None:
         raise RuntimeError("sweep() cannot be called from inside another sweep")
@@ -175,7 +175,7 @@ async def _alone() -> AsyncIterator[None]:
 
 
 @block
-def _quietly() -> Iterator[None]:
+def _without_failure_logs() -> Iterator[None]:
     """Keep stanchion's own loggers from reporting the failures that the sweep causes."""
 
     def is_not_from_a_run(record: logging.LogRecord) -> bool:

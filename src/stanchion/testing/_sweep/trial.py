@@ -20,14 +20,22 @@ from ..._runtime.api import Line, current_loop, current_resource, interrupted_at
 from ...errors import Aborted, ComponentError, LifecycleError, Phase
 from ...events import Event, Failed, Retrying
 from .._chaos import InjectedFault
+from .._fault_stack import add_faults, remove_faults
 from .._fresh import innermost_scope
-from .._layers import add_layer, remove_layer
 from .awaits import ScenarioAwaits
 from .cancelling import Canceller, is_cancelled
-from .faults import SCENARIO, Ending, Fault, Loan, Point, Survey, label_components
+from .faults import (
+    SCENARIO,
+    AwaitPoint,
+    Fault,
+    LenderFinding,
+    RunRecord,
+    StepEnding,
+    label_components,
+)
 from .report import Finding, FindingKind, identity
 from .sites import Site, UserCode
-from .step import Step, current_step
+from .step import TrialStep, current_step
 
 TICK = 0.01
 
@@ -38,7 +46,7 @@ class InjectedTimeout(InjectedFault, TimeoutError):
     """Ends an injected hang, as the container's own timeout would much later."""
 
 
-class Culprit(NamedTuple):
+class Subject(NamedTuple):
     """A component or the scenario, as a finding names it, and where it is declared."""
 
     component: Any
@@ -55,18 +63,18 @@ class Trial:
     """The `Faults` of one run.
 
     Args:
-        usual: What the run without a fault did.
-        patience: The seconds that it may spend in the pauses between attempts at a set-up.
-        in_turns: Initialize one resource at a time, so that what appears has one possible maker.
+        baseline: What the run without a fault did.
+        retry_budget: The seconds that it may spend in the pauses between attempts at a set-up.
+        one_at_a_time: Initialize one resource at a time, so that a leak has one possible maker.
 
     Attributes:
         steps: Those under way, oldest first.
-        struck: The fault has been injected.
+        injected: The fault has been injected.
         started: The container came up.
         cancelled: `cancel` has been called. Unlike trio's own flag, any thread may read this.
         error: What came out of the container's block.
         failures: The starts that failed for reasons of their own.
-        cut: For each resource or the scenario, the lines at which an exception ended it.
+        interruptions: For each resource or the scenario, the lines at which an exception ended it.
         values: What each resource that started gave.
         broken: The components whose step failed or hung, which explains what they leave behind.
     """
@@ -76,17 +84,17 @@ class Trial:
         container: Container,
         scenario: Scenario,
         fault: Fault,
-        usual: Survey,
-        patience: float,
-        in_turns: bool,
+        baseline: RunRecord,
+        retry_budget: float,
+        one_at_a_time: bool,
     ) -> None:
         self.labels = label_components(lifetime_of(container).runtime.resolver.graph.nodes())
         self.code = UserCode(self.labels)
         self.fault = fault
-        self.survey = Survey()
+        self.record = RunRecord()
         self.findings: list[Finding] = []
-        self.steps: list[Step] = []
-        self.struck = fault.action == "none"
+        self.steps: list[TrialStep] = []
+        self.injected = fault.action == "none"
         self.started = False
         self.cancelled = False
         self.error: BaseException | None = None
@@ -94,37 +102,39 @@ class Trial:
         self.broken: set[Any] = set()
         self._scope = current_loop().cancel_scope()
         self.ended = current_loop().signal()
-        self.cut: dict[Node | None, list[Line]] = {}
+        self.interruptions: dict[Node | None, list[Line]] = {}
         self.values: dict[Node, object] = {}
         self.awaits = ScenarioAwaits(self.code, fault, self._cancel_scenario)
         self._scenario_scope = current_loop().cancel_scope()
         self._cancelled_late: set[Any] = set()
         self._container = container
         self._scenario = scenario
-        self._usual = usual
-        self._patience = patience
-        self._in_turns = in_turns
-        self._interrupted: Step | None = None
+        self._baseline = baseline
+        self._retry_budget = retry_budget
+        self._one_at_a_time = one_at_a_time
+        self._interrupted: TrialStep | None = None
         # Some objects close their descriptor without a warning when they are collected.
         self._kept: list[object] = []
 
     async def run(self) -> None:
         """Run the scenario in the container. It needs a task of its own, and raises nothing."""
         container = self._container
-        current_step.set(Step(None, "container", self.code))
-        add_layer(lifetime_of(container).runtime, self)
+        current_step.set(TrialStep(None, "container", self.code))
+        add_faults(lifetime_of(container).runtime, self)
         try:
             with self._scope, container.listen(self._on_event):
                 async with container:
                     self.started = True
                     with self._scenario_scope:
-                        await self._run_step(Step(None, "scenario", self.code), self._play)
+                        await self._run_step(
+                            TrialStep(None, "scenario", self.code), self._call_scenario
+                        )
         except BaseException as error:
             self.error = error
             self._find_open_groups(error)
         finally:
-            remove_layer(lifetime_of(container).runtime, self)
-            self.survey.waits[SCENARIO] = self.awaits.waits
+            remove_faults(lifetime_of(container).runtime, self)
+            self.record.waits[SCENARIO] = self.awaits.waits
             self.ended.set()
 
     def cancel(self) -> None:
@@ -132,16 +142,16 @@ class Trial:
         self.cancelled = True
         self._scope.cancel()
 
-    def key_of(self, step: Step) -> tuple[str, str]:
+    def key_of(self, step: TrialStep) -> tuple[str, str]:
         return self._label(step.node), step.phase
 
-    def usual_seconds(self, step: Step) -> float:
-        return self._usual.seconds.get(self.key_of(step), 0.0)
+    def baseline_seconds(self, step: TrialStep) -> float:
+        return self._baseline.seconds.get(self.key_of(step), 0.0)
 
-    def foreground(self) -> Step | None:
+    def foreground(self) -> TrialStep | None:
         return next((step for step in reversed(self.steps) if step.phase != "run"), None)
 
-    def awaiting_thread(self) -> Step | None:
+    def awaiting_thread(self) -> TrialStep | None:
         """The step that work outside the event loop's tasks is most likely being done for."""
         step = self.foreground()
         # A thread goes on with what it was asked for after the asker has been cancelled.
@@ -153,10 +163,10 @@ class Trial:
     def site_of(self, lines: Iterable[Line]) -> Site | None:
         return next(reversed(self.code.sites(lines)), None)
 
-    def culprit(self, node: Node | None) -> Culprit:
+    def subject(self, node: Node | None) -> Subject:
         declared = location_of(self._scenario) if node is None else node.location
         component, name = (None, "the scenario") if node is None else (node.target, node.name)
-        return Culprit(component, name, Site(*declared or ("<unknown>", 0)))
+        return Subject(component, name, Site(*declared or ("<unknown>", 0)))
 
     def finding(
         self,
@@ -166,7 +176,7 @@ class Trial:
         site: Site | None,
         library: str | None = None,
     ) -> Finding:
-        component, name, declared = self.culprit(node)
+        component, name, declared = self.subject(node)
         trigger, replay = str(self.fault), self.fault.recipe
         return Finding(kind, component, name, message, *site or declared, trigger, replay, library)
 
@@ -178,55 +188,55 @@ class Trial:
         self.findings.append(finding := self.finding(kind, node, message, site, library))
         return finding
 
-    def note_loan(self, finding: Finding, node: Node, *, on_demand: bool = False) -> None:
+    def note_lender_finding(self, finding: Finding, node: Node, *, on_demand: bool = False) -> None:
         """The finding about this resource might follow from what one of its users has kept."""
         label = self._label(node)
-        self.survey.loans[identity(finding)] = Loan(label, on_demand)
-        self.survey.users[label] = [
+        self.record.lender_findings[identity(finding)] = LenderFinding(label, on_demand)
+        self.record.users[label] = [
             name
             for other, name in self.labels.items()
             if other.resource and any(need.keys == node.keys for need in nearest_resources(other))
         ]
 
-    def let_go(self) -> None:
+    def drop_references(self) -> None:
         """Drop all that could keep the run's objects alive. Leaked tasks may refer to the trial."""
         if self.ended.is_set():
             vars(self).pop("_container", None)
         for kept in self._kept:
-            if isinstance(kept, Step):
-                kept.let_go()
+            if isinstance(kept, TrialStep):
+                kept.drop_references()
         self._kept.clear()
         self.failures.clear()
-        self.cut.clear()
+        self.interruptions.clear()
         self.values.clear()
         self.error = None
 
     def before(self, node: Node, phase: Phase) -> None:
         if node.resource is not None:
-            self.survey.seconds.setdefault((self._label(node), phase), 0.0)
-            if self._aims_at(node, phase, "fail") and self._strike():
+            self.record.seconds.setdefault((self._label(node), phase), 0.0)
+            if self._fault_is(node, phase, "fail") and self._claim_fault():
                 raise InjectedFault(str(self.fault))
 
     async def around(self, node: Node, phase: Phase, step: Callable[[], Awaitable[object]]) -> None:
-        self.survey.awaited.add((self._label(node), phase))
+        self.record.awaited.add((self._label(node), phase))
         if phase == "dispose":
             # A fault here comes after the real step, so that the fault itself leaks nothing.
-            await self._run_step(Step(node, phase, self.code), step)
-            await self._disturb(node, phase)
+            await self._run_step(TrialStep(node, phase, self.code), step)
+            await self._inject_fault(node, phase)
             return
-        await self._disturb(node, phase)
+        await self._inject_fault(node, phase)
         if phase == "initialize":
             await self._initialize(node, step)
         else:
-            await self._run_step(Step(node, phase, self.code), step)
+            await self._run_step(TrialStep(node, phase, self.code), step)
 
-    async def _play(self) -> None:
+    async def _call_scenario(self) -> None:
         result = self._scenario(self._container)
         if inspect.isawaitable(result):
             await result
 
-    async def _run_step(self, step: Step, function: Callable[[], Awaitable[object]]) -> None:
-        seconds, key = self.survey.seconds, self.key_of(step)
+    async def _run_step(self, step: TrialStep, function: Callable[[], Awaitable[object]]) -> None:
+        seconds, key = self.record.seconds, self.key_of(step)
         began = time.monotonic()
         self.steps.append(step)
         lines: list[Line] = []
@@ -244,30 +254,32 @@ class Trial:
             if (resource := current_resource.get()) is not None:
                 self._kept += [resource.steps, _frame_of(resource.steps.handle)]
 
-    def _note_ending(self, step: Step, lines: list[Line]) -> None:
+    def _note_ending(self, step: TrialStep, lines: list[Line]) -> None:
         """``lines`` are those that an exception came out of, if one did."""
         if step.node is None and self._scenario is open_every_scope:
             return
         if step.phase == "dispose":
             lines = lines[:1]  # The rest may be those of the error that was thrown into it.
         elif lines:
-            self.cut[step.node] = lines
+            self.interruptions[step.node] = lines
         if lines or step.phase in ("dispose", "scenario"):
             inside = self.code.component_in(lines)
             label, site = self._label(step.node), self.site_of(lines)
-            troubled = self.struck and self.fault.action != "none"
-            self.survey.endings.add(
-                Ending(label, site, None if inside is None else self._label(inside), troubled)
+            after_fault = self.injected and self.fault.action != "none"
+            self.record.endings.add(
+                StepEnding(
+                    label, site, None if inside is None else self._label(inside), after_fault
+                )
             )
 
     async def _initialize(self, node: Node, function: Callable[[], Awaitable[object]]) -> None:
-        if self._in_turns:
+        if self._one_at_a_time:
             await self._wait_for_turn(node)
-        step, canceller = Step(node, "initialize", self.code), None
-        waits: Counter[Point] = Counter()
+        step, canceller = TrialStep(node, "initialize", self.code), None
+        waits: Counter[AwaitPoint] = Counter()
         if self.fault.action == "none":
             step.on_await = lambda step: waits.update([step.sites()])
-        elif self._aims_at(node, "initialize", "cancel"):
+        elif self._fault_is(node, "initialize", "cancel"):
             step.on_await = canceller = Canceller(self.fault, self._cancel_start)
         error = None
         try:
@@ -279,15 +291,15 @@ class Trial:
         finally:
             step.on_await = None
             label = self._label(node)
-            self.survey.waits[label] = self.survey.waits.get(label, Counter()) | waits
-            if canceller is not None and (offence := canceller.offence(step, error)):
-                self.report("swallowed-cancellation", node, *offence)
-        self.survey.started.add(label)
+            self.record.waits[label] = self.record.waits.get(label, Counter()) | waits
+            if canceller is not None and (mishandling := canceller.mishandling(step, error)):
+                self.report("swallowed-cancellation", node, *mishandling)
+        self.record.started.add(label)
         if (resource := current_resource.get()) is not None and resource.node is node:
             self.values[node] = resource.steps.value
         if is_cancelled():
             self._cancelled_late.add(node.target)
-        if self._aims_at(node, "initialize", "abort") and self._strike():
+        if self._fault_is(node, "initialize", "abort") and self._claim_fault():
             if step.owner is None:
                 raise InjectedFault(str(self.fault))
             # An error here would also cancel the tasks that it has begun, as no stop does.
@@ -302,15 +314,15 @@ class Trial:
         )
         with anyio.move_on_after(limit and limit / 4):
             while any(
-                other.phase == "initialize" and other.age < self.usual_seconds(other) + 10 * TICK
+                other.phase == "initialize" and other.age < self.baseline_seconds(other) + 10 * TICK
                 for other in self.steps
             ):
                 await anyio.sleep(TICK / 10)
 
-    async def _disturb(self, node: Node, phase: Phase) -> None:
-        if self._aims_at(node, phase, "fail") and self._strike():
+    async def _inject_fault(self, node: Node, phase: Phase) -> None:
+        if self._fault_is(node, phase, "fail") and self._claim_fault():
             raise InjectedFault(str(self.fault))
-        if self._aims_at(node, phase, "hang") and self._strike():
+        if self._fault_is(node, phase, "hang") and self._claim_fault():
             if phase == "run":
                 await anyio.sleep_forever()
             # What sets a hang apart from a failure is that the others get to finish.
@@ -320,8 +332,8 @@ class Trial:
                     await anyio.sleep(TICK / 10)
             raise InjectedTimeout(str(self.fault))
 
-    def _cancel_start(self, step: Step) -> bool:
-        if not self._strike():
+    def _cancel_start(self, step: TrialStep) -> bool:
+        if not self._claim_fault():
             return False
         self.cancel()
         if step.owner is not None:
@@ -329,15 +341,15 @@ class Trial:
         return True
 
     def _cancel_scenario(self) -> None:
-        if self._strike():
+        if self._claim_fault():
             self._scenario_scope.cancel()
 
-    def _aims_at(self, node: Node, phase: Phase, action: str) -> bool:
+    def _fault_is(self, node: Node, phase: Phase, action: str) -> bool:
         fault = self.fault
         return (fault.label, fault.phase, fault.action) == (self._label(node), phase, action)
 
-    def _strike(self) -> bool:
-        first, self.struck = not self.struck, True
+    def _claim_fault(self) -> bool:
+        first, self.injected = not self.injected, True
         return first
 
     def _label(self, node: Node | None) -> str:
@@ -351,8 +363,8 @@ class Trial:
 
     def _on_retry(self, event: Retrying) -> None:
         """A back-off is no step, so the watchdog would take a long one for a run that is stuck."""
-        self._patience -= max(event.delay, TICK)
-        if self._patience < 0 and not self.cancelled and isinstance(event.error, Exception):
+        self._retry_budget -= max(event.delay, TICK)
+        if self._retry_budget < 0 and not self.cancelled and isinstance(event.error, Exception):
             self.error = LifecycleError(
                 [ComponentError(event.component, event.phase, [event.error])]
             )
@@ -376,14 +388,14 @@ class Trial:
             timed_out
             and not self.site_of(lines)
             and node
-            and self._aims_at(node, "dispose", "hang")
+            and self._fault_is(node, "dispose", "hang")
         ):
             return
         self.broken.add(event.component)
         if timed_out:
             finding = self.report("hang", node, "did not finish its dispose", lines)
             if node is not None:
-                self.note_loan(finding, node)
+                self.note_lender_finding(finding, node)
         elif not (event.component in self._cancelled_late and _is_cancellation(error)):
             # Otherwise the sweep's cancellation had reached its tasks, and they passed it on.
             self.report("dispose-failed", node, f"raised {error!r} in its dispose", lines)

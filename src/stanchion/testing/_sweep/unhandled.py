@@ -27,7 +27,7 @@ from typing import Any, NamedTuple
 
 from ..._blocks import block
 from ..._runtime.api import interrupted_at
-from .census import on_trio
+from .inventory import on_trio
 
 
 class UnhandledError(NamedTuple):

@@ -9,7 +9,7 @@ from types import FrameType
 from ..._runtime.api import Line, current_loop
 from .report import FindingKind
 from .sites import Site
-from .step import Abandoned, Step
+from .step import Abandoned, TrialStep
 from .trial import TICK, Trial
 
 # Multiples of the timeout, for the run that has no earlier one to compare with.
@@ -21,7 +21,7 @@ _UNWINDING = 5 * TICK
 _ATTEMPTS = 6
 
 
-class Watchdog:
+class HangDetector:
     """Counts ticks of the loop rather than reading a clock, so a stalled machine is no hang.
 
     Attributes:
@@ -36,7 +36,7 @@ class Watchdog:
         self._hangs: set[tuple[tuple[str, str], Site | None]] = set()
         self.late: str | None = None
 
-    async def see_through(self, trial: Trial) -> bool:
+    async def run_to_end(self, trial: Trial) -> bool:
         """Returns False if the run had to be left behind. Cancelling this ends the run first."""
         self._trial, self._ticked, self.late = trial, time.monotonic(), None
         current_loop().spawn_alone(trial.run, "stanchion sweep")
@@ -52,16 +52,16 @@ class Watchdog:
 
     def is_blocked(self) -> bool:
         """Whether a step has kept the loop from running for too long. Any thread may ask."""
-        step, trial = Step.executing, self._trial
+        step, trial = TrialStep.executing, self._trial
         if step is None or trial is None or step.code is not trial.code:
             return False
         known = any(key == trial.key_of(step) for key, _ in list(self._hangs))
-        limit = 2 * trial.usual_seconds(step) + _UNWINDING if known else self._limit(trial, step)
+        limit = 2 * trial.baseline_seconds(step) + _UNWINDING if known else self._limit(trial, step)
         return time.monotonic() - self._ticked > min(limit, self._limit(trial, step))
 
     def interrupt(self, frame: FrameType | None) -> None:
         """A signal handler that ends the step that is blocking the loop."""
-        step, trial = Step.executing, self._trial
+        step, trial = TrialStep.executing, self._trial
         if step is not None and trial is not None and frame is not None and self.is_blocked():
             self._record(trial, step, list(walk_stack(frame))[::-1], blocked=True)
             step.abandoned += 1
@@ -83,7 +83,7 @@ class Watchdog:
                     return
                 self._check(trial, step)
 
-    def _check(self, trial: Trial, step: Step) -> None:
+    def _check(self, trial: Trial, step: TrialStep) -> None:
         if step.abandoned:
             if step.age > _UNWINDING:
                 step.age = 0.0
@@ -103,18 +103,18 @@ class Watchdog:
             step.age = 0.0
             step.abandon()
 
-    def _limit(self, trial: Trial, step: Step) -> float:
+    def _limit(self, trial: Trial, step: TrialStep) -> float:
         if self._first:
-            playing = step.node is None and not trial.cancelled
-            return self._timeout * (_FIRST_SCENARIO if playing else _FIRST_STEP)
-        usual = 0.0 if step.phase == "run" else trial.usual_seconds(step)
-        return self._timeout + 2 * usual
+            in_scenario = step.node is None and not trial.cancelled
+            return self._timeout * (_FIRST_SCENARIO if in_scenario else _FIRST_STEP)
+        baseline = 0.0 if step.phase == "run" else trial.baseline_seconds(step)
+        return self._timeout + 2 * baseline
 
-    def _is_known(self, trial: Trial, step: Step) -> bool:
+    def _is_known(self, trial: Trial, step: TrialStep) -> bool:
         """Whether it waits where it has been seen to hang, which need not be waited out again."""
         return (trial.key_of(step), trial.site_of(step.lines())) in self._hangs
 
-    def _record(self, trial: Trial, step: Step, lines: list[Line], *, blocked: bool) -> None:
+    def _record(self, trial: Trial, step: TrialStep, lines: list[Line], *, blocked: bool) -> None:
         node, site = step.node, trial.site_of(lines)
         what = "@background method" if step.phase == "run" else step.phase
         if step.phase not in ("run", "dispose"):
@@ -135,9 +135,9 @@ class Watchdog:
         trial.broken.add(node.target)
         finding = trial.report(kind, node, message, lines)
         if step.phase == "dispose":
-            trial.note_loan(finding, node)
+            trial.note_lender_finding(finding, node)
 
 
-def _should_end(step: Step) -> bool:
+def _should_end(step: TrialStep) -> bool:
     """A background method has all the time it likes, until it is cancelled."""
     return step.phase != "run" or (step.owner is not None and step.owner.released)

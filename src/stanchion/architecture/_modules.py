@@ -12,16 +12,16 @@ _CODE = (".py", *_COMPILED)
 _NEVER_PACKAGES = ("__pycache__", "node_modules")
 
 
-class Source(NamedTuple):
+class ModuleLocation(NamedTuple):
     """Where a module is. A namespace package has no file; only a package has folders."""
 
     file: str | None
     folders: tuple[str, ...] = ()
 
 
-def list_modules(folders: Iterable[str]) -> dict[str, Source]:
+def list_modules(folders: Iterable[str]) -> dict[str, ModuleLocation]:
     """The modules directly in `folders`. The first of a name wins; namespace packages merge."""
-    found: dict[str, Source] = {}
+    found: dict[str, ModuleLocation] = {}
     portions: dict[str, tuple[str, ...]] = {}
     for folder in folders:
         packages, files, compiled = {}, {}, {}
@@ -30,18 +30,18 @@ def list_modules(folders: Iterable[str]) -> dict[str, Source]:
                 name, dot, suffix = entry.name.partition(".")
                 if dot:
                     if suffix == "py":
-                        files[name] = Source(entry.path)
+                        files[name] = ModuleLocation(entry.path)
                     elif entry.name.endswith(_COMPILED):
-                        compiled[name] = Source(entry.path)
+                        compiled[name] = ModuleLocation(entry.path)
                 elif _may_be_package(entry, folder):
                     if os.path.isfile(init := f"{entry.path}{os.sep}__init__.py"):
-                        packages[name] = Source(init, (entry.path,))
+                        packages[name] = ModuleLocation(init, (entry.path,))
                     else:
                         portions[name] = (*portions.get(name, ()), entry.path)
         found = compiled | files | packages | found  # Each hides those before it.
     found.pop("__init__", None)
     found.pop("", None)
-    return {name: Source(None, paths) for name, paths in portions.items()} | found
+    return {name: ModuleLocation(None, paths) for name, paths in portions.items()} | found
 
 
 def _may_be_package(entry: os.DirEntry[str], folder: str) -> bool:
@@ -55,15 +55,15 @@ def _may_be_package(entry: os.DirEntry[str], folder: str) -> bool:
     return not entry.is_symlink()
 
 
-def walk(name: str, source: Source) -> dict[str, Source]:
+def walk(name: str, location: ModuleLocation) -> dict[str, ModuleLocation]:
     """A module and all below it, each package first, leaving out folders that hold no code."""
-    if not source.file and not any(map(_holds_code, source.folders)):
+    if not location.file and not any(map(_holds_code, location.folders)):
         return {}
-    found = {name: source}
-    if source.folders:
-        for child, each in sorted(list_modules(source.folders).items()):
+    found = {name: location}
+    if location.folders:
+        for child, each in sorted(list_modules(location.folders).items()):
             found |= walk(f"{name}.{child}", each)
-    return found if source.file or len(found) > 1 else {}
+    return found if location.file or len(found) > 1 else {}
 
 
 def _holds_code(folder: str) -> bool:

@@ -14,7 +14,7 @@ from ._problems import own_line
 from ._timing import Hold, Row
 
 
-class Stopwatch:
+class HoldTimer:
     """A container's `Faults` that injects none. Make it in the thread of the event loop.
 
     Args:
@@ -53,7 +53,7 @@ class Stopwatch:
 
         await _InTurns(call(), take_turn)
 
-    def sight(self, look: Callable[[], list[Line]]) -> None:
+    def sample(self, look: Callable[[], list[Line]]) -> None:
         """Called by another thread. ``look`` gives the stack of the task that is running."""
         with self._lock:
             lines, node = look(), self._constructing
@@ -66,13 +66,13 @@ class Stopwatch:
         place, now, last = own_line(lines), self._now(), self._last_seen
         self._last_seen = now if place and current is None else None
         if place and current is not None:
-            current.sightings[place] += 1
+            current.samples[place] += 1
         elif place:
             # A task that a resource has begun. No step is around it, so samples must do.
             if last is None:
                 self._others.append(Hold(now, now))
             self._others[-1].ended = now
-            self._others[-1].sightings[place] += 1
+            self._others[-1].samples[place] += 1
 
     def all_holds(self) -> list[Hold]:
         """Each stretch of code between two awaits, in order."""

@@ -47,7 +47,7 @@ def on_trio() -> bool:
     return trio is not None and trio.lowlevel.in_trio_task()
 
 
-class Census:
+class Inventory:
     """Looks at the process and at the running event loop."""
 
     def __init__(self) -> None:
@@ -55,7 +55,7 @@ class Census:
         self._loop = None if self._root else asyncio.get_running_loop()
         self._executor: str | None = None
 
-    async def meet_executor(self) -> None:
+    async def learn_executor_name(self) -> None:
         """Learn how asyncio's default executor names its threads, which differs by loop."""
         if self._loop is not None:
             worker = await self._loop.run_in_executor(None, threading.current_thread)
@@ -69,7 +69,7 @@ class Census:
         return {
             thing
             for thing in self.take() - before
-            if not (isinstance(thing, threading.Thread) and self._is_innocent(thing))
+            if not (isinstance(thing, threading.Thread) and self._is_exempt(thing))
             and not (isinstance(thing, Descriptor) and _was_accepted(thing, before))
         }
 
@@ -81,7 +81,7 @@ class Census:
             tasks += [child for nursery in task.child_nurseries for child in nursery.child_tasks]
         return tasks
 
-    def _is_innocent(self, thread: threading.Thread) -> bool:
+    def _is_exempt(self, thread: threading.Thread) -> bool:
         if thread.name.rpartition("_")[0] == self._executor:
             return True
         frame = sys._current_frames().get(thread.ident or 0)

@@ -29,7 +29,7 @@ _NOUNS = {
 }
 
 
-class _Link(NamedTuple):
+class _Edge(NamedTuple):
     """An import runs a module: the one that it names, or a package on the way to that."""
 
     statement: Import
@@ -46,109 +46,111 @@ class _Link(NamedTuple):
         return (importer, self.runs), (importer, self.statement.imported)
 
 
-class Layers:
+class LayerRules:
     """Judges the imports that are not excused. It reads each once for an entry of the table."""
 
     def __init__(self, project: Project, excuses: Set[Pair]) -> None:
-        self._links: dict[str, list[_Link]] = defaultdict(list)
+        self._edges: dict[str, list[_Edge]] = defaultdict(list)
         members: dict[str, list[str]] = defaultdict(list)
         for each in project.imports:
-            for link in _links_of(each, project):
-                if not excuses or excuses.isdisjoint(link.spellings):
-                    self._links[each.importer].append(link)
-        for module in self._links:
+            for edge in _edges_of(each, project):
+                if not excuses or excuses.isdisjoint(edge.spellings):
+                    self._edges[each.importer].append(edge)
+        for module in self._edges:
             if entry := project.entry_of(module):
                 members[entry].append(module)
-        self._views = [_View(project, self._links, *each) for each in members.items()]
+        self._entries = [_EntryImports(project, self._edges, *each) for each in members.items()]
 
     def violations(self) -> list[Violation]:
-        found = {violation for view in self._views for violation in view.violations()}
+        found = {violation for entry in self._entries for violation in entry.violations()}
         return sorted(found, key=lambda violation: violation.chain)
 
     def pairs(self) -> set[Pair]:
         """All that an excuse could name."""
-        return {pair for links in self._links.values() for each in links for pair in each.spellings}
+        return {pair for edges in self._edges.values() for each in edges for pair in each.spellings}
 
     def faulty_pairs(self) -> set[Pair]:
         """The links of every chain that breaks a rule, also of those that are not reported."""
-        return {pair for view in self._views for link in view.faulty() for pair in link.spellings}
+        return {
+            pair for entry in self._entries for edge in entry.faulty() for pair in edge.spellings
+        }
 
 
-def _links_of(statement: Import, project: Project) -> Iterator[_Link]:
-    yield _Link(statement, statement.imported)
+def _edges_of(statement: Import, project: Project) -> Iterator[_Edge]:
+    yield _Edge(statement, statement.imported)
     importer = f"{statement.importer}."
     for package in lineage(statement.imported.rpartition(".")[0]):
         if importer.startswith(f"{package}."):
             break  # It has run already, on the way to the importer.
         if package in project.modules and project.modules[package].file:
-            yield _Link(statement, package)
+            yield _Edge(statement, package)
 
 
-class _View:
+class _EntryImports:
     """What one entry's modules bring in, directly or through helpers."""
 
     def __init__(
-        self, project: Project, links: dict[str, list[_Link]], entry: str, members: list[str]
+        self, project: Project, edges: dict[str, list[_Edge]], entry: str, members: list[str]
     ) -> None:
         self._project, self._entry, self._layer = project, entry, project.config.layers[entry]
         self._verdicts: dict[str, str | None] = {}
-        self._into: dict[str, list[_Link]] = defaultdict(list)  # The links into each helper.
-        self._ends: dict[str, list[_Link]] = defaultdict(list)  # Those into each forbidden part.
+        self._into: dict[str, list[_Edge]] = defaultdict(list)  # The links into each helper.
+        self._ends: dict[str, list[_Edge]] = defaultdict(list)  # Those into each forbidden part.
         pending = members[::-1]
         while pending:
-            for link in links.get(pending.pop(), ()):
-                if self._leads_on(link):
-                    if link.runs not in self._into:
-                        pending.append(link.runs)
-                    self._into[link.runs].append(link)
-                elif not link.implied and (part := self._forbidden_part(link)):
-                    self._ends[part].append(link)
+            for edge in edges.get(pending.pop(), ()):
+                if self._leads_on(edge):
+                    if edge.runs not in self._into:
+                        pending.append(edge.runs)
+                    self._into[edge.runs].append(edge)
+                elif not edge.implied and (part := self._forbidden_part(edge)):
+                    self._ends[part].append(edge)
 
     def violations(self) -> Iterator[Violation]:
         """One for each import statement and forbidden part, with the shortest chain between."""
         for ends in self._ends.values():
-            onward: dict[str, _Link] = {}
+            onward: dict[str, _Edge] = {}
             reported: set[Import] = set()
-            for link in self._leading_to(ends):
-                if not self._is_member(link.statement.importer):
-                    onward.setdefault(link.statement.importer, link)
-                elif link.statement not in reported:
-                    reported.add(link.statement)
-                    chain = [link]
+            for edge in self._leading_to(ends):
+                if not self._is_member(edge.statement.importer):
+                    onward.setdefault(edge.statement.importer, edge)
+                elif edge.statement not in reported:
+                    reported.add(edge.statement)
+                    chain = [edge]
                     while self._leads_on(chain[-1]):
                         chain.append(onward[chain[-1].runs])
                     yield self._describe(chain)
 
-    def faulty(self) -> Iterator[_Link]:
-        return self._leading_to(link for ends in self._ends.values() for link in ends)
+    def faulty(self) -> Iterator[_Edge]:
+        return self._leading_to(edge for ends in self._ends.values() for edge in ends)
 
-    def _leading_to(self, ends: Iterable[_Link]) -> Iterator[_Link]:
+    def _leading_to(self, ends: Iterable[_Edge]) -> Iterator[_Edge]:
         """The links `ends`, and all that lead to them, nearest first."""
         queue, seen = deque(ends), set()
         while queue:
-            yield (link := queue.popleft())
-            if (importer := link.statement.importer) not in seen:
+            yield (edge := queue.popleft())
+            if (importer := edge.statement.importer) not in seen:
                 seen.add(importer)
                 queue += self._into.get(importer, ())
 
-    def _leads_on(self, link: _Link) -> bool:
+    def _leads_on(self, edge: _Edge) -> bool:
         """Whether what the link runs is a helper: no fault in itself, though its imports count."""
-        project, module = self._project, link.runs
+        project, module = self._project, edge.runs
         entry = project.entry_of(module)
-        if not link.implied:
+        if not edge.implied:
             return entry is None and module in project.modules
         if f"{self._entry}.".startswith(f"{module}."):
             return False  # It has run already, on the way to this entry.
         # A package of a forbidden layer may be wrapped around a permitted entry.
         return entry is None or (
-            entry != project.entry_of(link.statement.imported) and bool(self._verdict(module))
+            entry != project.entry_of(edge.statement.imported) and bool(self._verdict(module))
         )
 
-    def _forbidden_part(self, link: _Link) -> str | None:
-        part = self._verdict(link.runs)
-        importer = self._project.entry_of(link.statement.importer)
+    def _forbidden_part(self, edge: _Edge) -> str | None:
+        part = self._verdict(edge.runs)
+        importer = self._project.entry_of(edge.statement.importer)
         if part and importer not in (None, self._entry):
-            return None if _is_forbidden(self._project, importer, link.runs) else part
+            return None if _is_forbidden(self._project, importer, edge.runs) else part
         return part
 
     def _verdict(self, module: str) -> str | None:
@@ -161,8 +163,8 @@ class _View:
     def _is_member(self, module: str) -> bool:
         return self._project.entry_of(module) == self._entry
 
-    def _describe(self, links: list[_Link]) -> Violation:
-        start, end = links[0].statement.importer, links[-1].runs
+    def _describe(self, edges: list[_Edge]) -> Violation:
+        start, end = edges[0].statement.importer, edges[-1].runs
         end_layer = self._project.layer_of(end)
         if end_layer is None:
             target = "a third-party package that is not in allow"
@@ -171,11 +173,11 @@ class _View:
         else:
             target = _NOUNS[end_layer]
         message = f"{_NOUNS[self._layer].capitalize()} imports {target}: {start} -> {end}"
-        if packages := [link.runs for link in links if link.implied]:
+        if packages := [edge.runs for edge in edges if edge.implied]:
             message += f", through the __init__.py of {' and '.join(packages)}"
         chain = tuple(
-            replace(link.statement, imported=link.runs) if link.implied else link.statement
-            for link in links
+            replace(edge.statement, imported=edge.runs) if edge.implied else edge.statement
+            for edge in edges
         )
         return Violation("layer" if end_layer else "third-party", message, chain)
 

@@ -13,21 +13,21 @@ from types import FrameType
 from typing import Any, NamedTuple
 
 from ..._graph.model.node import Node
-from .census import Census, Descriptor, kind_of
+from .inventory import Descriptor, Inventory, kind_of
 from .sites import Site, UserCode
-from .step import Step, current_step
+from .step import TrialStep, current_step
 
 # A line in a long loop has shown what it makes by then.
-_LOOKS_PER_LINE = 20
+_INVENTORIES_PER_LINE = 20
 
 
-class Origin(NamedTuple):
+class Provenance(NamedTuple):
     node: Node | None
     site: Site | None
-    step: Step
+    step: TrialStep
 
 
-class Origins:
+class ProvenanceTracer:
     """A listener for `profiling`, which takes a census after each call that users' code makes.
 
     It takes one also whenever another step runs. That is slow, so it is used only to repeat a run
@@ -38,29 +38,29 @@ class Origins:
     """
 
     def __init__(
-        self, census: Census, code: UserCode, awaiting_thread: Callable[[], Step | None]
+        self, inventory: Inventory, code: UserCode, awaiting_thread: Callable[[], TrialStep | None]
     ) -> None:
-        self._census = census
+        self._inventory = inventory
         self._code = code
         self._awaiting_thread = awaiting_thread
-        self._origins: dict[Any, Origin | None] = dict.fromkeys(census.take())
-        self._looks: Counter[object] = Counter()
-        self._step: Step | None = None
-        self._latest_step: Step | None = None
+        self._provenances: dict[Any, Provenance | None] = dict.fromkeys(inventory.take())
+        self._inventories_taken: Counter[object] = Counter()
+        self._step: TrialStep | None = None
+        self._latest_step: TrialStep | None = None
         # These go by id, since a reference would keep an object from reporting its lost error.
-        self._owners: dict[int, Origin | None] = {}
+        self._owners: dict[int, Provenance | None] = {}
         self._outsiders = {
-            id(thing) for thing in self._origins if not isinstance(thing, Descriptor)
+            id(thing) for thing in self._provenances if not isinstance(thing, Descriptor)
         }
 
-    def of(self, thing: Any) -> Origin | None:
+    def of(self, thing: Any) -> Provenance | None:
         """None if the run did not make it."""
-        return self._origins.get(thing)
+        return self._provenances.get(thing)
 
-    def of_error(self, owner_id: int | None) -> Origin | None:
+    def of_error(self, owner_id: int | None) -> Provenance | None:
         """Return the origin of an unhandled error that is being reported now, if it is known."""
         if owner_id is None:
-            return self._origin_anywhere(self._latest_step, sys._getframe())
+            return self._provenance_at(self._latest_step, sys._getframe())
         return self._owners.get(owner_id)
 
     def is_outsider(self, owner_id: int | None) -> bool:
@@ -73,48 +73,50 @@ class Origins:
         owner = _possible_error_owner(frame, event, argument)
         # The loop closes a dropped generator outside any step, and that must not erase its origin.
         if owner is not None and (step is not None or owner is not frame):
-            self._note_owner(owner, step, self._origin_anywhere(step, frame))
+            self._note_owner(owner, step, self._provenance_at(step, frame))
         if step is not self._step:
             earlier, self._step = self._step, step
-            self._look(earlier, None)
+            self._attribute_new(earlier, None)
         if event == "return" and not self._code.has(frame):
             frame = frame.f_back or frame
         if event in ("return", "c_return", "c_exception") and self._code.has(frame):
             line = (step, frame.f_code, frame.f_lasti)
-            self._looks[line] += 1
-            if self._looks[line] <= _LOOKS_PER_LINE:
-                self._look(step, frame)
+            self._inventories_taken[line] += 1
+            if self._inventories_taken[line] <= _INVENTORIES_PER_LINE:
+                self._attribute_new(step, frame)
 
-    def _look(self, step: Step | None, frame: FrameType | None) -> None:
-        now = self._census.take()
+    def _attribute_new(self, step: TrialStep | None, frame: FrameType | None) -> None:
+        now = self._inventory.take()
         # A file that is opened again may get the same number, and is not the old one.
-        self._origins = {thing: o for thing, o in self._origins.items() if thing in now}
-        for thing in now - self._origins.keys():
+        self._provenances = {thing: o for thing, o in self._provenances.items() if thing in now}
+        for thing in now - self._provenances.keys():
             maker = step
             if frame is None and kind_of(thing) != "task" and not self._is_foreign(step):
                 # Worker threads and the loop's own callbacks act for whoever is waiting.
                 maker = self._awaiting_thread() or step
-            self._origins[thing] = self._origin(maker, frame)
+            self._provenances[thing] = self._provenance(maker, frame)
             if not isinstance(thing, Descriptor):
-                self._note_owner(thing, maker, self._origins[thing])
+                self._note_owner(thing, maker, self._provenances[thing])
 
-    def _note_owner(self, owner: object, step: Step | None, origin: Origin | None) -> None:
-        self._owners[id(owner)] = origin
+    def _note_owner(
+        self, owner: object, step: TrialStep | None, provenance: Provenance | None
+    ) -> None:
+        self._owners[id(owner)] = provenance
         if step is None and isinstance(owner, asyncio.Task | threading.Thread):
             self._outsiders.add(id(owner))
         else:
             self._outsiders.discard(id(owner))  # An outsider that has ended may have had this id.
 
-    def _origin_anywhere(self, step: Step | None, frame: FrameType) -> Origin | None:
+    def _provenance_at(self, step: TrialStep | None, frame: FrameType) -> Provenance | None:
         """Use the line on the stack while the step itself runs, and else the step's own line."""
-        return self._origin(
-            step, frame if Step.executing is step or self._code.has(frame) else None
+        return self._provenance(
+            step, frame if TrialStep.executing is step or self._code.has(frame) else None
         )
 
-    def _is_foreign(self, step: Step | None) -> bool:
+    def _is_foreign(self, step: TrialStep | None) -> bool:
         return step is not None and step.code is not self._code
 
-    def _origin(self, step: Step | None, frame: FrameType | None) -> Origin | None:
+    def _provenance(self, step: TrialStep | None, frame: FrameType | None) -> Provenance | None:
         if step is None or self._is_foreign(step):
             return None
         lines = step.lines() if frame is None else list(walk_stack(frame))[::-1]
@@ -122,7 +124,7 @@ class Origins:
         if node is None or step.phase == "construct":
             node = self._code.component_in(lines) or node
         site = next(reversed(self._code.sites(lines)), None)
-        return Origin(node, site, step) if node or site else None
+        return Provenance(node, site, step) if node or site else None
 
 
 def _possible_error_owner(frame: FrameType, event: str, argument: object) -> object:
