@@ -9,7 +9,8 @@ in the runtime has this one file to check. None of these names is public.
 To                Use
 ================  ==================================================================
 Wait, or cancel   `current_loop`, `running_loop`, `Loop`, `Changes`
-Read an error     `leaves`, `without`, `without_cancellation`, `stray_cancellation`
+Read an error     `leaves`, `without`, `without_cancellation`, `stray_cancellation`,
+                  `UnclosedGroupError`
 Find users' code  `Line`, `await_chain`, `suspended_at`, `interrupted_at`,
                   `describe_lines`
 Follow restarts   `is_restarting`, `check_health`, `ContainerLifetime`
@@ -38,7 +39,7 @@ from .reporting.user_frames import (
     suspended_at,
 )
 from .resources.outage import obstacle
-from .resources.owner import Owner
+from .resources.owner import Owner, UnclosedGroupError
 from .resources.resource import current_resource
 from .state.runtime import Faults, Runtime
 from .tasks.body_scope import BodyScope
@@ -53,6 +54,7 @@ __all__ = [
     "Loop",
     "Owner",
     "Runtime",
+    "UnclosedGroupError",
     "await_chain",
     "check_health",
     "current_loop",

@@ -22,6 +22,10 @@ from .resource import Resource, back_off, current_resource
 from .steps import UNSET
 
 
+class UnclosedGroupError(RuntimeError):
+    """A resource's task ended with a task group or cancel scope still open."""
+
+
 class Owner(Resource):
     """Both steps run in one task and in the same cancel scopes, so that a resource can hold a
     task group or cancel scope open between them.
@@ -111,7 +115,7 @@ class Owner(Resource):
 
     def finish(self, leak: Exception | None) -> None:
         if leak is not None:
-            error = RuntimeError(
+            error = UnclosedGroupError(
                 f"{self.node.name} left a task group or cancel scope open. Close it also when "
                 f"{self.phase} fails or is cancelled, with try/finally."
             )

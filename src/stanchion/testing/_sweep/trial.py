@@ -16,7 +16,14 @@ from ..._compat import BaseExceptionGroup
 from ..._container.container import Container
 from ..._container.scope import lifetime_of
 from ..._graph.model.node import Node, location_of, nearest_resources
-from ..._runtime.api import Line, current_loop, current_resource, interrupted_at, leaves
+from ..._runtime.api import (
+    Line,
+    UnclosedGroupError,
+    current_loop,
+    current_resource,
+    interrupted_at,
+    leaves,
+)
 from ...errors import Aborted, ComponentError, LifecycleError, Phase
 from ...events import Event, Failed, Retrying
 from .._chaos import InjectedFault
@@ -403,7 +410,7 @@ class Trial:
     def _find_open_groups(self, error: BaseException) -> None:
         """The container ends the tasks of a group that was left open, so no census sees them."""
         if isinstance(error, ComponentError):
-            if "left a task group or cancel scope open" in str(error.exceptions[0]):
+            if isinstance(error.exceptions[0], UnclosedGroupError):
                 message = "left a task group or cancel scope open"
                 node = self.node_of(error.component)
                 self.report("task", node, message, [])
