@@ -73,6 +73,11 @@ def build(cls, *others):
     return Container(components=[cls, *others]).resolve(cls)
 
 
+def is_scoped(c, key):
+    with c.create_scope() as one, c.create_scope() as two:
+        return one[key] is one[key] is not two[key]
+
+
 def refusal(error_type, *components, **options):
     """The error with which a container of these components is refused."""
     with pytest.raises(error_type) as caught:

@@ -3,6 +3,7 @@
 import typing
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import pytest
 
@@ -13,6 +14,7 @@ from stanchion import (
     ScopeError,
     ServiceNotFoundError,
     Supplied,
+    adapter,
     component,
     factory,
 )
@@ -104,3 +106,17 @@ def test_listed_supplied_type_fills_plain_parameters():
     assert "Job (supplied)" in c.explain(handler)
     assert (c.graph().count("Job<br>supplied"), c.debug().count("supplied")) == (1, 1)
     refusal(CaptiveDependencyError, Supplied[Job], parts.component("Holder", Job))
+
+
+def test_one_class_is_in_a_list_once_for_each_instance():
+    class Lane(Protocol): ...
+
+    class Fifo: ...
+
+    two = [component(Fifo, provides=Lane, multi=True, name=name) for name in "ab"]
+    c = Container(components=two)
+    assert c[list[Lane]] == [c.resolve(Lane, "a"), c.resolve(Lane, "b")]
+    assert c.resolve(Lane, "a") is not c.resolve(Lane, "b")
+    for name in "ab":
+        adapter.for_(Lane, multi=True, name=name)(Fifo)
+    assert len(Container(components=[Fifo])[list[Lane]]) == 1

@@ -24,14 +24,9 @@ from stanchion import (
     service,
 )
 from tests.wiring import parts
-from tests.wiring.parts import Cache, Db, FakeMail, Mail, Resource, Smtp, refusal
+from tests.wiring.parts import Cache, Db, FakeMail, Mail, Resource, Smtp, is_scoped, refusal
 
 T = TypeVar("T")
-
-
-def is_scoped(c, key):
-    with c.create_scope() as one, c.create_scope() as two:
-        return one[key] is one[key] is not two[key]
 
 
 def test_changes_neither_the_target_nor_the_registry():

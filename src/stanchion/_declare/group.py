@@ -45,17 +45,19 @@ def group(
     default_profiles = None if profile is None else as_profiles(profile)
     conditions = as_conditions(when)
 
-    def with_defaults(declaration: Declaration) -> Declaration:
-        if default_scope is not None and not declaration.states_scope:
+    def with_defaults(declaration: Declaration, stacked: list[Declaration]) -> Declaration:
+        # What is stacked with a @decorates describes the same wrapper, so it speaks for that too.
+        peers = stacked if any(each.wraps for each in stacked) else [declaration]
+        if default_scope is not None and not any(each.states_scope for each in peers):
             declaration = declaration._replace(scope=default_scope, states_scope=True)
-        if default_profiles is not None and not declaration.states_profile:
+        if default_profiles is not None and not any(each.states_profile for each in peers):
             declaration = declaration._replace(profiles=default_profiles, states_profile=True)
         return declaration._replace(conditions=(*conditions, *declaration.conditions))
 
     grouped: list[object] = []
     for member in flatten(members):
         own = _as_component(member, site)
-        declarations = [with_defaults(each) for each in own.declarations]
+        declarations = [with_defaults(each, own.declarations) for each in own.declarations]
         if declarations == own.declarations:
             # Kept as the same object, so that a member which two groups share counts once.
             grouped.append(member)

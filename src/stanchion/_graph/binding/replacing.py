@@ -45,6 +45,8 @@ def replace_in(batch: Batch, replacements: Iterable[Any], profile: Profile | Non
         taken = [(old, key) for old in nodes for key in old.keys if _takes_over(node, key)]
         for old, key in taken:
             lost.setdefault(old, set()).add(key)
+        if taken:  # In a list, it goes where the first member that it replaces was.
+            node.origin = node.origin._replace(position=taken[0][0].origin.position)
         # A generic component gives way to a binding of one of its keys without being removed.
         if not taken and not any(old.offer(key) for old in templates for key in node.keys):
             _refuse_unbound(batch, node)

@@ -12,7 +12,7 @@ from ..._declare.warning import Finding
 from ..model.node import Form, Kind, Node, behind_aliases
 from ..model.ports import satisfies
 from ..reading.keys import class_of, describe, is_protocol
-from ..reading.signatures import innermost
+from ..reading.signatures import innermost, read_parameters
 
 
 def unstarted_result(factory: Node, hinted: type) -> Iterator[Finding]:
@@ -57,14 +57,13 @@ def none_for_required(nodes: Iterable[Node]) -> Iterator[Finding]:
 
 def _allows_none(user: Node, index: int) -> bool:
     """Whether the parameter that gets ``user.needs[index]`` expects that it may be None."""
-    if user.parameters is None:
-        return False  # Each of its hints was a bound key as it stood, so none has `| None`.
+    parameters = read_parameters(user.target) if user.parameters is None else user.parameters
     by_position = len(user.needs) - len(user.keywords)
     if index < by_position:
-        parameter = user.parameters[index]
+        parameter = parameters[index]
     else:
         name = user.keywords[index - by_position]
-        parameter = next(each for each in user.parameters if each.name == name)
+        parameter = next(each for each in parameters if each.name == name)
     return parameter.admits_none or parameter.default is None
 
 
