@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 from .._graph.model.node import Kind, Node
 from .._graph.reading.signatures import EMPTY, Parameter, read_parameters
+from .._resolve.resolver import read_key
 from .._runtime.lifetimes.lifetime import Lifetime
 
 # By function, and for a bound method by the function behind it.
@@ -43,6 +44,13 @@ async def arguments_for(
         elif found:
             kwargs[parameter.name] = resolve(parameter.key)
     return args, kwargs
+
+
+def can_fill(hint: Any, scope: Lifetime) -> bool:
+    """Whether a parameter with this hint gets a value from the scope in place of its default."""
+    key = read_key(hint)
+    node = scope.runtime.resolver.graph.find(key)
+    return key in scope.values or (node is not None and not _has_nothing(node, scope))
 
 
 def _has_nothing(node: Node, scope: Lifetime) -> bool:

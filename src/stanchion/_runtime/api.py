@@ -1,6 +1,6 @@
-"""All that `stanchion.worker` and `stanchion.testing` may import from the runtime.
+"""All that the worker, the test tools and the integrations may import from the runtime.
 
-Those two packages run users' code beside the runtime, so they need more than a user does: the
+Those packages run users' code beside the runtime, so they need more than a user does: the
 running event loop, the users' lines in a stack, and the state of restarts. They get it here and
 nowhere else, which a contract in ``pyproject.toml`` holds. So whoever moves or renames something
 in the runtime has this one file to check. None of these names is public.
@@ -15,6 +15,8 @@ Find users' code  `Line`, `await_chain`, `suspended_at`, `interrupted_at`,
                   `describe_lines`
 Follow restarts   `is_restarting`, `check_health`, `ContainerLifetime`
 Report a retry    `describe_retry`, `new_run_id`, `tell`
+Host a request    `Lifetime`, `detach`, `roll_back`, `starts_plain_generators`,
+                  `wait_limit`
 Inject faults     `Faults`, `Runtime`, `current_resource`, `Owner`, `BodyScope`
 ================  ==================================================================
 """
@@ -27,6 +29,7 @@ from .._graph.model.node import Node
 from .backend import current_loop, running_loop
 from .backend.interface import Loop
 from .lifetimes.container_lifetime import ContainerLifetime
+from .lifetimes.hosting import detach, roll_back, starts_plain_generators
 from .lifetimes.lifetime import Lifetime
 from .reporting.outcome import leaves, without, without_cancellation
 from .reporting.reporter import describe_retry, new_run_id, tell
@@ -38,7 +41,7 @@ from .reporting.user_frames import (
     stray_cancellation,
     suspended_at,
 )
-from .resources.outage import obstacle
+from .resources.outage import obstacle, wait_limit
 from .resources.owner import Owner, UnclosedGroupError
 from .resources.resource import current_resource
 from .state.runtime import Faults, Runtime
@@ -50,6 +53,7 @@ __all__ = [
     "Changes",
     "ContainerLifetime",
     "Faults",
+    "Lifetime",
     "Line",
     "Loop",
     "Owner",
@@ -61,14 +65,18 @@ __all__ = [
     "current_resource",
     "describe_lines",
     "describe_retry",
+    "detach",
     "interrupted_at",
     "is_restarting",
     "leaves",
     "new_run_id",
+    "roll_back",
     "running_loop",
+    "starts_plain_generators",
     "stray_cancellation",
     "suspended_at",
     "tell",
+    "wait_limit",
     "without",
     "without_cancellation",
 ]

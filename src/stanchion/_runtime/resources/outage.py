@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Hashable, Iterable, Sequence
 from contextvars import ContextVar
 from enum import Enum
-from typing import Any
+from functools import partial
+from typing import Any, Protocol
 
 from ..._declare.scope_names import SINGLETON
 from ..._graph.model.node import Node, nearest_resources, reachable
@@ -32,6 +33,17 @@ restarting: ContextVar[Outage | None] = ContextVar("restarting", default=None)
 """Set in the task that carries a restart out."""
 
 _entered: ContextVar[tuple[ResourceHost[Resource], ...]] = ContextVar("entered", default=())
+
+
+class WaitLimit(Protocol):
+    """A request or message that will not wait for a restart without end."""
+
+    async def limit_wait(self, wait: Callable[[], Awaitable[object]]) -> None:
+        """Await ``wait()``, or cancel it and raise once the work has waited for long enough."""
+
+
+wait_limit: ContextVar[WaitLimit | None] = ContextVar("wait_limit", default=None)
+"""Set by an integration around each unit of work, and applied by `wait_out`."""
 
 
 class Outage:
@@ -152,7 +164,13 @@ async def wait_out(asker: ResourceHost[Resource], nodes: Sequence[Node]) -> bool
     runtime = asker.runtime
     if not must_wait():
         return False
-    return await runtime.changes.until(current_loop(), lambda: not must_wait())
+    wait = partial(runtime.changes.until, current_loop(), lambda: not must_wait())
+    limit = wait_limit.get()
+    # A singleton that a request has started on demand inherits its context, but not its limit.
+    if limit is None or any(resource.node.scope == SINGLETON for resource in enclosing()):
+        return await wait()
+    await limit.limit_wait(wait)
+    return True
 
 
 async def wait_to_start(node: Node, asker: ResourceHost[Resource]) -> bool:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from contextvars import Token, copy_context
 from functools import partial
 from threading import get_ident
-from typing import cast
+from typing import Any, cast
 
 from ..._graph.model.node import Node
 from ...errors import Aborted
@@ -23,7 +25,9 @@ from .steps import UNSET, PlainSteps
 class Plain(Inline):
     """Its steps are awaited only under injected faults, so that a fault can make it hang."""
 
-    __slots__ = ()
+    __slots__ = ("_own_context",)
+
+    _own_context: _OwnContext | None
 
     async def start(self) -> None:
         run_state = self.run_state
@@ -56,7 +60,7 @@ class Plain(Inline):
         for caller in starting():
             if caller.node.slot == node.slot and caller.run_state is run_state:
                 raise asked_for_while_starting(caller)
-        self.thread = get_ident()
+        self.thread, self._own_context = get_ident(), None
         run_state.resources[node.slot] = self
         try:
             # It is on the roster by now, so a close or a restart either waits for it or is seen.
@@ -86,7 +90,12 @@ class Plain(Inline):
             self._construct()
             if faults is not None:
                 faults.before(self.node, "initialize")
-            cast(PlainSteps, self.steps).set_up_now()
+            set_up = cast(PlainSteps, self.steps).set_up_now
+            if self._is_in_other_task():
+                self._own_context = _OwnContext()
+                self._own_context.set_up(set_up)
+            else:
+                set_up()
         except BaseException as error:
             self._start_failed(error)
             return False
@@ -94,11 +103,22 @@ class Plain(Inline):
             current_resource.reset(token)
         return True
 
+    def _is_in_other_task(self) -> bool:
+        """Whether the caller is a task, but not the one that opened the scope and will close it."""
+        loop = self.run_state.loop
+        if loop is None or self.run_state.home.parent is None or running_loop() is not loop:
+            return False
+        return loop.current_task() is not self.run_state.opener
+
     def _tear_down_now(self, outcome: BaseException | None) -> None:
         faults = self.runtime.faults
         try:
             try:
-                cast(PlainSteps, self.steps).tear_down_now(self._begin_stop(outcome))
+                tear_down = cast(PlainSteps, self.steps).tear_down_now
+                if self._own_context is None:
+                    tear_down(self._begin_stop(outcome))
+                else:
+                    self._own_context.tear_down(partial(tear_down, self._begin_stop(outcome)))
             finally:
                 if faults is not None:
                     faults.before(self.node, "dispose")
@@ -106,6 +126,31 @@ class Plain(Inline):
             self._stop_ended(error, outcome)
         else:
             self._stop_ended(None, outcome)
+
+
+class _OwnContext:
+    """Runs both halves of a generator in one context, although they run in different tasks.
+
+    A context variable can be reset only in the context in which it was set. The task that asked
+    for the resource gets the variables that the set-up has set, as if it had run there.
+    """
+
+    def __init__(self) -> None:
+        self._context = copy_context()
+        self._passed_on: list[Token[Any]] = []
+
+    def set_up(self, step: Callable[[], object]) -> None:
+        before = self._context.copy()
+        self._context.run(step)
+        for variable, value in self._context.items():
+            if variable not in before or before[variable] is not value:
+                self._passed_on.append(variable.set(value))
+
+    def tear_down(self, step: Callable[[], object]) -> None:
+        for token in self._passed_on:
+            with suppress(ValueError):  # The task that asked is not the one that is closing.
+                token.var.reset(token)
+        self._context.run(step)
 
 
 def start_blocking(node: Node, run_state: RunState[Resource]) -> Sequence[Failure]:
