@@ -32,6 +32,7 @@ SHOP = """
 TESTS = """
     import anyio.lowlevel
     import pytest
+    from stanchion.integrations import Inject
 
     pytestmark = [pytest.mark.stanchion(values={bytes: b"ann"}), MARK]
 
@@ -51,6 +52,10 @@ TESTS = """
     @pytest.mark.stanchion("production")
     async def test_profile(stanchion_scope):
         assert stanchion_scope[list][:2] == [b"ann", "real:5432"]
+
+    class TestInjected:
+        async def test_method(self, session: "Inject[list]", database, absent: Inject[float] = 0.5):
+            assert session == [b"ann", database, anyio.lowlevel.current_token()] and absent == 0.5
 """
 AFTERWARDS = """
     def test_both_were_closed():
@@ -80,7 +85,7 @@ def test_fixtures_under_each_plugin(runner, alone, tmp_path):
         "test_b.py": AFTERWARDS,
     }
     output = run_pytest(tmp_path, files, *(f"-pno:{other}" for other in others))
-    assert f"= {5 if plugin == 'anyio' else 3} passed in" in output, output
+    assert f"= {7 if plugin == 'anyio' else 4} passed in" in output, output
 
 
 def test_one_session_mixes_the_plugins(tmp_path):
@@ -88,7 +93,37 @@ def test_one_session_mixes_the_plugins(tmp_path):
     for place, plugin in enumerate(["asyncio", "trio", "anyio", "asyncio"]):
         files[f"test_{place}.py"] = TESTS.replace("MARK", f"pytest.mark.{plugin}")
     output = run_pytest(tmp_path, files)
-    assert "= 10 passed in" in output, output
+    assert "= 15 passed in" in output, output
+
+
+def test_injected_parameters(tmp_path):
+    tests = """
+        from __future__ import annotations
+        from unittest import mock
+        import pytest
+        from stanchion.integrations import Inject
+
+        pytestmark = [pytest.mark.trio, pytest.mark.stanchion(values={bytes: b"ann"}, needs=())]
+
+        @pytest.mark.parametrize("number", [1])
+        @mock.patch("os.getcwd")
+        async def test_mixed(getcwd, number, session: Inject[list], stanchion_scope: Unknown):
+            assert (number, getcwd.called, session) == (1, False, stanchion_scope[list])
+
+        async def test_unbound(ratio: Inject[float]): ...
+        async def test_unreadable(mail: Inject[Unknown]): ...
+        def test_plain(name: Inject[str]): ...
+    """
+    files = {
+        "pytest.ini": "[pytest]\nstanchion_packages = shop",
+        "shop.py": SHOP,
+        "test_a.py": tests,
+    }
+    output = run_pytest(tmp_path, files)
+    assert "= 2 failed, 1 passed, 1 error in" in output, output
+    assert "Nothing is bound to float, and test_unbound needs it" in output
+    assert "name 'Unknown' is not defined" in output
+    assert "test_plain has Inject[...] parameters" in output
 
 
 def test_the_package_imports_without_pytest():

@@ -15,10 +15,13 @@ from stanchion import (
     ScopedContainer,
     Supplied,
     adapter,
+    alias,
+    attribute,
     background,
     component,
     decorates,
     factory,
+    group,
     health_check,
     lifecycle,
     service,
@@ -200,3 +203,35 @@ def declarations_as_values(c: Container, smtp: Smtp) -> None:
     Container(components=parts)
     c.register(component(Memory, provides=Repo), Supplied[Job])
     component(Job, stop_timeout="1")  # type: ignore[arg-type]  # pyright: ignore[reportArgumentType]
+
+
+class Settings:
+    dsn: Dsn
+
+
+@factory(lifecycle=True)
+def smtp(dsn: Dsn) -> Smtp:
+    return Smtp(dsn)
+
+
+@decorates(Mail, scope=Scope.REQUEST, lifecycle=False)
+def permitted(inner: Mail, scope: ScopedContainer) -> Mail:
+    assert_type(scope[Job], Job)
+    return inner
+
+
+async def a_large_application(c: Container) -> None:
+    assert_type(smtp(Dsn("db")), Smtp)
+    storage = group(job, Jobs, [Supplied[Job], group(Job, when=is_set)], scope=Scope.REQUEST)
+    parts = [storage, Settings, attribute(Settings, "dsn"), alias(Mail, Smtp, name="bulk")]
+    Container(components=parts, replace=[component(Jobs, provides=Repo[Job])])
+    Container(components=storage, replace=group(smtp, profile=Profile.TEST), needs=[Mail, Dsn])
+    c.register(storage, alias(Store, Repo[Job]), attribute(Mail, "send", provides=Dsn))
+    scope = c.create_scope()
+    await scope.start()
+    assert_type(c.find_scope(scope.scope_id), ScopedContainer | None)
+    await scope.stop(error=TimeoutError())
+    await scope.stop("late")  # type: ignore[arg-type]  # pyright: ignore[reportArgumentType]
+    group(Job, scope=1)  # type: ignore[arg-type]  # pyright: ignore[reportArgumentType]
+    attribute(Settings, Dsn)  # type: ignore[arg-type]  # pyright: ignore[reportArgumentType]
+    component(smtp, lifecycle="yes")  # type: ignore[arg-type]  # pyright: ignore[reportArgumentType]

@@ -55,20 +55,20 @@ class Provider(Generic[T_co]):
     It resolves anew at each call, in the container or scope that it came from.
     """
 
-    __slots__ = ("_key", "_resolver")
+    __slots__ = ("_key", "_source")
 
-    def __init__(self, resolver: SupportsResolve, key: object) -> None:
-        self._resolver = resolver
+    def __init__(self, source: SupportsResolve, key: object) -> None:
+        self._source = source
         self._key = key
 
     def get(self) -> T_co:
         """Resolve the key."""
-        value: T_co = self._resolver.resolve(self._key)
+        value: T_co = self._source.resolve(self._key)
         return value
 
     async def aget(self) -> T_co:
         """Resolve the key, first starting the resources that it needs."""
-        value: T_co = await self._resolver.aresolve(self._key)
+        value: T_co = await self._source.aresolve(self._key)
         return value
 
     def __repr__(self) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Generator
-from inspect import isasyncgenfunction
+from inspect import isasyncgenfunction, iscoroutinefunction
 from types import FunctionType
 from typing import Any
 
@@ -13,6 +13,7 @@ from .._container.container import Container
 from .._container.scope import ScopedContainer
 from .._runtime.api import BodyScope
 from ._fresh import fresh_container, innermost_scope
+from ._injected_tests import hide_injected, injected_of, with_injection
 
 __all__ = ["stanchion_container", "stanchion_options", "stanchion_scope"]
 
@@ -64,6 +65,36 @@ def pytest_configure(config: pytest.Config) -> None:
         "stanchion(profile, *, values=None, **options): the arguments of Container for "
         "stanchion_container, and the supplied values of stanchion_scope.",
     )
+
+
+@pytest.hookimpl(hookwrapper=True, tryfirst=True)
+def pytest_pycollect_makeitem(collector: Any, name: str, obj: object) -> Generator[None]:
+    if collector.istestfunction(obj, name):
+        hide_injected(obj)
+    yield
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item: pytest.Item) -> None:
+    test = getattr(item, "obj", None)
+    if injected_of(test) is not None and not iscoroutinefunction(test):
+        pytest.fail(
+            f"{item.name} has Inject[...] parameters, which come from an async fixture. "
+            "Write it as `async def`.",
+            pytrace=False,
+        )
+
+
+@pytest.hookimpl(hookwrapper=True, tryfirst=True)
+def pytest_runtest_call(item: Any) -> Generator[None]:
+    """Wrap a test that injects, before the plugin of an event loop wraps it in turn."""
+    test: Any = getattr(item, "obj", None)
+    injected = injected_of(test)
+    if injected is not None:
+        item.obj = with_injection(test, injected)
+    yield
+    if injected is not None:
+        item.obj = test
 
 
 @pytest.hookimpl(hookwrapper=True, tryfirst=True)

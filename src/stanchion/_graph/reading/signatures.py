@@ -111,7 +111,7 @@ def read_parameters(
     if not isinstance(cls, type):
         if not (parameters := _parameters(target)):
             return ()
-        namespace = _function_namespace(target, registered, arguments)
+        namespace = function_namespace(target, registered, arguments)
         return _read(target, parameters, lambda _: namespace)
     return _read_class(cls, type_arguments(target, registered, arguments), registered)
 
@@ -250,7 +250,7 @@ def read_return(
         raise UnreadableHint("it has no return hint")
     if issubclass(type(hint), type):
         return expand(hint, None)
-    return expand(hint, _function_namespace(function, registered, arguments))
+    return expand(hint, function_namespace(function, registered, arguments))
 
 
 def read_attribute(owner: Key, name: str, registered: RegisteredClasses | None = None) -> Any:
@@ -410,7 +410,7 @@ def namespace_of_variable(
     return Namespace(module, innermost(owner), _local_names(owner), registered)
 
 
-def _function_namespace(
+def function_namespace(
     function: Any, registered: RegisteredClasses | None, arguments: Mapping[Any, Any] | None
 ) -> Namespace:
     inner = innermost(function)
