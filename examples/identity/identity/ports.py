@@ -1,4 +1,4 @@
-"""What the services offer, and what they need. tests/test_*_contract.py hold adapters to it."""
+"""What the services offer, and what they need. `identity.contracts` holds adapters to it."""
 
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import AbstractAsyncContextManager

@@ -1,13 +1,36 @@
-"""Which adapters a service gets. They are named, not imported, so any layer may ask."""
+"""What each service's container holds: its core, and the adapters that were chosen.
+
+The core is declared here, so that it need not import stanchion. The adapters are named and not
+imported, so that a primary adapter may import this module without breaking the layers.
+"""
 
 from dataclasses import astuple
 from pathlib import Path
 
 from identity.choices import PROVIDERS, TRANSPORTS, Choices
 from identity.domain import Settings, SettingsFile
-from stanchion import Container, Profile
+from identity.ports import Accounts, Charges, Transport
+from identity.services.audit import Logged
+from identity.services.billing import Billing
+from identity.services.ledger import Books, Ledger
+from identity.services.policy import Guarded, Policy
+from stanchion import Container, Profile, component, decorates, group, service
 
-__all__ = ["PROVIDERS", "TRANSPORTS", "demo_ledger", "wire"]
+__all__ = ["PROVIDERS", "TRANSPORTS", "demo_billing", "demo_ledger", "wire"]
+
+# `decorates` marks the class itself, so a scan of the package finds these two. `service` lets the
+# same scan find the policy that one of them needs.
+INTERCEPTORS = group(
+    decorates(Transport, priority=0)(Logged),
+    decorates(Transport, priority=1)(Guarded),
+    service(Policy),
+)
+CORES = {
+    "ledger": group(
+        INTERCEPTORS, component(Ledger, enter=True), component(Books, provides=Accounts)
+    ),
+    "billing": group(INTERCEPTORS, component(Billing, provides=[Billing, Charges])),
+}
 
 
 def wire(
@@ -20,6 +43,7 @@ def wire(
     """A container for one service.
 
     Args:
+        service: ``"ledger"`` or ``"billing"``.
         settings: The settings, or a TOML file that holds them, or None for the environment.
         provider: Where production gets its certificates. Other profiles issue their own.
     """
@@ -35,12 +59,8 @@ def wire(
     adapters = [*astuple(choices), "authority", "log"]
     return Container(
         profile,
-        packages=[
-            f"identity.services.{service}",
-            "identity.services.policy",
-            "identity.services.audit",
-            *(f"identity.adapters.{name}" for name in adapters),
-        ],
+        components=CORES[service],
+        packages=[f"identity.adapters.{adapter}" for adapter in adapters],
         instances={Choices: choices, **instances},
     )
 
@@ -49,3 +69,9 @@ def demo_ledger(profile: str = Profile.DEVELOPMENT) -> Container:
     """A ledger that needs no environment: ``stanchion chaos identity.wiring:demo_ledger``."""
     settings = Settings.of("spiffe://example.org/ledger", "spiffe://example.org/billing")
     return wire("ledger", profile, TRANSPORTS[0], settings)
+
+
+def demo_billing(profile: str = Profile.DEVELOPMENT) -> Container:
+    """Billing that needs no environment: ``stanchion check identity.wiring:demo_billing``."""
+    settings = Settings.of("spiffe://example.org/billing", "spiffe://example.org/ledger")
+    return wire("billing", profile, TRANSPORTS[0], settings)

@@ -7,6 +7,8 @@ from identity.adapters.authority import Authority
 from identity.wiring import TRANSPORTS
 from tests.agent import Agent
 
+pytest.register_assert_rewrite("identity.contracts")
+
 
 def pytest_configure(config):
     if sys.version_info < (3, 11):

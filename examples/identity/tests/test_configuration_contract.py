@@ -4,9 +4,10 @@ from pathlib import Path
 
 import pytest
 
+from identity import contracts
 from identity.adapters.environment import Environment
 from identity.adapters.toml import TomlFile
-from identity.domain import Invalid, Settings, SettingsFile, SpiffeId
+from identity.domain import Invalid, Settings, SettingsFile
 from identity.ports import Configuration
 from stanchion.testing import contract
 from tests.support import BILLING, LEDGER, STRANGER
@@ -38,9 +39,7 @@ def environment(monkeypatch):
     Configuration, packages="identity.adapters", instances={Settings: SETTINGS, SettingsFile: FILE}
 )
 def test_it_gives_what_was_set_with_ids_parsed(configuration):
-    settings = configuration.settings()
-    assert settings == SETTINGS
-    assert {type(id) for id in (settings.id, *settings.peers)} == {SpiffeId}
+    contracts.gives_what_was_set(configuration, SETTINGS)
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,8 @@
 from datetime import datetime, timezone
 
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
+from identity import contracts
 from identity.adapters.authority import Authority
 from identity.adapters.files import save
 from identity.adapters.given import Given
@@ -33,18 +32,14 @@ def test_it_gives_a_live_svid_for_the_configured_id(provider):
 
 @each_provider
 def test_the_key_certificate_and_bundle_belong_together(provider, authority):
-    credentials = provider.current()
-    leaf = x509.load_pem_x509_certificate(credentials.chain)
-    assert load_pem_private_key(credentials.key, None).public_key() == leaf.public_key()
-    assert credentials.bundle == authority.bundle
-    leaf.verify_directly_issued_by(x509.load_pem_x509_certificate(credentials.bundle))
+    contracts.key_certificate_and_bundle_belong_together(provider, authority.bundle)
 
 
 @each_provider
 def test_it_gives_the_same_until_a_rotation(provider):
-    assert provider.current() == provider.current()
+    contracts.gives_the_same_until_a_rotation(provider)
 
 
 @each_provider
 def test_the_key_stays_out_of_logs(provider):
-    assert "PRIVATE KEY" not in repr(provider.current())
+    contracts.keeps_the_key_out_of_logs(provider)

@@ -9,6 +9,7 @@ from dataclasses import replace
 import anyio
 import pytest
 
+from identity import contracts
 from identity.adapters import tls
 from identity.adapters.authority import Authority
 from identity.domain import LOOPBACK, CallFailed, Invalid, Refused
@@ -39,8 +40,6 @@ class Echo:
         return type(client)(self.identity).serve(self.answer, **where)
 
     async def answer(self, caller, request):
-        if request == b"refuse me":
-            raise Refused("as you wish")
         self.callers.append(caller)
         self.requests.append(request)
         return request
@@ -107,21 +106,12 @@ async def test_it_listens_and_calls_where_it_is_told(client, server, host):
 
 @each_transport
 async def test_a_handlers_refusal_reaches_the_caller(client, server):
-    async with server.serving(client) as port:
-        with pytest.raises(Refused, match="as you wish"):
-            await client.call(port, b"refuse me", anyone)
+    await contracts.passes_on_a_handlers_refusal(client, type(client)(server.identity))
 
 
 @each_transport
 async def test_nothing_is_sent_to_an_unauthorized_server(client, server):
-    def nobody(peer):
-        raise Refused("not you")
-
-    async with server.serving(client) as port:
-        with pytest.raises(Refused, match="not you"):
-            await client.call(port, b"secret", nobody)
-        await client.call(port, b"public", anyone)
-    assert server.requests == [b"public"]
+    await contracts.sends_nothing_to_an_unauthorized_server(client, type(client)(server.identity))
 
 
 @each_transport

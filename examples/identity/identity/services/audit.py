@@ -6,12 +6,10 @@ from contextlib import AbstractAsyncContextManager
 
 from identity.domain import LOOPBACK, Call, Peer, Refused, SpiffeId
 from identity.ports import Authorize, Handler, Log, Transport
-from stanchion import decorates
 
 __all__ = ["Logged"]
 
 
-@decorates(Transport, priority=0)
 class Logged:
     """The logging interceptor. It is nearer to the wire than `Guarded`, so it sees refusals."""
 

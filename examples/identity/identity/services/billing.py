@@ -1,14 +1,11 @@
 """The service that calls."""
 
-from identity.ports import Charges, Configuration, Transport
+from identity.ports import Configuration, Transport
 from identity.services.policy import Policy
-from stanchion import adapter, service
 
 __all__ = ["Billing"]
 
 
-@service
-@adapter.for_(Charges)
 class Billing:
     def __init__(self, transport: Transport, policy: Policy, configuration: Configuration) -> None:
         self._transport = transport

@@ -6,12 +6,10 @@ from contextlib import AsyncExitStack
 
 from identity.domain import Peer, Refused, SpiffeId
 from identity.ports import Accounts, Configuration, Transport
-from stanchion import adapter, lifecycle, service
 
 __all__ = ["Books", "Ledger"]
 
 
-@adapter.for_(Accounts)
 class Books:
     def __init__(self) -> None:
         self._balances: Counter[SpiffeId] = Counter()
@@ -24,10 +22,8 @@ class Books:
         return self._balances.copy()
 
 
-@service
-@lifecycle
 class Ledger:
-    """Gives each caller an account of its own, and listens on `port` while its container runs.
+    """Gives each caller an account of its own, and listens on `port` during its ``async with``.
 
     Who may call is not decided here: `policy.Guarded` is put around its transport.
     """
@@ -46,12 +42,13 @@ class Ledger:
     def balances(self) -> Mapping[SpiffeId, int]:
         return self._accounts.balances()
 
-    async def initialize(self) -> None:
+    async def __aenter__(self) -> "Ledger":
         self.port = await self._serving.enter_async_context(
             self._transport.serve(self._answer, host=self._settings.host, port=self._settings.port)
         )
+        return self
 
-    async def dispose(self) -> None:
+    async def __aexit__(self, *exc_info: object) -> None:
         await self._serving.aclose()
 
     async def _answer(self, caller: Peer, request: bytes) -> bytes:

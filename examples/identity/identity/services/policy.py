@@ -5,12 +5,10 @@ from datetime import datetime, timezone
 
 from identity.domain import LOOPBACK, Peer, Refused
 from identity.ports import Authorize, Configuration, Handler, Transport
-from stanchion import decorates, service
 
 __all__ = ["Guarded", "Policy"]
 
 
-@service
 class Policy:
     def __init__(self, configuration: Configuration) -> None:
         self._settings = configuration.settings()
@@ -24,7 +22,6 @@ class Policy:
             raise Refused(f"the certificate of {peer.id} has expired")
 
 
-@decorates(Transport, priority=1)
 class Guarded:
     """The identity interceptor: on any transport, no handler hears from an unlisted caller."""
 
