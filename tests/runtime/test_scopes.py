@@ -12,6 +12,7 @@ from stanchion import (
     Container,
     LifecycleError,
     NotStartedError,
+    ResolutionError,
     ScopeError,
     ServiceNotFoundError,
     Supplied,
@@ -134,6 +135,33 @@ async def test_call_starts_and_injects_the_remaining_parameters(scoped):
         assert await scope.call(handle, 7, flag=True) == (7, scope[tx], job, True)
         assert await scope.call(plain) is scope[tx]
     assert scoped.names("down") == ["Tx"]
+
+
+async def test_a_repeated_call_follows_the_bindings_the_values_and_the_arguments():
+    class Cache: ...
+
+    def optional_binding(cache: Cache = None):
+        return cache
+
+    def optional_value(number: Supplied[int] = 0):
+        return number
+
+    def bare_value(number: int):
+        return number
+
+    async def call(function, *args, values=None, **kwargs):
+        async with container.create_scope(values=values) as scope:
+            return await scope.call(function, *args, **kwargs)
+
+    container = Container(components=[])
+    assert await call(optional_binding) is None
+    container.register(Cache)
+    assert await call(optional_binding) is container[Cache]
+    assert [await call(optional_binding, 1), await call(optional_binding, cache=2)] == [1, 2]
+    assert [await call(optional_value, values=v) for v in ({int: 7}, {}, {int: 8})] == [7, 0, 8]
+    assert await call(bare_value, values={int: 7}) == 7
+    with pytest.raises(ResolutionError, match="bare_value"):
+        await call(bare_value)
 
 
 @pytest.mark.parametrize("with_resource", [False, True])

@@ -9,7 +9,17 @@ from itertools import count
 import anyio
 import pytest
 
-from stanchion import Aborted, Container, Provider, Retry, Supplied, component, factory
+from stanchion import (
+    Aborted,
+    Container,
+    Provider,
+    Retry,
+    Supplied,
+    background,
+    component,
+    factory,
+    lifecycle,
+)
 from stanchion.worker import JobCounts, Shutdown, run, run_jobs
 from tests.runtime.clocks import run as run_virtually
 from tests.runtime.clocks import virtual_options
@@ -56,9 +66,9 @@ async def test_on_done_gets_the_last_error_and_each_try_has_its_own_timeout():
 
 
 @pytest.mark.parametrize("how", ["shutdown", "stop", "cancel"])
-async def test_a_back_off_ends_at_once(how):
+async def test_a_back_off_ends_at_once_and_the_job_is_handed_back(how):
     container, record = make(Shutdown)
-    record.hooks["work"] = Script(Boom())
+    record.hooks["work"] = Script(last := Boom())
 
     async def end():
         await anyio.sleep(1)
@@ -71,7 +81,38 @@ async def test_a_back_off_ends_at_once(how):
     async with container, anyio.create_task_group() as group:
         group.start_soon(end)
         await run_jobs(container, [1], handle, on_done=record.on_done, retry=Retry(5, 900, 900))
-    assert (record.endings, anyio.current_time() - began) == ({1: Boom}, 1)
+    assert (record.endings, anyio.current_time() - began) == ({1: Aborted}, 1)
+    assert record.reports[0][1].__cause__ is last
+
+
+@pytest.mark.parametrize(
+    ("retry", "ending"), [(Retry(2), Aborted), (Retry(1), Boom), (Retry(on=KeyError), Boom)]
+)
+async def test_a_job_that_fails_during_the_grace_is_handed_back_if_it_has_tries_left(retry, ending):
+    events, error = [], Boom()
+
+    async def fail_late(job):
+        container[Shutdown].request()
+        raise error
+
+    container, record = make(Shutdown, listeners=[events.append])
+    record.hooks["work"] = fail_late
+    async with container:
+        counts = await run_jobs(container, [1], handle, on_done=record.on_done, retry=retry)
+    assert record.endings == {1: ending}
+    assert error in (record.reports[0][1], record.reports[0][1].__cause__)
+    assert counts == (JobCounts(cancelled=1) if ending is Aborted else JobCounts(failed=1))
+    assert "retrying" not in [event.kind for event in events]
+
+
+async def test_a_later_try_that_is_cut_off_keeps_the_error_of_the_one_before(caplog):
+    container, record = make()
+    record.hooks["work"] = Script(first := Boom(), 100)
+    async with container:
+        with anyio.move_on_after(50):
+            await run_jobs(container, [1], handle, retry=Retry(2))
+    assert "cut off" in caplog.records[-1].getMessage()
+    assert caplog.records[-1].exc_info[1] is first
 
 
 class Database:
@@ -270,6 +311,28 @@ def outage_of(factory, *others, **options):
     restartable = component(factory, retry=Retry(None, 1, 1), health_check=ping)
     components = [restartable, Shutdown, *others]
     return Container(components=components, instances={Database: Database()}, **options)
+
+
+async def test_a_restart_of_the_consumer_hands_back_the_jobs_that_wait_for_another_try():
+    reports, done = [], anyio.Event()
+
+    def on_done(job, error):
+        reports.append(error)
+        done.set()
+
+    @lifecycle
+    class Consumer:
+        def __init__(self, container: Container, pool: Pool):
+            self.container = container
+
+        @background
+        async def consume(self):
+            await anyio.sleep(5)
+            await run_jobs(self.container, [1], store, retry=Retry(None), on_done=on_done)
+
+    async with outage_of(pool, Consumer):
+        await done.wait()
+    assert [(type(e), type(e.__cause__)) for e in reports] == [(Aborted, ConnectionError)]
 
 
 async def test_no_job_is_taken_until_a_check_has_passed():

@@ -8,7 +8,8 @@ in the runtime has this one file to check. None of these names is public.
 ================  ==================================================================
 To                Use
 ================  ==================================================================
-Wait, or cancel   `current_loop`, `running_loop`, `Loop`, `Changes`
+Wait, or cancel   `current_loop`, `running_loop`, `Loop`, `Changes`, `Shield`
+Run jobs          `TaskPool`, `PooledTask`, `CancelHandle`, `interruptible`
 Read an error     `leaves`, `without`, `without_cancellation`, `stray_cancellation`,
                   `UnclosedGroupError`
 Find users' code  `Line`, `await_chain`, `suspended_at`, `interrupted_at`,
@@ -27,7 +28,7 @@ from collections.abc import Sequence
 
 from .._graph.model.node import Node
 from .backend import current_loop, running_loop
-from .backend.interface import Loop
+from .backend.interface import CancelHandle, Loop, interruptible
 from .lifetimes.container_lifetime import ContainerLifetime
 from .lifetimes.hosting import detach, roll_back, starts_plain_generators
 from .lifetimes.lifetime import Lifetime
@@ -46,10 +47,12 @@ from .resources.owner import Owner, UnclosedGroupError
 from .resources.resource import current_resource
 from .state.runtime import Faults, Runtime
 from .tasks.body_scope import BodyScope
-from .tasks.waiting import Changes
+from .tasks.pool import PooledTask, TaskPool
+from .tasks.waiting import Changes, Shield
 
 __all__ = [
     "BodyScope",
+    "CancelHandle",
     "Changes",
     "ContainerLifetime",
     "Faults",
@@ -57,7 +60,10 @@ __all__ = [
     "Line",
     "Loop",
     "Owner",
+    "PooledTask",
     "Runtime",
+    "Shield",
+    "TaskPool",
     "UnclosedGroupError",
     "await_chain",
     "check_health",
@@ -67,6 +73,7 @@ __all__ = [
     "describe_retry",
     "detach",
     "interrupted_at",
+    "interruptible",
     "is_restarting",
     "leaves",
     "new_run_id",

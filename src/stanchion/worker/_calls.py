@@ -15,6 +15,7 @@ from .._graph.model.problems import combine, problem
 from .._graph.reading.keys import Key, SuppliedKey, describe
 from .._graph.reading.signatures import EMPTY, innermost
 from ..errors import ScopeError, StanchionError
+from ._hosts import root_of
 
 
 class Call:
@@ -39,8 +40,16 @@ class Call:
         self.nodes: list[Node] = []
         self.host = host
         self._lifetime = lifetime_of(host)
+        self._container_lifetime = lifetime_of(root_of(host))
         self._job_keys = [self._job_key()] if takes_job else []
         self._link()
+
+    def host_is_serving(self) -> bool:
+        """Whether the host and its container take new scopes.
+
+        They also do during the start, which is when a ``@background`` method begins.
+        """
+        return self._lifetime.serving and self._container_lifetime.serving
 
     def create_scope(self, job: object = None) -> ScopedContainer:
         values = dict.fromkeys(self._job_keys, job)
@@ -71,7 +80,8 @@ class Call:
             node = None if parameter.problem else graph.find(key)
             if node is not None:
                 self.nodes.append(node)
-                self.needs += (key,)
+                if node.kind is not Kind.SUPPLIED:  # A value has no resources to start.
+                    self.needs += (key,)
             elif parameter.default is EMPTY and not self._is_supplied(key):
                 problems.append(graph.not_found(key, self.function, parameter))
         problems += self._out_of_reach(self.nodes)

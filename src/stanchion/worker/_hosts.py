@@ -16,11 +16,6 @@ def root_of(host: Container | ScopedContainer) -> Container:
     return host
 
 
-def takes_jobs(host: Container | ScopedContainer) -> bool:
-    """Also true during start-up, which is when a ``@background`` method begins."""
-    return lifetime_of(host).serving and lifetime_of(root_of(host)).serving
-
-
 def stop_timeout_of(host: Container | ScopedContainer) -> float:
     timeout = lifetime_of(host).runtime.stop_timeout
     return math.inf if timeout is None else timeout

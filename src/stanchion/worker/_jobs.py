@@ -1,42 +1,28 @@
-"""`run_jobs`: taking jobs, running each in a scope, and reporting each once."""
+"""`run_jobs`, the public way into the job loop: it checks its arguments, and runs a `JobLoop`."""
 
 from __future__ import annotations
 
-import inspect
 import logging
-from collections.abc import (
-    AsyncGenerator,
-    AsyncIterable,
-    Callable,
-    Coroutine,
-    Iterable,
-)
+from collections.abc import AsyncIterable, Callable, Iterable
 from dataclasses import dataclass
-from operator import length_hint
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import anyio
-from anyio.abc import TaskGroup
-from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
+from anyio.lowlevel import checkpoint
 
 from .._container.container import Container
 from .._container.scope import ScopedContainer, lifetime_of
 from .._declare.lifecycle import check_timeout
 from .._declare.retry import Retry, check_retry
-from .._runtime.api import current_loop, leaves, without, without_cancellation
 from ..errors import Aborted, NotStartedError
 from ._calls import Call
-from ._endings import Attempt, Ending, cut_off, error_in, overrun
-from ._hosts import root_of, stop_timeout_of, takes_jobs
-from ._recovery import Recovery, Tries
-from ._shutdown import Shutdown, shutdown_of
+from ._hosts import root_of
+from ._job_loop import JobLoop
+from ._shutdown import shutdown_of
+from ._slots import JobSettings
 
 J = TypeVar("J")
 
 logger = logging.getLogger("stanchion.worker")
-
-_SOURCE = "the source of jobs"
-_END: Any = object()
 
 
 @dataclass(frozen=True)
@@ -46,7 +32,7 @@ class JobCounts:
     Attributes:
         succeeded: The handler returned and the scope closed cleanly.
         failed: The handler or one of its resources raised, or the job timed out.
-        cancelled: It was cut off by a shutdown.
+        cancelled: The job was cut off, or was kept from a try that it had left. Requeue it.
     """
 
     succeeded: int = 0
@@ -55,7 +41,7 @@ class JobCounts:
 
     @property
     def taken(self) -> int:
-        """All of them."""
+        """The number of jobs that were taken from the source, however they ended."""
         return self.succeeded + self.failed + self.cancelled
 
 
@@ -75,6 +61,14 @@ async def run_jobs(
     If ``jobs`` or ``on_done`` raises, no more jobs are taken, and the error is raised once those
     that are running have been reported.
 
+    Example::
+
+        async def pay(invoice: Supplied[Invoice], ledger: Ledger) -> None:
+            await ledger.add(invoice)
+
+        async with container:
+            counts = await run_jobs(container, invoices, pay, concurrency=20, timeout=30)
+
     Args:
         container: A started container, or an open scope for the jobs' scopes to nest in.
         jobs: Asked for a job only when a slot is free. An async generator is closed at the end.
@@ -86,7 +80,9 @@ async def run_jobs(
             cancellation for the container's ``stop_timeout``. Without it, failures are logged.
         grace: Seconds that running jobs have to finish after a shutdown is requested.
         retry: Run a job that fails again, in a new scope. It keeps its slot meanwhile, and
-            ``on_done`` gets the last result. The job must be safe to repeat.
+            ``on_done`` gets the last result. If a stop keeps a job from a try that it has left,
+            ``on_done`` gets `Aborted`, with the last error as its cause. The job must be safe to
+            repeat.
 
     Raises:
         TypeError: The handler has no single place for the job. No job has been taken.
@@ -103,229 +99,16 @@ async def run_jobs(
             "  Call it inside `async with container:`, or from a main that is given to run()."
         )
     await checkpoint()
-    loop = _JobLoop(call, shutdown, timeout, on_done, retry)
-    with shutdown._job_loop(loop):
-        return await loop.run(_iterate(jobs), concurrency, grace)
-
-
-class _JobLoop:
-    """One task takes jobs, one waits for a shutdown, and each job has its own.
-
-    None of them raises: that would cancel the others, and on asyncio a SystemExit in a task ends
-    the event loop. The caller's task only waits, so a ``Task.cancel()`` reaches the rest as the
-    cancellation of a scope, which a shield can hold off.
-    """
-
-    def __init__(
-        self,
-        call: Call,
-        shutdown: Shutdown,
-        timeout: float | None,
-        on_done: Callable[[Any, BaseException | None], object] | None,
-        retry: Retry | None,
-    ) -> None:
-        self._call = call
-        self._shutdown = shutdown
-        self._timeout = timeout
-        self._on_done = on_done or _log_failure
-        self._loop = current_loop()
-        self._retry = retry
-        self._recovery = Recovery(call, self._loop)
-        self._attempts: set[Attempt] = set()
-        self._pauses: set[anyio.CancelScope] = set()
-        self._tasks: TaskGroup = anyio.create_task_group()
-        self._intake = anyio.CancelScope()
-        self._running = 0
-        self._unbegun: dict[object, Coroutine[Any, Any, None]] = {}
-        self._slot_freed = self._loop.signal()
-        self._reports: set[anyio.CancelScope] = set()
-        self._patience = stop_timeout_of(call.host)
-        self._cut_off = False
-        self._counts = {"succeeded": 0, "failed": 0, "cancelled": 0}
-        self._error: BaseException | None = None
-
-    async def run(self, jobs: Any, concurrency: int, grace: float) -> JobCounts:
-        intake, watch = self._take_jobs(jobs, concurrency), self._await_shutdown(grace)
-        try:
-            try:
-                async with self._tasks:
-                    self._tasks.create_task(intake, name="stanchion intake")
-                    self._tasks.create_task(watch, name="stanchion grace")
-            finally:
-                # On asyncio, a task that is cancelled before its first step never runs at all.
-                intake.close()
-                watch.close()
-                for job in list(self._unbegun.values()):
-                    await job
-        except BaseException as caught:
-            interruption = without_cancellation(caught, self._loop)
-            if interruption is not None:  # Ctrl-C under trio, which its nursery has wrapped.
-                self._fail(next(leaves(interruption)))
-            elif isinstance(self._error, Exception | None):
-                if self._error is not None:
-                    logger.error("run_jobs failed, and was cancelled", exc_info=self._error)
-                raise
-        if self._error is not None:
-            raise self._error
-        await checkpoint_if_cancelled()
-        return JobCounts(**self._counts)
-
-    async def _take_jobs(self, jobs: Any, concurrency: int) -> None:
-        is_async = hasattr(jobs, "__anext__")
-        # The inner scope turns into a shield, because a generator may be holding scopes of its
-        # own, which it has to close inside the ones that it opened them in.
-        with self._intake, anyio.CancelScope() as closing:
-            try:
-                while await self._may_take(jobs, concurrency):
-                    job = await anext(jobs, _END) if is_async else next(jobs, _END)
-                    if job is _END:
-                        break
-                    self._running += 1
-                    ticket = object()
-                    self._unbegun[ticket] = coroutine = self._run_job(job, ticket)
-                    self._tasks.create_task(coroutine, name=self._call.name)
-            except BaseException as caught:
-                self._fail(await error_in(caught, _SOURCE))
-            closing.shield = True
-            # The jobs go first: their acknowledgements may need what the generator has open.
-            with anyio.CancelScope(shield=True):
-                for _ in range(2):  # By then, a job that has not begun never will.
-                    await checkpoint()
-                await self._until_fewer_than(1 + len(self._unbegun))
-            if isinstance(jobs, AsyncGenerator):
-                closing.deadline = anyio.current_time() + self._patience
-                await self._close(jobs)
-        self._tasks.cancel_scope.cancel()
-
-    async def _close(self, jobs: AsyncGenerator[object, None]) -> None:
-        try:
-            await jobs.aclose()
-        except BaseException as caught:
-            error = await error_in(caught, _SOURCE) or overrun(caught, _SOURCE, self._patience)
-            # A task group in the generator wraps the very request to close.
-            self._fail(without(error, lambda leaf: isinstance(leaf, GeneratorExit)))
-
-    async def _may_take(self, jobs: object, concurrency: int) -> bool:
-        await self._until_fewer_than(concurrency)
-        if not self._recovery.is_clear and length_hint(jobs, 1):
-            await self._recovery.wait()
-        await checkpoint_if_cancelled()
-        return takes_jobs(self._call.host) and not self._shutdown._is_requested()
-
-    async def _until_fewer_than(self, limit: int) -> None:
-        while self._running >= limit:
-            self._slot_freed = self._loop.signal()
-            await self._slot_freed.wait()
-
-    async def _await_shutdown(self, grace: float) -> None:
-        try:
-            await self._shutdown._until(self._shutdown._is_requested)
-            self._intake.cancel()
-            for pause in self._pauses:
-                pause.cancel()
-            with anyio.move_on_after(grace):
-                await self._shutdown._until(self._shutdown._is_urgent)
-        finally:
-            self._tasks.cancel_scope.cancel()
-            self._cut_off = True
-            for attempt in self._attempts:
-                attempt.cut_off()
-            for report in self._reports:
-                report.deadline = anyio.current_time() + self._patience
-
-    async def _run_job(self, job: object, ticket: object) -> None:
-        del self._unbegun[ticket]
-        try:
-            ending, error = await self._see_through(job)
-            self._counts[ending] += 1
-            if not isinstance(error, Exception | None):
-                self._fail(error)
-            await self._report(job, error)
-        finally:
-            self._running -= 1
-            self._slot_freed.set()
-
-    async def _see_through(self, job: object) -> tuple[Ending, BaseException | None]:
-        """Try a job as often as it takes, and return how the last try ended. Raises nothing."""
-        result: tuple[Ending, BaseException | None] = "cancelled", None
-        tries: Tries | None = None
-        try:
-            if not self._recovery.is_clear and not await self._pause(0):
-                return "cancelled", Aborted("The job was not run: what it needs is down.")
-            while not self._tasks.cancel_scope.cancel_called:
-                await checkpoint_if_cancelled()
-                self._attempts.add(attempt := Attempt(self._call, job, self._timeout, self._loop))
-                ending, error = result = await attempt.run()
-                self._attempts.remove(attempt)
-                if ending != "failed" or error is None:
-                    return result
-                self._recovery.note_failure()
-                if self._retry is None:
-                    return result
-                tries = tries or Tries(self._call, job, self._retry)
-                delay = None if self._shutdown._is_requested() else tries.after(error)
-                if delay is None or not await self._pause(delay):
-                    return result
-        except self._loop.Cancelled:
-            pass
-        return result if tries else ("cancelled", cut_off())
-
-    async def _pause(self, delay: float) -> bool:
-        """Wait that long, and until all is well. False if a shutdown or a stop came first."""
-        host = self._call.host
-        if self._shutdown._is_requested():
-            return False
-        with anyio.CancelScope() as scope:
-            self._pauses.add(scope)
-            try:
-                due = self._loop.now() + delay
-                await checkpoint()
-                await self._recovery.wait()
-                changes = lifetime_of(host).runtime.changes
-                await changes.until(self._loop, lambda: not takes_jobs(host), due)
-                await self._recovery.wait()
-            finally:
-                self._pauses.remove(scope)
-        return not scope.cancel_called and takes_jobs(host)
-
-    async def _report(self, job: object, error: BaseException | None) -> None:
-        try:
-            report = self._on_done(job, error)
-        except BaseException as caught:
-            with anyio.CancelScope(shield=True):  # It cannot have been cancelled by a scope.
-                self._fail(await error_in(caught, "on_done"))
-            return
-        if not inspect.isawaitable(report):
-            return
-        with anyio.move_on_after(self._patience if self._cut_off else None, shield=True) as scope:
-            self._reports.add(scope)
-            try:
-                await report
-            except BaseException as caught:
-                self._fail(
-                    await error_in(caught, "on_done") or overrun(caught, "on_done", self._patience)
-                )
-            self._reports.remove(scope)
-
-    def _fail(self, error: BaseException | None) -> None:
-        """Take no more jobs. The first error is kept to be raised, and later ones are logged."""
-        if error is None or error is self._error:
-            return
-        self._intake.cancel()
-        if not isinstance(error, Exception):
-            self._tasks.cancel_scope.cancel()
-        other: BaseException | None = error
-        if self._error is None or (
-            isinstance(self._error, Exception) and not isinstance(error, Exception)
-        ):
-            self._error, other = error, self._error
-        if other is not None:
-            logger.error("while run_jobs was stopping for %r", self._error, exc_info=other)
+    settings = JobSettings(call, timeout, on_done or _log_failure, retry)
+    job_loop = JobLoop(settings, shutdown, concurrency, grace)
+    with shutdown._job_loop(job_loop):
+        return JobCounts(**await job_loop.run(_iterate(jobs)))
 
 
 def _log_failure(job: object, error: BaseException | None) -> None:
+    """The ``on_done`` of a caller who gives none."""
     if isinstance(error, Aborted):
-        logger.warning("job %r: %s", job, error)
+        logger.warning("job %r: %s", job, error, exc_info=error.__cause__)
     elif error is not None:
         logger.error("job %r failed", job, exc_info=error)
 

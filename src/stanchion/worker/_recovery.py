@@ -21,7 +21,6 @@ from .._runtime.api import (
 )
 from ..events import Retrying
 from ._calls import Call
-from ._hosts import takes_jobs
 
 logger = logging.getLogger("stanchion.worker")
 
@@ -31,7 +30,7 @@ class Recovery:
 
     def __init__(self, handler: Call, loop: Loop) -> None:
         self._lifetime = lifetime_of(handler.host)
-        self._host = handler.host
+        self._handler = handler
         self._loop = loop
         self._restartable = [
             node
@@ -52,12 +51,12 @@ class Recovery:
 
     async def wait(self) -> None:
         """Return when nothing that the handler needs is known to be down, or at a stop."""
-        while not self.is_clear and takes_jobs(self._host):
+        while not self.is_clear and self._handler.host_is_serving():
             if self._checking:
                 await self._checked.until(self._loop, lambda: not self._checking)
             elif self._is_down():
                 await self._lifetime.runtime.changes.until(
-                    self._loop, lambda: not (self._is_down() and takes_jobs(self._host))
+                    self._loop, lambda: not (self._is_down() and self._handler.host_is_serving())
                 )
             else:
                 await self._check()
@@ -86,11 +85,12 @@ class Tries:
         self._backoff = Backoff(policy)
         self._run_id = new_run_id()
 
-    def after(self, error: BaseException) -> float | None:
-        """As `Backoff.after`. A retry is logged, and told to the listeners."""
-        delay = self._backoff.after(error)
-        if delay is None:
-            return None
+    def delay_after(self, error: BaseException) -> float | None:
+        """Count a failed try. Return the seconds until the next, or None if there is to be none."""
+        return self._backoff.after(error)
+
+    def announce(self, error: BaseException, delay: float) -> None:
+        """Tell the log and the listeners that the job will be tried again."""
         handler, attempt = self._handler, self._backoff.failures + 1
         logger.warning(
             "job %r failed; %s",
@@ -105,4 +105,3 @@ class Tries:
             delay=delay,
         )
         tell(lifetime_of(handler.host).runtime.listeners, event)
-        return delay

@@ -27,11 +27,18 @@ now = trio.current_time
 signal = trio.Event
 cancel_scope: Callable[..., CancelScope] = trio.CancelScope
 
-for _function, _allowed in ctrl_c_rules.items():
-    if _allowed:
-        trio.lowlevel.disable_ki_protection(_function)
-    else:
-        trio.lowlevel.enable_ki_protection(_function)
+
+def _apply_ctrl_c_rules() -> None:
+    """Hand trio the rules of the modules that have been imported so far."""
+    for function, allowed in [*ctrl_c_rules.items()]:
+        if allowed:
+            trio.lowlevel.disable_ki_protection(function)
+        else:
+            trio.lowlevel.enable_ki_protection(function)
+        ctrl_c_rules.pop(function, None)
+
+
+_apply_ctrl_c_rules()
 
 
 class _Wakeup:
@@ -165,6 +172,7 @@ def spawn_alone(routine: Routine, name: str) -> None:
 def spawn_supervisor(
     routine: Routine, on_cancel: Callable[[bool], None], on_done: Callback
 ) -> None:
+    _apply_ctrl_c_rules()  # stanchion.worker may have been imported after this module.
     over = trio.Event()
 
     async def await_end_of_loop() -> None:

@@ -351,6 +351,10 @@ class Lifetime(ResourceHost[Resource]):
         """Hand the failures of a closed run to one caller, as the exception that it must raise."""
         if self.run_state is run_state:
             self.run_state = None
+            if self.parent is not None:
+                # A driver's timer may keep the run alive through a copied context. If the run
+                # kept its opener in turn, that task could not be used for another job.
+                run_state.opener = None
         if not run_state.failures and held is None:
             return error
         failures = run_state.failures.copy()

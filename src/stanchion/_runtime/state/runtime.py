@@ -53,6 +53,7 @@ class Runtime:
         changes: Those who wait for one to end, or sit out a back-off.
         running: The container has been started, and its stop has not been collected.
         idle: A request scope that needs no key is known to have nothing to start or supervise.
+        version: Replaced by `forget`, so that a cache kept elsewhere can tell when it is stale.
         task_pool: The one that the container shares with its scopes, once any has needed a task.
     """
 
@@ -75,6 +76,7 @@ class Runtime:
         "start_timeout",
         "stop_timeout",
         "task_pool",
+        "version",
         "when_ready",
     )
 
@@ -95,6 +97,7 @@ class Runtime:
         self.task_pool: TaskPool | None = None
         self._thread = local()
         self.plans: dict[Hashable, Any] = {}
+        self.version = object()
         self._resources: dict[str, list[Node]] | None = None
 
     def run_with(self, singletons: Mapping[Hashable, _Started] | None) -> None:
@@ -126,6 +129,7 @@ class Runtime:
         with self.resolver.lock:
             self.resolver.forget()
             self.plans = {}
+            self.version = object()
             self._resources = None
             self.idle = False
 

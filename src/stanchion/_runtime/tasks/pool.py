@@ -227,6 +227,18 @@ class PooledTask:
         if self.assignment is not None:
             self.assignment.loop_is_ending()
 
+    def renew_cancel_handle(self) -> CancelHandle:
+        """Replace a handle that has been cancelled, so that the assignment can go on undisturbed.
+
+        The task ends with this assignment. Raises if the assignment has left a cancel scope open.
+        """
+        self._disturbed = True
+        try:
+            self.cancel_handle.__exit__(None, None, None)
+        finally:
+            self.cancel_handle = self.task_pool.loop.cancel_handle().__enter__()
+        return self.cancel_handle
+
     def _begin(self) -> None:
         loop = self.task_pool.loop
         self.task = loop.current_task()

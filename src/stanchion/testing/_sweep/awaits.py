@@ -8,7 +8,7 @@ from collections.abc import Callable
 from traceback import walk_stack
 from types import FrameType
 
-from ...worker._endings import Attempt
+from ...worker._slots import RunningJob
 from .faults import AwaitPoint, Fault
 from .sites import UserCode
 from .step import current_step
@@ -55,5 +55,5 @@ class ScenarioAwaits:
                 self._cancel()
                 # run_jobs would pass it on only some turns later, when this wait may be over.
                 for outer, _ in stack:
-                    if outer.f_code is Attempt.run.__code__:
-                        outer.f_locals["self"].cut_off()
+                    if outer.f_code is RunningJob.try_once.__code__:
+                        outer.f_locals["self"].cancel_try(timed_out=False)
