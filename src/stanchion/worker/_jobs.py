@@ -61,13 +61,14 @@ async def run_jobs(
     If ``jobs`` or ``on_done`` raises, no more jobs are taken, and the error is raised once those
     that are running have been reported.
 
-    Example::
-
+    Example:
+        ```python
         async def pay(invoice: Supplied[Invoice], ledger: Ledger) -> None:
             await ledger.add(invoice)
 
         async with container:
             counts = await run_jobs(container, invoices, pay, concurrency=20, timeout=30)
+        ```
 
     Args:
         container: A started container, or an open scope for the jobs' scopes to nest in.

@@ -29,6 +29,7 @@ def run(
     *,
     backend: str = "asyncio",
     backend_options: Mapping[str, Any] | None = None,
+    probes: tuple[str, int] | None = None,
 ) -> NoReturn:
     """Start the container, call ``main`` in a scope with injection, stop, and exit.
 
@@ -37,15 +38,26 @@ def run(
     neither looks at `Shutdown` nor runs jobs is cancelled at once. A second signal cuts the
     waiting short, and a third kills the process.
 
+    Example:
+        ```python
+        async def main(container: Container, queue: Queue) -> None:
+            await run_jobs(container, queue, handle, on_done=queue.acknowledge)
+
+        run(main, Container(packages=["shop"]), probes=("127.0.0.1", 8081))
+        ```
+
     Args:
         main: It can also ask for the `Container` and for `Shutdown`.
         container: One that has not been started.
         backend: ``"asyncio"`` or ``"trio"``.
         backend_options: As for ``anyio.run``, such as ``{"use_uvloop": True}``.
+        probes: A host and a port on which to answer ``/health/live`` and ``/health/ready``, from
+            before the container starts until it has stopped. Without it, no port is opened.
 
     Raises:
         SystemExit: With what ``main`` returned if that is an int, and otherwise 0. If a signal
             kept ``main`` from returning, with 128 plus its number.
+        OSError: The address in ``probes`` cannot be bound. Nothing has been started.
         Exception: What ``main`` or the container raised, once everything has been disposed.
     """
     if not isinstance(container, Container):
@@ -60,12 +72,21 @@ def run(
     shutdown = shutdown_of(container)
     program = _Program(Call(main, container, takes_job=False), container, shutdown)
 
+    probe_server = None
+    if probes is not None:
+        from ._probe_server import ProbeServer  # http.server is slow to import.
+
+        probe_server = ProbeServer(probes, container)
+
     async def run_program() -> None:
         with signals_wake_asyncio() if backend == "asyncio" else nullcontext():
-            await program.run()
+            if probe_server is None:
+                await program.run()
+            else:
+                await probe_server.serve_during(program.run)
 
     try:
-        with signals_request(shutdown):
+        with signals_request(shutdown), probe_server or nullcontext():
             anyio.run(run_program, backend=backend, backend_options=dict(backend_options or {}))
         raise program.ending()
     finally:
