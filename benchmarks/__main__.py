@@ -1,6 +1,7 @@
 """Measure stanchion against hand wiring and other containers, and print Markdown tables.
 
-A wrong or failed run of stanchion or of hand wiring exits 1.
+A wrong or failed run of stanchion or of hand wiring exits 1. The rows on PostgreSQL start a server
+of their own, and are left as "n/a" if it is not installed.
 """
 
 import argparse
@@ -53,7 +54,7 @@ def main() -> int:
     if options.chart:
         options.chart.write_text(chart.svg(rows, results), encoding="utf-8")
     return any(
-        result.value is None and contender_of(label) not in PEERS
+        result.value is None and result.status != "n/a" and contender_of(label) not in PEERS
         for entries in results.values()
         for label, result in entries.items()
     )

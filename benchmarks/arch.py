@@ -23,7 +23,7 @@ import django
 ARCH = [str(Path(sys.executable).with_name("stanchion")), "arch"]
 LINTER = [str(Path(sys.executable).with_name("lint-imports")), "--no-cache"]
 
-# The same rules for both. Django keeps none of them, so each also has much to report.
+# The same rules for both tools. Django keeps none of them, so each tool has much to report.
 TABLES = """
 [tool.stanchion.architecture]
 domain = ["django.utils"]
@@ -68,13 +68,13 @@ def processor_time(command: Sequence[str], folder: Path) -> float:
 
 
 def medians(runs: dict[str, tuple[Sequence[str], Path]], rounds: int) -> dict[str, float]:
-    """The first round, which compiles the bytecode, does not count."""
+    """The median time of each command. A first round, which compiles bytecode, is left out."""
     times = [[processor_time(*run) for run in runs.values()] for _ in range(rounds + 1)][1:]
     return dict(zip(runs, map(statistics.median, zip(*times, strict=True)), strict=True))
 
 
 def generate(folder: Path, size: int, tangled: bool) -> Path:
-    """Half is the domain and half is helpers. Each module imports three helpers."""
+    """Write a project of `size` modules, half domain and half helpers. Each imports 3 helpers."""
     pick = random.Random(size).randrange
     half = size // 2
     for package in ("domain", "helpers"):

@@ -1,7 +1,7 @@
 """Whose awaiting clean-up finishes when a job is cancelled: ``python -m benchmarks.cancellation``.
 
 Each contender runs the job of the speed table, with a scoped resource whose ``dispose`` awaits.
-The job's body cancels it, in one of three ways.
+The job's body has the job cancelled, in one of three ways.
 """
 
 import asyncio
@@ -91,7 +91,7 @@ async def cleans_up(jobs: Contender, how: How, backend: Backend) -> bool:
         if how == "scope":
             scope.cancel()
         else:
-            # It lands at the task's next suspension. If the body returns, that is in the clean-up.
+            # The cancellation comes at the task's next wait: in the clean-up, if the body returns.
             asyncio.get_running_loop().call_soon(asyncio.current_task().cancel)
         if how != "task, late":
             await anyio.sleep_forever()

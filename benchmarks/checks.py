@@ -19,7 +19,7 @@ def _require(condition: bool, problem: str) -> None:
 
 
 def _check_objects(graph: Graph, scopes: Sequence[Sequence[Any]]) -> None:
-    """Check the type and lifetime of all that the keys led to, in each of several scopes."""
+    """Check the type and lifetime of each object in several scopes, from the keys' results down."""
     nodes = {node.cls: node for node in graph.nodes}
     cached: dict[object, object] = {}
     seen: set[int] = set()
@@ -52,7 +52,9 @@ async def check_jobs(graph: Graph, run: Jobs) -> None:
         await anyio.sleep(0)
         handlers.append([handler])
         if graph.has_resources:
-            session = handler.d0.d0.d0
+            session = handler
+            while hasattr(session, "d0"):
+                session = session.d0
             sessions.append(session)
             states.append((session.opened, session.closed))
 
@@ -65,6 +67,15 @@ async def check_jobs(graph: Graph, run: Jobs) -> None:
     _require(all(opened == 1 for opened, _ in states), "the scoped resource was not initialized")
     _require(not any(closed for _, closed in states), "the scoped resource was disposed early")
     _require(all(one.closed == 1 for one in sessions), "the scoped resource was not disposed once")
+
+
+def check_stored(rows: int, jobs: int) -> None:
+    _require(rows == jobs, f"{jobs} jobs committed {rows} rows")
+
+
+def check_reports(reports: Sequence[object], jobs: int) -> None:
+    """Check that a worker reported each of its jobs once, and as a success."""
+    _require(list(reports) == [None] * jobs, f"{jobs} jobs were reported as {set(reports)}")
 
 
 def check_order(graph: Graph, log: Sequence[object]) -> None:

@@ -67,11 +67,12 @@ def _summary(row: Row, results: Results) -> list[str]:
     if own.endswith("x"):
         own += f" ({amount(row, entries['stanchion'].value)})"
     peers = [name for name in PEERS if entries.get(name, Result()).value is not None]
+    peers = [name for name in peers if name != row.baseline]
     best = min(peers, key=lambda name: entries[name].value, default=None)
     variants = [label for label in entries if label not in NAMES]
     return [
         row.title,
-        figure(row, entries, "hand"),
+        figure(row, entries, row.baseline) + ("" if row.baseline == "hand" else f" {row.baseline}"),
         own,
         f"{figure(row, entries, best)} {best}" if best else "-",
         "; ".join(f"{figure(row, entries, label)} {label}" for label in variants),
@@ -88,9 +89,9 @@ def _notes(results: Results) -> str:
 
 
 def markdown(rows: Sequence[Row], results: Results, setting: dict[str, str]) -> str:
-    header = ["Workload", "Hand", "stanchion", "Best peer", "Variants"]
+    header = ["Workload", "Baseline", "stanchion", "Best peer", "Variants"]
     parts = [
-        "Ratios are to hand wiring, and in the rows of 50 jobs to dishka; lower is better.",
+        "Ratios are to the baseline, which is hand wiring unless it is named. Lower is better.",
         _table(header, [_summary(row, results) for row in rows]),
     ]
     present = {contender_of(label) for entries in results.values() for label in entries}

@@ -1,4 +1,4 @@
-"""What is measured."""
+"""What is measured: the rows of the tables, each with its workload and its entries."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,14 +9,23 @@ from benchmarks import workloads
 from benchmarks.contenders import IMPORTS, NAMES
 from benchmarks.workloads import Backend, Graph
 
-Kind = Literal["resolve", "job", "load", "memory", "build", "cycle", "start", "stop", "import"]
+Kind = Literal[
+    "worker", "resolve", "job", "load", "memory", "build", "cycle", "start", "stop", "import"
+]
 
 
 @dataclass(frozen=True)
 class Row:
-    """`entries` maps a label, "contender" or "contender, variant", to that module's function.
+    """One workload, and the contenders that run it.
 
-    Ratios are to the entry named `baseline`.
+    Attributes:
+        name: What ``--only`` takes.
+        kind: Chooses how `benchmarks.timing` measures the row.
+        graph: Makes the workload's classes anew. None for the import row.
+        entries: Maps a label, "contender" or "contender, variant", to the name of a function in
+            the contender's module. In the import row, it maps to the statement to time.
+        baseline: The label of the entry that ratios are to.
+        on_postgres: The jobs write to a server that is started for this row.
     """
 
     name: str
@@ -25,6 +34,7 @@ class Row:
     graph: Callable[[], Graph] | None
     entries: dict[str, str] = field(repr=False)
     baseline: str = "hand"
+    on_postgres: bool = False
 
 
 def contender_of(label: str) -> str:
@@ -48,6 +58,19 @@ REAL = {
 }
 
 
+WORKERS = {"dishka": "worker", "stanchion": "worker", "stanchion, inline": "inline_worker"}
+
+
+def _worker_row(backend: Backend, *, on_postgres: bool) -> Row:
+    name, title = "worker", "run_jobs, without a database"
+    if on_postgres:
+        name, title = "worker-postgres", "run_jobs, on PostgreSQL"
+    if backend == "trio":
+        name, title = f"{name}-trio", f"{title} (trio)"
+    graph = partial(workloads.stored_job, backend)
+    return Row(name, title, "worker", graph, WORKERS, "dishka", on_postgres)
+
+
 def _job_rows(backend: Backend) -> list[Row]:
     def row(name: str, title: str, kind: Kind, cleanup: str | None, entries: dict[str, str]) -> Row:
         graph = partial(workloads.job, cleanup, backend)
@@ -56,14 +79,18 @@ def _job_rows(backend: Backend) -> list[Row]:
         return Row(name, title, kind, graph, entries, "dishka" if kind == "load" else "hand")
 
     return [
-        row("real-job", "Job that awaits thrice, 50 at a time", "load", "both await", REAL),
-        row("job", "Job: a scope of 5 classes", "job", None, JOBS),
-        row("job-inline", "Job, inline resource", "job", "plain", INLINE),
-        row("job-owner", "Job, owner-task resource", "job", "plain", OWNED),
+        row("real-job", "Scope that awaits thrice, 50 at a time", "load", "both await", REAL),
+        row("job", "Scope of 5 classes", "job", None, JOBS),
+        row("job-inline", "Scope with an inline resource", "job", "plain", INLINE),
+        row("job-owner", "Scope with a resource in a task", "job", "plain", OWNED),
     ]
 
 
 ROWS = [
+    _worker_row("asyncio", on_postgres=True),
+    _worker_row("asyncio", on_postgres=False),
+    _worker_row("trio", on_postgres=True),
+    _worker_row("trio", on_postgres=False),
     *_job_rows("asyncio"),
     *_job_rows("trio"),
     Row(
@@ -114,7 +141,7 @@ ROWS = [
     ),
     Row(
         "memory-owner",
-        "Memory per scope, owner-task resource",
+        "Memory per scope, resource in a task",
         "memory",
         partial(workloads.job, "plain"),
         OWNED,

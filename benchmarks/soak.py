@@ -2,9 +2,9 @@
 
     python -m benchmarks.soak [--jobs N] [--restarts N] [--backend asyncio|trio]
 
-Each job has a resource in an owner task. Of every hundred jobs, one fails to start, one fails in
-its body, one fails to dispose, and one is cancelled. Then a pool under a busy worker crashes
-and is restarted, again and again. Exits with 1 if a check fails.
+Each job has a resource in a task of its own. Of every hundred jobs, one fails to start, one fails
+in its body, one fails to dispose, and one is cancelled. Then a pool under a busy worker crashes and
+is restarted, again and again. Exits with 1 if a check fails.
 """
 
 import argparse
@@ -39,7 +39,7 @@ FAULTS = {10: "failed start", 35: "failed body", 60: "failed dispose", 85: "canc
 
 
 class Planted(Exception):
-    pass
+    """A failure that the soak causes on purpose."""
 
 
 @dataclass
@@ -52,7 +52,10 @@ class Job:
 
 
 class Ledger:
-    """One byte for each job and step, all allocated beforehand so as not to count as growth."""
+    """How often each job was started, disposed and reported.
+
+    The counters are allocated beforehand, so that they do not count as growth of memory.
+    """
 
     def __init__(self, jobs: int) -> None:
         self.started, self.disposed, self.reported = (bytearray(b"\0" * jobs) for _ in range(3))
@@ -84,8 +87,8 @@ class Connection:
 
 
 async def handle(job: Supplied[Job], container: Container) -> None:
-    # run_jobs has one timeout for all jobs, and under load it would catch sound ones. So each
-    # job holds its resource in a scope of its own making, which it can have cancelled.
+    # run_jobs has one timeout for all jobs, and under load that would also catch healthy jobs.
+    # So each job opens a scope of its own for its resource, which it can cancel by itself.
     with anyio.CancelScope() as cancel_scope:
         async with container.create_scope(values={Job: job}):
             if job.fault == "cancelled":
@@ -121,17 +124,24 @@ async def soak(jobs: int) -> Ledger:
 
 
 class Outages:
-    """Counts what is up, layer by layer, and any step that is taken out of order."""
+    """Counts the resources that are up, and the steps that are taken out of order.
+
+    Attributes:
+        up: The number at each level: pools, clients and sessions.
+    """
 
     def __init__(self, restarts: int) -> None:
         self.wanted, self.restarts, self.misordered = restarts, 0, 0
         self.up = [0, 0, 0]
         self.resident_mb: list[float] = []
 
-    def change(self, layer: int, by: int) -> None:
-        self.up[layer] += by
-        above = any(self.up[layer + 1 :]) and layer < 2
-        self.misordered += above or self.up[:layer] != [1] * layer or self.up[layer] < 0
+    def change(self, level: int, by: int) -> None:
+        """Count a start or a stop. All that the resource needs must be up, and no dependent."""
+        self.up[level] += by
+        has_dependents = any(self.up[level + 1 :])
+        has_dependencies = self.up[:level] == [1] * level
+        if has_dependents or not has_dependencies or self.up[level] < 0:
+            self.misordered += 1
 
 
 @lifecycle(retry=Retry(attempts=None, delay=0))
@@ -145,7 +155,7 @@ class Pool:
     @background
     async def crash(self) -> None:
         outages = self.outages
-        for _ in range(10 + outages.restarts % 20):  # So that it lands at each stage of a job.
+        for _ in range(10 + outages.restarts % 20):  # So crashes hit each stage of a job.
             await checkpoint()
         if outages.restarts < outages.wanted:
             outages.restarts += 1
@@ -195,7 +205,7 @@ def report_restarts(backend: str, restarts: int) -> bool:
     return show(
         {
             "no job failed": counts.succeeded == counts.taken > 0,
-            "every set-up had one tear-down, in order": not outages.misordered + any(outages.up),
+            "every set-up had one tear-down, in order": not (outages.misordered or any(outages.up)),
             f"memory grew {growth:.2f} MB after the first tenth": growth <= MEMORY_LIMIT_MB,
         }
     )

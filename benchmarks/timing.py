@@ -1,9 +1,10 @@
 """Measurement that holds up on a busy machine.
 
-A hot row (resolves and jobs) runs all its entries in one process, in many short shuffled rounds.
-An entry's figure is the median of its ratios to the first entry, round by round, so a slow spell
-cancels out. A cold row takes each sample in a new process, entries in turn, and keeps the best.
-The garbage collector stays on throughout, but does not walk what existed before the timing began.
+A hot row (resolves, scopes and workers) runs all its entries in one process, in many short shuffled
+rounds. An entry's figure is the median of its ratios to the first entry, round by round, so a slow
+spell cancels out. A cold row takes each sample in a new process, entries in turn, and keeps the
+best. The garbage collector stays on throughout, but does not walk what existed before the timing
+began.
 """
 
 import gc
@@ -14,7 +15,7 @@ import subprocess
 import sys
 import tracemalloc
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, nullcontext
 from dataclasses import dataclass, field
 from importlib import import_module
 from multiprocessing.connection import Connection
@@ -24,15 +25,17 @@ from typing import Any
 
 import anyio
 
-from benchmarks.checks import WrongResult, check_batch, check_jobs, check_order
+from benchmarks.checks import WrongResult, check_batch, check_jobs, check_order, check_stored
 from benchmarks.contenders import PEERS, Body, Jobs, Unsupported, load
 from benchmarks.rows import Row, contender_of
+from benchmarks.stores import open_store, postgres_server
 from benchmarks.workloads import JOBS_AT_A_TIME, Graph
 
 HOT_SAMPLE_SECONDS = 0.002
-HOT_ROW_LIMIT = 60
+HOT_ROW_LIMIT = 120
 OPEN_SCOPES = 500
 JOBS_PER_TASK = 40
+JOBS_PER_WORKER = 600
 
 IMPORT_SCRIPT = """
 import asyncio, sys, time
@@ -100,7 +103,7 @@ def _answer(pipe: Connection, function: Callable[..., Any], args: tuple[Any, ...
 def _isolated(limit: float, function: Callable[..., Any], *args: Any) -> Any:
     """Call `function` in a new process, out of reach of earlier registries, caches and garbage.
 
-    If it fails or passes the limit, the answer is a `Result` that says so.
+    If the function raises or passes the limit, the answer is a `Result` that says so.
     """
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     reader, writer = context.Pipe(duplex=False)
@@ -124,6 +127,7 @@ def _function(row: Row, label: str) -> Callable[[Graph], Any]:
 
 
 def _settle() -> None:
+    """Keep the garbage collector from walking, in somebody's sample, what exists so far."""
     gc.collect()
     gc.freeze()
 
@@ -131,12 +135,14 @@ def _settle() -> None:
 async def _timer(
     row: Row, label: str, graph: Graph, stack: AsyncExitStack
 ) -> Callable[[], Awaitable[float]]:
-    """Set up, check and warm one entry. The function returned takes a sample of it."""
-    if row.kind in ("job", "load"):
+    """Set up, check and warm one entry. The returned function takes one sample, in seconds."""
+    if row.kind in ("job", "load", "worker"):
         run = await stack.enter_async_context(_function(row, label)(graph))
         await check_jobs(graph, run)
         if row.kind == "load":
             return await _load_timer(graph, run)
+        if row.kind == "worker":
+            return await _worker_timer(graph, run)
     else:
         batch = _function(row, label)(graph)
         check_batch(graph, batch)
@@ -175,13 +181,37 @@ async def _load_timer(graph: Graph, run: Jobs) -> Callable[[], Awaitable[float]]
     return sample
 
 
-async def _interleave(row: Row, labels: Sequence[str], rounds: int) -> dict[str, Result]:
+async def _worker_timer(graph: Graph, run: Jobs) -> Callable[[], Awaitable[float]]:
+    """As `_timer`, in processor time, for a worker whose jobs each insert a row."""
+    store = graph.store
+
+    async def body(orders: Any) -> None:
+        await store.insert(orders.d0.transaction)
+
+    async def sample() -> float:
+        rows_before = await store.count()
+        began = process_time()
+        await run(JOBS_PER_WORKER, body)
+        elapsed = process_time() - began
+        check_stored(await store.count() - rows_before, JOBS_PER_WORKER)
+        return elapsed / JOBS_PER_WORKER
+
+    await sample()
+    return sample
+
+
+async def _interleave(
+    row: Row, labels: Sequence[str], rounds: int, database_url: str | None
+) -> dict[str, Result]:
     results, timers = {}, {}
     async with AsyncExitStack() as stack:
+        store = await stack.enter_async_context(open_store(row.graph().backend, database_url))
         for label in labels:
             try:
-                # Equal classes, but each entry's own, as decorators leave marks on them.
-                timers[label] = await _timer(row, label, row.graph(), stack)
+                # Each entry gets classes of its own, since decorators leave marks on them.
+                graph = row.graph()
+                graph.store = store
+                timers[label] = await _timer(row, label, graph, stack)
                 results[label] = Result()
             except Exception as error:
                 results[label] = _failure(error)
@@ -199,8 +229,20 @@ async def _interleave(row: Row, labels: Sequence[str], rounds: int) -> dict[str,
     return results
 
 
-def _hot_row(row: Row, labels: Sequence[str], rounds: int) -> dict[str, Result]:
-    return anyio.run(_interleave, row, labels, rounds, backend=row.graph().backend)
+def _run_interleaved(row: Row, *arguments: Any) -> dict[str, Result]:
+    return anyio.run(_interleave, row, *arguments, backend=row.graph().backend)
+
+
+def _hot_row(row: Row, labels: Sequence[str], effort: Effort) -> dict[str, Result]:
+    # A sample of many concurrent jobs is long, so fewer rounds are enough.
+    rounds = effort.hot_rounds // (5 if row.kind in ("load", "worker") else 1)
+    try:
+        # The server belongs to this process, since the measuring one may have to be killed.
+        with postgres_server() if row.on_postgres and labels else nullcontext() as url:
+            answer = _isolated(HOT_ROW_LIMIT, _run_interleaved, row, labels, rounds, url)
+    except Unsupported as error:
+        answer = _failure(error)
+    return dict.fromkeys(labels, answer) if isinstance(answer, Result) else answer
 
 
 def _build(row: Row, label: str) -> float:
@@ -286,12 +328,9 @@ def measure(rows: Sequence[Row], contenders: Sequence[str], effort: Effort) -> R
     spent: dict[tuple[str, str], float] = {}
     for row in rows:
         labels = [label for label in row.entries if contender_of(label) in contenders]
-        if row.kind in ("resolve", "job", "load"):
+        if row.kind in ("resolve", "job", "load", "worker"):
             print(row.name, file=sys.stderr)
-            rounds = effort.hot_rounds // (5 if row.kind == "load" else 1)
-            answer = _isolated(HOT_ROW_LIMIT, _hot_row, row, labels, rounds)
-            failed = isinstance(answer, Result)
-            results[row.name] = dict.fromkeys(labels, answer) if failed else answer
+            results[row.name] = _hot_row(row, labels, effort)
         else:
             results[row.name] = {label: Result() for label in labels}
             spent |= {(row.name, label): 0 for label in labels}
@@ -302,10 +341,9 @@ def measure(rows: Sequence[Row], contenders: Sequence[str], effort: Effort) -> R
         print(f"cold rows, round {turn + 1} of {effort.cold_rounds}", file=sys.stderr)
         for name, label in spent:
             row, result = by_name[name], results[name][label]
-            judged = label not in PEERS
             if result.status != "ok" or (turn and row.kind == "memory"):
                 continue
-            if not judged and spent[name, label] > effort.budget:
+            if label in PEERS and spent[name, label] > effort.budget:
                 continue
             began = perf_counter()
             answer = _isolated(effort.limit, _cold_sample, row, label)

@@ -1,10 +1,10 @@
-"""FastAPI requests per second with five scoped dependencies: ``python -m benchmarks.web``.
+"""FastAPI requests per second of processor time: ``python -m benchmarks.web``.
 
 The apps are called in this process, since a server and a client would add the same cost to each
-and drown the difference. They take turns in many short shuffled rounds, and an app's figure is
-the median of its ratios to the first one, so that a slow spell cancels out.
+and drown the difference. The apps take turns in many short shuffled rounds. An app's figure is the
+median of its ratios to the first app, so that a slow spell cancels out.
 
-Hints here are not strings: two of the three read them from functions that are defined locally.
+Hints here are not strings, because FastAPI and dishka could not resolve the local names in them.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from itertools import count
 from statistics import median
 from time import monotonic, process_time
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 from fastapi import Depends, FastAPI
 
@@ -32,21 +32,33 @@ WARM_UP = 100
 
 
 class Row(NamedTuple):
+    """One kind of route.
+
+    Attributes:
+        takes_all: The handler has all five objects as parameters, and not only the top one.
+        tear_down: The session comes from a generator.
+        in_thread: The handler is a plain ``def``, and its one object is built on a plain generator.
+        clients: How many requests are under way at a time.
+    """
+
     title: str
     takes_all: bool = False
     tear_down: bool = False
+    in_thread: bool = False
+    clients: int = 1
 
 
 ROWS = [
-    Row("the handler takes all five", takes_all=True),
-    Row("the handler takes one, built on the other four"),
-    Row("as the last, and one has an async tear-down", tear_down=True),
+    Row("def: a plain generator, 20 at a time", tear_down=True, in_thread=True, clients=20),
+    Row("async def: the handler takes five objects", takes_all=True),
+    Row("async def: it takes one, built on the other four"),
+    Row("async def: the same, and one has an async tear-down", tear_down=True),
 ]
 
 
 class Session:
     numbers: Iterator[int] = count()
-    closed = 0
+    closed: ClassVar[list[None]] = []  # Not a number, since several threads add to it.
 
     def __init__(self) -> None:
         self.number = next(self.numbers)
@@ -81,10 +93,60 @@ async def open_session() -> AsyncIterator[Session]:
     try:
         yield Session()
     finally:
-        Session.closed += 1
+        Session.closed.append(None)
+
+
+def open_blocking_session() -> Iterator[Session]:
+    try:
+        yield Session()
+    finally:
+        Session.closed.append(None)
+
+
+def def_route_with_depends() -> FastAPI:
+    """A second dependency for `Users` would cost another trip to a thread, so there is none."""
+    app = FastAPI()
+
+    @app.get("/")
+    def route(session: Annotated[Session, Depends(open_blocking_session)]) -> list[int]:
+        return [Users(session).session.number]
+
+    return app
+
+
+def def_route_with_dishka() -> FastAPI:
+    """dishka closes the generator on the event loop, so one that blocks would stall the server."""
+    import dishka
+    from dishka.integrations.fastapi import FromDishka, inject_sync, setup_dishka
+
+    provider = dishka.Provider(scope=dishka.Scope.REQUEST)
+    provider.provide_all(open_blocking_session, Users)
+    app = FastAPI()
+    setup_dishka(dishka.make_container(provider), app)
+
+    @app.get("/")
+    @inject_sync
+    def route(users: FromDishka[Users]) -> list[int]:
+        return [users.session.number]
+
+    return app
+
+
+def def_route_with_stanchion() -> FastAPI:
+    app = FastAPI()
+    setup(app, Container(components=[open_blocking_session, Users]))
+
+    @app.get("/")
+    def route(users: Inject[Users]) -> list[int]:
+        return [users.session.number]
+
+    return app
 
 
 def with_depends(row: Row) -> FastAPI:
+    if row.in_thread:
+        return def_route_with_depends()
+
     async def new_session() -> Session:
         return Session()
 
@@ -124,6 +186,9 @@ def with_depends(row: Row) -> FastAPI:
 
 
 def with_dishka(row: Row) -> FastAPI:
+    if row.in_thread:
+        return def_route_with_dishka()
+
     import dishka
     from dishka.integrations.fastapi import FromDishka, inject, setup_dishka
 
@@ -150,13 +215,17 @@ def with_dishka(row: Row) -> FastAPI:
     return app
 
 
-# Inline, as the other two run it: in the request's own task.
+factory(scope=Scope.REQUEST)(open_blocking_session)
+# Inline, since dishka and Depends also run an async generator in the request's own task.
 factory(scope=Scope.REQUEST, inline=True)(open_session)
 for _cls in Session, Users, Orders, Prices, Checkout:
     service(scope=Scope.REQUEST)(_cls)
 
 
 def with_stanchion(row: Row) -> FastAPI:
+    if row.in_thread:
+        return def_route_with_stanchion()
+
     components = [open_session if row.tear_down else Session, Users, Orders, Prices, Checkout]
     app = FastAPI()
     setup(app, Container(components=components))
@@ -192,11 +261,13 @@ async def serving(app: FastAPI) -> AsyncIterator[Callable[[], Awaitable[list[Mes
         if answer["type"] != f"lifespan.{name}.complete":
             raise WrongResult(answer["message"])
 
-    async def receive() -> Message:
-        return {"type": "http.request", "body": b""}
-
     async def request() -> list[Message]:
         sent: list[Message] = []
+        unread = [{"type": "http.request", "body": b""}]
+
+        async def receive() -> Message:
+            # After the body, a server says nothing more until the client leaves.
+            return unread.pop() if unread else await asyncio.Future()
 
         async def send(message: Message) -> None:
             sent.append(message)
@@ -215,11 +286,11 @@ async def serving(app: FastAPI) -> AsyncIterator[Callable[[], Awaitable[list[Mes
 
 
 def check(name: str, responses: list[list[Message]], closed: int, tear_down: bool) -> None:
-    """Each request had one session of its own, which was closed if it had to be."""
+    """Check that each request had one session of its own, which was closed if it had to be."""
     sessions = set()
     for start, body in responses:
         numbers = json.loads(body["body"])
-        if start["status"] != 200 or numbers != [numbers[0]] * 3:
+        if start["status"] != 200 or len(set(numbers)) != 1:
             raise WrongResult(f"{name} answered {start['status']} {numbers}")
         sessions.add(numbers[0])
     if len(sessions) != len(responses) or closed != len(responses) * tear_down:
@@ -237,13 +308,17 @@ async def measure(row: Row, rounds: int, seconds: float) -> dict[str, float]:
         }
 
         async def sample(name: str, size: int) -> float:
-            request, Session.closed = requests[name], 0
+            async def client() -> list[list[Message]]:
+                return [await requests[name]() for _ in range(size)]
+
+            Session.closed.clear()
             began = process_time()
-            responses = [await request() for _ in range(size)]
+            by_client = await asyncio.gather(*[client() for _ in range(row.clients)])
             took = process_time() - began
-            check(name, responses, Session.closed, row.tear_down)
+            responses = [response for responses in by_client for response in responses]
+            check(name, responses, len(Session.closed), row.tear_down)
             await asyncio.sleep(0)
-            return took / size
+            return took / len(responses)
 
         for name in requests:
             await sample(name, WARM_UP)
@@ -273,11 +348,12 @@ def main() -> None:
     options = parser.parse_args()
     if options.rounds < 1:
         parser.error("--rounds is at least 1")
-    print(f"| Requests per second | {' | '.join(CONTENDERS)} |")
+    print(f"| Requests per second, and as a multiple of Depends | {' | '.join(CONTENDERS)} |")
     print("|---|" + "--:|" * len(CONTENDERS))
     for row in ROWS:
         rates = asyncio.run(measure(row, options.rounds, options.seconds))
-        print(f"| {row.title} | {' | '.join(f'{rate:,.0f}' for rate in rates.values())} |")
+        cells = [f"{rate:,.0f} ({rate / rates['Depends']:.2f})" for rate in rates.values()]
+        print(f"| {row.title} | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The classes that the contenders wire."""
+"""The classes that the contenders wire. Each function gives new classes, as a `Graph`."""
 
 import asyncio
 import random
@@ -15,6 +15,10 @@ KEYS_PER_BATCH = 100
 JOBS_AT_A_TIME = 50
 LEVEL_DELAY = 0.05
 
+# The settings of the workers in the job-loop rows.
+SLOTS = 20
+JOB_TIMEOUT = 30
+
 
 @dataclass(frozen=True)
 class Node:
@@ -28,7 +32,13 @@ class Node:
 
 @dataclass
 class Graph:
-    """An application: its classes, dependencies first, and the keys to ask for."""
+    """An application: its classes, dependencies first, and the keys to ask for.
+
+    Attributes:
+        started: The resources that record themselves, in the order in which they started.
+        stopped: The same, in the order in which they stopped.
+        store: What the jobs of `stored_job` write to. The timing sets it.
+    """
 
     name: str
     backend: Backend = "asyncio"
@@ -36,6 +46,7 @@ class Graph:
     keys: list[type] = field(default_factory=list)
     started: list[object] = field(default_factory=list)
     stopped: list[object] = field(default_factory=list)
+    store: Any = None
 
     @property
     def classes(self) -> list[type]:
@@ -46,7 +57,7 @@ class Graph:
         return any(node.is_resource for node in self.nodes)
 
     def add(self, name: str, lifetime: Lifetime, *needs: type, base: type = object) -> type:
-        """Define a class. One with a `base` is a resource, and inherits its two hooks."""
+        """Define a class. A `base` gives it `initialize` and `dispose`, and makes it a resource."""
         init = _from_template("__init__", needs, returns=None)
         cls = type(name, (base,), {"__init__": init, "__module__": __name__})
         self.nodes.append(Node(cls, needs, lifetime, is_resource=base is not object))
@@ -117,7 +128,7 @@ def wide() -> Graph:
 def job(
     cleanup: Literal["plain", "awaits", "both await"] | None = None, backend: Backend = "asyncio"
 ) -> Graph:
-    """Five scoped classes. With a `cleanup`, the one at the bottom is a resource."""
+    """Five scoped classes. With a `cleanup`, the session at the bottom is a resource."""
     if backend == "trio":
         from trio import sleep
     else:
@@ -143,7 +154,7 @@ def job(
             self.opened += 1
 
     for hook in (Plain.initialize, Plain.dispose, Awaits.dispose, BothAwait.initialize):
-        hook.__code__ = hook.__code__.replace()  # Unshared, as in `_from_template`.
+        hook.__code__ = hook.__code__.replace()  # For the reason given in `_from_template`.
 
     graph = Graph("job", backend)
     base = {None: object, "plain": Plain, "awaits": Awaits, "both await": BothAwait}[cleanup]
@@ -152,6 +163,26 @@ def job(
     orders = graph.add("Orders", "scoped", session)
     checkout = graph.add("Checkout", "scoped", users, orders)
     graph.keys = [graph.add("Handler", "scoped", checkout)]
+    return graph
+
+
+def stored_job(backend: Backend) -> Graph:
+    """A scoped transaction on the graph's store, and a repository that is built on it."""
+    graph = Graph("stored job", backend)
+
+    class InTransaction:
+        opened = closed = 0
+
+        async def initialize(self) -> None:
+            self.transaction = await graph.store.begin()
+            self.opened += 1
+
+        async def dispose(self) -> None:
+            await graph.store.commit(self.transaction)
+            self.closed += 1
+
+    session = graph.add("Session", "scoped", base=InTransaction)
+    graph.keys = [graph.add("Orders", "scoped", session)]
     return graph
 
 
@@ -167,7 +198,7 @@ def resources(size: int) -> Graph:
 
 
 def levels(slow: Literal["start", "stop"]) -> Graph:
-    """3 levels of 10 resources, each of which waits in one of its two hooks."""
+    """3 levels of 10 resources, which all sleep either as they start or as they stop."""
     graph = Graph("levels")
     return _stack(graph, depth=3, width=10, base=_recorder(graph, slow))
 

@@ -5,6 +5,9 @@
   scope, resolve the graph's one key, await `body` if there is one, close the scope.
 - `application` declares the graph, and gives an async context manager that starts and stops it.
 
+stanchion and dishka also have `worker`, which is like `jobs`, but runs the jobs as a queue's
+consumer would: in `SLOTS` slots, each in a task, with a timeout and a report.
+
 Every module spells out the same loops, so that no adapter stands between a loop and a container.
 Containers are safe to share between threads; a scope need only serve one job.
 """
@@ -20,8 +23,8 @@ Body = Callable[[Any], Awaitable[None]] | None
 Jobs = Callable[[int, Body], Awaitable[None]]
 Application = AbstractAsyncContextManager[Any]
 
-# The least that a program imports to make a container. stanchion's bare import
-# leaves the runtime for later, so its row also has the like-for-like form.
+# The least that a program imports to make a container. `import stanchion` leaves the runtime for
+# later, so the import row also times `from stanchion import Container`, which is the fair match.
 IMPORTS = {
     "stanchion": "import stanchion",
     "dishka": "from dishka import make_container",

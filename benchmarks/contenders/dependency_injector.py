@@ -1,4 +1,4 @@
-"""Providers wired by position and called directly: it reads no hints and looks up no key.
+"""dependency-injector: providers wired by position and called directly, with no hints or keys.
 
 It has no scope object either. A job uses context-local providers and resets them at its end.
 """

@@ -1,4 +1,4 @@
-"""Decorators and a scan, which is its only form that reads hints.
+"""dioxide, with decorators and a scan, which is its only form that reads hints.
 
 Its registry is global, and each resolve searches it, so a process should declare only one graph.
 """

@@ -1,12 +1,14 @@
-"""Default locks, and two custom scopes: the stock ones open an extra container for each job."""
+"""dishka, with two custom scopes: its stock scopes open an extra container for each job."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from dishka import BaseScope, Provider, make_async_container, make_container, new_scope
 
-from benchmarks.contenders import Application, Batch, Body, Jobs
-from benchmarks.workloads import Graph, as_generator
+from benchmarks.checks import check_reports
+from benchmarks.contenders import Application, Batch, Body, Jobs, Unsupported
+from benchmarks.workloads import JOB_TIMEOUT, SLOTS, Graph, as_generator
 
 
 class Scopes(BaseScope):
@@ -46,6 +48,55 @@ async def jobs(graph: Graph) -> AsyncIterator[Jobs]:
 
     async with container:
         yield run
+
+
+@asynccontextmanager
+async def worker(graph: Graph) -> AsyncIterator[Jobs]:
+    """The loop that a user of dishka writes, from the backend's own parts. It takes no lock."""
+    container = make_async_container(_provider(graph), scopes=Scopes, lock_factory=None)
+    (key,) = graph.keys
+
+    async def on_asyncio(count: int, body: Body) -> None:
+        slots, reports = asyncio.Semaphore(SLOTS), []
+
+        async def job() -> None:
+            try:
+                async with container() as scope, asyncio.timeout(JOB_TIMEOUT):
+                    await body(await scope.get(key))
+                reports.append(None)
+            finally:
+                slots.release()
+
+        async with asyncio.TaskGroup() as tasks:
+            for _ in range(count):
+                await slots.acquire()
+                tasks.create_task(job())
+        check_reports(reports, count)
+
+    async def on_trio(count: int, body: Body) -> None:
+        import trio
+
+        slots, reports = trio.Semaphore(SLOTS), []
+
+        async def job() -> None:
+            try:
+                async with container() as scope:
+                    with trio.fail_after(JOB_TIMEOUT):
+                        await body(await scope.get(key))
+                reports.append(None)
+            finally:
+                slots.release()
+
+        async with trio.open_nursery() as nursery:
+            for _ in range(count):
+                await slots.acquire()
+                nursery.start_soon(job)
+        check_reports(reports, count)
+
+    if graph.backend == "asyncio" and not hasattr(asyncio, "TaskGroup"):
+        raise Unsupported("this worker is written for Python 3.11 or later")
+    async with container:
+        yield on_trio if graph.backend == "trio" else on_asyncio
 
 
 def application(graph: Graph) -> Application:

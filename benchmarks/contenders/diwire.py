@@ -1,4 +1,4 @@
-"""Strict mode, compiled, with no resolver context. Singletons are locked, scopes are not."""
+"""diwire: strict, compiled, with no resolver context. Singletons are locked, scopes are not."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager

@@ -1,4 +1,4 @@
-"""The default container, validated, and asked by type."""
+"""modern-di's default container, validated, and asked by type."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
@@ -59,7 +59,7 @@ async def jobs(graph: Graph, *, finalizers: bool = False) -> AsyncIterator[Jobs]
         yield run
 
 
-# For `benchmarks.cancellation`. It skips the await of the set-up, so it is not timed.
+# For `benchmarks.cancellation`. This form skips the await of the set-up, so it is not timed.
 jobs_with_finalizers = partial(jobs, finalizers=True)
 
 

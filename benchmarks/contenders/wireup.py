@@ -1,4 +1,4 @@
-"""The default containers: singletons are locked, scopes are not."""
+"""wireup's default containers: singletons are locked, scopes are not."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -24,7 +24,7 @@ def _injectables(graph: Graph) -> list[Any]:
 def resolver(graph: Graph) -> Batch:
     container = create_sync_container(injectables=_injectables(graph))
     if graph.nodes[-1].lifetime == "factory":
-        # Only a scope gives out transients. One serves the whole run, so it is not timed.
+        # Only a scope gives out transients. One scope serves the whole run, and is not timed.
         container = container.enter_scope()
     keys = graph.keys
     return lambda: [container.get(key) for key in keys]
