@@ -18,6 +18,7 @@ Follow restarts   `is_restarting`, `check_health`, `ContainerLifetime`
 Report a retry    `describe_retry`, `new_run_id`, `tell`
 Host a request    `Lifetime`, `detach`, `roll_back`, `starts_plain_generators`,
                   `wait_limit`
+Trace work        `WorkListener`, `work_listener_among`, `Ending`, `OnEnd`
 Inject faults     `Faults`, `Runtime`, `current_resource`, `Owner`, `BodyScope`
 ================  ==================================================================
 """
@@ -42,6 +43,7 @@ from .reporting.user_frames import (
     stray_cancellation,
     suspended_at,
 )
+from .reporting.work_listener import Ending, OnEnd, WorkListener, work_listener_among
 from .resources.outage import obstacle, wait_limit
 from .resources.owner import Owner, UnclosedGroupError
 from .resources.resource import current_resource
@@ -55,16 +57,19 @@ __all__ = [
     "CancelHandle",
     "Changes",
     "ContainerLifetime",
+    "Ending",
     "Faults",
     "Lifetime",
     "Line",
     "Loop",
+    "OnEnd",
     "Owner",
     "PooledTask",
     "Runtime",
     "Shield",
     "TaskPool",
     "UnclosedGroupError",
+    "WorkListener",
     "await_chain",
     "check_health",
     "current_loop",
@@ -86,6 +91,7 @@ __all__ = [
     "wait_limit",
     "without",
     "without_cancellation",
+    "work_listener_among",
 ]
 
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from typing import Literal
 
 import anyio
 from anyio.lowlevel import checkpoint
 
 from .._runtime.api import (
+    Ending,
     current_loop,
     describe_lines,
     interrupted_at,
@@ -17,9 +17,6 @@ from .._runtime.api import (
     without_cancellation,
 )
 from ..errors import Aborted
-
-Ending = Literal["succeeded", "failed", "cancelled"]
-"""The field of `JobCounts` that a job is counted in."""
 
 Result = tuple[Ending, BaseException | None]
 """How a job or one of its tries ended, and the error that ``on_done`` would get."""

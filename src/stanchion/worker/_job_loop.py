@@ -29,8 +29,8 @@ from typing import Any
 import anyio
 from anyio.lowlevel import checkpoint_if_cancelled
 
-from .._runtime.api import current_loop, leaves, without, without_cancellation
-from ._endings import Ending, error_in, overrun
+from .._runtime.api import Ending, current_loop, leaves, without, without_cancellation
+from ._endings import error_in, overrun
 from ._hosts import stop_timeout_of
 from ._shutdown import Shutdown
 from ._slots import JobSettings, Slots

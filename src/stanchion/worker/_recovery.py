@@ -85,13 +85,18 @@ class Tries:
         self._backoff = Backoff(policy)
         self._run_id = new_run_id()
 
+    @property
+    def next_attempt(self) -> int:
+        """The number of the coming try, counted from 1."""
+        return self._backoff.failures + 1
+
     def delay_after(self, error: BaseException) -> float | None:
         """Count a failed try. Return the seconds until the next, or None if there is to be none."""
         return self._backoff.after(error)
 
     def announce(self, error: BaseException, delay: float) -> None:
         """Tell the log and the listeners that the job will be tried again."""
-        handler, attempt = self._handler, self._backoff.failures + 1
+        handler, attempt = self._handler, self.next_attempt
         logger.warning(
             "job %r failed; %s",
             *(self._job, describe_retry(delay, attempt, self._policy.attempts)),

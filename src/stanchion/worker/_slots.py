@@ -35,16 +35,19 @@ from .._container.scope import lifetime_of
 from .._declare.retry import Retry
 from .._runtime.api import (
     CancelHandle,
+    Ending,
     PooledTask,
     Shield,
     TaskPool,
+    WorkListener,
     current_loop,
     interruptible,
     without_cancellation,
+    work_listener_among,
 )
 from ..errors import Aborted
 from ._calls import Call
-from ._endings import SUCCEEDED, Ending, Result, cancelled, error_in, overrun
+from ._endings import SUCCEEDED, Result, cancelled, error_in, overrun
 from ._hosts import stop_timeout_of
 from ._recovery import Recovery, Tries
 from ._shutdown import Shutdown
@@ -89,6 +92,7 @@ class Slots:
         self.loop_scope = loop_scope
         self.fail = fail
         self.loop = current_loop()
+        self.runtime = lifetime_of(self.handler.host).runtime
         self.stop_timeout = stop_timeout_of(self.handler.host)
         self.recovery = Recovery(self.handler, self.loop)
         self.busy = 0
@@ -182,7 +186,12 @@ class RunningJob:
         """Try the job, and report it. Returns whether the task is fit for another job."""
         slots = self._slots
         self._cancel_handle = pooled_task.cancel_handle
-        ending, error = await self._try_until_final(pooled_task)
+        listeners = slots.runtime.listeners
+        listener = work_listener_among(listeners) if listeners else None
+        job_ended = None if listener is None else listener.job_began(slots.handler.name)
+        ending, error = await self._try_until_final(pooled_task, listener)
+        if job_ended is not None:
+            job_ended(ending, error)
         slots.counts[ending] += 1
         if error is not None and not isinstance(error, Exception):
             slots.fail(error)
@@ -220,7 +229,9 @@ class RunningJob:
     def loop_is_ending(self) -> None:
         """Nothing to do: the caller of `run_jobs` is cancelled too, which cuts the jobs off."""
 
-    async def _try_until_final(self, pooled_task: PooledTask) -> Result:
+    async def _try_until_final(
+        self, pooled_task: PooledTask, listener: WorkListener | None
+    ) -> Result:
         """Try the job as often as its policy allows, and return how it ended."""
         slots = self._slots
         if not slots.recovery.is_clear and not await self._pause(0):
@@ -231,8 +242,14 @@ class RunningJob:
             if not slots.handler.host_is_serving():
                 reason = "The job was not run: its container or scope has stopped."
                 return cancelled(reason, last_error)
+            try_ended = None
+            if listener is not None:
+                attempt = 1 if tries is None else tries.next_attempt
+                try_ended = listener.try_began(slots.handler.name, attempt)
             result = await self.try_once(pooled_task, last_error)
             ending, error = result
+            if try_ended is not None:
+                try_ended(ending, error)
             if ending != "failed" or error is None:
                 return result
             slots.recovery.note_failure()
@@ -305,7 +322,7 @@ class RunningJob:
                 due = slots.loop.now() + delay
                 await checkpoint()
                 await slots.recovery.wait()
-                changes = lifetime_of(handler.host).runtime.changes
+                changes = slots.runtime.changes
                 await changes.until(slots.loop, lambda: not handler.host_is_serving(), due)
                 await slots.recovery.wait()
             except slots.loop.Cancelled:

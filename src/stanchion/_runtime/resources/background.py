@@ -13,6 +13,7 @@ from ..backend.interface import Loop, interruptible
 from ..reporting.outcome import Failure, leaves, without, without_cancellation
 from ..reporting.reporter import logger
 from ..reporting.user_frames import stray_cancellation
+from ..reporting.work_listener import work_listener_among
 from ..state.attempts import Attempts
 from ..tasks.waiting import sleep_until
 from .outage import was_cut_off
@@ -68,6 +69,10 @@ class Background(ServiceTask):
 
     async def _try(self) -> Failure | None:
         resource, run_state = self._resource, self._resource.run_state
+        listener = work_listener_among(run_state.runtime.listeners)
+        call_ended = None
+        if listener is not None and self._settings.every is not None:
+            call_ended = listener.periodic_call_began(resource.node.name, self._method)
         try:
             await self._call()
         except BaseException as caught:
@@ -78,9 +83,14 @@ class Background(ServiceTask):
             elif run_state.abort_reason is not None or run_state.home.closing:
                 # That its work was aborted follows from the stop, and is no failure of its own.
                 error = without(error, lambda leaf: isinstance(leaf, Aborted))
+            if call_ended is not None:
+                call_ended("cancelled" if error is None else "failed", error)
             if error is not None:
                 resource.report(Failed, error)
                 return Failure(resource.node.target, "run", error, stray)
+        else:
+            if call_ended is not None:
+                call_ended("succeeded", None)
         return None
 
     @interruptible
