@@ -85,5 +85,5 @@ def _supervisor(count: int) -> list[str]:
 
 
 def _hold_ctrl_c() -> None:
-    """The workers still need Redis while they finish their jobs."""
+    """Keep Ctrl-C from stopping Redis, which the workers need while they finish their jobs."""
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])

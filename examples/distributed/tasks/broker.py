@@ -23,13 +23,13 @@ TRIES = 5
 
 
 async def index_file(*packed: str, folder: Inject[Folder], indexer: Inject[Indexer]) -> None:
-    """The arguments come from `pack`, and `Attachment` makes a folder of them."""
+    """Index the file of one message. `Attachment` reads it from the arguments that `pack` made."""
     for file in folder.files():
         await indexer.add(file)
 
 
 async def nudge() -> None:
-    """The broker looks for a dead worker's jobs only after it has received a message."""
+    """Do nothing. Any message makes the broker look for the jobs of a worker that has died."""
 
 
 def make_broker(run: Run, **connection_options: Any) -> AsyncBroker:
@@ -54,7 +54,7 @@ def make_broker(run: Run, **connection_options: Any) -> AsyncBroker:
 
 
 def worker() -> AsyncBroker:
-    """For ``taskiq worker tasks:worker``."""
+    """Make a worker process's broker, for ``taskiq worker tasks:worker``."""
     # The sender reports each failed job, in one line.
     logging.getLogger("taskiq.receiver.receiver").setLevel(logging.CRITICAL)
     threading.Thread(target=_exit_with_supervisor, daemon=True).start()

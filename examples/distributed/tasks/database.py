@@ -60,7 +60,7 @@ class Server:
 @service
 @lifecycle
 class Database:
-    """Makes the tables if they are missing.
+    """A pool of connections to the index. Starting it makes the tables if they are missing.
 
     Attributes:
         id: Tells this index from all others, whatever URL it is reached by.
@@ -93,7 +93,7 @@ class Database:
 
     @asynccontextmanager
     async def transaction(self) -> AsyncIterator[asyncpg.Connection]:
-        """Commits if the block ends well.
+        """Run the block in a transaction, which commits if the block ends well.
 
         Raises:
             Unavailable: The server stayed down, or went down during the transaction. If that

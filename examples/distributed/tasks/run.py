@@ -20,7 +20,7 @@ def is_postgres(db: str) -> bool:
 
 @dataclass(frozen=True)
 class Run:
-    """Workers get this through the environment.
+    """The settings of one run, which the workers get through the environment.
 
     Attributes:
         db: The path of a SQLite file, or the URL of a PostgreSQL database.

@@ -7,7 +7,7 @@ from indexer.model import Entry
 
 
 class OnceOnly(SqliteUnitOfWork):
-    """A queue delivers at least once. This drops a job that has been committed before."""
+    """A unit of work that skips a job which was committed before, since a queue may repeat one."""
 
     async def save(self, entry: Entry) -> None:
         # Inside the write transaction, or two workers could both find nothing.

@@ -16,7 +16,7 @@ from .sqlite import OnceOnly
 
 
 def make_container(settings: Settings | None = None, postgres: str | None = None) -> Container:
-    """The sender's, which reads the folder. With no PostgreSQL URL, the index is in SQLite."""
+    """Make the sender's container. With no PostgreSQL URL, the index is in SQLite."""
     container, index = _storage(settings or Settings(), postgres)
     container.register(index, DiskFolder, Planner, Indexer)
     return container
@@ -29,7 +29,7 @@ def worker_container(settings: Settings, postgres: str | None) -> Container:
 
 
 async def queue_of(postgres: str) -> str:
-    """An index has its own queue, so that no job can be committed to another database."""
+    """Return the name of the index's own queue, so that no job is committed to another database."""
     _require_driver()
     from .database import Database, Server
 
@@ -39,7 +39,7 @@ async def queue_of(postgres: str) -> str:
 
 
 def _storage(settings: Settings, postgres: str | None) -> tuple[Container, type]:
-    """A container with a unit of work, and the class that reads what that writes."""
+    """Return a container with a unit of work, and the `Index` adapter for the same database."""
     instances: dict[type, object] = {Settings: settings}
     if postgres is None:
         work = component(OnceOnly, provides=UnitOfWork, scope=Scope.REQUEST)
@@ -56,6 +56,6 @@ def _storage(settings: Settings, postgres: str | None) -> tuple[Container, type]
 
 
 def _require_driver() -> None:
-    """It is imported late, so that SQLite works without it."""
+    """Check that asyncpg is installed. It is imported late, so that SQLite works without it."""
     if importlib.util.find_spec("asyncpg") is None:
         raise IndexerError("PostgreSQL needs its driver: pip install asyncpg")

@@ -14,7 +14,7 @@ class IndexerError(Exception):
 @service
 @dataclass(frozen=True)
 class Settings:
-    """Pass ``instances={Settings: Settings(...)}`` to a container to change these.
+    """What to index and where. Give a container ``instances={Settings: ...}`` to set these.
 
     Attributes:
         folder: What to index. None means the top-level modules of the standard library.
@@ -27,7 +27,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class File:
-    """One job.
+    """A file to index, which is one job.
 
     Attributes:
         name: Its path within the folder.

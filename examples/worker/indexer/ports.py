@@ -10,7 +10,7 @@ class Folder(Protocol):
     """The files to index."""
 
     def files(self) -> list[File]:
-        """Those that were there at start-up, by name."""
+        """Return the files that were in the folder at start-up, sorted by name."""
 
     async def read(self, name: str) -> bytes:
         """Raises IndexerError if the file cannot be read."""

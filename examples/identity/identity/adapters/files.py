@@ -31,7 +31,7 @@ class CertificateFiles(Rotating):
 
 
 def load(folder: Path, id: SpiffeId) -> Credentials:
-    """Read the three files. Raises `Invalid` unless together they prove that ID today."""
+    """Read the three files. Raises `Invalid` unless together they prove the given ID today."""
     try:
         chain, bundle = _read_certificates(folder / CHAIN), _read_certificates(folder / BUNDLE)
         return verified(id, chain, _read_pem(folder / KEY), bundle, key_name=KEY)

@@ -13,7 +13,7 @@ logger = logging.getLogger("identity.calls")
 
 @adapter.for_(Log, fallback=True)
 class StandardLog:
-    """Each record has the `Call` as its attribute ``call``, for handlers that want fields."""
+    """Logs each call. The record has the `Call` as ``call``, for handlers that want its fields."""
 
     def write(self, call: Call) -> None:
         logger.log(

@@ -21,7 +21,10 @@ logger = logging.getLogger(__name__)
 
 @lifecycle
 class Rotating(ABC):
-    """Gives the last set that was good. Only at the start is a bad set an error."""
+    """An identity provider that polls for new credentials, and gives the last that were valid.
+
+    Invalid credentials are an error at the start, and only a warning afterwards.
+    """
 
     def __init__(self, settings: Settings, origin: object) -> None:
         self._settings = settings
@@ -29,7 +32,7 @@ class Rotating(ABC):
 
     @abstractmethod
     def fetch(self) -> Credentials:
-        """The newest set, or `Invalid`. It is called in a thread."""
+        """Return the newest credentials, or raise `Invalid`. This is called in a thread."""
 
     def close(self) -> None:  # noqa: B027
         """Release what `fetch` has opened. It is called in a thread."""
@@ -72,7 +75,7 @@ def verified(
     bundle: list[x509.Certificate],
     key_name: str = "the key",
 ) -> Credentials:
-    """Raises `Invalid` unless together they prove that ID today."""
+    """Return the credentials. Raises `Invalid` unless chain, key and bundle prove the ID today."""
     if (named := identify(chain[0]).id) != id:
         raise Invalid(f"the certificate names {named}, not {id}")
     # `identify` judges the leaf's extensions, by SPIFFE's rules instead of the web's.

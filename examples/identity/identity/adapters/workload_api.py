@@ -25,7 +25,7 @@ FIRST_UPDATE_SECONDS = 5.0
 
 @adapter.for_(IdentityProvider, profile=Profile.PRODUCTION, when=chosen("workload_api"))
 class WorkloadApi(Rotating):
-    """The agent streams each new SVID and bundle to an `X509Source`, and this reads them there."""
+    """Reads credentials from an `X509Source`, to which the agent streams each SVID and bundle."""
 
     def __init__(self, configuration: Configuration) -> None:
         self._socket = os.environ.get(VARIABLE, "")

@@ -80,7 +80,7 @@ async def connect(path: Path) -> AsyncIterator[Connection]:
 
 @factory(profile=Profile.PRODUCTION)
 async def database_file(settings: Settings) -> AsyncIterator[DatabaseFile]:
-    """A file that has the schema. A temporary one is deleted at the end."""
+    """Give the path of a database that has the schema. A temporary file is deleted at the end."""
     with ExitStack() as stack:
         if settings.db is None:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="indexer-"))

@@ -40,7 +40,7 @@ class SqliteIndex:
 
 
 class Writer:
-    """SQLite allows one write transaction at a time. This hands out the turns."""
+    """Lets jobs take turns on the writing connection, since SQLite allows one writer at a time."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
