@@ -1,5 +1,11 @@
-"""Import rules for hexagonal projects, checked without running the project."""
+"""Import rules for hexagonal projects, checked without running the project.
 
+`analyze` takes the path of a project whose ``pyproject.toml`` names its layers, and gives a
+`Report` of the imports that break the rules. `assert_architecture` does the same as a test.
+"""
+
+# To read the source, begin with _check.py. It reads the table (_config), finds the modules and
+# their imports (_project), applies the rules (_rules) and words the result (_report).
 try:
     from ._check import analyze, assert_architecture
 except ModuleNotFoundError as error:

@@ -1,4 +1,4 @@
-"""The two ways in: a report, or an assertion."""
+"""The two public functions: one returns a report, and the other asserts that it is clean."""
 
 import os
 from pathlib import Path
@@ -15,6 +15,12 @@ def analyze(path: str | os.PathLike[str] = ".") -> Report:
 
     `path` is a TOML file that holds the table, or any file or folder of the project: the nearest
     pyproject.toml at or above it is used. Raises `ProjectError` if the check cannot be made.
+
+    Example:
+        ```python
+        for violation in analyze("pyproject.toml").violations:
+            print(violation.message)
+        ```
     """
     file = None
     try:
@@ -26,7 +32,14 @@ def analyze(path: str | os.PathLike[str] = ".") -> Report:
 
 
 def assert_architecture(path: str | os.PathLike[str] = ".") -> None:
-    """Like `analyze`, but raise `AssertionError` with the report unless all is well."""
+    """Like `analyze`, but raise `AssertionError` with the report unless all is well.
+
+    Example:
+        ```python
+        def test_architecture() -> None:
+            assert_architecture(__file__)
+        ```
+    """
     __tracebackhide__ = True  # pytest then shows the caller's test, not this function.
     report = analyze(path)
     if not report.ok:

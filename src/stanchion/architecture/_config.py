@@ -31,8 +31,14 @@ _TABLE = "[tool.stanchion.architecture]"
 
 @dataclass(frozen=True)
 class Config:
+    """The table, checked for form. Whether its names match any module is checked in `_project`.
+
+    Each name that a layer lists is an *entry*, which covers that module and all below it. The other
+    fields are the table's keys, as docs/architecture.md describes them.
+    """
+
     file: Path
-    layers: dict[str, str]  # From each listed module to its layer.
+    layers: dict[str, str]  # From each entry to the name of its layer.
     allow: tuple[str, ...]
     allow_stanchion: bool
     excuses: tuple[tuple[str, str], ...]
@@ -45,7 +51,7 @@ class Config:
 
 
 def find_config(start: Path) -> Path:
-    """`start` if it is a TOML file, else the nearest pyproject.toml at or above it."""
+    """Return `start` if it is a TOML file, or else the nearest pyproject.toml at or above it."""
     if not start.exists():
         raise ProjectError(f"{start} does not exist.")
     if start.is_file() and start.suffix.lower() == ".toml":
@@ -58,6 +64,7 @@ def find_config(start: Path) -> Path:
 
 
 def read_config(file: Path) -> Config:
+    """Read the table from a TOML file. Raises `ProjectError` if it is missing or malformed."""
     table = _table(_parse(file))
     for key in table:
         if key not in _KEYS:
@@ -76,6 +83,7 @@ def read_config(file: Path) -> Config:
 
 
 def _parse(file: Path) -> dict[str, Any]:
+    """Parse the file as editors save it: with a byte-order mark, in UTF-16, with any line ends."""
     data = file.read_bytes()
     utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
@@ -93,6 +101,7 @@ def _parse(file: Path) -> dict[str, Any]:
 
 
 def _table(document: dict[str, Any]) -> dict[str, Any]:
+    """Return the table from the whole document, or raise with a hint at a misspelled header."""
     for key in ("tool", "stanchion", "architecture"):
         inner = document.get(key)
         if not isinstance(inner, dict):

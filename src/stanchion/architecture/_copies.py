@@ -1,7 +1,9 @@
-"""The folders that grimp is shown: the project's own, or a copy where it would misread those.
+"""Giving grimp a corrected copy of a project that it would otherwise misread.
 
-It skips a subfolder with no `__init__.py` without a word, knows nothing of compiled or excluded
-modules, and reads only UTF-8 as Python does.
+grimp silently skips a subfolder with no `__init__.py`, knows nothing of compiled or excluded
+modules, and decodes only UTF-8 files as Python does. Most projects have none of these, and grimp
+reads their own folders. Any other project is copied to a temporary folder, as regular packages of
+UTF-8 files with the same module names and line numbers.
 """
 
 import os
@@ -20,9 +22,10 @@ _MAY_NAME_CODING = re.compile(rb"(.*\n)?.*coding")
 def readable_by_grimp(
     modules: Mapping[str, ModuleLocation], readable: Set[str], shown: Mapping[str, str]
 ) -> Iterator[Mapping[str, ModuleLocation]]:
-    """Yield the modules as plain packages and UTF-8 files. Those not `readable` are empty.
+    """Give the locations from which grimp is to read the modules: the originals, or a copy.
 
     Args:
+        readable: The modules whose imports count. Any other is an empty file in the copy.
         shown: What to call each module's file in an error.
     """
     contents = {}
@@ -46,6 +49,7 @@ def readable_by_grimp(
 
 
 def _in_utf8(data: bytes, shown: str) -> bytes:
+    """Return a source file's bytes in UTF-8, unchanged if grimp can read them as they are."""
     if data.isascii() and not (b"\r" in data or b"\0" in data or _MAY_NAME_CODING.match(data)):
         return data
     try:
@@ -53,12 +57,15 @@ def _in_utf8(data: bytes, shown: str) -> bytes:
     except Undecodable as error:
         raise ProjectError(f"Cannot decode {shown}:{error.line}: {error}") from None
     encoded = text.encode()
-    # The byte-order mark overrules a coding comment, which is no longer true of the copy.
+    # A converted file may still have its old coding comment. A byte-order mark overrules that.
     return data if encoded in (data, data.replace(b"\r\n", b"\n")) else text.encode("utf-8-sig")
 
 
 def _has_unlisted_code(modules: Mapping[str, ModuleLocation]) -> bool:
-    """Whether a package holds code that is no module: one that another hides, say, or a link."""
+    """Whether a package's folder holds code that grimp would read and that we did not list.
+
+    Examples are a file that a package of the same name hides, and a link that leads in a circle.
+    """
     known = {path for location in modules.values() for path in (location.file, *location.folders)}
     for folder in (folder for location in modules.values() for folder in location.folders):
         for path in {f"{folder}{os.sep}{name}" for name in os.listdir(folder)} - known:
@@ -68,7 +75,7 @@ def _has_unlisted_code(modules: Mapping[str, ModuleLocation]) -> bool:
 
 
 def _write(name: str, is_package: bool, content: bytes, folder: str) -> ModuleLocation:
-    """Write a module below `folder`, where its package is already."""
+    """Write a module into the copy at `folder`. Its parent package must have been written."""
     path = os.path.join(folder, *name.split("."))
     # A top-level module becomes a package too: older versions of grimp take nothing else.
     if is_package or "." not in name:

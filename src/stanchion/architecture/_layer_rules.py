@@ -1,4 +1,14 @@
-"""The rules of the layers: what the modules of one entry of the table may bring in."""
+"""The rules of the layers: which modules each entry of the table may import.
+
+Checking direct imports would not be enough. A *helper*, which is a module in no layer, could carry
+an adapter into the core, and so could an `__init__.py` that Python runs on the way to another
+module. So for each entry the check follows imports outward through helpers, and stops at the first
+module that has a layer or is outside the project. If that module is forbidden, the check walks back
+along the same edges to give the shortest chain.
+
+Because a chain stops at the first module with a layer, each fault is reported once, at the module
+that breaks its own layer's rule.
+"""
 
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Set
@@ -10,7 +20,7 @@ from ._project import Project
 
 CORE = ("domain", "ports", "services")
 
-# A chain ends at the first module that has a layer: a fault beyond it is reported there, once.
+# For each layer, the layers whose modules it may import. A module may always import its own entry.
 _MAY_IMPORT = {
     "domain": {"domain"},
     "ports": {"domain", "ports"},
@@ -30,7 +40,11 @@ _NOUNS = {
 
 
 class _Edge(NamedTuple):
-    """An import runs a module: the one that it names, or a package on the way to that."""
+    """An import statement, and one module that the statement makes Python run.
+
+    ``import a.b.c`` has an edge to ``a.b.c``, and *implied* edges to the packages ``a.b`` and
+    ``a``.
+    """
 
     statement: Import
     runs: str
@@ -41,13 +55,13 @@ class _Edge(NamedTuple):
 
     @property
     def spellings(self) -> tuple[Pair, Pair]:
-        """The two excuses that cover it."""
+        """The two excuses that cover this edge: one names the module run, and one the import."""
         importer = self.statement.importer
         return (importer, self.runs), (importer, self.statement.imported)
 
 
 class LayerRules:
-    """Judges the imports that are not excused. It reads each once for an entry of the table."""
+    """Applies the layers' rules to the imports that are not excused, one entry at a time."""
 
     def __init__(self, project: Project, excuses: Set[Pair]) -> None:
         self._edges: dict[str, list[_Edge]] = defaultdict(list)
@@ -66,36 +80,42 @@ class LayerRules:
         return sorted(found, key=lambda violation: violation.chain)
 
     def pairs(self) -> set[Pair]:
-        """All that an excuse could name."""
+        """Return every importer and imported module that an excuse could name."""
         return {pair for edges in self._edges.values() for each in edges for pair in each.spellings}
 
     def faulty_pairs(self) -> set[Pair]:
-        """The links of every chain that breaks a rule, also of those that are not reported."""
+        """Return the edges of every chain that breaks a rule, not only of the shortest chains."""
         return {
             pair for entry in self._entries for edge in entry.faulty() for pair in edge.spellings
         }
 
 
 def _edges_of(statement: Import, project: Project) -> Iterator[_Edge]:
+    """Yield a statement's edge to the module that it names, and then its implied edges."""
     yield _Edge(statement, statement.imported)
     importer = f"{statement.importer}."
     for package in lineage(statement.imported.rpartition(".")[0]):
         if importer.startswith(f"{package}."):
-            break  # It has run already, on the way to the importer.
+            break  # Python ran this package already, on the way to the importer.
         if package in project.modules and project.modules[package].file:
             yield _Edge(statement, package)
 
 
 class _EntryImports:
-    """What one entry's modules bring in, directly or through helpers."""
+    """All that the modules of one entry import, directly or through helpers.
+
+    Args:
+        edges: The edges that leave each module of the project.
+        members: The entry's modules.
+    """
 
     def __init__(
         self, project: Project, edges: dict[str, list[_Edge]], entry: str, members: list[str]
     ) -> None:
         self._project, self._entry, self._layer = project, entry, project.config.layers[entry]
         self._verdicts: dict[str, str | None] = {}
-        self._into: dict[str, list[_Edge]] = defaultdict(list)  # The links into each helper.
-        self._ends: dict[str, list[_Edge]] = defaultdict(list)  # Those into each forbidden part.
+        self._into: dict[str, list[_Edge]] = defaultdict(list)  # The edges into each helper.
+        self._ends: dict[str, list[_Edge]] = defaultdict(list)  # And into each forbidden part.
         pending = members[::-1]
         while pending:
             for edge in edges.get(pending.pop(), ()):
@@ -107,7 +127,7 @@ class _EntryImports:
                     self._ends[part].append(edge)
 
     def violations(self) -> Iterator[Violation]:
-        """One for each import statement and forbidden part, with the shortest chain between."""
+        """Yield a violation for each statement and forbidden part, with the shortest chain."""
         for ends in self._ends.values():
             onward: dict[str, _Edge] = {}
             reported: set[Import] = set()
@@ -122,10 +142,11 @@ class _EntryImports:
                     yield self._describe(chain)
 
     def faulty(self) -> Iterator[_Edge]:
+        """Yield every edge that is on some chain from this entry to a forbidden part."""
         return self._leading_to(edge for ends in self._ends.values() for edge in ends)
 
     def _leading_to(self, ends: Iterable[_Edge]) -> Iterator[_Edge]:
-        """The links `ends`, and all that lead to them, nearest first."""
+        """Yield the edges `ends`, and then all edges that lead to them, nearest first."""
         queue, seen = deque(ends), set()
         while queue:
             yield (edge := queue.popleft())
@@ -134,19 +155,24 @@ class _EntryImports:
                 queue += self._into.get(importer, ())
 
     def _leads_on(self, edge: _Edge) -> bool:
-        """Whether what the link runs is a helper: no fault in itself, though its imports count."""
+        """Whether the edge runs a helper, which is no fault in itself but whose imports count."""
         project, module = self._project, edge.runs
         entry = project.entry_of(module)
         if not edge.implied:
             return entry is None and module in project.modules
         if f"{self._entry}.".startswith(f"{module}."):
-            return False  # It has run already, on the way to this entry.
-        # A package of a forbidden layer may be wrapped around a permitted entry.
+            return False  # Python ran this package already, on the way to this entry.
+        # A permitted entry may lie inside a package of a forbidden layer. Running that package on
+        # the way is no fault, so it is treated as a helper.
         return entry is None or (
             entry != project.entry_of(edge.statement.imported) and bool(self._verdict(module))
         )
 
     def _forbidden_part(self, edge: _Edge) -> str | None:
+        """Return the forbidden entry or package that the edge leads to, if this entry is to blame.
+
+        If the importer has another entry whose own rule forbids the import, it is reported there.
+        """
         part = self._verdict(edge.runs)
         importer = self._project.entry_of(edge.statement.importer)
         if part and importer not in (None, self._entry):
@@ -154,7 +180,7 @@ class _EntryImports:
         return part
 
     def _verdict(self, module: str) -> str | None:
-        """The entry or third-party package that `module` is part of, if that is forbidden here."""
+        """Return the entry or outside package that `module` is in, if that is forbidden here."""
         if module not in self._verdicts:
             forbidden = _is_forbidden(self._project, self._entry, module)
             self._verdicts[module] = self._project.entry_of(module) or module if forbidden else None
@@ -183,6 +209,7 @@ class _EntryImports:
 
 
 def _is_forbidden(project: Project, entry: str, module: str) -> bool:
+    """Whether the modules of `entry` may not import `module`."""
     layer = project.config.layers[entry]
     if other := project.entry_of(module):
         return other != entry and project.config.layers[other] not in _MAY_IMPORT[layer]

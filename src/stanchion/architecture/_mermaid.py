@@ -8,7 +8,7 @@ from ._layer_rules import CORE
 from ._model import Violation
 from ._project import Project
 
-# Past this a drawing of modules cannot be read, and at 500 Mermaid refuses it.
+# A drawing with more arrows than this cannot be read, and Mermaid refuses one with 500.
 _MOST_ARROWS = 80
 
 _TITLES = {
@@ -23,7 +23,7 @@ _Arrows = dict[tuple[str, str], int]
 
 
 def draw(project: Project, violations: Sequence[Violation]) -> str:
-    """Draw modules, or else packages, or else whole layers: the finest that can be read."""
+    """Draw the modules, or if those have too many arrows the packages, or else whole layers."""
     by_module = _arrows(project, violations)
     by_package = _fold(by_module, lambda module: _package_of(project, module))
     for arrows in (by_module, by_package):
@@ -60,7 +60,10 @@ def _flowchart(nodes: Iterable[str], arrows: _Arrows, layer_of: Callable[[str], 
 
 
 def _arrows(project: Project, violations: Sequence[Violation]) -> _Arrows:
-    """The imports to draw. Of third-party ones, only those that a rule is about."""
+    """Return the imports to draw, each with its kind.
+
+    A third-party import is drawn only if the core makes it, or a violation or an excuse names it.
+    """
     broken = {
         (each.importer, each.imported)
         for found in violations
@@ -83,7 +86,10 @@ def _arrows(project: Project, violations: Sequence[Violation]) -> _Arrows:
 
 
 def _fold(arrows: _Arrows, group_of: Callable[[str], str]) -> _Arrows:
-    """Merge the arrows between groups, keeping the worst. A loop is a violation inside one."""
+    """Merge the modules into groups, and keep the worst arrow between each two groups.
+
+    An arrow inside a group is kept only if it is a violation, and is then drawn as a loop.
+    """
     folded: _Arrows = {}
     for (importer, imported), kind in arrows.items():
         arrow = (group_of(importer), group_of(imported))

@@ -28,7 +28,9 @@ class Violation:
     """A broken rule.
 
     Attributes:
-        chain: The imports that break it, in order. Of a tangle, one of its cycles.
+        rule: Which kind of rule is broken.
+        message: The violation in one line.
+        chain: The imports that break the rule, in order. For ``"cycle"``, one cycle.
         modules: For ``"cycle"``, the whole tangle: each of these modules leads to all the others.
         cuts: For ``"cycle"``, imports whose removal would leave no cycle in the tangle.
     """
@@ -67,6 +69,6 @@ def top_level(module: str) -> str:
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
-    """A sentence to append to a message, or nothing if no choice is close."""
+    """Return a sentence that suggests the closest choice, or "" if no choice is close."""
     matches = get_close_matches(word, list(choices), n=1, cutoff=0.8)
     return f" Did you mean {matches[0]!r}?" if matches else ""

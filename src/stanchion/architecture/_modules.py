@@ -13,14 +13,17 @@ _NEVER_PACKAGES = ("__pycache__", "node_modules")
 
 
 class ModuleLocation(NamedTuple):
-    """Where a module is. A namespace package has no file; only a package has folders."""
+    """Where a module is on disk. A namespace package has no file. Only a package has folders."""
 
     file: str | None
     folders: tuple[str, ...] = ()
 
 
 def list_modules(folders: Iterable[str]) -> dict[str, ModuleLocation]:
-    """The modules directly in `folders`. The first of a name wins; namespace packages merge."""
+    """Return the modules directly in `folders`, by name.
+
+    As on `sys.path`, the first module of a name wins, and the parts of a namespace package merge.
+    """
     found: dict[str, ModuleLocation] = {}
     portions: dict[str, tuple[str, ...]] = {}
     for folder in folders:
@@ -38,16 +41,18 @@ def list_modules(folders: Iterable[str]) -> dict[str, ModuleLocation]:
                         packages[name] = ModuleLocation(init, (entry.path,))
                     else:
                         portions[name] = (*portions.get(name, ()), entry.path)
-        found = compiled | files | packages | found  # Each hides those before it.
+        # A source file hides a compiled one, a package hides both, and an earlier folder hides all.
+        found = compiled | files | packages | found
     found.pop("__init__", None)
     found.pop("", None)
     return {name: ModuleLocation(None, paths) for name, paths in portions.items()} | found
 
 
 def _may_be_package(entry: os.DirEntry[str], folder: str) -> bool:
+    """Whether the entry is a folder that Python could import, and no link in a circle."""
     if not (entry.is_dir() and entry.name.isidentifier()) or entry.name in _NEVER_PACKAGES:
         return False
-    # A link may lead back to a folder on the way to it.
+    # A link to one of its own parent folders would make the walk endless, so compare with each.
     while entry.is_symlink() and not os.path.samefile(entry.path, folder):
         folder, name = os.path.split(folder)
         if not name:
@@ -56,7 +61,10 @@ def _may_be_package(entry: os.DirEntry[str], folder: str) -> bool:
 
 
 def walk(name: str, location: ModuleLocation) -> dict[str, ModuleLocation]:
-    """A module and all below it, each package first, leaving out folders that hold no code."""
+    """Return a module and all below it, each package before its contents.
+
+    Folders that hold no code are left out.
+    """
     if not location.file and not any(map(_holds_code, location.folders)):
         return {}
     found = {name: location}
@@ -67,7 +75,11 @@ def walk(name: str, location: ModuleLocation) -> dict[str, ModuleLocation]:
 
 
 def _holds_code(folder: str) -> bool:
-    """Whether it may. A quick look, since translations and templates can fill thousands."""
+    """Whether the folder may hold code at any depth.
+
+    This is quicker than listing its modules, which matters for the thousands of folders that
+    translations and templates can fill.
+    """
     with os.scandir(folder) as entries:
         for entry in entries:
             if entry.name.endswith(_CODE) or entry.is_symlink():

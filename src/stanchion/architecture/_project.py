@@ -1,4 +1,9 @@
-"""A project's modules and imports, matched with the layers that its table names."""
+"""Loading a project: its modules and imports, matched with the layers that its table names.
+
+The table names only some of the project's top-level packages. Those are read first, and then any
+other package in the source folders that they import, until no new one turns up. So a folder of
+scripts or tests that no layer imports is never read.
+"""
 
 import sys
 from collections.abc import Iterable
@@ -13,6 +18,8 @@ _STANDARD_LIBRARY = sys.stdlib_module_names | {"__main__", "_typeshed"}
 
 
 class Project:
+    """A project's modules and imports, and the layer that each module is in."""
+
     def __init__(
         self, config: Config, modules: dict[str, ModuleLocation], imports: list[Import]
     ) -> None:
@@ -21,7 +28,7 @@ class Project:
         self._entries: dict[str, str | None] = {"": None, **{name: name for name in config.layers}}
 
     def entry_of(self, module: str) -> str | None:
-        """The innermost name in the table that covers `module`."""
+        """Return the innermost name in the table that covers `module`, or None for a helper."""
         if module not in self._entries:
             self._entries[module] = self.entry_of(module.rpartition(".")[0])
         return self._entries[module]
@@ -31,7 +38,11 @@ class Project:
         return self.config.layers[entry] if entry else None
 
     def owns(self, module: str) -> bool:
-        """Whether `module` is the project's. Others may publish into a namespace package."""
+        """Whether `module` belongs to the project, even if it has no file yet.
+
+        Being in one of the project's namespace packages is not enough, since other distributions
+        may put modules there too.
+        """
         return (
             module in self.modules
             or self.entry_of(module) is not None
@@ -39,6 +50,7 @@ class Project:
         )
 
     def is_third_party(self, module: str) -> bool:
+        """Whether the core needs `module` to be in ``allow`` before it may import it."""
         return top_level(module) not in self._exempt and not self.owns(module)
 
 
@@ -50,7 +62,8 @@ def _exempt_packages(config: Config) -> frozenset[str]:
 def load_project(config: Config) -> Project:
     """Read the packages that the layers name, and those beside them that they import."""
     available = list_modules(map(str, config.source))
-    # A bare folder does not count: `alembic/` holds scripts, and is not what gets imported.
+    # A folder with no __init__.py does not count. A project's `alembic/` folder holds scripts, and
+    # `import alembic` means the installed library.
     importable = {name for name, location in available.items() if location.file}
     above_sources = _packages_above_source_folders(config)
     available = above_sources | available
@@ -70,23 +83,28 @@ def load_project(config: Config) -> Project:
         modules |= more
         latest = scan(more, canonical.add(more), config)
     if latest is not imports:
-        # Only a scan of all at once tells which module of a neighbour an import means.
+        # grimp names only the top-level package of what it was not given. So scan all the packages
+        # together, to learn which module of a neighbour each import means.
         imports = scan(modules, canonical.readable(modules), config)
     own = {name: location for name, location in modules.items() if canonical.of(name) == name}
     return Project(config, own, canonical.canonicalize(imports))
 
 
 def _packages_above_source_folders(config: Config) -> dict[str, ModuleLocation]:
-    """The folders that lead to a source folder, as `src` does in `from src.shop import db`."""
+    """Return the folders through which a source folder can be imported as a package.
+
+    An example is `src` in `from src.shop import db`.
+    """
     above = {str(folder) for location in config.source for folder in (location, *location.parents)}
     outermost = list_modules(map(str, dict.fromkeys([*config.source, config.file.parent])))
     return {name: location for name, location in outermost.items() if above & {*location.folders}}
 
 
 class _CanonicalNames:
-    """Where source folders nest, one file is both `shop.db` and `src.shop.db`. Each gets one name.
+    """Chooses one name for a file that can be imported under several.
 
-    It is the one that the table uses, or else the first that was seen.
+    Where source folders nest, one file is both `shop.db` and `src.shop.db`. Its canonical name is
+    the one that the table uses, or else the first that was seen.
     """
 
     def __init__(self, config: Config) -> None:
@@ -96,7 +114,7 @@ class _CanonicalNames:
         self._excluded: set[str] = set()
 
     def add(self, modules: dict[str, ModuleLocation]) -> set[str]:
-        """Take note of more modules. Returns those of them that are to be read."""
+        """Take note of more modules, and return those among them whose imports are to be read."""
         for name, location in modules.items():
             names = self._names.setdefault(location, [])
             names.append(name)
@@ -107,16 +125,18 @@ class _CanonicalNames:
         return self.readable(modules)
 
     def readable(self, modules: Iterable[str]) -> set[str]:
+        """Return the modules that are not excluded and that go by their canonical name."""
         return {name for name in modules if name not in self._excluded and self.of(name) == name}
 
     def of(self, module: str) -> str:
-        """The usual name, also of a module that has no file but is in a package that has one."""
+        """Return the canonical name, also for a module that is only imported and has no file."""
         for package in lineage(module) if self._canonical else ():
             if package in self._canonical:
                 return self._canonical[package] + module[len(package) :]
         return module
 
     def canonicalize(self, imports: list[Import]) -> list[Import]:
+        """Rename what each import refers to, and drop the imports of a module by itself."""
         if not self._canonical:
             return imports
         renamed = {replace(each, imported=self.of(each.imported)) for each in imports}
@@ -128,6 +148,7 @@ class _CanonicalNames:
 
 
 def _check_names(config: Config, modules: dict[str, ModuleLocation]) -> None:
+    """Raise `ProjectError` for a name in the table that would make a rule check nothing."""
     excluded = sorted(config.exclude)
     for name, key in (*config.layers.items(), *((name, "exclude") for name in excluded)):
         if name not in modules:

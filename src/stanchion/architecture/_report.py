@@ -14,7 +14,12 @@ _MOST_CUTS = 20
 
 
 class Report:
-    """What `analyze` found. `str(report)` is the text that `stanchion arch` prints."""
+    """What `analyze` found. `str(report)` is the text that `stanchion arch` prints.
+
+    Attributes:
+        violations: The imports and cycles that break a rule.
+        stale_excuses: The entries of ``excuses`` that excuse nothing.
+    """
 
     def __init__(self, project: Project) -> None:
         self._project = project
@@ -27,7 +32,7 @@ class Report:
         return not self.violations and not self.stale_excuses
 
     def __bool__(self) -> bool:
-        # Or `assert analyze()` would always pass.
+        # Without this method, `assert analyze()` would always pass.
         return self.ok
 
     def to_json(self) -> str:
@@ -46,7 +51,8 @@ class Report:
 
     def to_mermaid(self) -> str:
         """A flowchart of the imports, grouped by layer, with violations marked."""
-        from ._mermaid import draw  # It loads the graph package, which a check has no use for.
+        # Imported late, because it loads the graph package, which a plain check does not need.
+        from ._mermaid import draw
 
         return draw(self._project, self.violations)
 
@@ -72,6 +78,7 @@ class Report:
         )
 
     def _modules(self) -> tuple[dict[str, list[str]], list[str]]:
+        """Return the modules that were read in each layer, and those that are in no layer."""
         layers: dict[str, list[str]] = {layer: [] for layer in self._project.config.layers.values()}
         unassigned: list[str] = []
         for name, location in sorted(self._project.modules.items()):

@@ -9,6 +9,7 @@ from ._tangles import find_tangles
 
 
 def find_violations(project: Project) -> Iterator[Violation]:
+    """Yield the violations of the layers' rules, and then one for each tangle of cycles."""
     excuses = set(project.config.excuses)
     yield from LayerRules(project, excuses).violations()
     imports = [each for each in project.imports if (each.importer, each.imported) not in excuses]
@@ -17,7 +18,11 @@ def find_violations(project: Project) -> Iterator[Violation]:
 
 
 def find_stale_excuses(project: Project) -> Iterator[StaleExcuse]:
-    """Judge each excuse as if there were no other, so that removing all the stale ones is safe."""
+    """Yield the excuses that name no import, or an import that breaks no rule.
+
+    Each excuse is judged as if there were no other. Two excuses on one chain would otherwise each
+    make the other look stale, and removing both would bring the violation back.
+    """
     if not project.config.excuses:
         return
     layers = LayerRules(project, excuses=set())

@@ -23,9 +23,9 @@ _sys_modules_lock = threading.Lock()
 
 
 def scan(modules: Mapping[str, ModuleLocation], readable: Set[str], config: Config) -> list[Import]:
-    """Every import that the `readable` ones of `modules` make, sorted.
+    """Return every import that the `readable` ones among `modules` make, sorted.
 
-    Outside packages go by their top-level name.
+    An import of anything outside `modules` names only its top-level package.
     """
     root = f"{config.file.parent}{os.sep}"
     files = {name: _relative(each.file, root) for name, each in modules.items() if each.file}
@@ -69,7 +69,7 @@ def _build_graph(roots: Mapping[str, ModuleLocation], config: Config) -> grimp.I
 def _imports(
     graph: grimp.ImportGraph, modules: Mapping[str, ModuleLocation], files: Mapping[str, str]
 ) -> Iterator[tuple[str, int, str, str, str]]:
-    """The fields of each `Import`. Tuples are much quicker to sort."""
+    """Yield the fields of each `Import` as a tuple, since tuples are much quicker to sort."""
     for importer in files.keys() & graph.modules:
         package = importer if modules[importer].folders else importer.rpartition(".")[0]
         for imported in graph.find_modules_directly_imported_by(importer):
@@ -85,9 +85,10 @@ def _trim(line: str) -> str:
 
 
 def _roots(modules: Mapping[str, ModuleLocation]) -> list[str]:
-    """The outermost packages that hold code.
+    """Return the outermost packages that hold code, which are what grimp is asked to read.
 
-    For `acme/shop/` that is `acme.shop`, so grimp sees `acme.billing` as someone else's.
+    For `acme/shop/` in a namespace package, that is `acme.shop`. grimp then sees `acme.billing` as
+    another distribution's.
     """
     with_code = {
         name if location.folders or "." not in name else name.rpartition(".")[0]
@@ -124,9 +125,10 @@ def _findable(packages: Mapping[str, ModuleLocation]) -> Iterator[None]:
 def _absent_module(
     code: str, package: str, imported: str, modules: Mapping[str, ModuleLocation]
 ) -> str | None:
-    """The module that `code` names, if it has no file yet, as generated code often has not.
+    """Return the module that the statement `code` names, if that module has no file.
 
-    grimp credits such an import to a package around it, which may be in another layer.
+    Generated code is often absent until a build. grimp credits an import of it to the package
+    around it, `imported`, which may be in another layer.
     """
     if imported not in modules or not modules[imported].folders:
         return None

@@ -1,4 +1,13 @@
-"""The rule against cycles: finding tangles, and few imports that would break each."""
+"""The rule against import cycles: finding tangles, and a few imports that would break each.
+
+A *tangle* is a set of modules that all lead to each other: a strongly connected component. It may
+hold thousands of cycles, so listing them would not help. The report instead gives *cuts*, which are
+imports whose removal leaves no cycle.
+
+Put the modules in any order, and the imports that point backward are such a set. Finding the order
+with the fewest is NP-hard, so a greedy order is improved a few times, and then each cut that proves
+unnecessary is dropped. The cuts always suffice, but may not be the fewest possible.
+"""
 
 import heapq
 from collections import deque
@@ -34,13 +43,14 @@ class Tangle:
         else:
             more = len(modules) - _MOST_NAMED
             message = f"Import tangle of {len(modules)} modules: {', '.join(modules[:_MOST_NAMED])}"
-            message += f" and {more} more" * (more > 0)
+            if more > 0:
+                message += f" and {more} more"
         chain = tuple(self.imports[pair][0] for pair in pairwise(cycle))
         statements = tuple(each for pair in cuts for each in self.imports[pair])
         return Violation("cycle", message, chain, tuple(modules), statements)
 
     def _cycle_through(self, importer: str, imported: str) -> list[str]:
-        """The modules of the shortest cycle that has this import in it."""
+        """Return the modules of the shortest cycle that contains this import."""
         onward, queue = {importer: importer}, deque([importer])
         while imported not in onward:
             module = queue.popleft()
@@ -53,10 +63,7 @@ class Tangle:
         return cycle
 
     def _cuts(self) -> list[Pair]:
-        """Line the modules up so that few imports point back. Those are the cuts, longest first.
-
-        Finding the very fewest is NP-hard.
-        """
+        """Return the imports that point backward in a good order, the longest jumps first."""
         order = self._line_up()
         for _ in range(_ROUNDS):
             order = self._improved(order)
@@ -68,10 +75,11 @@ class Tangle:
         return cuts[::-1]
 
     def _line_up(self) -> list[str]:
-        """The greedy order of Eades, Lin and Smyth.
+        """Return the modules in the greedy order of Eades, Lin and Smyth.
 
-        Of the modules left, one that imports none goes last. Failing that, one that none imports
-        goes first, or else the one with the greatest surplus of imports over importers.
+        Among the modules not yet placed, a module that imports no other goes last. Failing that, a
+        module that no other imports goes first, or else the module with the greatest surplus of
+        imports over importers.
         """
         imports = {module: len(others) for module, others in self._after.items()}
         importers = {module: len(others) for module, others in self._before.items()}
@@ -96,7 +104,7 @@ class Tangle:
         return head + tail[::-1]
 
     def _improved(self, order: list[str]) -> list[str]:
-        """Move each module in turn to where the fewest of its own imports point back."""
+        """Return the order after moving each module to where fewest of its imports point back."""
         place: dict[str, float] = {module: number for number, module in enumerate(order)}
         for module in order:
             changes: dict[float, int] = {}
@@ -113,8 +121,9 @@ class Tangle:
         return sorted(order, key=place.__getitem__)
 
     def _necessary(self, cuts: list[Pair], place: dict[str, int]) -> Iterator[Pair]:
-        """Put back each cut that closes no cycle, and yield the rest."""
-        reach = [1 << number for number in place.values()]  # What each leads to, as bits.
+        """Put each cut import back unless that closes a cycle, and yield those that would."""
+        # For each place in the order, a bit set of the places that its module leads to.
+        reach = [1 << number for number in place.values()]
         for module, number in reversed(place.items()):
             for other in self._after[module]:
                 if place[other] > number:
@@ -128,7 +137,7 @@ class Tangle:
 
 
 def find_tangles(imports: list[Import]) -> list[Tangle]:
-    """The strongly connected components, by Kosaraju's algorithm."""
+    """Return the strongly connected components that hold a cycle, by Kosaraju's algorithm."""
     after, before = _both_ways((each.importer, each.imported) for each in imports)
     visited: set[str] = set()
     finished = [module for root in after for module in _depth_first(root, after, visited)]
@@ -144,7 +153,7 @@ def find_tangles(imports: list[Import]) -> list[Tangle]:
 
 
 def _both_ways(pairs: Iterable[Pair]) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
-    """For each module, those that it imports, and those that import it."""
+    """Return two maps: from each module to what it imports, and to the modules that import it."""
     pairs = list(pairs)
     after: dict[str, list[str]] = {module: [] for pair in pairs for module in pair}
     before: dict[str, list[str]] = {module: [] for module in after}
@@ -155,7 +164,7 @@ def _both_ways(pairs: Iterable[Pair]) -> tuple[dict[str, list[str]], dict[str, l
 
 
 def _depth_first(root: str, edges: _Edges, visited: set[str]) -> Iterator[str]:
-    """Yield the unvisited modules that `root` leads to, each after all that it leads to."""
+    """Yield the unvisited modules that `root` leads to, in post-order, and mark them visited."""
     stack = [] if root in visited else [(root, iter(edges[root]))]
     visited.add(root)
     while stack:

@@ -1,4 +1,11 @@
-"""The ``stanchion`` command."""
+"""The ``stanchion`` command.
+
+A command line comes in. Text, JSON or a picture goes out on stdout, with an exit status. Each
+subcommand is the module of its name, and `check.py` is the one to read first. All but ``arch`` get
+their container from `_targets.py`, report the target's exceptions through `_problems.py` and print
+through `_output.py`. ``timeline`` records in `_recording.py`, analyses in `_timing.py`, and draws
+in `_bars.py` and `_svg.py`.
+"""
 
 import atexit
 import gc
@@ -20,11 +27,12 @@ or
 def main() -> None:
     """Run the command that ``sys.argv`` names, and exit."""
     if sys.argv[1:2] == ["arch"]:
-        # It runs none of the project's code and makes little garbage, so collecting only slows it.
+        # `arch` runs none of the project's code and makes little garbage. Collecting only slows it.
         gc.disable()
         atexit.register(gc.freeze)
     try:
-        import rich  # noqa: F401  (Commands load it late, and this is the place to miss it.)
+        # The commands import rich late. Import it here, where its absence gets a clear message.
+        import rich  # noqa: F401
 
         from ._group import group
     except ModuleNotFoundError as error:
@@ -43,7 +51,10 @@ def main() -> None:
 
 
 def _exit_despite_threads(status: int) -> None:
-    """Python waits forever for a thread that the target has left running. Wait only a little."""
+    """Exit with ``status`` in a moment, even if the target has left threads running.
+
+    Python would wait for such threads for ever.
+    """
 
     def running() -> list[str]:
         main = threading.main_thread()

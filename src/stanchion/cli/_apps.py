@@ -1,4 +1,4 @@
-"""From an app to the container that its ``setup`` was given."""
+"""Finding the container of an app, from the calls of ``setup`` that loading the app made."""
 
 from __future__ import annotations
 
@@ -8,16 +8,20 @@ from collections.abc import Sequence
 from ..integrations._work.setups import Setup
 from ._output import WrongCall
 
-# Their apps can be called without arguments, which would run them.
+# An app of these frameworks could be taken for a function that makes a container. Calling it would
+# run the app.
 _CALLABLE_APPS = ("aiohttp", "click", "typer")
 
 
 def setup_of(app: object, setups: Sequence[Setup], name: str) -> Setup | None:
-    """The call of ``setup`` that is in force for ``app``, or None if that is no app.
+    """Return the call of ``setup`` that is in force for ``app``, or None if the object is no app.
 
     Args:
-        setups: The calls that were made while it was loaded.
-        name: What to call it in an error.
+        setups: The calls that were made while the object was loaded.
+        name: What to call the object in an error.
+
+    Raises:
+        WrongCall: The object is an app, but no call of ``setup`` can be matched with it.
     """
     if own := [setup for setup in setups if setup.app is app]:
         return own[-1]
@@ -25,7 +29,8 @@ def setup_of(app: object, setups: Sequence[Setup], name: str) -> Setup | None:
         setups = ()
     elif not _is_served(app):
         return None
-    # It may be middleware around the app, and middleware has no common way to say what it wraps.
+    # The object may be middleware around an app, and middleware has no common way to say what it
+    # wraps. If just one app was set up, and the object is not another of its class, assume that.
     latest = {id(setup.app): setup for setup in setups}
     if len(latest) == 1 and (inspect.isroutine(app) or type(app) is not type(setups[-1].app)):
         return setups[-1]
@@ -38,7 +43,7 @@ def setup_of(app: object, setups: Sequence[Setup], name: str) -> Setup | None:
 
 
 def _is_served(app: object) -> bool:
-    """Whether it is called as an ASGI or WSGI app is."""
+    """Whether the object has the signature of an ASGI or a WSGI app."""
     try:
         first = next(iter(inspect.signature(app).parameters.values()))  # type: ignore[arg-type]
     except (TypeError, ValueError, StopIteration):

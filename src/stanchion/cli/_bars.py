@@ -1,4 +1,4 @@
-"""A timeline as lines for a terminal."""
+"""Drawing a timeline as lines for a terminal."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ._timing import Row, TimedStep, Timeline
 _LEAST_BAR = 16
 _LEAST_NAME = 12
 
-# For each kind of cell: its character, that character's stand-in, and its colour.
+# For each kind of cell: its character, an ASCII character for terminals that lack it, its colour.
 _CELLS = {
     "critical path": ("█", "#", "yellow"),
     "start": ("▓", "=", "blue"),
@@ -27,7 +27,7 @@ _CELLS = {
 
 
 def draw_bars(timeline: Timeline, width: int) -> list[str]:
-    """A heading, a line for each resource, and a legend, which fit any width from 30."""
+    """Return a heading, a line for each resource and a legend, which fit any width from 30."""
     rows, critical = timeline.by_level(), set(timeline.critical_path())
     fancy = can_show("".join(cell[0] for cell in _CELLS.values()))
 
@@ -73,6 +73,7 @@ def draw_bars(timeline: Timeline, width: int) -> list[str]:
 
 
 def _cells(timeline: Timeline, row: Row, critical: bool, width: int) -> list[str]:
+    """Return the kind of each cell in a row's bar. A later fill paints over an earlier one."""
     cells, length, waits = [""] * width, timeline.length, timeline.waits[row]
 
     def column(moment: float) -> int:
@@ -82,7 +83,7 @@ def _cells(timeline: Timeline, row: Row, critical: bool, width: int) -> list[str
         cells[first:end] = [kind] * (end - first)
 
     def fill_step(step: TimedStep, kind: str, earliest: int, latest: int) -> int:
-        """However short the step, it gets a cell. Returns the column after it."""
+        """Give the step at least one cell, however short it was, and return the next column."""
         first = min(max(column(step.began), earliest), latest - 1)
         end = min(max(column(step.ended), first + 1), latest)
         fill({"ok": kind, "failed": "failed"}.get(step.outcome, "cancelled"), first, end)
@@ -96,7 +97,7 @@ def _cells(timeline: Timeline, row: Row, critical: bool, width: int) -> list[str
     ends = [fill_step(row.start, kind, 0, width - bool(row.stop))]
     if row.stop is not None:
         ends.append(fill_step(row.stop, "stop", ends[0], width))
-    # The last cell of each step is left as it is, to show how the step went.
+    # Keep the last cell of each step from being painted over, since it shows the step's outcome.
     lasts = {after - 1: cells[after - 1] for after in ends}
     if row.retries:
         fill("failed", column(row.start.began), column(row.retries[-1]))

@@ -1,4 +1,4 @@
-"""Why a start was slower than its resources: who held the event loop, and who waited for what."""
+"""Explaining why a start was slow: who blocked the event loop, and who waited for what."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ _PHASES = {"run": " in a @background method", "dispose": " in its dispose"}
 
 
 def explain_delays(timeline: Timeline) -> list[str]:
-    """Sentences, on holds, waits and retries, each kind with the longest first."""
+    """Return sentences on holds, then on waits, then on retries, each with the longest first."""
     kinds = _holders, _waits, _retries
     return [line for sentences in kinds for line in _shortened(list(sentences(timeline)))]
 
 
 def _holders(timeline: Timeline) -> Iterator[list[str]]:
+    """Yield, for each component that held the event loop, a sentence and the likely fix."""
     groups: dict[object, list[Hold]] = {}
     for hold in timeline.long_holds:
         groups.setdefault((hold.name, hold.row, _PHASES.get(hold.phase)), []).append(hold)
@@ -46,6 +47,7 @@ def _total(holds: list[Hold]) -> float:
 
 
 def _waits(timeline: Timeline) -> Iterator[list[str]]:
+    """Yield a sentence for each thing that resources waited for: a lower level, or the loop."""
     reasons: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
     for row, waits in timeline.waits.items():
         if (last := waits.held_back_by) is not None:
@@ -58,13 +60,15 @@ def _waits(timeline: Timeline) -> Iterator[list[str]]:
     for reason, seconds in sorted(reasons.items(), key=lambda item: -max(item[1].values())):
         names = [name for name in seconds if seconds[name] >= NOTICEABLE]
         if names := sorted(names, key=seconds.__getitem__, reverse=True):
-            # When a step could have gone on is not known, only that it went on straight after.
+            # We know that a step went on just after a hold, but not since when it had been ready
+            # to. So a wait for the loop is an upper bound, as is the longest of several waits.
             bound = "up to " if names[1:] or reason.startswith("the event loop") else ""
             time = f"{bound}{as_duration(seconds[names[0]])}"
             yield [f"{_listed(names)} waited {time} for {reason}."]
 
 
 def _retries(timeline: Timeline) -> Iterator[list[str]]:
+    """Yield a sentence for each resource that needed more than one attempt."""
     lost = {row: row.retries[-1] - row.start.began for row in timeline.rows if row.retries}
     for row in sorted(lost, key=lost.__getitem__, reverse=True):
         attempts = count(len(row.retries), "failed attempt")
@@ -78,5 +82,8 @@ def _listed(names: list[str]) -> str:
 
 
 def _shortened(items: list[list[str]]) -> list[str]:
-    more = [f"({len(items) - _MOST_LINES} shorter ones are left out.)"] * (len(items) > _MOST_LINES)
-    return [*(line for lines in items[:_MOST_LINES] for line in lines), *more]
+    """Return the lines of the first few items, and a line that counts the items left out."""
+    shown = [line for lines in items[:_MOST_LINES] for line in lines]
+    if len(items) > _MOST_LINES:
+        shown.append(f"({len(items) - _MOST_LINES} shorter ones are left out.)")
+    return shown

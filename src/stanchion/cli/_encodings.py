@@ -1,4 +1,9 @@
-"""Finding the source file that Python could not read. Its own error often names none."""
+"""Finding the source file that Python could not decode.
+
+For a file in UTF-16, Python says only that the source contains null bytes, and often names no file.
+So the command notes each module that is looked up, and after such an error decodes the files of the
+imports that did not finish.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +18,7 @@ from .._text import Undecodable, decode_source
 
 
 class _Lookups:
-    """A finder that finds nothing, and notes what it was asked for."""
+    """An import finder that finds nothing, and notes each module that it is asked for."""
 
     def __init__(self) -> None:
         self.modules: list[tuple[str, list[str] | None]] = []
@@ -24,6 +29,7 @@ class _Lookups:
 
 @block
 def noting_imports() -> Iterator[None]:
+    """Note the imports that are tried during the block, for `undecodable_source` to search."""
     lookups = _Lookups()
     sys.meta_path.insert(0, lookups)
     try:
@@ -34,11 +40,11 @@ def noting_imports() -> Iterator[None]:
 
 
 def undecodable_source(error: BaseException) -> tuple[str, Undecodable] | None:
-    """The file and what is wrong with it, if that is what ``error`` comes from."""
+    """Return the file and its fault, if ``error`` comes from a file that cannot be decoded."""
     if isinstance(error, SyntaxError) and error.filename:
         files: Iterator[str] = iter([error.filename])
     elif isinstance(error, SyntaxError | ValueError) and "null bytes" in str(error):
-        files = _not_imported()
+        files = _not_imported()  # Only Python's wording sets this error apart from others.
     else:
         return None
     for file in files:
@@ -51,10 +57,10 @@ def undecodable_source(error: BaseException) -> tuple[str, Undecodable] | None:
 
 
 def _not_imported() -> Iterator[str]:
-    """The source files of the imports that failed, latest first."""
+    """Yield the source files of the imports that failed, latest first."""
     for lookups in [finder for finder in sys.meta_path if isinstance(finder, _Lookups)]:
         for name, path in lookups.modules[::-1]:
-            # The bare name, since the packages around it may be gone with the failed import.
+            # Look for the last part alone: a failed import may have removed its parent packages.
             bare = name.rpartition(".")[2]
             spec = None if name in sys.modules else PathFinder.find_spec(bare, path)
             if spec is not None and spec.origin and spec.origin.endswith(".py"):

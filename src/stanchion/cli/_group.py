@@ -1,4 +1,4 @@
-"""The commands under one name, and the ways in which any of them can end early."""
+"""The click group that holds the subcommands, loads each on demand and handles Ctrl-C."""
 
 import sys
 from importlib import import_module
@@ -22,8 +22,11 @@ class _Group(click.Group):
         return _COMMANDS
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        """Load only the command that runs: the others would slow its start."""
-        for name in [cmd_name] if cmd_name in _COMMANDS else _COMMANDS:  # All, to suggest one.
+        """Import only the command that is to run, since the others would slow its start.
+
+        For an unknown name all are imported, so that click can suggest the nearest.
+        """
+        for name in [cmd_name] if cmd_name in _COMMANDS else _COMMANDS:
             self.add_command(getattr(import_module(f".{name}", __package__), name))
         return super().get_command(ctx, cmd_name)
 

@@ -1,4 +1,9 @@
-"""Measuring for how long each step keeps the event loop from running anything else."""
+"""Measuring for how long each step keeps the event loop from running anything else.
+
+A step holds the loop from each time that it is resumed until it next awaits. The timer drives each
+step's coroutine itself, and so reads the clock at both ends of every such turn. A task that a
+resource has started is in no step, so its holds are estimated from another thread's samples.
+"""
 
 from __future__ import annotations
 
@@ -15,10 +20,10 @@ from ._timing import Hold, Row
 
 
 class HoldTimer:
-    """A container's `Faults` that injects none. Make it in the thread of the event loop.
+    """A `Faults` hook that injects nothing, and records each `Hold`. Make it in the loop's thread.
 
     Args:
-        row_of: Gives the row of a resource that has one.
+        row_of: Gives a node's row, or None if the node has none.
         now: The timeline's clock.
     """
 
@@ -33,12 +38,14 @@ class HoldTimer:
         self._others: list[Hold] = []
 
     def before(self, node: Node, phase: Phase) -> None:
-        """What is built on the way to a resource answers for its own time."""
+        """Begin a new hold for a dependency that is built within a step, to name it separately."""
         row, current = self._row_of(node), self._current
         if current is not None and phase != "dispose" and threading.get_ident() == self._thread:
             self._switch(_hold(node, row, current.row, current.phase, self._now()))
 
     async def around(self, node: Node, phase: Phase, step: Callable[[], Awaitable[object]]) -> None:
+        """Run an awaited step, and record each of its turns as a hold."""
+
         async def call() -> None:
             await step()
 
@@ -54,10 +61,15 @@ class HoldTimer:
         await _InTurns(call(), take_turn)
 
     def sample(self, look: Callable[[], list[Line]]) -> None:
-        """Called by another thread. ``look`` gives the stack of the task that is running."""
+        """Note the line that the event loop is running. The sampling thread calls this.
+
+        Args:
+            look: Gives the stack of the task that is running.
+        """
         with self._lock:
             lines, node = look(), self._constructing
-            # No hook tells when what a resource needs is built, and its own constructor begins.
+            # No hook is called when a resource's dependencies are built and its own constructor
+            # begins. So switch the hold back to the resource when a sample finds it there.
             if node and self._current and self._current.row and _is_in_constructor(node, lines):
                 row = self._current.row
                 if self._current.name != row.name:
@@ -68,17 +80,19 @@ class HoldTimer:
         if place and current is not None:
             current.samples[place] += 1
         elif place:
-            # A task that a resource has begun. No step is around it, so samples must do.
+            # The user's code is running outside any step, so this is a task that a resource has
+            # started. Consecutive samples make up one hold.
             if last is None:
                 self._others.append(Hold(now, now))
             self._others[-1].ended = now
             self._others[-1].samples[place] += 1
 
     def all_holds(self) -> list[Hold]:
-        """Each stretch of code between two awaits, in order."""
+        """Return each stretch of code between two awaits, in order of time."""
         return sorted([*self._holds, *self._others], key=lambda hold: hold.began)
 
     def _switch(self, hold: Hold | None) -> None:
+        """End the current hold, if there is one, and make ``hold`` the current one."""
         with self._lock:
             if self._current is not None:
                 self._current.ended = self._now() if hold is None else hold.began
@@ -93,6 +107,7 @@ def _is_in_constructor(node: Node, lines: list[Line]) -> bool:
 
 
 def _hold(node: Node, own: Row | None, row: Row | None, phase: Phase, now: float) -> Hold:
+    """Begin a hold for the node's code. ``own`` is the node's row, and ``row`` the step's row."""
     plain = node.resource is None or node.resource.form is Form.CONTEXT
     is_factory = plain and not isinstance(node.target, type)
     return Hold(now, now, row, own.name if own else node.name, phase, is_factory)

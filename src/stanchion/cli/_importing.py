@@ -1,4 +1,4 @@
-"""Finding a module or an attribute from the current folder."""
+"""Importing the module or attribute that a command line names, from the current folder."""
 
 from __future__ import annotations
 
@@ -16,7 +16,11 @@ from ._problems import BrokenTarget
 
 @block
 def running_target() -> Iterator[None]:
-    """Around users' code: what it prints goes to stderr, and what it raises is a finding."""
+    """Run the user's code in this block: its prints go to stderr, and its errors are findings.
+
+    Raises:
+        BrokenTarget: The code raised an exception or called ``sys.exit``.
+    """
     try:
         with prints_to_stderr():
             yield
@@ -48,6 +52,7 @@ def import_module(given: str) -> ModuleType:
 
 
 def find_attribute(module: ModuleType, path: str) -> object:
+    """Follow a dotted path from a module. Raises `WrongCall`, with a hint, if a part is missing."""
     found: object = module
     owner = module.__name__
     for name in path.split("."):
@@ -62,7 +67,10 @@ def find_attribute(module: ModuleType, path: str) -> object:
 
 
 def _refuse_project_folder(folder: Path) -> None:
-    """Python would take it for a package, and a scan would run its scripts and its tests."""
+    """Raise `WrongCall` if the folder is a project's root or its ``src``, and so no package.
+
+    Python would import it as a namespace package, and a scan would run its scripts and its tests.
+    """
     is_root = folder.resolve() in (Path.cwd(), *Path.cwd().parents) or folder.name == "src"
     if not folder.is_dir() or (folder / "__init__.py").exists():
         return
@@ -74,7 +82,7 @@ def _refuse_project_folder(folder: Path) -> None:
 
 
 def _name_of_path(given: str) -> tuple[str, Path]:
-    """The dotted name of a file or folder, and the folder that it is imported from."""
+    """Return the dotted name of a file or folder, and the folder to import that name from."""
     path = Path(given).resolve()
     if not path.exists():
         siblings = (str(Path(given).parent / other.name) for other in path.parent.glob("*"))
@@ -87,7 +95,7 @@ def _name_of_path(given: str) -> tuple[str, Path]:
 
 
 def _alternatives(name: str, missing: str, folders: list[Path]) -> Iterator[str]:
-    """The name, with its missing part replaced by each thing that is there."""
+    """Yield ``name`` with its missing part replaced by each module that exists in that place."""
     parent, dot, _ = missing.rpartition(".")
     places = getattr(sys.modules.get(parent), "__path__", ()) if parent else folders
     for place in map(Path, places):

@@ -1,4 +1,4 @@
-"""From the KEY on a command line to a container's bindings."""
+"""Finding the bindings that the KEY on a command line means."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ name_option = click.option("--name", metavar="NAME", help="The name= of a named 
 
 
 class BoundKey(NamedTuple):
+    """A key that the container has a binding for: a type hint, and the binding's name if any."""
+
     hint: Any
     name: str | None
 
@@ -23,7 +25,11 @@ class BoundKey(NamedTuple):
         return self.hint if self.name is None else Annotated[self.hint, Named(self.name)]
 
     def is_called(self, text: str) -> bool:
-        """A key goes by its bare name, or by any ending of its full one. A list, by its port's."""
+        """Whether the text names this key.
+
+        A key matches its bare name, and any ending of its dotted name. A list also matches its
+        port.
+        """
         hints = [self.hint, *get_args(self.hint)] if get_origin(self.hint) is list else [self.hint]
         names = [spell(hint) for hint in hints for spell in (describe, _full_name)]
         return any(
@@ -32,7 +38,11 @@ class BoundKey(NamedTuple):
 
 
 def find_bindings(container: Container, key: str, name: str | None) -> list[BoundKey]:
-    """The bindings that are meant. There are several only if no spelling tells them apart."""
+    """Return the keys that KEY and --name mean. There are several only if all are spelled alike.
+
+    Raises:
+        WrongCall: No key matches, or keys from different modules do.
+    """
     bindings = [_as_binding(hint) for hint in container.list_registered()]
     called = [binding for binding in bindings if binding.is_called(key)]
     called = [b for b in called if _full_name(b.hint) == key] or called
@@ -59,7 +69,7 @@ def find_bindings(container: Container, key: str, name: str | None) -> list[Boun
 
 
 def _declared(key: str) -> str:
-    """What a name that is declared, and is no key here, stands for."""
+    """Return a hint for a name that is no key here, but is an adapter or another profile's port."""
     for marks in registry.declared():
         for port in filter(None, (declaration.port for declaration in marks.declarations)):
             if describe(marks.target) == key:

@@ -1,4 +1,4 @@
-"""The options of the commands that run a container, and the event loop that they run it on."""
+"""The event loop on which ``timeline`` and ``chaos`` run a container, and their options for it."""
 
 import asyncio
 import math

@@ -36,7 +36,7 @@ class WrongCall(click.ClickException):
 
 
 def suggestion(given: str, known: Iterable[str]) -> str:
-    """`` Did you mean 'x'?``, or nothing if no name comes near."""
+    """Return `` Did you mean 'x'?`` for the nearest known name, or "" if none is near."""
     by_folded = {name.casefold(): name for name in known}
     near = get_close_matches(given.casefold(), by_folded, n=1)
     return f" Did you mean {by_folded[near[0]]!r}?" if near else ""
@@ -45,7 +45,8 @@ def suggestion(given: str, known: Iterable[str]) -> str:
 def say(text: str | Iterable[str] = "", colour: str | None = None, *, err: bool = False) -> None:
     """Print one line, or each of several.
 
-    Users' text in a line can neither split it, fail to print nor steer the terminal.
+    Each line is escaped, so that the user's text in it cannot split the line, fail to encode or
+    send control sequences to the terminal.
     """
     lines = [text] if isinstance(text, str) else text
     write(paint("\n".join(showable(line, err=err) for line in lines), colour, bold=True), err=err)
@@ -56,11 +57,12 @@ def say_json(document: object) -> None:
 
 
 def write(text: str | bytes, *, err: bool = False) -> None:
-    """Print what is ready to be printed. click leaves the colours out of a pipe."""
+    """Print text that is already escaped. click strips the colours if the stream is a pipe."""
     try:
         click.echo(text, err=err)
     except BrokenPipeError:
-        # The reader has seen enough. The command goes on, to clean up and to give its status.
+        # The reader, such as `head`, has closed the pipe. Discard the rest of the output, so that
+        # the command can still clean up and give its status.
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), (sys.stderr if err else sys.stdout).fileno())
 
@@ -72,7 +74,7 @@ def paint(text: str, colour: str | None, *, bold: bool = False) -> str:
 
 
 def showable(line: str, *, err: bool = False) -> str:
-    """The line with escapes for control characters, and for those that the stream cannot carry."""
+    """Escape the line's control characters, and any character that the stream cannot encode."""
     return encodable(printable(line.expandtabs()), err=err)
 
 
@@ -87,7 +89,10 @@ def can_show(characters: str) -> bool:
 
 @block
 def prints_to_stderr() -> Iterator[None]:
-    """Keep what users' code prints, also from C or a subprocess, out of the command's result."""
+    """Send stdout to stderr during the block, so that the user's prints stay out of the result.
+
+    The descriptor is redirected too, for what C code or a subprocess prints.
+    """
     with ExitStack() as undo:
         with suppress(OSError, ValueError, AttributeError):  # A stream need not be a file.
             stdout, out, err = sys.stdout, sys.stdout.fileno(), sys.stderr.fileno()

@@ -1,4 +1,4 @@
-"""Exceptions from a target, told in a few lines that begin with the file and line at fault."""
+"""Turning a target's exceptions into short messages that begin with the file and line at fault."""
 
 from __future__ import annotations
 
@@ -47,12 +47,18 @@ class Place(NamedTuple):
 
 
 class Problem(NamedTuple):
+    """One error or warning, as a command prints it.
+
+    Attributes:
+        error: The name of the exception's or the warning's class.
+    """
+
     error: str
     message: str
     place: Place | None
 
     def lines(self, indent: str = "") -> list[str]:
-        """The first begins with the place, and the others are indented below it."""
+        """Return the message's lines. The first begins with the place. The rest are indented."""
         first, *others = self.message.split("\n")
         first = first if self.place is None else f"{self.place}: {first}"
         return [indent + first, *(f"{indent}  {line.removeprefix('  ')}" for line in others)]
@@ -81,7 +87,7 @@ class BrokenTarget(click.ClickException):
 
 
 def problems_in(error: BaseException) -> list[Problem]:
-    """One problem for each thing that went wrong. Prints the traceback, if that was asked for."""
+    """Return a problem for each error in ``error``, and print the traceback under --traceback."""
     if click.get_current_context().meta.get(_TRACEBACK):
         say("".join(traceback.format_exception(error)).split("\n"), err=True)
     return list(_problems(error, ""))
@@ -89,7 +95,10 @@ def problems_in(error: BaseException) -> list[Problem]:
 
 @block
 def collecting_warnings() -> Iterator[Callable[[], list[Problem]]]:
-    """Hold back each `StanchionWarning`. The function that it gives takes those so far."""
+    """Hold back each `StanchionWarning` during the block.
+
+    The block gets a function that returns the warnings held since it was last called.
+    """
     held: list[Problem] = []
     show = warnings.showwarning
 
@@ -110,7 +119,10 @@ def collecting_warnings() -> Iterator[Callable[[], list[Problem]]]:
 
 
 def own_line(lines: Iterable[tuple[FrameType, int]]) -> Place | None:
-    """Of frames, outermost first: the project's innermost, or else a library's outermost."""
+    """Return the line to show the user, from frames that are listed outermost first.
+
+    That is the innermost line in the user's project, or else the outermost in an installed library.
+    """
     places = [
         (frame.f_code.co_filename, number)
         for frame, number in lines
@@ -129,6 +141,7 @@ def shorten_paths(text: str) -> str:
 
 
 def _problems(error: BaseException, prefix: str) -> Iterator[Problem]:
+    """Yield the problems in an error or group. ``prefix`` names the component that raised it."""
     if isinstance(error, BaseExceptionGroup):
         prefix = f"{printable(error.message)}: " if isinstance(error, ComponentError) else prefix
         for inner in error.exceptions:
@@ -152,7 +165,10 @@ def _problems(error: BaseException, prefix: str) -> Iterator[Problem]:
 
 
 def _raised_at(error: BaseException | None) -> Place | None:
-    """An error of the container's own, such as a timeout, has the user's frames in its cause."""
+    """Return the user's line at which the error was raised, or else at which its cause was.
+
+    An error that the container made, such as a timeout, has the user's frames only in its cause.
+    """
     place, seen = None, set()
     while place is None and error is not None and id(error) not in seen:
         seen.add(id(error))

@@ -1,4 +1,4 @@
-"""Which profile a command takes, and what it says of one that is unknown."""
+"""Choosing the profile that a command uses, and refusing a misspelled one."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from stanchion import Profile
 from .._declare.marks import Declaration
 from ._output import WrongCall, say, suggestion
 
-# What to take without --profile. Fakes are not worth timing, and production is not for breaking.
+# The profiles that the commands prefer when --profile is not given. `timeline` tries the test
+# profile last, since fakes are not worth timing. `chaos` never prefers production.
 TO_LOOK_AT = (Profile.PRODUCTION, Profile.DEVELOPMENT, Profile.TEST)
 TO_TIME = (Profile.DEVELOPMENT, Profile.PRODUCTION, Profile.TEST)
 TO_BREAK = (Profile.DEVELOPMENT, Profile.TEST, Profile.CI)
@@ -28,7 +29,7 @@ def read_profile(given: str) -> Profile:
 
 
 def most_fitting(profiles: Sequence[Profile], preferred: Sequence[Profile]) -> Profile | None:
-    """The only profile, or else the first preferred one, which is announced."""
+    """Return the only profile, or else the first preferred one, and say on stderr which that is."""
     if len(profiles) <= 1:
         return next(iter(profiles), None)
     chosen = next((profile for profile in preferred if profile in profiles), None)
@@ -44,7 +45,7 @@ def profiles_in(declarations: list[Declaration]) -> list[Profile]:
 
 
 def refuse_unknown(profile: Profile | None, declared: list[Profile]) -> None:
-    """A built-in profile is no typo, even if nothing is declared for it."""
+    """Raise `WrongCall` for a profile that is neither declared nor built in, as likely a typo."""
     known = [*declared, *_BUILT_IN]
     if profile is not None and profile not in known:
         hint = suggestion(profile.lower(), map(str.lower, known))

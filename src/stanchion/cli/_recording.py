@@ -1,4 +1,14 @@
-"""Starting and stopping a container for real, and watching where it waits."""
+"""Starting and stopping a container for real, and recording a `Timeline` of it.
+
+Three observers write to the timeline. A listener gets the container's events, which say when each
+start and stop begins and ends. A `HoldTimer` is the container's `Faults` hook, and times each
+stretch of code between two awaits. A thread samples the stacks, to find the line at which a slow
+step is. It has to be a thread, since a step that blocks the event loop would stop a task.
+
+An event names a component but not its binding, and the hook gets the binding's node but no event.
+So a row is made at the event, and stays *unclaimed* until the hook's next call for that component
+joins it to a node.
+"""
 
 from __future__ import annotations
 
@@ -37,8 +47,17 @@ _SLOW_AFTER = 2.0
 
 @dataclass
 class _RunningStep:
+    """A start or stop that has begun and not ended, as the sampling thread sees it.
+
+    Attributes:
+        component: The component's name, which is also its thread's name under ``in_thread=True``.
+        kind: ``"starting"`` or ``"stopping"``.
+        looked: When the thread last looked for the step's line.
+        announced: The user has been told that the step is slow.
+    """
+
     row: Row
-    component: str  # Its name, which its thread has too, if it has one.
+    component: str
     kind: str
     step: TimedStep
     coroutine: Any
@@ -47,7 +66,7 @@ class _RunningStep:
 
 
 class Recording:
-    """One start and stop of a container.
+    """One start and stop of a container, which the constructor runs to its end.
 
     Attributes:
         error: What the container raised.
@@ -100,6 +119,7 @@ class Recording:
             tasks.cancel_scope.cancel()
 
     def _on_event(self, event: Event) -> None:
+        """Begin or end a singleton's start or stop. The clock starts at the first such event."""
         if event.scope != Scope.SINGLETON or isinstance(event, Retrying):
             return
         if not self._rows:
@@ -130,7 +150,11 @@ class Recording:
         return time.perf_counter() - self._zero
 
     def _row_of(self, node: Node) -> Row | None:
-        """An event names a component, which may serve several bindings. The node says which."""
+        """Return the row of a node, or None if the node is no singleton resource.
+
+        The first call for a node claims the row that its event made, and gives the row its name and
+        its dependencies.
+        """
         if waiting := self._unclaimed.get(id(node.target)):
             row = waiting.pop(0)
             earlier = self._claimed.get(node)
@@ -144,7 +168,7 @@ class Recording:
         return self._claimed.get(node)
 
     def _merge_retry(self, row: Row, attempt: Row) -> None:
-        """Make another attempt part of the row of the first."""
+        """Fold the row of a new attempt into the row of the resource's first attempt."""
         row.retries.append(attempt.start.began)
         attempt.start.began, row.start = row.start.began, attempt.start
         self.timeline.rows.remove(attempt)
@@ -154,7 +178,7 @@ class Recording:
 
     @block
     def _watching(self) -> Iterator[None]:
-        """Watch from a thread, which also sees a resource that blocks the event loop."""
+        """Sample the stacks from a thread during the block, and announce each step that is slow."""
         done = threading.Event()
 
         def watch() -> None:
@@ -180,6 +204,7 @@ class Recording:
             watcher.join()
 
     def _locate(self, each: _RunningStep) -> None:
+        """Record the line that a step is at, and whether it blocks, waits or is in a thread."""
         if getattr(each.coroutine, "cr_running", False):
             doing, lines = "blocking the event loop", self._running_lines()
         elif threads := [t for t in threading.enumerate() if t.name == each.component]:
@@ -190,7 +215,7 @@ class Recording:
             each.step.place, each.step.doing = place, doing
 
     def _running_lines(self) -> list[Line]:
-        """The stack of the task that the event loop is running, outermost first."""
+        """Return the stack of the task that the event loop is running, outermost first."""
         stack = _stack_of(self._loop_thread)
         return list(dropwhile(lambda line: not line[0].f_code.co_flags & CO_COROUTINE, stack))
 
@@ -201,7 +226,10 @@ def _stack_of(thread: int | None) -> list[Line]:
 
 
 def _name_of(node: Node, taken: set[str]) -> str:
-    """Its name, with the name of its binding, or else with what sets it apart from those taken."""
+    """Return a name for the node's row that is not in ``taken``, if there is one.
+
+    A named binding shows its name. Otherwise the key or the module is added only if it is needed.
+    """
     names = [key.name for key in node.keys if isinstance(key, NamedKey)]
     marks = [describe(node.keys[0]), getattr(node.target, "__module__", "")]
     choices = [f"{node.name} ({mark})" for mark in [*names, *marks] if mark != node.name]
@@ -210,7 +238,7 @@ def _name_of(node: Node, taken: set[str]) -> str:
 
 
 def describe_position(step: TimedStep) -> str:
-    """``, waiting at db.py:12``, or nothing if the step was never seen in users' code."""
+    """Return ``, waiting at db.py:12``, or "" if the step was never seen in the user's code."""
     return f", {step.doing} at {step.place}" if step.place else ""
 
 

@@ -1,4 +1,8 @@
-"""Inferring how a package's named scopes nest, which only the program knows."""
+"""Inferring how a package's named scopes nest.
+
+A program states the order in ``Container(scopes=...)``, but a command that is given only a package
+never sees that call.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +15,10 @@ OrderOutcome = tuple[Sequence[str], Container | StanchionError]
 
 
 def infer_order(scopes: Sequence[str], make: Callable[[Sequence[str]], Container]) -> OrderOutcome:
-    """An order that works and its container, or else the order with the fewest problems.
+    """Return a working order of scopes and its container, or the best order and its error.
 
-    Each captive dependency says which of two scopes must be the outer one. The search ends when
-    an attempt teaches nothing new.
+    Each captive dependency says which of two scopes must be the outer one, so each failed order
+    adds constraints for the next. The search ends when an order fails without adding any.
     """
     outside: dict[str, list[str]] = {scope: [] for scope in scopes}
     failures: list[tuple[Sequence[str], StanchionError]] = []
@@ -25,14 +29,17 @@ def infer_order(scopes: Sequence[str], make: Callable[[Sequence[str]], Container
         except StanchionError as error:
             failures.append((order, error))
             captives = [p.scopes for p in error.problems if isinstance(p, CaptiveDependencyError)]
-        if not sum(
-            _add_constraint(outside, *pair) for pair in dict.fromkeys(filter(None, captives))
-        ):
+        pairs = dict.fromkeys(filter(None, captives))
+        added = [_add_constraint(outside, holder, held) for holder, held in pairs]
+        if not any(added):
             return min(failures, key=lambda failure: len(failure[1].problems))
 
 
 def _add_constraint(outside: dict[str, list[str]], holder: str, held: str) -> bool:
-    """Put ``held`` outside ``holder``, unless either is not named or the opposite is known."""
+    """Record that the scope ``held`` must be outside ``holder``, and return whether that is new.
+
+    Nothing is recorded if either is no named scope, or if the constraint contradicts earlier ones.
+    """
     if holder not in outside or held not in outside or held in outside[holder]:
         return False
     outside[holder].append(held)

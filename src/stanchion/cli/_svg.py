@@ -1,4 +1,4 @@
-"""A timeline as an SVG picture."""
+"""Drawing a timeline as an SVG picture."""
 
 from __future__ import annotations
 
@@ -24,18 +24,20 @@ _COLOURS = {
 }
 _FONT = "ui-monospace, SFMono-Regular, Menlo, Consolas, 'DejaVu Sans Mono', monospace"
 _WIDTH, _MARGIN, _TOP, _ROW, _BAR, _LINE = 880, 24, 84, 28, 14, 22
-_CHARACTER = 7.9  # The width of one at 13 px, in the widest of those fonts.
+_CHARACTER = 7.9  # The width of a character at 13 px, in the widest of those fonts.
 _LONGEST_NAME = 32
 
 
 def draw_svg(timeline: Timeline, title: str) -> str:
-    """A picture with no script, style sheet or link in it."""
+    """Return the picture. It has no script, style sheet or link, so any page can embed it."""
     picture = _Picture(timeline, title)
     ElementTree.indent(picture.root)
     return ElementTree.tostring(picture.root, encoding="unicode") + "\n"
 
 
 class _Picture:
+    """Builds the elements under ``root``: a title, an axis, the rows, a legend and the notes."""
+
     def __init__(self, timeline: Timeline, title: str) -> None:
         rows, conclusions = (
             timeline.by_level(),
@@ -78,6 +80,7 @@ class _Picture:
             self._text(_MARGIN + indent, bottom + 80 + _LINE * number, _cut(line.strip(), 105))
 
     def _axis(self, length: float, bottom: float) -> None:
+        """Draw the time axis, with at most seven intervals of a round length."""
         power = 10 ** math.floor(math.log10(length / 7))
         step = next(power * factor for factor in (1, 2, 5, 10) if length / (power * factor) <= 7)
         unit, per_second = ("s", 1) if step >= 0.5 else ("ms", 1000)

@@ -1,4 +1,12 @@
-"""From the TARGET on a command line to containers."""
+"""Turning the TARGET on a command line into containers.
+
+A target is a package, which is scanned, or ``module:attribute``. The attribute is a container, an
+app that ``setup`` was called on, or a function that makes either. `load` hides the difference
+behind `Target`, from which a command can get a container for each profile.
+
+Two errors come out of here. `WrongCall` means that the command line is wrong, and exits with 2.
+`BrokenTarget` means that the user's code or wiring is, and exits with 1.
+"""
 
 from __future__ import annotations
 
@@ -59,8 +67,8 @@ class Target(ABC):
     """Something that gives a container for a profile.
 
     Attributes:
-        name: What to call it. It holds no path.
-        inferred_scopes: The named scopes that the last container was given without being asked.
+        name: What to call the target in output. The name holds no path.
+        inferred_scopes: The order of named scopes that was inferred for the last container.
     """
 
     name: str
@@ -68,17 +76,17 @@ class Target(ABC):
 
     @abstractmethod
     def profiles(self) -> list[Profile]:
-        """The profiles that there are to choose from."""
+        """Return the profiles that there are to choose from."""
 
     @abstractmethod
     def build(self, profile: Profile | None) -> Container:
-        """Raises `BrokenTarget` or `WrongCall` if it cannot."""
+        """Return a container for the profile. Raises `BrokenTarget` or `WrongCall` if it cannot."""
 
     def check_handlers(self) -> None:  # noqa: B027
-        """Raise `BrokenTarget` if a handler of the last app that was built injects in vain."""
+        """Raise `BrokenTarget` if the last app has a handler whose injection cannot be filled."""
 
     def choose(self, given: str | None, preferred: Sequence[Profile]) -> Profile | None:
-        """The profile that was asked for, or else the most fitting one."""
+        """Return the profile that --profile gave, or else the most fitting one."""
         if given is not None:
             return read_profile(given)
         return most_fitting(self.profiles(), preferred)
@@ -113,6 +121,8 @@ def load(text: str, scopes: Sequence[str] = (), schedule: Schedule | None = None
 
 
 class _PackageTarget(Target):
+    """A package. Each container is made here, from a scan of the package."""
+
     def __init__(
         self, name: str, scopes: Sequence[str], schedule: Schedule, exclude: Sequence[str]
     ) -> None:
@@ -161,10 +171,12 @@ class _PackageTarget(Target):
 
 
 class _FunctionTarget(Target):
-    """A function that makes a container or an app. A parameter named ``profile`` is given that.
+    """A function that makes a container or an app, or a ready one wrapped in a lambda.
+
+    If the function has a parameter named ``profile``, the chosen profile is passed to it.
 
     Args:
-        setups: The calls of ``setup`` that importing it made.
+        setups: The calls of ``setup`` that were made while the function's module was imported.
     """
 
     def __init__(self, name: str, function: Callable[..., object], setups: list[Setup]) -> None:
@@ -193,7 +205,8 @@ class _FunctionTarget(Target):
             return []
         default = self._profile.default
         if not self._called:
-            # Its packages may be imported only by the call. What goes wrong will do so again.
+            # The function may import its packages only when it is called, and their profiles are
+            # unknown until then. An error is ignored here, since build() will meet it again.
             with suppress(BrokenTarget):
                 self._call(Profile.TEST if self._needs_profile() else None)
         own = [Profile(default)] if isinstance(default, str) and default.strip() else []
@@ -235,7 +248,7 @@ class _FunctionTarget(Target):
                 self._setup.check()
 
     def _call(self, profile: Profile | None) -> object:
-        """What the function makes, or if that is an app, its container."""
+        """Call the function and return its result, or the result's container if that is an app."""
         self._called = True
         setups: list[Setup] = []
         with running_target(), recording_setups(setups):

@@ -1,4 +1,14 @@
-"""A timeline: when each resource started and stopped, and what follows from that."""
+"""A timeline: when each resource started and stopped, and what follows from those times.
+
+A start can be slow for three reasons: a resource's own work, waiting for the level below to finish,
+or waiting for the event loop while other code blocks it. The raw times mix these up, so that a
+quick resource beside a blocking one looks slow. This module separates them, and computes the
+critical path from each resource's own time alone.
+
+A *hold* is a stretch in which the event loop ran one piece of code without a break. A *stall* is
+the part of a hold that another resource had to wait out. All times are in seconds since the first
+start began.
+"""
 
 from __future__ import annotations
 
@@ -14,16 +24,16 @@ from ..errors import Phase
 from ._problems import Place
 
 NOTICEABLE = 0.05
-"""A shorter delay is not worth a word, and may be only the machine's other work."""
+"""A delay of fewer seconds than this is not reported. It may be only the machine's other work."""
 
 
 @dataclass(eq=False)
 class TimedStep:
-    """A start or a stop, in seconds since the first start began.
+    """A resource's start or stop.
 
     Attributes:
-        place: Where it was last seen, if it took long enough to be looked at.
-        doing: What it was doing there.
+        place: The user's line at which the step was last seen, if it lasted until a sample.
+        doing: What the step was doing at that line, such as ``"waiting"``.
     """
 
     began: float
@@ -42,10 +52,11 @@ class TimedStep:
 
 @dataclass(eq=False)
 class Row:
-    """One resource. Those that it needs had all started when it began to.
+    """One resource's line in the timeline.
 
     Attributes:
-        start: From the beginning of its first attempt to the end of its last.
+        needs: The rows of the resources that it depends on. They all come before this row.
+        start: From the beginning of the resource's first attempt to the end of its last.
         retries: When each attempt after the first began.
     """
 
@@ -58,7 +69,7 @@ class Row:
 
     @property
     def could_begin(self) -> float:
-        """When the last of those that it needs was up."""
+        """When the last of the resource's dependencies had started."""
         return max((need.start.ended for need in self.needs), default=self.start.began)
 
 
@@ -67,9 +78,10 @@ class Hold:
     """A stretch in which the event loop ran one piece of code, and so nothing else.
 
     Attributes:
-        row: The resource in whose step it was. None for other tasks.
-        name: Whose code it was: that resource, or a component that was built for it.
-        samples: How often it was seen at each line.
+        row: The resource whose step was running, or None for a task outside any step.
+        name: Whose code ran: that resource, or a component that was being built for it.
+        is_plain_factory: The code is a synchronous factory, which ``in_thread=True`` could move.
+        samples: How often the sampling thread found the code at each line.
     """
 
     began: float
@@ -85,11 +97,12 @@ class Hold:
         return self.ended - self.began
 
     def again(self, now: float) -> Hold:
+        """Return a new hold for the same code, which goes on at ``now`` after a nested hold."""
         return replace(self, began=now, ended=now, samples=Counter())
 
 
 class Stall(NamedTuple):
-    """The part of another's hold that a resource had to wait out."""
+    """The part of a hold that another resource had to wait out."""
 
     began: float
     ended: float
@@ -97,10 +110,10 @@ class Stall(NamedTuple):
 
 
 class Waits(NamedTuple):
-    """What one resource waited for, other than its own work and what it needs.
+    """What one resource waited for, apart from its own work and its dependencies.
 
     Attributes:
-        held_back_by: The last to start in the level below, if the resource waited for that.
+        held_back_by: The slowest resource of the level below, if this one had to wait for it.
     """
 
     held_back_by: Row | None
@@ -109,11 +122,12 @@ class Waits(NamedTuple):
 
 @dataclass
 class Timeline:
-    """The rows are in the order in which they began.
+    """The record of one start and stop.
 
     Attributes:
+        rows: One for each singleton resource, in the order in which they began to start.
         started: The container's start succeeded.
-        holds: In order.
+        holds: Every hold, in order of time.
     """
 
     rows: list[Row] = field(default_factory=list)
@@ -134,38 +148,45 @@ class Timeline:
 
     @cached_property
     def long_holds(self) -> list[Hold]:
-        """Many short ones add up, as they do for a loop of blocking queries."""
+        """The holds that are worth showing, or none if together they are not noticeable.
+
+        The limit for one hold is low, because short holds add up in a loop of blocking queries.
+        """
         holds = [hold for hold in self.holds if hold.duration >= NOTICEABLE / 10]
         return holds if sum(hold.duration for hold in holds) >= NOTICEABLE else []
 
     @cached_property
     def waits(self) -> dict[Row, Waits]:
+        """For each row, what the resource waited for."""
         turns: dict[Row | None, list[Hold]] = {}
         for hold in self.holds:
             if hold.phase != "run":
                 turns.setdefault(hold.row, []).append(hold)
-        last_below = (
-            {}
-            if self._levels_overlapped()
-            else {
-                upper[0].level: max(lower, key=lambda row: row.start.ended)
-                for lower, upper in pairwise(self._levels())
-            }
-        )
+        last_below: dict[int, Row] = {}
+        if not self._levels_overlapped():
+            for lower, upper in pairwise(self._levels()):
+                last_below[upper[0].level] = max(lower, key=lambda row: row.start.ended)
         waits = {}
         for row in self.rows:
             last = last_below.get(row.level)
-            last = last if last is not None and last.start.ended > row.could_begin else None
-            ready = last.start.ended if last else row.could_begin if row.needs else 0.0
+            if last is not None and last.start.ended > row.could_begin:
+                ready = last.start.ended
+            else:
+                last, ready = None, row.could_begin if row.needs else 0.0
             gaps = [(ready, row.start.began)]
             for turn, following in pairwise(turns.get(row, [])):
-                if turn.phase == "dispose" or following.phase != "dispose":  # Or it was just up.
+                # Between its start and its dispose a resource is simply up, and waits for nothing.
+                if turn.phase == "dispose" or following.phase != "dispose":
                     gaps.append((turn.ended, following.began))
             waits[row] = Waits(last, [stall for gap in gaps for stall in self._stalls(*gap)])
         return waits
 
     def _stalls(self, since: float, resumed: float) -> Iterator[Stall]:
-        """The holds that kept a step from going on. It went on as soon as they were over."""
+        """Yield the holds that kept a step waiting between two of its turns, latest first.
+
+        A hold counts only if the step, or the next such hold, followed it almost at once. Otherwise
+        the step was waiting for something else.
+        """
         for hold in reversed(self.long_holds):
             if since < hold.ended <= resumed:
                 if resumed - hold.ended > max(NOTICEABLE / 2, hold.duration / 10):
@@ -174,13 +195,13 @@ class Timeline:
                 yield Stall(resumed, hold.ended, hold)
 
     def own_time(self, row: Row) -> float:
-        """How long its start took, less the time that it waited for the event loop."""
+        """Return how long the row's start took, less the time that it waited for the event loop."""
         start = row.start
         stalls = (s for s in self.waits[row].stalls if start.began <= s.began < start.ended)
         return start.duration - sum(stall.ended - stall.began for stall in stalls)
 
     def critical_path(self) -> list[Row]:
-        """The slowest chain of resources that need each other. No schedule can beat it."""
+        """Return the slowest chain of resources that need each other. No schedule can beat it."""
         if not self.started:
             return []
         finish: dict[Row, float] = {}
@@ -203,7 +224,7 @@ class Timeline:
         return f"{text} and stopped in {as_duration(stop_time)}."
 
     def conclusions(self, arrow: str) -> list[str]:
-        """The critical path, and how the two schedules compare on these durations."""
+        """Return sentences on the critical path, and on how the two schedules would compare."""
         path = self.critical_path()
         if not path:
             return []
@@ -227,6 +248,7 @@ class Timeline:
         return [f"Critical path, {as_duration(chain_time)}: {chain}", schedules]
 
     def _held_by(self, rows: list[Row]) -> float:
+        """Return for how long these resources held the event loop while they started."""
         starting = (h for h in self.long_holds if h.phase in ("construct", "initialize"))
         return sum(hold.duration for hold in starting if hold.row in rows)
 
@@ -234,6 +256,7 @@ class Timeline:
         return [list(rows) for _, rows in groupby(self.by_level(), lambda row: row.level)]
 
     def _levels_overlapped(self) -> bool:
+        """Whether a level began before the one below had ended, as under ``schedule="ready"``."""
         return any(
             min(row.start.began for row in upper) < max(row.start.ended for row in lower)
             for lower, upper in pairwise(self._levels())

@@ -21,6 +21,8 @@ __all__ = ["check"]
 
 
 class _ProfileResult(NamedTuple):
+    """What the check found in one profile, or with no profile, in the target as a whole."""
+
     profile: Profile | None
     bindings: int = 0
     scopes: Sequence[str] = ()
@@ -57,7 +59,7 @@ def check(
             # A container that is made on import has given its warnings by now.
             on_import = take_warnings()
             wanted = [*dict.fromkeys(map(read_profile, profiles))] or loaded.profiles()
-            take_warnings()
+            take_warnings()  # Listing the profiles may build a container, which is built again.
             results = []
             for profile in wanted or (None,):
                 result = _check_profile(loaded, profile)

@@ -60,7 +60,7 @@ def graph(
     diagram = container.graph(
         format, focus=key, depth=depth, group=parts or group, collapse=collapse
     )
-    write(diagram.encode())  # Their readers expect UTF-8, whatever the locale.
+    write(diagram.encode())  # Mermaid and Graphviz expect UTF-8, whatever the locale.
     if format == "mermaid" and (excess := too_much_for_mermaid(diagram)):
         advice = "Use --format dot, --collapse, or --focus with --depth."
         say(f"Mermaid will refuse this diagram: it has {excess}. {advice}", "yellow", err=True)

@@ -89,7 +89,7 @@ def _print(timeline: Timeline) -> None:
 
 
 def _report_trouble(recording: Recording, timeout: float) -> int:
-    """Returns the exit status."""
+    """Print why the start or the stop did not go well, if so, and return the exit status."""
     error, interrupted = recording.error, recording.interrupted
     if interrupted or recording.timed_out:
         say("Interrupted." if interrupted else f"It did not start within {timeout:g} s.", "red")
@@ -98,4 +98,6 @@ def _report_trouble(recording: Recording, timeout: float) -> int:
                 say(f"{row.name} was still starting{describe_position(row.start)}")
     for problem in problems_in(error) if error else ():
         say(problem.lines(), "red")
-    return INTERRUPTED if interrupted else FINDINGS if error or recording.timed_out else CLEAN
+    if interrupted:
+        return INTERRUPTED
+    return FINDINGS if error or recording.timed_out else CLEAN

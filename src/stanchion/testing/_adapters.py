@@ -1,4 +1,10 @@
-"""Finding every adapter of a port, and running one with no more than it needs."""
+"""Finding every adapter of a port, and starting one with only the components that it needs.
+
+An application's container holds one adapter for each port, chosen by profile and condition, and
+wrapped in the port's decorators. A contract test wants each adapter in turn, bare. So `adapters_of`
+makes a copy of each declaration without its conditions, and `PortAdapter.open` builds a small
+container around that copy.
+"""
 
 from __future__ import annotations
 
@@ -72,7 +78,9 @@ class PortAdapter:
             yield await scope.aresolve(unnamed(self._key), _UNDECORATED)
 
     def _with_dependencies(self, instances: Mapping[Any, object]) -> list[Any]:
-        # The rest of the profile is linked but not judged: it need not even be complete.
+        """Return the adapter and the components that it leads to, for ``components=``."""
+        # The whole profile is linked to find the dependencies, but is not validated. A component
+        # that this adapter does not need may have a missing dependency of its own.
         batch, draft = Batch(), Draft(Graph().tables, self.profile)
         for key, instance in instances.items():
             batch.add_instance(read_key(key), instance)
@@ -87,7 +95,7 @@ class PortAdapter:
         needed = [
             *reachable([root], lambda n: [linker.provided[n]] if n in linker.provided else n.needs)
         ]
-        # A rival for a needed key comes along, for the container to report the conflict.
+        # Keep any other binding of a needed key, so that the container reports the conflict.
         keys = {key for node in needed for key in node.keys}.difference(root.keys)
         needed += [node for node in nodes if not keys.isdisjoint(node.keys)]
         bodies = {id(_body(node.target)) for node in needed}
@@ -120,6 +128,18 @@ def adapters_of(
 
     Raises:
         AdapterNotFoundError: There is none, so a contract would test nothing.
+
+    Example:
+        ```python
+        class Mail: ...
+
+        @adapter.for_(Mail, profile=Profile.TEST)
+        class Outbox(Mail): ...
+
+        (found,) = adapters_of(Mail, components=[Outbox])
+        async with found.open() as mail:
+            assert isinstance(mail, Outbox)
+        ```
     """
     wanted, preferred = read_key(port), Profile(profile)
     candidates = flatten(components or ())

@@ -1,4 +1,8 @@
-"""Faults that a test aims at chosen components."""
+"""`Chaos`: faults that a test aims at chosen components.
+
+The runtime calls a `Faults` hook before or around each step of a component. A `Chaos` holds the
+test's rules, and for the length of its block installs an `_ActiveFaults` hook that applies them.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +31,13 @@ class InjectedFault(Exception):
 
 @dataclass
 class _FaultRule:
+    """One call of `Chaos.fail`, `Chaos.hang` or `Chaos.delay`.
+
+    Attributes:
+        remaining: How many more times the fault may be injected.
+        rng: The rule's own generator, so that adding a rule does not change another rule's draws.
+    """
+
     nodes: list[Node]
     phase: Phase
     action: Literal["fail", "hang", "delay"]
@@ -37,7 +48,8 @@ class _FaultRule:
     seconds: float
 
     def fires(self, node: Node, phase: Phase) -> bool:
-        # A change to the graph replaces nodes with copies, so they are not compared themselves.
+        """Decide whether to inject the fault into this step, and count it if so."""
+        # A change to the graph replaces nodes with copies, so compare targets and keys instead.
         aimed = any(n.target is node.target and n.keys == node.keys for n in self.nodes)
         if not aimed or phase != self.phase or not self.remaining:
             return False
@@ -64,6 +76,19 @@ class Chaos:
 
     Attributes:
         injected: How many times a fault has struck.
+
+    Example:
+        ```python
+        @lifecycle(retry=Retry(attempts=3, delay=0))
+        class Pool:
+            async def initialize(self) -> None: ...
+            async def dispose(self) -> None: ...
+
+        container = Container(components=[Pool])
+        with Chaos(container).fail(Pool, "initialize", ConnectionError, times=2) as chaos:
+            async with container:
+                assert chaos.injected == 2
+        ```
     """
 
     def __init__(self, container: Container, *, seed: int = 0) -> None:
@@ -158,6 +183,7 @@ class Chaos:
         return self
 
     def _find(self, target: object) -> list[Node]:
+        """Return the nodes that a target stands for: a component's own, or those bound to a key."""
         graph = self._runtime.resolver.graph
         nodes = [node for node in graph.nodes() if node.target == target]
         if nodes:
@@ -171,7 +197,7 @@ class Chaos:
         return list(node.needs) if node.kind is Kind.LIST else [node]
 
     def _draw(self, node: Node, phase: Phase) -> list[_FaultRule]:
-        """The faults that strike now, in order, up to the first that ends the step."""
+        """Return the rules that fire for this step, in order, up to one that ends the step."""
         fired = []
         with self._lock:
             for rule in self._rules:
@@ -184,7 +210,7 @@ class Chaos:
 
 
 def _why_impossible(node: Node, phase: Phase, action: str) -> str | None:
-    """Why such a fault cannot strike the node, if it cannot."""
+    """Return the reason why such a fault could never reach the node, or None if it could."""
     if node.kind is not Kind.COMPONENT:
         return f"{describe(node.keys[0])} is a ready object, which the container does not run"
     if node.resource is None and phase != "construct":
@@ -197,7 +223,10 @@ def _why_impossible(node: Node, phase: Phase, action: str) -> str | None:
 
 
 class _ActiveFaults:
-    """The `Faults` of one ``with`` block."""
+    """The `Faults` hook that a `Chaos` installs for the length of one ``with`` block.
+
+    The runtime calls `before` for a step that cannot await, and `around` for a step that can.
+    """
 
     def __init__(self, draw: Callable[[Node, Phase], list[_FaultRule]]) -> None:
         self._draw = draw
@@ -205,6 +234,7 @@ class _ActiveFaults:
         self._changes = Changes()
 
     def end(self) -> None:
+        """Inject no more faults, and let the steps that are hanging or delayed go on."""
         self._ended = True
         self._changes.announce()
 
@@ -227,7 +257,8 @@ class _ActiveFaults:
         try:
             await step()
         except Exception as own:
-            # It may be only the body's error passing through, which is no failed dispose.
+            # This may be only the scope's own error, passing through a generator factory. The
+            # runtime would not count that as a failed dispose, so the fault is still due.
             try:
                 await self._inject(node, phase)
             except Exception as injected:

@@ -1,4 +1,4 @@
-"""One pytest test for every adapter of a port."""
+"""`contract`: running one pytest test on every adapter of a port."""
 
 from __future__ import annotations
 
@@ -34,6 +34,14 @@ def contract(
             gives such a mapping.
         marks: A pytest mark, or a list of them, for some adapters, such as a ``skipif``.
         options: Other arguments of `PortAdapter.open`.
+
+    Example:
+        ```python
+        @contract(Orders, packages="shop.adapters")
+        async def test_what_is_added_is_found(orders: Orders) -> None:
+            await orders.add(Order(id=1))
+            assert await orders.find(1) == Order(id=1)
+        ```
     """
     import pytest
 
@@ -49,6 +57,7 @@ def contract(
         subject = next((name for name in signature.parameters if name != "self"), None)
         if subject is None:
             raise TypeError(f"{test.__name__} needs a first parameter, to get the adapter")
+        # pytest reads the signature to find fixtures, so the one for instances= must be in it.
         if isinstance(instances, str) and instances not in signature.parameters:
             fixture = inspect.Parameter(instances, inspect.Parameter.KEYWORD_ONLY)
             asked = signature.replace(parameters=[*signature.parameters.values(), fixture])
@@ -59,8 +68,8 @@ def contract(
         async def run(*args: Any, **kwargs: Any) -> None:
             given = kwargs[instances] if isinstance(instances, str) else instances
             kwargs = {name: kwargs[name] for name in signature.parameters if name in kwargs}
-            async with kwargs[subject].open(instances=given, **options) as kwargs[subject]:
-                result = test(*args, **kwargs)
+            async with kwargs[subject].open(instances=given, **options) as started:
+                result = test(*args, **{**kwargs, subject: started})
                 if isinstance(result, Awaitable):
                     await result
 

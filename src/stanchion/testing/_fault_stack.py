@@ -1,4 +1,8 @@
-"""Several sets of faults on one container, which has room for one."""
+"""Putting several `Faults` hooks on one container, whose runtime has room for only one.
+
+Nested `Chaos` blocks, a sweep and the timeline command may all want the hook at once. They add and
+remove themselves here, and the runtime sees a single `_FaultStack` that calls them all.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from ..errors import Phase
 
 
 class _FaultStack(NamedTuple):
-    """The newest layer is the outermost, so its faults come first."""
+    """Several hooks that act as one. The newest is the outermost, so its faults come first."""
 
     oldest_first: tuple[Faults, ...]
 
@@ -27,11 +31,13 @@ class _FaultStack(NamedTuple):
 
 
 def add_faults(runtime: Runtime, faults: Faults) -> None:
+    """Put a hook on top of those that the runtime has. Any thread may call this."""
     with runtime.resolver.lock:
         runtime.inject(_FaultStack((*_stacked_on(runtime), faults)))
 
 
 def remove_faults(runtime: Runtime, faults: Faults) -> None:
+    """Take a hook away. Without any hook, the runtime goes back to its quicker path."""
     with runtime.resolver.lock:
         others = tuple(other for other in _stacked_on(runtime) if other is not faults)
         runtime.inject(_FaultStack(others) if others else None)

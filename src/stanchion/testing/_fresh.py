@@ -22,6 +22,15 @@ async def fresh_container(
         profile: Take only what is active in it. By default, every profile.
         package: Take only this package's components. By default, all that has been declared.
         options: Other arguments of `Container`.
+
+    Example:
+        ```python
+        @service
+        class Clock: ...
+
+        async with fresh_container(components=[Clock]) as container:
+            assert isinstance(container.resolve(Clock), Clock)
+        ```
     """
     if package is not None:
         if options.get("packages") is not None:
@@ -38,7 +47,7 @@ async def fresh_container(
 async def innermost_scope(
     container: Container, values: Mapping[Any, object] | None = None
 ) -> AsyncIterator[ScopedContainer]:
-    """A request scope inside one of each named scope, so that any component can be resolved."""
+    """Open each named scope and then a request scope, in which any component can be resolved."""
     async with AsyncExitStack() as stack:
         parent: Container | ScopedContainer = container
         for name in lifetime_of(container).runtime.resolver.graph.scopes:

@@ -1,4 +1,9 @@
-"""The awaits of a scenario: counting them, and cancelling it at one."""
+"""Counting the awaits of a scenario, and cancelling the scenario at a chosen one.
+
+A `TrialStep` sees only the awaits of its own task, but a scenario may start other tasks, as
+``run_jobs`` does for its handlers. A profile function sees them all: Python reports a "return" each
+time that a coroutine is suspended, and a "call" when the coroutine is resumed.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +22,10 @@ _ASYNC = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 
 
 class ScenarioAwaits:
-    """A listener for `profiling`, which also sees the tasks that a scenario starts.
+    """A listener for `profiling` that follows the scenario and the tasks that it starts.
 
-    That is where the handlers of ``run_jobs`` are.
+    Args:
+        cancel: Called when the scenario reaches the await that the fault names.
 
     Attributes:
         waits: How often the scenario has waited at each point.
@@ -35,9 +41,12 @@ class ScenarioAwaits:
     def __call__(self, frame: FrameType, event: str, argument: object) -> None:
         if event == "call":
             self._unwinding = False
-            # Only now is it clear that the frame had been suspended, and had not ended.
+            # A "return" may also be a coroutine's end. It was a wait only if the same frame is
+            # now resumed at the same line.
             if self._left and (left := self._left.pop(id(frame), None)):
-                self.waits.update([left[1]] * (left[0] == frame.f_lineno))
+                lineno, point = left
+                if lineno == frame.f_lineno:
+                    self.waits[point] += 1
         elif event == "return" and frame.f_code.co_flags & _ASYNC and not self._unwinding:
             step = current_step.get()
             in_scenario = step is not None and step.phase == "scenario" and step.code is self._code
@@ -46,6 +55,7 @@ class ScenarioAwaits:
                 self._arrive(frame)
 
     def _arrive(self, frame: FrameType) -> None:
+        """Note that the frame may be about to wait, and cancel the scenario if the fault says."""
         stack = [line for line in walk_stack(frame) if line[0].f_code.co_flags & _ASYNC]
         point = self._code.sites(reversed(stack))
         self._left[id(frame)] = frame.f_lineno, point
@@ -53,7 +63,8 @@ class ScenarioAwaits:
             self._arrivals += 1
             if self._arrivals == self._fault.wait:
                 self._cancel()
-                # run_jobs would pass it on only some turns later, when this wait may be over.
+                # run_jobs passes a cancellation on to its handlers only some turns of the loop
+                # later, when this wait may be over. So cancel the job directly too.
                 for outer, _ in stack:
                     if outer.f_code is RunningJob.try_once.__code__:
                         outer.f_locals["self"].cancel_try(timed_out=False)

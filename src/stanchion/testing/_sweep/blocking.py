@@ -16,10 +16,11 @@ _INTERVAL = 0.05
 def interrupting(
     is_stuck: Callable[[], bool], handle: Callable[[FrameType | None], None]
 ) -> Iterator[None]:
-    """Call ``handle`` in this thread, wherever it is, while ``is_stuck()``.
+    """Call ``handle`` in the main thread, with its current frame, whenever ``is_stuck()`` is true.
 
-    Only a signal gets a thread out of a blocking call, so this does nothing outside the main
-    thread or on Windows. SIGURG is rarely used, and is ignored if it arrives late.
+    A helper thread polls ``is_stuck`` and sends the signal. Only a signal gets a thread out of a
+    blocking call, so this does nothing outside the main thread, on Windows, or if the program has
+    its own handler for SIGURG. That signal is rarely used, and is ignored if it arrives late.
     """
     main = threading.main_thread()
     if (

@@ -1,7 +1,13 @@
 """Moving the blame from a pool to the borrower that kept one of its connections.
 
-No one run can show that. The runs together do: the pool closes well when nobody has used it, and
-goes wrong each time that one of its users ends in a certain way.
+A pool (the *lender*) may leak or hang in its dispose only because a resource that is built on it,
+or the scenario, never gave a connection back. No single run can show that, but the runs together
+can: the pool closes well when nobody has used it, and goes wrong each time that one of its users
+ends in a certain way.
+
+So the runs in which the lender started are split into bad ones, which show the finding, and good
+ones. The user whose way of ending accounts for the most bad runs is blamed, and the search repeats
+on the bad runs that are left. If the evidence fits no user, the finding stays with the lender.
 """
 
 from __future__ import annotations
@@ -16,7 +22,11 @@ from .runner import RunResult
 
 
 def control_runs(results: Iterable[RunResult]) -> list[Fault]:
-    """The runs without which the findings of these cannot be placed."""
+    """Return the further runs that `blame_borrowers` needs for the findings of these results.
+
+    Each stops the container just after a lender or one of its users has started, which shows how
+    the lender closes when it has had no use, or just that use.
+    """
     labels = [
         label
         for result in results
@@ -27,10 +37,10 @@ def control_runs(results: Iterable[RunResult]) -> list[Fault]:
 
 
 def blame_borrowers(finding: Finding, results: Sequence[RunResult]) -> list[Finding]:
-    """The finding as it is, or one for each borrower that it follows from.
+    """Return the finding unchanged, or else one finding for each borrower that caused it.
 
     Args:
-        results: All the runs, beginning with the one without a fault.
+        results: All the runs, beginning with the baseline.
     """
     key = identity(finding)
     bad = [result for result in results if key in result.identities]
@@ -46,8 +56,8 @@ def blame_borrowers(finding: Finding, results: Sequence[RunResult]) -> list[Find
     }
     good = [endings[result] for result in endings if key not in result.identities]
     if not good or not all(endings.get(result) for result in bad):
-        return [finding]  # It happens also when nobody has used it.
-    # What is cut short within the lender's own methods is for the lender to undo.
+        return [finding]  # The lender also goes wrong when nobody has used it.
+    # If a user was interrupted inside the lender's own method, the lender had to clean up.
     unexplained = {
         result: {each for each in endings[result] if each.inside != lender_finding.lender}
         for result in bad
@@ -60,11 +70,12 @@ def blame_borrowers(finding: Finding, results: Sequence[RunResult]) -> list[Find
 
 
 class _Candidate(NamedTuple):
-    """A user of the lender, and how it ended in each run that went wrong.
+    """A user of the lender that may have kept a connection.
 
     Attributes:
-        own: Those of the runs in which it was the one to be cut short.
-        clean_runs: How often it ended in such a way, and all went well.
+        runs: How the user ended in each bad run.
+        own: The bad runs whose fault interrupted this very user.
+        clean_runs: The number of good runs in which the user ended in one of the same ways.
     """
 
     label: str
@@ -74,29 +85,37 @@ class _Candidate(NamedTuple):
 
     @property
     def weight(self) -> tuple[int, bool, int]:
-        # The scenario is cut short with the resources of its scopes, so its own runs say less.
+        # Cancelling the scenario also interrupts the resources of its scopes, so a bad run with
+        # that fault is weaker evidence against the scenario itself.
         return len(self.runs), bool(self.own) and self.label != SCENARIO, -self.clean_runs
 
 
 def _likeliest(
     bad: dict[RunResult, set[StepEnding]], good: list[set[StepEnding]]
 ) -> list[_Candidate]:
-    """The user that accounts for the most runs, or several that the runs cannot tell apart."""
+    """Return the user that accounts for the most bad runs, or all that tie for that."""
     runs: dict[str, dict[RunResult, StepEnding]] = {}
     for result, endings in bad.items():
         for ending in sorted(endings, key=str):
             runs.setdefault(ending.label, {})[result] = ending
     candidates = []
-    for label, its in runs.items():
-        own = [r for r in its if r.fault.label == label and r.fault.action in ("abort", "cancel")]
-        clean_runs = sum(not endings.isdisjoint(its.values()) for endings in good)
+    for label, bad_runs in runs.items():
+        own = [
+            r for r in bad_runs if r.fault.label == label and r.fault.action in ("abort", "cancel")
+        ]
+        clean_runs = sum(not endings.isdisjoint(bad_runs.values()) for endings in good)
         if own or not clean_runs:
-            candidates.append(_Candidate(label, its, own, clean_runs))
+            candidates.append(_Candidate(label, bad_runs, own, clean_runs))
     most = max((candidate.weight for candidate in candidates), default=None)
     return [candidate for candidate in candidates if candidate.weight == most]
 
 
 def _moved(finding: Finding, candidates: list[_Candidate], always: bool) -> Finding:
+    """Reword the lender's finding to blame the candidate, or to name several that tie.
+
+    Args:
+        always: The finding appears even in the baseline, so no fault is needed to show it.
+    """
     label, runs, own, _ = candidates[0]
     result = next(iter(runs if always else own or runs))
     shown = replace(finding, trigger=str(result.fault), replay=result.fault.recipe, library=None)

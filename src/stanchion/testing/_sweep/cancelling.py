@@ -1,4 +1,4 @@
-"""Cancelling an ``initialize`` at one await, and judging what it does about that."""
+"""Cancelling an ``initialize`` at one await, and checking that it lets the cancellation out."""
 
 from __future__ import annotations
 
@@ -15,10 +15,14 @@ from .step import TrialStep
 
 
 class Canceller:
-    """A step's ``on_await``.
+    """The ``on_await`` of a step whose run cancels it. It keeps the cancellation that it caused.
+
+    A step may be cancelled for reasons of its own too, such as a timeout that it set, and is free
+    to catch those. So only the cancellation that follows directly from the fault is judged.
 
     Args:
-        cancel: Cancels the step's start, unless another step has been given this fault.
+        cancel: Cancels the start that the step is part of. It returns False, and does nothing, if
+            the run's fault has already been injected into another step.
     """
 
     def __init__(self, fault: Fault, cancel: Callable[[TrialStep], bool]) -> None:
@@ -35,7 +39,8 @@ class Canceller:
         elif self._waits < self._fault.wait and step.sites() == self._fault.point:
             self._waits += 1
             if self._waits == self._fault.wait:
-                # Behind a shield, any cancellation that arrives is the step's own to catch.
+                # If the step is behind a shield, our cancellation does not reach this await. Any
+                # cancellation that does arrive here is then the step's own, which it may catch.
                 already = is_cancelled()
                 self._pending = self._cancel(step) and not already and is_cancelled()
                 step.cancellation = None
@@ -45,7 +50,11 @@ class Canceller:
     def mishandling(
         self, step: TrialStep, error: BaseException | None
     ) -> tuple[str, list[Line]] | None:
-        """What the step, which has ended with ``error``, did wrong, and where."""
+        """Return what the step did wrong with the cancellation and where, or None if nothing.
+
+        Args:
+            error: What the step raised, or None if it returned.
+        """
         self._collect(step)
         delivered = self._delivered
         if delivered is None or delivered.__traceback__ is None or step.abandoned:
@@ -65,11 +74,12 @@ class Canceller:
 
 
 def is_cancelled() -> bool:
+    """Whether the current task is inside a cancelled scope, with no shield in between."""
     return anyio.current_effective_deadline() == -math.inf
 
 
 def _passes_on(error: BaseException, delivered: BaseException) -> bool:
-    """Whether the error is that cancellation, or another that arose while it was unwinding."""
+    """Whether ``error`` holds the delivered cancellation, or arose while that was unwinding."""
     chain = [error]
     for link in chain:
         # A task group may raise any one of its tasks' cancellations, and drop the others.

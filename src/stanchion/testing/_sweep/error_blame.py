@@ -2,7 +2,7 @@
 
 The traceback often cannot say. A future that a library failed has no traceback at all, and the
 future reports its error only when it is collected. So the runner repeats a run that had such an
-error, and `OriginTracer` then sees which step started the task or thread, failed the future or
+error, and `ProvenanceTracer` then sees which step started the task or thread, failed the future or
 scheduled the callback. An error whose origin was not traced gets a guess instead. A guess is
 reported only if no run traced the same error, so that no error is lost and few are misplaced.
 """

@@ -1,4 +1,4 @@
-"""The faults to try, chosen from what a run without any did."""
+"""The faults that a sweep tries, and the record of a run from which they are planned."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from ..._graph.model.node import Kind, Node
 from .report import Identity
 from .sites import Site
 
-# Of the many times that one line may wait, the first few and the last stand for all.
+# A line in a loop may wait many times. It is cancelled at this many first waits, and at the last.
 _FIRST_WAITS = 4
 
 SCENARIO = ""
@@ -22,7 +22,7 @@ AwaitPoint = tuple[Site, ...]
 
 
 def label_components(nodes: Iterable[Node]) -> dict[Node, str]:
-    """A name for each component that is the same in every container that is made alike."""
+    """Give each component a label that is the same in every container made by the same function."""
     seen: Counter[str] = Counter()
     labels = {}
     for node in nodes:
@@ -37,9 +37,12 @@ class Fault:
     """What one run does to one resource or to the scenario, once.
 
     Attributes:
-        action: ``"abort"`` lets the resource start, and ends the start that it is part of.
-        point: For ``"cancel"``, the await to cancel it at, the ``wait``-th time that it waits.
-        ordinal: The place of that await among the resource's. Unlike a line, it survives a fix.
+        label: The resource's label, or `SCENARIO`.
+        action: ``"abort"`` lets the resource start, and then ends the start that it is part of.
+        point: For ``"cancel"``, the await at which to cancel the step.
+        ordinal: The number of that await among the step's awaits. A replay names the await by this
+            number, since a line number would change when the user edits the file.
+        wait: For ``"cancel"``, which of the waits at that await to cancel, counting from 1.
     """
 
     label: str = ""
@@ -55,6 +58,7 @@ class Fault:
 
     @property
     def recipe(self) -> str:
+        """The text that names this fault in a finding's ``replay`` and in ``only=``."""
         if self.action == "none":
             return "no-fault"
         recipe = f"{self.step}:{self.action}"
@@ -73,12 +77,12 @@ class Fault:
 
 
 class StepEnding(NamedTuple):
-    """How a resource or the scenario came to its end.
+    """How a resource or the scenario came to its end in one run.
 
     Attributes:
-        site: The line at which an exception cut it short, if one did.
-        inside: The label of the component that this line belongs to.
-        after_fault: The run's fault had struck by then.
+        site: The line at which an exception interrupted the step, or None if the step returned.
+        inside: The label of the component whose code that line is in.
+        after_fault: The run's fault had been injected by then.
     """
 
     label: str
@@ -88,10 +92,11 @@ class StepEnding(NamedTuple):
 
 
 class LenderFinding(NamedTuple):
-    """A finding about a resource that could follow from what its users did.
+    """Marks a finding about a resource that one of the resource's users may have caused.
 
     Attributes:
-        on_demand: What leaked was made after the resource had started.
+        lender: The resource's label.
+        on_demand: The leaked thing was made for a user, after the resource had started.
     """
 
     lender: str
@@ -100,14 +105,15 @@ class LenderFinding(NamedTuple):
 
 @dataclass
 class RunRecord:
-    """What a run did.
+    """What happened in one run. It holds labels and sites, and none of the run's objects.
 
     Attributes:
         seconds: The longest that each step took, by label and phase.
         awaited: The steps that were awaited, and so can hang.
         waits: For each label, the most times that one initialize waited at each point.
         started: The resources whose initialize returned.
-        endings: Of the scenario and the resources, if their code ran.
+        endings: How the scenario and each resource ended, if their code ran.
+        lender_findings: The findings whose blame `blame_borrowers` may move.
         users: For each lender, the resources that are built directly on it.
     """
 
@@ -120,6 +126,7 @@ class RunRecord:
     users: dict[str, list[str]] = field(default_factory=dict)
 
     def faults_for(self, label: str) -> Iterator[Fault]:
+        """Yield every fault that can be injected into the steps that this run took for a label."""
         for phase in ("construct", "initialize", "run", "dispose"):
             if (label, phase) in self.seconds:
                 yield Fault(label, phase, "fail")

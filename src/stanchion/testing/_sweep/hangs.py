@@ -1,4 +1,12 @@
-"""Seeing a run to its end, whatever its code does."""
+"""Bringing every run to an end, whatever the user's code does, and reporting what hung.
+
+The run has a task of its own, and the sweep's task wakes at every `TICK` to add to the age of each
+step under way. A step that passes its limit is reported, and is then forced to end, with
+`TrialStep.abandon`. If several attempts fail, the run is left behind.
+
+A step that blocks the event loop also stops those ticks. A helper thread notices that through
+`HangDetector.is_blocked`, and a signal then raises `Abandoned` inside the blocking call.
+"""
 
 from __future__ import annotations
 
@@ -12,20 +20,22 @@ from .sites import Site
 from .step import Abandoned, TrialStep
 from .trial import TICK, Trial
 
-# Multiples of the timeout, for the run that has no earlier one to compare with.
+# The baseline has no earlier run to compare with, so its limits are these multiples of the timeout.
 _FIRST_STEP = 5
 _FIRST_SCENARIO = 30
 
-# Each attempt to end a step leaves it this long to unwind.
+# After each attempt to end a step, the step has this long to unwind before the next attempt.
 _UNWINDING = 5 * TICK
 _ATTEMPTS = 6
 
 
 class HangDetector:
-    """Counts ticks of the loop rather than reading a clock, so a stalled machine is no hang.
+    """Watches the runs of one sweep, one at a time.
+
+    It counts ticks of the loop and does not read a clock, so that a stalled machine is no hang.
 
     Attributes:
-        late: Says which step of the latest run had its time first, if one did.
+        late: Describes the first set-up or scenario of the latest run that ran out of time.
     """
 
     def __init__(self, timeout: float) -> None:
@@ -37,7 +47,10 @@ class HangDetector:
         self.late: str | None = None
 
     async def run_to_end(self, trial: Trial) -> bool:
-        """Returns False if the run had to be left behind. Cancelling this ends the run first."""
+        """Run the trial, and return False if it would not end and had to be left behind.
+
+        If the caller is cancelled, the run is cancelled and waited for first.
+        """
         self._trial, self._ticked, self.late = trial, time.monotonic(), None
         current_loop().spawn_alone(trial.run, "stanchion sweep")
         try:
@@ -69,6 +82,7 @@ class HangDetector:
             raise Abandoned
 
     async def _watch(self, trial: Trial, *, shield: bool) -> None:
+        """Age the steps until the run ends, or until it is clear that the run will not end."""
         loop = current_loop()
         idle = 0.0
         while not trial.ended.is_set() and idle < self._timeout:
@@ -84,6 +98,7 @@ class HangDetector:
                 self._check(trial, step)
 
     def _check(self, trial: Trial, step: TrialStep) -> None:
+        """Cancel the run if its scenario is late, or abandon a step that is late."""
         if step.abandoned:
             if step.age > _UNWINDING:
                 step.age = 0.0
@@ -97,13 +112,14 @@ class HangDetector:
                 trial.cancel()
                 step.age = 0.0
         elif step.node is None and trial.foreground() is not step:
-            pass  # A scenario that is waiting for a resource ends when that does.
+            pass  # The scenario is waiting for a resource's step, and will end when that step does.
         elif late or (step.age > _UNWINDING and self._is_known(trial, step)):
             self._record(trial, step, step.lines(), blocked=False)
             step.age = 0.0
             step.abandon()
 
     def _limit(self, trial: Trial, step: TrialStep) -> float:
+        """Return the age, in seconds, at which the step counts as hung."""
         if self._first:
             in_scenario = step.node is None and not trial.cancelled
             return self._timeout * (_FIRST_SCENARIO if in_scenario else _FIRST_STEP)
@@ -111,10 +127,11 @@ class HangDetector:
         return self._timeout + 2 * baseline
 
     def _is_known(self, trial: Trial, step: TrialStep) -> bool:
-        """Whether it waits where it has been seen to hang, which need not be waited out again."""
+        """Whether the step waits at a line where it has hung before, so it gets less time."""
         return (trial.key_of(step), trial.site_of(step.lines())) in self._hangs
 
     def _record(self, trial: Trial, step: TrialStep, lines: list[Line], *, blocked: bool) -> None:
+        """Report a step that ran out of time, as a hang or as a cancellation that it ignored."""
         node, site = step.node, trial.site_of(lines)
         what = "@background method" if step.phase == "run" else step.phase
         if step.phase not in ("run", "dispose"):
@@ -122,7 +139,8 @@ class HangDetector:
             where = f", and was at {site}" if site else ""
             self.late = self.late or f"{subject} took over {self._limit(trial, step):g} s{where}"
         if node is None:
-            # Under any other fault, it may be waiting for what will never come.
+            # Blame the scenario only if the fault was its own cancellation. Under another fault
+            # it may be waiting, through no error of its own, for something that will never come.
             ignores = trial.fault.phase == "scenario" and step.cancellation is not None
             if ignores and not blocked and trial.foreground() is step:
                 trial.report("swallowed-cancellation", None, "went on when cancelled", lines)
@@ -139,5 +157,5 @@ class HangDetector:
 
 
 def _should_end(step: TrialStep) -> bool:
-    """A background method has all the time it likes, until it is cancelled."""
+    """Whether the step's time is limited. A background method's is only once it is told to stop."""
     return step.phase != "run" or (step.owner is not None and step.owner.released)

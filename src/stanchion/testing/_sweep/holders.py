@@ -1,4 +1,4 @@
-"""Finding out who still had a way to what leaked, and so could have closed it."""
+"""Finding out whether some objects refer to a leaked thing, so that their owner could close it."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from typing import Any
 from .inventory import Descriptor, is_open_database
 
 _MOST_OBJECTS = 50_000
-# These lead to everything in the process.
+# From an object of these types, references lead to nearly everything in the process.
 _NOT_FOLLOWED = (
     type,
     ModuleType,
@@ -27,7 +27,10 @@ _NOT_FOLLOWED = (
 
 
 def is_within_reach(thing: Any, objects: Iterable[object]) -> bool:
-    """Whether the objects lead to a descriptor, thread or task."""
+    """Whether references lead from the objects to a descriptor, thread or task.
+
+    The search is breadth first, and gives up after `_MOST_OBJECTS` objects.
+    """
     queue = deque(objects)
     seen: dict[int, object] = {}
     while queue and len(seen) < _MOST_OBJECTS:
@@ -43,11 +46,12 @@ def is_within_reach(thing: Any, objects: Iterable[object]) -> bool:
 
 
 def _holds(found: Any, descriptor: Descriptor) -> bool:
+    """Whether the object is a file, socket, transport or connection that owns the descriptor."""
     kind = type(found)
-    with suppress(Exception):  # It is closed.
+    with suppress(Exception):  # A closed file or socket raises when asked for its number.
         if hasattr(kind, "fileno"):
             return bool(found.fileno() == descriptor.number)
         if kind.__module__ == "uvloop.loop" and hasattr(kind, "get_extra_info"):
             return bool(found.get_extra_info("socket").fileno() == descriptor.number)
-    # SQLite does not tell which file is its own.
+    # An SQLite connection does not give its descriptor, so take any open one for a file's owner.
     return descriptor.format == stat.S_IFREG and is_open_database(found)

@@ -1,4 +1,10 @@
-"""The file descriptors, threads and tasks that exist at one moment."""
+"""Listing the file descriptors, threads and tasks that exist at one moment.
+
+A leak is something that is in the inventory after a run and was not there before. Two kinds of
+thing would pass for leaks and are left out: the worker threads that an event loop keeps for reuse,
+and the connections that a server in the test's own process has accepted. A descriptor that the
+garbage collector closes would be missed, so `watching_finalizers` reports those.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +31,7 @@ _UNCLOSED = re.compile(r"unclosed .*?\b(?:(?:fd|name)=(\d+)|name='(.*?)')", re.I
 
 
 class Descriptor(NamedTuple):
-    """Numbers are reused, so the file behind it is part of its identity."""
+    """An open file descriptor. Numbers are reused, so the file is part of its identity."""
 
     number: int
     device: int
@@ -34,10 +40,11 @@ class Descriptor(NamedTuple):
 
 
 def descriptors() -> Iterator[Descriptor]:
+    """Yield the process's open descriptors, or nothing on a system that does not list them."""
     for name in os.listdir(_DESCRIPTORS) if _DESCRIPTORS else ():
         try:
             status = os.fstat(int(name))
-        except OSError:  # The listing's own.
+        except OSError:  # This descriptor served to list the folder, and is closed by now.
             continue
         yield Descriptor(int(name), status.st_dev, status.st_ino, stat.S_IFMT(status.st_mode))
 
@@ -48,7 +55,7 @@ def on_trio() -> bool:
 
 
 class Inventory:
-    """Looks at the process and at the running event loop."""
+    """Lists what exists in the process and on the event loop that it was made on."""
 
     def __init__(self) -> None:
         self._root = sys.modules["trio"].lowlevel.current_root_task() if on_trio() else None
@@ -62,10 +69,11 @@ class Inventory:
             self._executor = worker.name.rpartition("_")[0]
 
     def take(self) -> set[Any]:
+        """Return every descriptor, thread and task that exists now."""
         return {*descriptors(), *threading.enumerate(), *self._tasks()}
 
     def added_to(self, before: set[Any]) -> set[Any]:
-        """What is new, less what the event loop keeps for reuse and what a server accepted."""
+        """Return what is new since ``before``, but for pool threads and accepted connections."""
         return {
             thing
             for thing in self.take() - before
@@ -82,11 +90,12 @@ class Inventory:
         return tasks
 
     def _is_exempt(self, thread: threading.Thread) -> bool:
+        """Whether the thread belongs to an event loop's pool or a test's server, or has ended."""
         if thread.name.rpartition("_")[0] == self._executor:
             return True
         frame = sys._current_frames().get(thread.ident or 0)
         if frame is None or type(thread).__name__ == "_DummyThread":
-            return True  # It has ended, or Python did not start it and cannot tell when it does.
+            return True  # Python cannot tell when a thread that it did not start has ended.
         stack = [outer for outer, _ in walk_stack(frame) if package_of(outer) != "threading"]
         return bool(stack) and (
             package_of(stack[-1]) in ("anyio", "trio")
@@ -101,12 +110,13 @@ def kind_of(thing: Any) -> FindingKind:
 
 
 def is_bare_task(thing: Any) -> bool:
-    """Whether it can be cancelled alone. A task of trio's or anyio's goes only with its group."""
+    """Whether the thing is an asyncio task that can be cancelled alone, without a task group."""
     frame = getattr(thing.get_coro(), "cr_frame", None) if isinstance(thing, asyncio.Task) else None
     return frame is not None and package_of(frame) != "anyio"
 
 
 def describe_leak(thing: Any) -> str:
+    """Return the words that follow the component's name in the finding for a leak."""
     if isinstance(thing, Descriptor):
         nouns = {stat.S_IFSOCK: "socket", stat.S_IFIFO: "pipe", stat.S_IFREG: "file"}
         return f"left a {nouns.get(thing.format, 'file descriptor')} open"
@@ -120,7 +130,11 @@ def describe_leak(thing: Any) -> str:
 
 @block
 def watching_finalizers(dropped: Callable[[Descriptor], object]) -> Iterator[None]:
-    """Report descriptors that the garbage collector is about to close, in place of its warning."""
+    """Call ``dropped`` for each descriptor that the garbage collector closes during the block.
+
+    Python gives a ResourceWarning just before it closes one. This reads the descriptor's number or
+    path from the warning, and does not show the warning.
+    """
 
     def show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
         if not issubclass(category, ResourceWarning):
@@ -141,7 +155,7 @@ def watching_finalizers(dropped: Callable[[Descriptor], object]) -> Iterator[Non
 
 
 def has_open_database() -> bool:
-    """Whether an SQLite connection that has not been closed is among the unfrozen objects."""
+    """Whether an open SQLite connection is among the objects made since the sweep began."""
     return "sqlite3" in sys.modules and any(map(is_open_database, gc.get_objects()))
 
 
@@ -154,13 +168,14 @@ def is_open_database(candidate: Any) -> bool:
 
 
 def _was_accepted(descriptor: Descriptor, before: set[Any]) -> bool:
-    """Whether it is the far end of a connection to a server that the test itself runs."""
+    """Whether the descriptor is a connection that a server older than the run has accepted."""
     address = _address(descriptor, listening=False)
     older = (thing for thing in before if isinstance(thing, Descriptor))
     return bool(address) and any(_address(other, listening=True) == address for other in older)
 
 
 def _address(descriptor: Descriptor, *, listening: bool) -> object:
+    """Return a socket's local port or path, or None if it does not match ``listening``."""
     # With a default timeout, wrapping a descriptor would make it non-blocking.
     if descriptor.format != stat.S_IFSOCK or socket.getdefaulttimeout() is not None:
         return None

@@ -1,4 +1,4 @@
-"""Hearing of every call and return in this thread."""
+"""Sharing Python's one profile function among several listeners."""
 
 from __future__ import annotations
 
@@ -14,7 +14,11 @@ Listener = Callable[[FrameType, str, object], None]
 
 @block
 def profiling(listeners: Sequence[Listener]) -> Iterator[None]:
-    """A coroutine also returns each time that it is suspended, and is called when it goes on."""
+    """Tell the listeners of every call and return in this thread during the block.
+
+    A coroutine also "returns" each time that it is suspended, and is "called" when it is resumed. A
+    profiler that was active is put back afterwards.
+    """
     if not listeners:
         yield
         return

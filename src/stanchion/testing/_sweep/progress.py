@@ -1,4 +1,4 @@
-"""A line on the terminal that says how far a long sweep is."""
+"""A line on the terminal that says how far a long sweep has come."""
 
 from __future__ import annotations
 
@@ -11,7 +11,11 @@ from ..._blocks import block
 
 @block
 def progress_line() -> Iterator[Callable[[int, int], None]]:
-    """Writes to stderr if that is a terminal, and leaves nothing there. It needs no thread."""
+    """Give a function that redraws the line on stderr, and erase the line after the block.
+
+    Nothing is drawn unless stderr is a terminal. The line is drawn between runs and not from a
+    thread, which the sweep's inventory would have to tell from a leaked one.
+    """
     stream, began = sys.stderr, time.monotonic()
     is_terminal = stream is not None and stream.isatty()
     width = 0

@@ -1,4 +1,11 @@
-"""Finding which component, on which line, made each descriptor, thread and task."""
+"""Finding which component, on which line, made each descriptor, thread and task.
+
+Python has no hook for "a descriptor was opened", and a library may open one in C. So a traced run
+takes an inventory after each call that the user's code makes, and whenever another step gets its
+turn. Whatever is new since the last inventory was made by that call or in that turn.
+
+That is slow, so the runner traces only the repeat of a run that left something behind.
+"""
 
 from __future__ import annotations
 
@@ -17,24 +24,30 @@ from .inventory import Descriptor, Inventory, kind_of
 from .sites import Site, UserCode
 from .step import TrialStep, current_step
 
-# A line in a long loop has shown what it makes by then.
+# After this many inventories, a line in a long loop has shown what it makes, and is skipped.
 _INVENTORIES_PER_LINE = 20
 
 
 class Provenance(NamedTuple):
+    """Where a thing was made.
+
+    Attributes:
+        node: The component whose code made it, or None for the scenario's own code.
+        site: The user's innermost line at the time, if one was on the stack.
+        step: The step during which it was made.
+    """
+
     node: Node | None
     site: Site | None
     step: TrialStep
 
 
 class ProvenanceTracer:
-    """A listener for `profiling`, which takes a census after each call that users' code makes.
-
-    It takes one also whenever another step runs. That is slow, so it is used only to repeat a run
-    that left something behind.
+    """A listener for `profiling` that records the `Provenance` of all that a run makes.
 
     Args:
-        awaiting_thread: Gives the step to blame for what appears between the steps' own turns.
+        awaiting_thread: Gives the step to blame for a thing that appears between the steps' own
+            turns, as one that a worker thread opens does.
     """
 
     def __init__(
@@ -54,7 +67,7 @@ class ProvenanceTracer:
         }
 
     def of(self, thing: Any) -> Provenance | None:
-        """None if the run did not make it."""
+        """Return where a descriptor, thread or task was made, or None if not by the run."""
         return self._provenances.get(thing)
 
     def of_error(self, owner_id: int | None) -> Provenance | None:
@@ -86,6 +99,7 @@ class ProvenanceTracer:
                 self._attribute_new(step, frame)
 
     def _attribute_new(self, step: TrialStep | None, frame: FrameType | None) -> None:
+        """Take an inventory, and credit what is new to the step, at ``frame`` if that is known."""
         now = self._inventory.take()
         # A file that is opened again may get the same number, and is not the old one.
         self._provenances = {thing: o for thing, o in self._provenances.items() if thing in now}
@@ -114,6 +128,7 @@ class ProvenanceTracer:
         )
 
     def _is_foreign(self, step: TrialStep | None) -> bool:
+        """Whether the step belongs to an earlier run, and lives on in a task that was leaked."""
         return step is not None and step.code is not self._code
 
     def _provenance(self, step: TrialStep | None, frame: FrameType | None) -> Provenance | None:
@@ -131,7 +146,7 @@ def _possible_error_owner(frame: FrameType, event: str, argument: object) -> obj
     """Return the object that this profile event shows may later report an unhandled error.
 
     That is a future that is being given an exception, a thread that is being started, the frame
-    of an async generator, or a new object that has a ``__del__`` method. A census misses these,
+    of an async generator, or a new object that has a ``__del__`` method. An inventory misses these,
     or may come too late for them.
     """
     if event == "call" and frame.f_code.co_flags & inspect.CO_ASYNC_GENERATOR:

@@ -26,18 +26,20 @@ class SweepError(StanchionError):
 
 @dataclass(frozen=True)
 class Finding:
-    """One thing that went wrong in users' code. It prints as a few lines.
+    """One thing that went wrong in your code, or in a library. It prints as a few lines.
 
     Attributes:
-        component: The class or function at fault, or None for the scenario's own code.
-        name: Its name, for display.
-        message: What it did, to follow its name.
+        kind: What sort of thing went wrong, such as ``"file-descriptor"`` or ``"hang"``.
+        component: The class or function at fault. None for the scenario's own code, and for an
+            unhandled error that leads to no component.
+        name: The component's name, for display.
+        message: What the component did, worded to follow its name.
         filename: With ``lineno``, where the leaked thing was made, or else where the component
             caught, raised or waited.
-        trigger: The fault that brought it out, in words.
+        trigger: The fault that showed the finding, in words.
         replay: Pass this to `sweep` as ``only=`` to make that one run again.
-        library: None if it is in your own code. Otherwise the installed package that the line
-            calls, inside which it happened.
+        library: None if the fault is in your own code. Otherwise the installed package that your
+            line calls, inside which the fault lies.
     """
 
     kind: FindingKind
@@ -52,7 +54,7 @@ class Finding:
 
     @property
     def excuse(self) -> str:
-        """The key that accepts it in ``excuses=``. It has no line in it, so it survives edits."""
+        """The key that accepts this finding in ``excuses=``. It has no line number in it."""
         return ":".join(filter(None, [self.name, self.kind, self.library]))
 
     def __str__(self) -> str:
@@ -66,14 +68,14 @@ class Finding:
         return "\n".join(map(printable, lines))
 
     def as_dict(self) -> dict[str, Any]:
-        """Its attributes as JSON can hold them, with the name as ``component``."""
+        """Return the attributes in a form that JSON can hold, with the name as ``component``."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         values["component"] = values.pop("name")
         return {**values, "excuse": self.excuse}
 
 
 def identity(finding: Finding) -> Identity:
-    """Findings that have this in common are one."""
+    """Return the fields by which two runs' findings count as the same finding."""
     return finding.kind, finding.name, finding.filename, finding.lineno, finding.library
 
 
@@ -106,7 +108,7 @@ class SweepReport:
         return "\n".join([*map(str, self.findings), *map(printable, notes), summary_of(self)])
 
     def as_dict(self) -> dict[str, Any]:
-        """Its attributes as JSON can hold them."""
+        """Return the attributes in a form that JSON can hold."""
         return {
             "findings": [finding.as_dict() for finding in self.findings],
             "runs": self.runs,
@@ -117,6 +119,7 @@ class SweepReport:
 
 
 def summary_of(report: SweepReport) -> str:
+    """Return a report's last line, such as ``1 finding in 9 runs``."""
     parts = [f"{count(len(report.findings), 'finding')} in {count(report.runs, 'run')}"]
     if report.excused:
         parts.append(f"{len(report.excused)} excused")

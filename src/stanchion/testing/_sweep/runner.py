@@ -1,4 +1,13 @@
-"""Making one run, and repeating it if it left something behind."""
+"""Making one run, and repeating it under a tracer if it left something behind.
+
+Comparing inventories before and after a run is cheap, but it does not say who made a leak, and it
+also flags what a library sets up once and keeps. So a run that leaves anything, or that has an
+unhandled error, is made again and traced. Only what the repeat leaves too is a leak, and the trace
+gives its component and line.
+
+The runs share a process, so nothing of one run may be blamed on the next. Before the next run
+begins, the runner drops the run's objects, collects the garbage and cancels leaked asyncio tasks.
+"""
 
 from __future__ import annotations
 
@@ -43,13 +52,15 @@ MakeContainer = Callable[[], Container | Awaitable[Container]]
 
 @dataclass(eq=False)
 class RunResult:
-    """What is kept of a run.
+    """What the sweep keeps of a run, once the run's container and objects are gone.
 
     Attributes:
         resources: The labels of the container's resources.
-        subjects: Those that may have borrowed something, by label.
-        leftovers: What it left behind. Unless it was traced, some may be innocent.
-        start_failure: A finding, to be completed, at the line where a start failed by itself.
+        subjects: The components that may have borrowed from a lender, by label.
+        injected: The run got as far as its fault.
+        leftovers: What the run left behind. Unless the run was traced, some may be no leak.
+        start_failure: If a resource failed to start for a reason other than the fault, a finding at
+            that line, whose kind and message are still to be filled in.
         guesses: Findings for the unhandled errors whose origin was not traced.
     """
 
@@ -69,7 +80,7 @@ class RunResult:
 
 
 class TrialRunner:
-    """Makes the runs of one sweep. The first must be the one without a fault."""
+    """Makes the runs of one sweep. The first must be the baseline, which has no fault."""
 
     def __init__(self, make: MakeContainer, scenario: Scenario, timeout: float) -> None:
         self.inventory = Inventory()
@@ -82,7 +93,11 @@ class TrialRunner:
         self._known: set[Identity] = set()
 
     async def run(self, fault: Fault) -> RunResult:
-        """A leak counts if it happens twice: what is set up on first use and kept is none."""
+        """Make the run for a fault, and if it leaves something, a traced repeat to place the blame.
+
+        A leak counts only if it happens twice. What a library sets up on first use and keeps is no
+        leak, and does not appear in the repeat.
+        """
         first = await self._run(fault, traced=False)
         if not first.leftovers and not first.guesses:
             return first
@@ -94,7 +109,8 @@ class TrialRunner:
             and second.start_failure
             and not second.leftovers
         ):
-            # What the first run left holds a port or a lock, and the one who wants it took it.
+            # The repeat could not start, so the first run's leak must still hold a port or a lock.
+            # The resource that now fails to get it is the one that leaked it.
             for thing in first.leftovers:
                 message = f"{describe_leak(thing)}, and could not start again"
                 second.findings += [
@@ -113,12 +129,13 @@ class TrialRunner:
         return first
 
     async def _run(self, fault: Fault, *, traced: bool) -> RunResult:
+        """Run a new container once. Only a traced run turns its leftovers into findings."""
         baseline = self._baseline or RunRecord()
         container, retry_budget = await self._new_container(), self._timeout / 2
         trial = Trial(
             container, self._scenario, fault, baseline, retry_budget, one_at_a_time=traced
         )
-        del container  # The trial lets go of it when its objects should be collected.
+        del container  # Only the trial may refer to it, so that drop_references() frees it.
         before = self.inventory.take()
         tracer = (
             ProvenanceTracer(self.inventory, trial.code, trial.awaiting_thread) if traced else None
@@ -172,7 +189,11 @@ class TrialRunner:
         tracer: ProvenanceTracer,
         collected: dict[Any, Provenance | None],
     ) -> set[Any]:
-        """Add a finding for each thing that the run made and left, and return those things."""
+        """Add a finding to the trial for each thing that its run leaked, and return those things.
+
+        Args:
+            collected: The descriptors that the garbage collector closed during the run.
+        """
 
         def findings(things: Iterable[Any]) -> dict[Any, Finding]:
             made = {thing: collected.get(thing) or tracer.of(thing) for thing in things}
@@ -191,7 +212,8 @@ class TrialRunner:
         )
         self._known.update(map(identity, leaks.values()))
         if not has_open_database():
-            # SQLite puts off a close() while a cursor exists, and the trial keeps those alive.
+            # SQLite puts off closing its file while a cursor exists, and the trial keeps cursors
+            # alive. Every connection was closed, so a file that goes with them was no leak.
             trial.drop_references()
             gc.collect()
             for thing in leaks.keys() - self.inventory.take() - collected.keys():
@@ -203,7 +225,10 @@ class TrialRunner:
     async def _settle(
         self, before: set[Any], seconds: float, worth_waiting: Callable[[set[Any]], bool]
     ) -> set[Any]:
-        """What is left after threads and tasks that are on their way out have had a moment."""
+        """Return what the run left, after giving threads and tasks up to ``seconds`` to end.
+
+        The wait ends as soon as ``worth_waiting`` is false for what is left.
+        """
         await anyio.lowlevel.checkpoint()
         pause, waited = TICK / 10, 0.0
         while worth_waiting(left := self.inventory.added_to(before)) and waited < seconds:
@@ -228,10 +253,11 @@ class TrialRunner:
 
 
 def _already_swept(event: object) -> None:
-    """Marks a container. Remembering the container instead would keep what it leaked alive."""
+    """A listener that marks a container as used. A reference would keep its leaks alive."""
 
 
 def _leak(trial: Trial, thing: Any, provenance: Provenance) -> Finding:
+    """Return the finding for a leaked thing, blamed on a library, on its holder or on its maker."""
     library = _library_at_fault(trial, thing, provenance)
     node = provenance.node if library else _holder(trial, thing, provenance.node)
     finding = trial.finding(kind_of(thing), node, describe_leak(thing), provenance.site, library)
@@ -241,7 +267,11 @@ def _leak(trial: Trial, thing: Any, provenance: Provenance) -> Finding:
 
 
 def _library_at_fault(trial: Trial, thing: Any, provenance: Provenance) -> str | None:
-    """One is if its call made the thing, was cut short, and left users' code no way to it."""
+    """Return the library to blame for a leak, or None if the user's code could have closed it.
+
+    A library is to blame if the call to it made the thing, was interrupted, and left the user's
+    variables with no reference to the thing.
+    """
     interruptions = trial.interruptions.get(provenance.step.node, [])
     library = (
         trial.code.library_in(interruptions)
@@ -255,7 +285,11 @@ def _library_at_fault(trial: Trial, thing: Any, provenance: Provenance) -> str |
 
 
 def _holder(trial: Trial, thing: Any, maker: Node | None) -> Node | None:
-    """A connection that a pool opens for one of its users is still for the pool to close."""
+    """Return the component that has to close a leaked thing, which is usually its maker.
+
+    The exception is a connection that a pool opens for one of its users. If a resource on a lower
+    level than the maker still refers to the descriptor, that resource has to close it.
+    """
     if not isinstance(thing, Descriptor):
         return maker
     below = [node for node in trial.values if maker is None or node.level < maker.level]
@@ -264,6 +298,7 @@ def _holder(trial: Trial, thing: Any, maker: Node | None) -> Node | None:
 
 
 def _possible_borrowers(trial: Trial) -> dict[str, Subject]:
+    """Describe the users of this run's lenders, by label, for `blame_borrowers` to name."""
     labels = {label for users in trial.record.users.values() for label in users}
     found = {label: trial.subject(node) for node, label in trial.labels.items() if label in labels}
     return {**found, SCENARIO: trial.subject(None)} if trial.record.lender_findings else {}
@@ -284,7 +319,10 @@ async def _finalize_garbage() -> None:
 
 
 async def _cancel_tasks(leaked: set[Any], suspected: set[Any]) -> None:
-    """Stop leaked asyncio tasks, and their twins of the first run."""
+    """Cancel the asyncio tasks that the traced run leaked, and those like them from the first run.
+
+    The first run was not traced, so its tasks are matched with the leaked ones by their code.
+    """
     tasks = [thing for thing in leaked | suspected if is_bare_task(thing)]
     codes = {task: getattr(task.get_coro(), "cr_code", task) for task in tasks}
     leaked_codes = {codes[task] for task in tasks if task in leaked}
@@ -294,6 +332,7 @@ async def _cancel_tasks(leaked: set[Any], suspected: set[Any]) -> None:
 
 
 def _start_failure(trial: Trial) -> Finding | None:
+    """Return an unfinished finding at the first start that failed without an injected fault."""
     for event in trial.failures:
         site = trial.site_of(interrupted_at(event.error))
         return trial.finding("file-descriptor", trial.node_of(event.component), "", site)
@@ -301,7 +340,7 @@ def _start_failure(trial: Trial) -> Finding | None:
 
 
 def _require_success(trial: Trial, late: str | None) -> None:
-    """Raise unless the run without a fault worked, or failed in a way that is a finding."""
+    """Raise `SweepError` unless the baseline worked, or failed in a way that is a finding."""
     error = trial.error
     if late is not None:
         raise SweepError(

@@ -1,4 +1,4 @@
-"""Telling users' lines from those of the libraries that they call."""
+"""Telling the user's lines from those of the libraries that the user's code calls."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ _STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
 
 
 class Site(NamedTuple):
+    """A line in the user's code. Unlike a `Line`, it keeps no frame, and so no object, alive."""
+
     filename: str
     lineno: int
 
@@ -27,13 +29,17 @@ def package_of(frame: FrameType) -> str:
 
 
 def _is_installed(frame: FrameType) -> bool:
-    # The file name in a Cython frame is relative, so ask its module too.
+    # The file name in a Cython frame is relative, so look at its module's file too.
     paths = f"{frame.f_code.co_filename} {frame.f_globals.get('__file__')}"
     return "site-packages" in paths or "dist-packages" in paths
 
 
 class UserCode:
-    """All code that is not installed, and the packages that the components come from."""
+    """Decides which frames run the user's code, in one run.
+
+    The user's code is all that is neither installed nor in the standard library, and also any
+    installed package that a component comes from. stanchion's own code never counts.
+    """
 
     def __init__(self, nodes: Iterable[Node]) -> None:
         self._targets = [(innermost(node.target), node) for node in nodes]
@@ -42,6 +48,7 @@ class UserCode:
         self._files: dict[str, bool] = {}
 
     def has(self, frame: FrameType) -> bool:
+        """Whether the frame runs the user's code."""
         filename = frame.f_code.co_filename
         if filename not in self._files:
             package = package_of(frame)
@@ -53,10 +60,11 @@ class UserCode:
         return self._files[filename]
 
     def sites(self, lines: Iterable[Line]) -> tuple[Site, ...]:
+        """Return the user's lines among ``lines``, in the same order."""
         return tuple(Site(f.f_code.co_filename, number) for f, number in lines if self.has(f))
 
     def library_in(self, lines: Iterable[Line]) -> str | None:
-        """The installed package that the innermost of users' lines has called, if there is one."""
+        """Return the installed package that the user's innermost line has called, if any."""
         library = None
         for frame, _ in lines:
             if self.has(frame):
@@ -66,7 +74,7 @@ class UserCode:
         return library
 
     def component_in(self, lines: list[Line]) -> Node | None:
-        """The innermost component whose method or factory is among the lines."""
+        """Return the innermost component whose method or factory is among the lines."""
         for frame, _ in reversed(lines):
             if not self.has(frame):
                 continue

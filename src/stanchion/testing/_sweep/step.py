@@ -1,4 +1,14 @@
-"""Running users' code one await at a time, and getting out of it when it will not end."""
+"""Running the user's code one await at a time, and forcing it to end when it hangs.
+
+The sweep has to see each await of a step, to count the awaits and to cancel at an exact one. It
+also has to get out of a step that ignores cancellation, or the test would never end. Neither is
+possible from outside a coroutine. So `TrialStep._drive` stands between the step's coroutine and the
+event loop, and passes each message on by hand. That lets it call ``on_await`` before every
+suspension, note each cancellation that the loop delivers, and throw in `Abandoned`.
+
+A step that was abandoned always ends in an `InjectedFault`, if it raises at all. The container so
+treats it as an ordinary failure, and never sees `Abandoned`.
+"""
 
 from __future__ import annotations
 
@@ -26,24 +36,25 @@ from .._chaos import InjectedFault
 from .sites import Site, UserCode
 
 current_step: ContextVar[TrialStep | None] = ContextVar("current_step", default=None)
-"""Also seen by the tasks and callbacks that a step starts."""
+"""The step that the running code works for. Tasks and callbacks inherit it from their starter."""
 
 
 class Abandoned(BaseException):
-    """Thrown into a step that has had its time. It is not for ``except Exception`` to catch."""
+    """Thrown into a step that has run out of time. ``except Exception`` does not catch it."""
 
 
 class TrialStep:
-    """One phase of one resource, or with no node, the scenario.
+    """One phase of one resource, or the scenario if ``node`` is None. Make it in the step's task.
 
     Attributes:
-        code: The users' code of the run that it belongs to.
-        owner: The resource's own task, if it has one.
-        age: The seconds that have been counted against it.
-        cancellation: The last that was raised in it.
-        abandoned: How many times it has been told to end.
-        on_await: Called in its task each time that it is about to be suspended. Returns True
-            if it has cancelled that very wait.
+        executing: On the class: the step whose code the event loop is running at this instant.
+        code: The user's code of the step's run. Its identity also tells one run from another.
+        owner: The resource's own task, if the resource has one.
+        age: The seconds that the `HangDetector` has counted against the step.
+        cancellation: The last cancellation that was raised in the step.
+        abandoned: How many times the step has been forced to end.
+        on_await: Called in the step's task each time that the step is about to be suspended. It
+            returns True if it has cancelled that very wait.
     """
 
     executing: TrialStep | None = None
@@ -65,13 +76,15 @@ class TrialStep:
         self._thrown: Abandoned | None = None
 
     def lines(self) -> list[Line]:
-        """Where it is suspended, or if it is over, where it was cancelled. Outermost first."""
+        """Return where the step is suspended, or else where it was cancelled, outermost first."""
         return suspended_at(self._coroutine) or interrupted_at(self.cancellation)
 
     def sites(self) -> tuple[Site, ...]:
         return self.code.sites(self.lines())
 
     async def run(self, function: Callable[[], Awaitable[object]]) -> None:
+        """Await ``function()`` as this step."""
+
         async def call() -> None:
             await function()
 
@@ -84,15 +97,15 @@ class TrialStep:
                 raise
             raise InjectedFault("the sweep stopped waiting") from error
         finally:
-            if current_step.get() is self:  # Not so if it is finalized outside its task.
+            if current_step.get() is self:  # False if the coroutine is collected outside its task.
                 current_step.reset(token)
 
     def drop_references(self) -> None:
-        """Drop its objects when it is over. It lives on in every context that was copied in it."""
+        """Drop the run's objects. The step itself lives on in the contexts copied within it."""
         self.owner = self.cancellation = self.on_await = self._thrown = self._task = None
 
     def abandon(self) -> None:
-        """Wake it, through any shield, and throw `Abandoned` into it."""
+        """Wake the step, even behind a shield, so that `_drive` can throw `Abandoned` into it."""
         self.abandoned += 1
         self._must_end = True
         task = self._task
@@ -108,6 +121,7 @@ class TrialStep:
 
     @types.coroutine
     def _drive(self) -> Generator[Any, Any, None]:
+        """Do what ``await`` would do with the step's coroutine, and watch each suspension."""
         value: Any = None
         error: BaseException | None = None
         while True:
@@ -124,7 +138,8 @@ class TrialStep:
             finally:
                 TrialStep.executing = outer
             if self.on_await and self.on_await(self) and type(message) is asyncio.Future:
-                # anyio cancels a turn of the loop later, and spares a wait that is over by then.
+                # anyio delivers a cancellation one turn of the loop later, and not at all to a wait
+                # that is over by then. Cancel the future now, so that this very await is hit.
                 message = None if message.cancel() else message
             try:
                 value, error = (yield message), None
@@ -136,13 +151,14 @@ class TrialStep:
                 self.cancellation = delivered
 
     def _throw_abandoned(self) -> Any:
+        """Throw `Abandoned` into the coroutine, and return what it yields if it goes on."""
         earlier = None if self._thrown is None else self._thrown.__traceback__
         self._must_end, self._thrown = False, Abandoned()
         if earlier is None or self.abandoned < 3:
             return self._coroutine.throw(self._thrown)
 
-        # It loops around `except BaseException`. The way out is to raise in the handler itself,
-        # which only a trace function can do.
+        # The step has caught Abandoned twice, so it must loop around `except BaseException`. The
+        # way out is to raise inside that except clause, which only a trace function can do.
         def trace(frame: types.FrameType, event: str, argument: object) -> Any:
             if event == "line" and frame.f_lineno != earlier.tb_lineno:
                 _raise_abandoned()
@@ -157,7 +173,7 @@ class TrialStep:
 
 
 def _cancel_scopes(coroutine: Any) -> list[Any]:
-    """The cancel scopes of the ``with`` blocks that it is suspended in, outermost first."""
+    """Return the cancel scopes that a suspended coroutine is inside, outermost first."""
     kinds = sys.modules["trio"].CancelScope, anyio.CancelScope
     held = gc.get_referents(*(part for link in await_chain(coroutine) for part in link))
     # A with block holds the bound __exit__ of its context manager.

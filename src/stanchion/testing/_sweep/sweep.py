@@ -1,4 +1,4 @@
-"""`sweep`: every run in turn, and their findings put together."""
+"""`sweep`: planning the runs from the baseline, making them in turn, and merging their findings."""
 
 from __future__ import annotations
 
@@ -55,6 +55,17 @@ async def sweep(
 
     Raises:
         SweepError: The container or the scenario fails even without a fault.
+
+    Example:
+        ```python
+        @lifecycle
+        class Client:
+            async def initialize(self) -> None: ...
+            async def dispose(self) -> None: ...
+
+        report = await sweep(lambda: Container(components=[Client]))
+        assert report.ok, str(report)
+        ```
     """
     if isinstance(make_container, Container) or not callable(make_container):
         raise TypeError(
@@ -82,7 +93,7 @@ async def sweep(
                     report = await _run_all(runner, only, advance)
             finally:
                 try:
-                    collect_garbage()  # First, or it would walk the whole program's objects.
+                    collect_garbage()  # While the heap is still frozen, this is quick.
                 finally:
                     gc.unfreeze()
     matched = {finding.excuse for finding in report.findings}
@@ -108,6 +119,7 @@ def _read_excuses(excuses: Mapping[str, str]) -> dict[str, str]:
 async def _run_all(
     runner: TrialRunner, only: str | None, on_progress: Callable[[int, int], object]
 ) -> SweepReport:
+    """Make the baseline and a run for each fault, and report the findings before any excuse."""
     baseline = await runner.run(Fault())
     plans = {label: list(baseline.record.faults_for(label)) for label in baseline.resources}
     faults = [fault for plan in plans.values() for fault in plan]
@@ -130,7 +142,7 @@ async def _run_all(
         f"{name} failed to start by itself, which kept {blocked.count(name)} runs from their fault."
         for name in dict.fromkeys(blocked)
     ]
-    # A replay lacks the runs that tell a lender's fault from a borrower's.
+    # With only=, the runs that tell a lender's fault from a borrower's have not been made yet.
     controls = [await runner.run(f) for f in control_runs(results.values()) if f not in results]
     evidence = [*results.values(), *controls]
     findings = [each for found in _collapse(results) for each in blame_borrowers(found, evidence)]
@@ -139,6 +151,7 @@ async def _run_all(
 
 
 def _choose(faults: list[Fault], recipe: str) -> list[Fault]:
+    """Return the fault that ``only=`` names, as a list that is empty for the baseline."""
     recipes = [fault.recipe for fault in [Fault(), *faults]]
     if recipe not in recipes:
         nearest = get_close_matches(str(recipe), recipes, 1, 0)[0]
@@ -147,7 +160,7 @@ def _choose(faults: list[Fault], recipe: str) -> list[Fault]:
 
 
 def _collapse(results: dict[Fault, RunResult]) -> list[Finding]:
-    """One of each, from the plainest run: with no fault, or else with one in the culprit."""
+    """Return each distinct finding once, from the run that shows it most directly."""
     found = [(fault, finding) for fault, result in results.items() for finding in result.findings]
     found.sort(key=lambda pair: not _is_direct(*pair))
     distinct: dict[Identity, Finding] = {}
@@ -157,13 +170,14 @@ def _collapse(results: dict[Fault, RunResult]) -> list[Finding]:
 
 
 def _is_direct(fault: Fault, finding: Finding) -> bool:
+    """Whether the run had no fault, or had its fault in the component that is blamed."""
     subject = SCENARIO if finding.component is None else finding.name
     return fault.action == "none" or fault.label == subject
 
 
 @async_block
 async def _one_sweep_at_a_time() -> AsyncIterator[None]:
-    """Descriptors and threads belong to the process, so two sweeps would blame each other."""
+    """Wait for any other sweep. Two at once would each report the other's descriptors as leaks."""
     if current_step.get() is not None:
         raise RuntimeError("sweep() cannot be called from inside another sweep")
     while not _sweeping.acquire(blocking=False):

@@ -1,4 +1,16 @@
-"""One run of one container with one fault: the hook in the container, and what it saw."""
+"""One run of one container with one fault: injecting the fault, and recording what happens.
+
+A `Trial` is the container's `Faults` hook, so the runtime calls `before` or `around` for each step
+of each resource. There the trial injects its fault, and wraps the real step in a `TrialStep`. It is
+also a listener, which is how it learns of a dispose that failed or timed out.
+
+The trial holds to three rules:
+
+- The fault is injected at most once, even if a scoped resource starts many times.
+- The fault itself leaks nothing. It comes before a real set-up, and after a real dispose.
+- The run's objects stay alive until `drop_references`. Otherwise the garbage collector could close
+  a leaked descriptor before the runner has seen it.
+"""
 
 from __future__ import annotations
 
@@ -45,6 +57,7 @@ from .sites import Site, UserCode
 from .step import TrialStep, current_step
 
 TICK = 0.01
+"""The sweep's unit of waiting, in seconds."""
 
 Scenario = Callable[[Container], object]
 
@@ -62,28 +75,31 @@ class Subject(NamedTuple):
 
 
 async def open_every_scope(container: Container) -> None:
+    """The default scenario, which starts every scoped resource that needs no supplied value."""
     async with innermost_scope(container):
         await anyio.lowlevel.checkpoint()
 
 
 class Trial:
-    """The `Faults` of one run.
+    """Runs one container with one fault, as that container's `Faults` hook.
 
     Args:
-        baseline: What the run without a fault did.
-        retry_budget: The seconds that it may spend in the pauses between attempts at a set-up.
+        baseline: What the run without a fault did. It is empty during that run itself.
+        retry_budget: The seconds that the run may spend in pauses between attempts at a set-up.
         one_at_a_time: Initialize one resource at a time, so that a leak has one possible maker.
 
     Attributes:
-        steps: Those under way, oldest first.
+        steps: The steps that are under way, oldest first.
         injected: The fault has been injected.
         started: The container came up.
         cancelled: `cancel` has been called. Unlike trio's own flag, any thread may read this.
         error: What came out of the container's block.
-        failures: The starts that failed for reasons of their own.
-        interruptions: For each resource or the scenario, the lines at which an exception ended it.
-        values: What each resource that started gave.
-        broken: The components whose step failed or hung, which explains what they leave behind.
+        failures: The events of the starts that failed for reasons other than the fault.
+        interruptions: For each resource, or None for the scenario, the lines at which an exception
+            ended its step.
+        values: The value that each resource gave when it started.
+        broken: The components whose dispose failed or whose step hung. That finding explains what
+            they leave behind, so their leaks are not reported too.
     """
 
     def __init__(
@@ -124,7 +140,7 @@ class Trial:
         self._kept: list[object] = []
 
     async def run(self) -> None:
-        """Run the scenario in the container. It needs a task of its own, and raises nothing."""
+        """Run the scenario in the container. Give this a task of its own. It raises nothing."""
         container = self._container
         current_step.set(TrialStep(None, "container", self.code))
         add_faults(lifetime_of(container).runtime, self)
@@ -156,18 +172,20 @@ class Trial:
         return self._baseline.seconds.get(self.key_of(step), 0.0)
 
     def foreground(self) -> TrialStep | None:
+        """Return the newest step under way that is not a background method."""
         return next((step for step in reversed(self.steps) if step.phase != "run"), None)
 
     def awaiting_thread(self) -> TrialStep | None:
-        """The step that work outside the event loop's tasks is most likely being done for."""
+        """Return the step for which a worker thread or a callback is most likely working now."""
         step = self.foreground()
-        # A thread goes on with what it was asked for after the asker has been cancelled.
+        # A worker thread finishes its call even after the step that made the call was cancelled.
         return step if step and step.phase == "initialize" else self._interrupted or step
 
     def node_of(self, component: Any) -> Node | None:
         return next((node for node in self.labels if node.target is component), None)
 
     def site_of(self, lines: Iterable[Line]) -> Site | None:
+        """Return the user's innermost line among ``lines``."""
         return next(reversed(self.code.sites(lines)), None)
 
     def subject(self, node: Node | None) -> Subject:
@@ -183,6 +201,7 @@ class Trial:
         site: Site | None,
         library: str | None = None,
     ) -> Finding:
+        """Make a finding for this run's fault. With no site, it points at the declaration."""
         component, name, declared = self.subject(node)
         trigger, replay = str(self.fault), self.fault.recipe
         return Finding(kind, component, name, message, *site or declared, trigger, replay, library)
@@ -190,13 +209,13 @@ class Trial:
     def report(
         self, kind: FindingKind, node: Node | None, message: str, lines: list[Line]
     ) -> Finding:
-        """Add a finding about what raised or waited in these lines."""
+        """Add a finding about the code that raised or waited in these lines, and return it."""
         site, library = self.site_of(lines), self.code.library_in(lines)
         self.findings.append(finding := self.finding(kind, node, message, site, library))
         return finding
 
     def note_lender_finding(self, finding: Finding, node: Node, *, on_demand: bool = False) -> None:
-        """The finding about this resource might follow from what one of its users has kept."""
+        """Record that a user of this resource may have caused the finding."""
         label = self._label(node)
         self.record.lender_findings[identity(finding)] = LenderFinding(label, on_demand)
         self.record.users[label] = [
@@ -206,7 +225,7 @@ class Trial:
         ]
 
     def drop_references(self) -> None:
-        """Drop all that could keep the run's objects alive. Leaked tasks may refer to the trial."""
+        """Let the run's objects be collected. A leaked task may keep the trial itself alive."""
         if self.ended.is_set():
             vars(self).pop("_container", None)
         for kept in self._kept:
@@ -219,12 +238,14 @@ class Trial:
         self.error = None
 
     def before(self, node: Node, phase: Phase) -> None:
+        """The runtime's hook before a step that cannot await. Such a step can only be failed."""
         if node.resource is not None:
             self.record.seconds.setdefault((self._label(node), phase), 0.0)
             if self._fault_is(node, phase, "fail") and self._claim_fault():
                 raise InjectedFault(str(self.fault))
 
     async def around(self, node: Node, phase: Phase, step: Callable[[], Awaitable[object]]) -> None:
+        """The runtime's hook around a step that is awaited."""
         self.record.awaited.add((self._label(node), phase))
         if phase == "dispose":
             # A fault here comes after the real step, so that the fault itself leaks nothing.
@@ -243,6 +264,7 @@ class Trial:
             await result
 
     async def _run_step(self, step: TrialStep, function: Callable[[], Awaitable[object]]) -> None:
+        """Run a step, record its time and its ending, and keep its objects from being collected."""
         seconds, key = self.record.seconds, self.key_of(step)
         began = time.monotonic()
         self.steps.append(step)
@@ -262,11 +284,11 @@ class Trial:
                 self._kept += [resource.steps, _frame_of(resource.steps.handle)]
 
     def _note_ending(self, step: TrialStep, lines: list[Line]) -> None:
-        """``lines`` are those that an exception came out of, if one did."""
+        """Record how a step ended. ``lines`` are those that its exception came through, if any."""
         if step.node is None and self._scenario is open_every_scope:
             return
         if step.phase == "dispose":
-            lines = lines[:1]  # The rest may be those of the error that was thrown into it.
+            lines = lines[:1]  # The others may come from an error that was thrown into it.
         elif lines:
             self.interruptions[step.node] = lines
         if lines or step.phase in ("dispose", "scenario"):
@@ -280,6 +302,7 @@ class Trial:
             )
 
     async def _initialize(self, node: Node, function: Callable[[], Awaitable[object]]) -> None:
+        """Run an initialize. The baseline counts its awaits, and a fault may cancel or abort it."""
         if self._one_at_a_time:
             await self._wait_for_turn(node)
         step, canceller = TrialStep(node, "initialize", self.code), None
@@ -309,11 +332,16 @@ class Trial:
         if self._fault_is(node, "initialize", "abort") and self._claim_fault():
             if step.owner is None:
                 raise InjectedFault(str(self.fault))
-            # An error here would also cancel the tasks that it has begun, as no stop does.
+            # Raising here would cancel the tasks that the resource has started, which a real stop
+            # does not do before the dispose. So stop the container instead.
             self.cancel()
 
     async def _wait_for_turn(self, node: Node) -> None:
-        """Wait for the others, but not for one that is late: it may be waiting for this one."""
+        """Wait until no other resource is initializing.
+
+        A resource that takes much longer than in the baseline is not waited for, since it may
+        itself be waiting for this one.
+        """
         assert node.resource is not None
         limit = (
             node.resource.settings.start_timeout
@@ -327,12 +355,14 @@ class Trial:
                 await anyio.sleep(TICK / 10)
 
     async def _inject_fault(self, node: Node, phase: Phase) -> None:
+        """Fail or hang here, if the run's fault is aimed at this step."""
         if self._fault_is(node, phase, "fail") and self._claim_fault():
             raise InjectedFault(str(self.fault))
         if self._fault_is(node, phase, "hang") and self._claim_fault():
             if phase == "run":
                 await anyio.sleep_forever()
-            # What sets a hang apart from a failure is that the others get to finish.
+            # A hang differs from a failure in that the other resources get to finish their steps.
+            # So wait just for that, and not for the container's real timeout.
             with anyio.move_on_after(10 * TICK):
                 await anyio.sleep(TICK / 10)
                 while any(other.phase in ("initialize", "dispose") for other in self.steps):
@@ -344,7 +374,7 @@ class Trial:
             return False
         self.cancel()
         if step.owner is not None:
-            step.owner.abort()  # The container would get to this, but some awaits later.
+            step.owner.abort()  # The container would do this too, but some awaits later.
         return True
 
     def _cancel_scenario(self) -> None:
@@ -356,6 +386,7 @@ class Trial:
         return (fault.label, fault.phase, fault.action) == (self._label(node), phase, action)
 
     def _claim_fault(self) -> bool:
+        """Return True to the first caller only, which must then inject the fault."""
         first, self.injected = not self.injected, True
         return first
 
@@ -369,7 +400,11 @@ class Trial:
         return next(alike, node.name)
 
     def _on_retry(self, event: Retrying) -> None:
-        """A back-off is no step, so the watchdog would take a long one for a run that is stuck."""
+        """Cancel the run once the pauses between attempts at a set-up have used up their budget.
+
+        No step is under way in a pause, so the `HangDetector` would take a long one for a stuck
+        run.
+        """
         self._retry_budget -= max(event.delay, TICK)
         if self._retry_budget < 0 and not self.cancelled and isinstance(event.error, Exception):
             self.error = LifecycleError(
@@ -378,6 +413,7 @@ class Trial:
             self.cancel()
 
     def _on_event(self, event: Event) -> None:
+        """Note the starts that fail by themselves, and report a dispose that fails or times out."""
         if type(event) is Retrying and event.phase in ("construct", "initialize"):
             self._on_retry(event)
         if not isinstance(event, Failed) or event.error is None:
@@ -391,6 +427,7 @@ class Trial:
             return
         node, lines = self.node_of(event.component), interrupted_at(error)
         timed_out = isinstance(error, TimeoutError) and error.__traceback__ is None
+        # A timeout outside the user's lines may be the container's end to our own injected hang.
         if (
             timed_out
             and not self.site_of(lines)
@@ -404,11 +441,15 @@ class Trial:
             if node is not None:
                 self.note_lender_finding(finding, node)
         elif not (event.component in self._cancelled_late and _is_cancellation(error)):
-            # Otherwise the sweep's cancellation had reached its tasks, and they passed it on.
+            # The test above spares a resource that finished starting just as the sweep cancelled
+            # it. That cancellation reached the resource's tasks, and comes out of its dispose.
             self.report("dispose-failed", node, f"raised {error!r} in its dispose", lines)
 
     def _find_open_groups(self, error: BaseException) -> None:
-        """The container ends the tasks of a group that was left open, so no census sees them."""
+        """Report each resource that left a task group open, going by the container's error.
+
+        The container ends the tasks of such a group itself, so no inventory would show them.
+        """
         if isinstance(error, ComponentError):
             if isinstance(error.exceptions[0], UnclosedGroupError):
                 message = "left a task group or cancel scope open"
@@ -420,7 +461,7 @@ class Trial:
 
 
 def _frame_of(handle: object) -> object:
-    """A generator factory's frame. While that is referred to, its variables outlive it."""
+    """Return a generator factory's frame. Holding it keeps the factory's variables alive."""
     wrapped = type(handle).__module__ == "contextlib"
     generator = getattr(handle, "gen", None) if wrapped else handle
     if not isinstance(generator, GeneratorType | AsyncGeneratorType):
@@ -429,12 +470,13 @@ def _frame_of(handle: object) -> object:
 
 
 def is_injected(error: BaseException) -> bool:
+    """Whether the error is an injected fault or the container's `Aborted`, or was caused by one."""
     ours = InjectedFault | Aborted
     return isinstance(error, ours) or isinstance(error.__cause__, ours)
 
 
 def _is_cancellation(error: BaseException) -> bool:
-    """Whether the container made the error up, for a step that ended in a cancellation."""
+    """Whether the container made this error to stand for a step that ended in a cancellation."""
     causes = leaves(error.__cause__ or error)
     cancelled = all(isinstance(cause, current_loop().Cancelled) for cause in causes)
     return cancelled and error.__traceback__ is None

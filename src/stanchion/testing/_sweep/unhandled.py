@@ -72,7 +72,7 @@ def _hook_asyncio(collect: Collect, restore: ExitStack) -> None:
     def handle(_: object, context: dict[str, Any]) -> None:
         error, future = context.get("exception"), context.get("future") or context.get("task")
         if error is None and future is not None and not future.done():
-            return  # A pending task was destroyed. The census reports it as a leaked task.
+            return  # A pending task was destroyed. The inventory shows it as a leaked task.
         description = repr(context.get("message") if error is None else error)
         if future is None:
             owner_id = _finalized_id(walk_stack(sys._getframe()))
@@ -116,7 +116,7 @@ def _hook_finalizers(collect: Collect, restore: ExitStack) -> None:
     def handle(report: sys.UnraisableHookArgs) -> None:
         error = report.exc_value
         if isinstance(error, ResourceWarning):
-            return  # Warnings are errors here. The census reports what was left open.
+            return  # Warnings are errors here. The inventory shows what was left open.
         owner_id = _finalized_id(walk_tb(report.exc_traceback)) or id(report.object)
         collect(UnhandledError(error, repr(error), owner_id, lambda: previous(report)))
 
