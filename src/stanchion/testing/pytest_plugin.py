@@ -43,7 +43,10 @@ async def stanchion_scope(
 
 @pytest.fixture
 def _stanchion_settings(request: pytest.FixtureRequest, stanchion_options: Any) -> dict[str, Any]:
-    """The ini file, then the fixture, then each marker from the module's to the test's own."""
+    """Merge the ini file, `stanchion_options` and the markers. A later one of these wins.
+
+    Among markers, the test's own wins over its class's, and that over its module's.
+    """
     settings = {"profile": request.config.getini("stanchion_profile"), **stanchion_options}
     for marker in reversed(list(request.node.iter_markers("stanchion"))):
         if len(marker.args) > 1:
@@ -101,8 +104,9 @@ def pytest_runtest_call(item: Any) -> Generator[None]:
 def pytest_fixture_setup(fixturedef: Any, request: pytest.FixtureRequest) -> Generator[None]:
     """Hand our async fixtures to pytest-asyncio, for those tests that it runs.
 
-    In strict mode it takes only fixtures that are marked as its own. Marking them for good would
-    take them from trio's and anyio's tests, and would fix the loop that they run on.
+    In strict mode, pytest-asyncio runs only the fixtures that are marked as its own. A permanent
+    mark would take our fixtures away from trio's and anyio's tests, and would fix their loop scope.
+    So a copy of the fixture's function is marked, for the length of this one request.
     """
     function = fixturedef.func
     if (
@@ -116,7 +120,8 @@ def pytest_fixture_setup(fixturedef: Any, request: pytest.FixtureRequest) -> Gen
         pytest_asyncio.fixture(fixturedef.func, loop_scope=loop_scope)
         request.addfinalizer(lambda: setattr(fixturedef, "func", function))
     # anyio's plugin runs fixtures and tests in one task, and hangs if that task is cancelled. So a
-    # block that a fixture holds open there answers a crash as after start(), with a stop.
+    # container that such a fixture holds open must not cancel its block when a resource crashes.
+    # This flag makes it stop instead, as a container that was started with start() does.
     outer = BodyScope.of_fixture
     BodyScope.of_fixture = "anyio_backend" in request.fixturenames and isasyncgenfunction(function)
     try:
@@ -126,6 +131,7 @@ def pytest_fixture_setup(fixturedef: Any, request: pytest.FixtureRequest) -> Gen
 
 
 def _asyncio_loop_scope(request: pytest.FixtureRequest) -> Any:
+    """Return the loop scope in which pytest-asyncio runs this test, or None if it does not."""
     marker = request.node.get_closest_marker("asyncio")
     if marker is None or not request.config.pluginmanager.has_plugin("asyncio"):
         return None
