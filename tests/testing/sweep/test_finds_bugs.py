@@ -16,7 +16,7 @@ from anyio.lowlevel import checkpoint
 
 from stanchion import Container, Scope, Supplied, background, factory, lifecycle, service
 from stanchion.testing import sweep
-from tests.testing.sweeping import Idle, blamed, sweep_of
+from tests.testing.sweep.sweeping import Idle, blamed, sweep_of
 
 SCOPES = pytest.mark.parametrize("scope", [Scope.SINGLETON, Scope.REQUEST])
 QUICK = 0.3

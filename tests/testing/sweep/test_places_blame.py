@@ -13,7 +13,7 @@ from anyio.lowlevel import checkpoint
 
 from stanchion import Scope, Supplied, factory, service
 from stanchion.worker import run_jobs
-from tests.testing.sweeping import Idle, blamed, sweep_of
+from tests.testing.sweep.sweeping import Idle, blamed, sweep_of
 
 QUICK = 0.1
 

@@ -16,7 +16,7 @@ from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, AsyncSession, create_async_engine
 
 from stanchion import Scope, factory
-from tests.testing.sweeping import blamed, sweep_of
+from tests.testing.sweep.sweeping import blamed, sweep_of
 
 pytestmark = pytest.mark.slow
 

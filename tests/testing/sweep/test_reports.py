@@ -11,7 +11,7 @@ from anyio.lowlevel import checkpoint
 
 from stanchion import Container, LifecycleError, Retry, lifecycle
 from stanchion.testing import SweepError, sweep
-from tests.testing.sweeping import Idle, sweep_of
+from tests.testing.sweep.sweeping import Idle, sweep_of
 
 
 class Careless(Idle):

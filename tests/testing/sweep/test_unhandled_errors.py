@@ -10,7 +10,7 @@ import pytest
 
 from stanchion import Container, lifecycle
 from stanchion.testing import sweep
-from tests.testing.sweeping import Idle, blamed, sweep_of
+from tests.testing.sweep.sweeping import Idle, blamed, sweep_of
 
 on_asyncio = pytest.mark.parametrize(
     "anyio_backend", ["asyncio", ("asyncio", {"use_uvloop": True})], ids=["asyncio", "uvloop"]

@@ -13,7 +13,7 @@ from anyio.abc import SocketAttribute
 from anyio.lowlevel import checkpoint
 
 from stanchion import Scope, background, factory, service
-from tests.testing.sweeping import Idle, sweep_of
+from tests.testing.sweep.sweeping import Idle, sweep_of
 
 
 async def assert_clean(*components, **options):
