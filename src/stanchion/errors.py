@@ -38,6 +38,8 @@ class StanchionError(Exception):
     filename: str | None = None
     lineno: int | None = None
     _problems: tuple[StanchionError, ...] = ()
+    # True if the error is about the moment and not the wiring, so that a retry can help.
+    _transient = False
 
     @property
     def problems(self) -> list[StanchionError]:
@@ -46,6 +48,9 @@ class StanchionError(Exception):
 
     def _stand_for(self, problems: Sequence[StanchionError]) -> None:
         self._problems = tuple(problems)
+
+    def _mark_transient(self) -> None:
+        self._transient = True
 
 
 class ResolutionError(StanchionError):
@@ -62,6 +67,8 @@ class AdapterNotFoundError(ResolutionError):
 
 class NotStartedError(ResolutionError):
     """A resource is needed that has not been started."""
+
+    _transient = True
 
 
 class CircularDependencyError(StanchionError):
@@ -95,6 +102,12 @@ class Aborted(StanchionError):
 
     It was cancelled, its start failed, or its parent gave up waiting for it.
     """
+
+    _transient = True
+    _by_restart = False
+
+    def _blame_restart(self) -> None:
+        self._by_restart = True
 
 
 class StanchionWarning(UserWarning):

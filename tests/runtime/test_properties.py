@@ -3,13 +3,14 @@
 import asyncio
 import os
 from dataclasses import dataclass
+from operator import attrgetter
 
 import anyio
 import anyio.lowlevel
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stanchion import Aborted, Retry, ScopeError
+from stanchion import Aborted, Container, Retry, ScopeError, background, health_check
 from stanchion.testing import isolated_registry
 from tests.runtime.clocks import run
 from tests.runtime.world import Boom, Script, World, leaves, no_task_left, perform, stubborn
@@ -114,20 +115,21 @@ class Trial:
             await self.attempt(scope.aresolve, self.world.components[index % len(self.specs)])
             group.cancel_scope.cancel()
 
-    def check(self):
+    def check(self, overlapping=()):
+        """``overlapping`` are the scoped components that several scopes may have at once."""
         world = self.world
         world.assert_clean()
-        running = set()
+        running = []
         for entry in world.log:
             name, what = entry.split()
             index = int(name[1:])
             resources = {i for i in self.below[index] if self.specs[i].kind != "plain"}
             if what == "up":
-                assert index not in running
-                running.add(index)
+                assert index not in running or index in overlapping
+                running.append(index)
             if what == "dispose":
                 running.remove(index)
-            assert resources <= running, (entry, world.log)
+            assert resources <= set(running), (entry, world.log)
         assert {e for e in self.reported if isinstance(e, Boom)} == set(self.raised)
         assert all(isinstance(e, Boom | TimeoutError | Aborted | ScopeError) for e in self.reported)
 
@@ -183,17 +185,48 @@ def test_nothing_is_leaked_or_lost(backend, graph, schedule, how, moment, askers
     graph=graphs(),
     schedule=st.sampled_from(["levels", "ready"]),
     restartable=st.lists(st.booleans(), min_size=7, max_size=7),
+    roles=st.lists(st.sampled_from([None, "consumer", "checked"]), min_size=7, max_size=7),
     crashes=st.lists(st.tuples(st.integers(0, 6), moments), min_size=1, max_size=4),
     jobs=st.lists(moments, max_size=3),
     how=st.sampled_from(["scope", "native", "stop"]),
     moment=st.tuples(st.integers(0, 40), st.integers(0, 6)),
 )
 def test_restarts_leak_and_lose_nothing(
-    backend, graph, schedule, restartable, crashes, jobs, how, moment
+    backend, graph, schedule, restartable, roles, crashes, jobs, how, moment
 ):
-    """Crashes land on singletons, some of which have a policy, while jobs and a stop arrive."""
+    """Crashes land on singletons, some of which have a policy, while jobs and a stop arrive.
+
+    A consumer opens scopes all the time, and one more when it is cancelled. A checked singleton
+    fails its periodic check where another would crash.
+    """
     (specs, singletons), alarms, failed = graph, {}, []
-    singletons = max(singletons, 1)
+    singletons, checking, overlaps = max(singletons, 1), set(), []
+
+    async def consume(consumer):
+        container = consumer.container
+        try:
+            while True:
+                await trial.attempt(trial.job, container, [], (2, None))
+                await anyio.sleep(7)
+        finally:
+            with anyio.move_on_after(20, shield=True):
+                await trial.attempt(trial.job, container, [], (1, None))
+
+    def check_for(index):
+        async def check(instance):
+            alarm = alarms.setdefault(index, anyio.Event())
+            if instance in checking:
+                overlaps.append(index)
+            checking.add(instance)
+            try:
+                await anyio.sleep(1)
+            finally:
+                checking.discard(instance)
+            if alarm.is_set():
+                alarms[index] = anyio.Event()
+                raise TimeoutError
+
+        return health_check(every=4)(check)
 
     class Restarting(Trial):
         def add(self, name, spec, scope, native):
@@ -214,7 +247,18 @@ def test_restarts_leak_and_lose_nothing(
                 steps = self.holding(steps, run) if spec.kind == "holder" else {**steps, "run": run}
             retry = Retry(attempts=4, delay=2) if restartable[index] or not index else None
             timeouts = {"start_timeout": 4, "stop_timeout": 4}
-            return world.resource(name, *needs, scope=scope, retry=retry, **timeouts, **steps)
+            role = roles[index] if scope is not None else None
+            if role == "consumer":
+                needs.append(Container)
+            if role == "checked":
+                steps = {"start": start, "stop": self.step(*spec.stop)}
+            cls = world.resource(name, *needs, scope=scope, retry=retry, **timeouts, **steps)
+            if role == "consumer":
+                cls.container = property(attrgetter(f"need{len(needs) - 1}"))
+                cls.consume = background(consume)
+            if role == "checked":
+                cls.check = check_for(index)
+            return cls
 
     def crash(index):
         if alarms:
@@ -241,7 +285,8 @@ def test_restarts_leak_and_lose_nothing(
             async with container, anyio.create_task_group() as group:
                 group.start_soon(work)
                 group.start_soon(strike)
-                await anyio.sleep(500)
+                group.start_soon(at, jobs[0] if jobs else (3, 0), container.health)
+                await anyio.sleep(200)
                 if container.running:
                     for component in trial.world.components[:singletons]:
                         container.resolve(component)
@@ -263,4 +308,5 @@ def test_restarts_leak_and_lose_nothing(
         trial = Restarting(specs, singletons, schedule, False)
         run(backend, main)
     trial.reported += [error for error in failed if error not in trial.reported]
-    trial.check()
+    assert not overlaps
+    trial.check(range(singletons, len(specs)) if "consumer" in roles[:singletons] else ())

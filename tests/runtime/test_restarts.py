@@ -449,3 +449,55 @@ async def test_an_exit_in_a_periodic_check_stops_everything_in_order(singletons)
     with pytest.raises(SystemExit):
         await singletons.cycle([100, pytest.fail])
     assert singletons.at["Base dispose"] == 6
+
+
+def add_consumer(shop, method):
+    """A consumer that a restart of the pool takes down."""
+
+    @shop.add
+    @lifecycle
+    class Consumer:
+        def __init__(self, container: Container, pool: shop.pool):
+            self.container = container
+
+        @background
+        async def consume(self):
+            await method(self.container)
+
+
+async def test_a_consumer_winds_up_before_its_siblings_are_disposed(shop):
+    outbox = shop.resource("Outbox", shop.pool)
+    batch = shop.resource("Batch", outbox, scope="request")
+
+    async def consume(container):
+        try:
+            await anyio.sleep_forever()
+        finally:
+            with anyio.CancelScope(shield=True):
+                await job(container, [batch], 3)
+
+    add_consumer(shop, consume)
+    await shop.cycle(50)
+    steps = [entry for entry in shop.log if entry.endswith(("up", "dispose"))]
+    assert steps[3:7] == ["Batch up", "Batch dispose", "Outbox dispose", "Pool dispose"]
+    assert steps[-5:] == [*steps[3:7], "Config dispose"]  # The stop keeps the same order.
+    assert shop.outcomes["Batch"] is None
+
+
+async def test_a_consumer_begins_again_only_when_its_siblings_are_up(shop):
+    outbox = shop.resource("Outbox", shop.pool, start=5)
+
+    async def consume(container):
+        container.resolve(outbox)
+        shop.note("Consumer began")
+
+    add_consumer(shop, consume)
+    await shop.cycle(50)
+    assert shop.names("began") == ["Consumer"] * 2
+
+
+async def test_an_error_that_only_quotes_a_restart_is_a_crash(singletons):
+    error = Aborted("a resource that it uses is being restarted")
+    singletons.resource("A", run=Script([1, error]))
+    with pytest.raises(LifecycleError):
+        await singletons.cycle(5)

@@ -1,4 +1,7 @@
-"""The decorators that say how a component runs."""
+"""`lifecycle`, `background` and `health_check`: the decorators that say how a component runs.
+
+They only check their arguments and leave marks. The runtime acts on the marks.
+"""
 
 from __future__ import annotations
 
@@ -6,13 +9,16 @@ import inspect
 import math
 import sys
 from collections.abc import Callable, Coroutine
-from typing import Any, TypeVar, overload
+from typing import Any, Literal, TypeVar, overload
 
+from .arity import accepts
 from .marks import (
     BACKGROUND,
     HEALTH_CHECK,
     BackgroundSettings,
+    CheckSettings,
     Lifecycle,
+    Seconds,
     mark,
     marked_methods,
     modules_with_marked_methods,
@@ -58,10 +64,21 @@ def lifecycle(
     ``dispose`` may take one more parameter, which gets the body's exception or None. A class
     with a `background` method may leave either method out.
 
+    Example:
+        ```python
+        @lifecycle(start_timeout=10)
+        class Search:
+            async def initialize(self) -> None:
+                self.client = await connect()
+
+            async def dispose(self) -> None:
+                await self.client.close()
+        ```
+
     Args:
         start_timeout: Seconds for ``initialize``, in place of the container's.
         stop_timeout: Seconds for ``dispose``, in place of the container's.
-        inline: Run it in the task that opened its scope, instead of a task of its own.
+        inline: Run both methods in the task that opened the scope, not in a task of their own.
         retry: Try a failed start again. A singleton that crashes or fails a check is restarted.
 
     Raises:
@@ -102,28 +119,70 @@ def lifecycle(
 @overload
 def background(method: A, /) -> A: ...
 @overload
-def background(*, retry: Retry | None = ..., every: float | None = ...) -> Callable[[A], A]: ...
 def background(
-    method: Any = None, /, *, retry: Retry | None = None, every: float | None = None
+    *,
+    retry: Retry | None = ...,
+    every: Seconds | None = ...,
+    first_after: Seconds | None = ...,
+    on_error: Literal["raise", "log"] = ...,
+) -> Callable[[A], A]: ...
+def background(
+    method: Any = None,
+    /,
+    *,
+    retry: Retry | None = None,
+    every: Seconds | None = None,
+    first_after: Seconds | None = None,
+    on_error: Literal["raise", "log"] = "raise",
 ) -> Any:
-    """Mark an async method of a `lifecycle` class as a supervised task.
+    """Mark an async method of a `lifecycle` class as a task that the container runs.
 
-    It starts after ``initialize``, and is cancelled and awaited just before ``dispose``. If it
-    raises, the resource has crashed.
+    The method is called after ``initialize``, and is cancelled and awaited before ``dispose``.
+    If it raises, the resource has crashed, unless ``retry`` or ``on_error`` says otherwise.
+
+    Example:
+        ```python
+        @lifecycle
+        @dataclass
+        class Janitor:
+            settings: Settings
+
+            @background(every=lambda self: self.settings.period, on_error="log")
+            async def tidy(self) -> None: ...
+        ```
 
     Args:
-        retry: Call it again after it raises. It has crashed only when the attempts run out.
-        every: Call it at once, and then at this period in seconds. Missed calls are dropped.
+        retry: Call the method again after it raises, until the attempts run out.
+        every: Call the method at this period in seconds. Calls never overlap, and missed ones are
+            dropped. A function is called with the instance, once after each ``initialize``.
+        first_after: Seconds before the first call, or a function as for ``every``.
+        on_error: With ``"log"``, a failed call is logged, and the next comes at its period. This
+            needs ``every``. With ``retry`` too, a call has failed when its attempts have run out.
     """
     check_retry(retry)
-    _check_period(every)
+    for argument, value in ("every", every), ("first_after", first_after):
+        if callable(value):
+            if _is_async(value) or not accepts(value, 1):
+                raise TypeError(
+                    f"{argument}= takes a plain function of the instance, not {value!r}"
+                )
+        elif value is not None:
+            _check_seconds(argument, value)
+    if on_error not in ("raise", "log"):
+        raise ValueError(f"on_error= is 'raise' or 'log', not {on_error!r}")
+    if on_error == "log" and every is None:
+        raise ValueError(
+            "on_error='log' needs every=, or a failed method would never be called again. "
+            "To call it again after a pause, use retry=."
+        )
+    settings = BackgroundSettings(retry, every, first_after, on_error)
 
     def decorate(method: A) -> A:
         if not _is_async(method) or not accepts(method, 1):
             raise TypeError(
                 f"@background goes on an async method that takes only self, not {method!r}"
             )
-        return _mark_method(method, BACKGROUND, BackgroundSettings(retry, every))
+        return _mark_method(method, BACKGROUND, settings)
 
     return decorate if method is None else decorate(method)
 
@@ -131,28 +190,50 @@ def background(
 @overload
 def health_check(method: F, /) -> F: ...
 @overload
-def health_check(*, timeout: float | None = ..., every: float | None = ...) -> Callable[[F], F]: ...
 def health_check(
-    method: Any = None, /, *, timeout: float | None = None, every: float | None = None
+    *, timeout: float | None = ..., every: float | None = ..., failures: int = ...
+) -> Callable[[F], F]: ...
+def health_check(
+    method: Any = None,
+    /,
+    *,
+    timeout: float | None = None,
+    every: float | None = None,
+    failures: int = 1,
 ) -> Any:
-    """Mark a method of a singleton for `Container.health` to call.
+    """Mark a method of a singleton as a check, for `Container.health` and readiness probes.
 
-    It fails by raising, by returning False, or by passing its timeout. A synchronous method runs
-    in a worker thread. It may also go on the function that a factory has as ``health_check=``.
+    A check fails by raising, by returning False, or by passing its timeout. It has one run at a
+    time, and a synchronous check runs in a thread of its own. The decorator may also go on the
+    function that a factory has as ``health_check=``.
+
+    Example:
+        ```python
+        @health_check(timeout=2, every=10, failures=3)
+        async def ping(pool: Pool) -> None:
+            await pool.execute("select 1")
+        ```
 
     Args:
-        every: Also run it at this period in seconds, while the container runs. A failure is
-            logged, and restarts a resource that has ``retry=``.
+        timeout: Seconds that the check may take. By default the caller's limit, which is 5.
+        every: Also run the check at this period in seconds, while the container runs. A failure
+            is logged, and restarts a resource that has ``retry=``.
+        failures: Restart the resource only after this many failures in a row.
     """
     check_timeout("timeout", timeout)
-    _check_period(every)
+    if every is not None:
+        _check_seconds("every", every)
+    if not isinstance(failures, int) or isinstance(failures, bool):
+        raise TypeError(f"failures= is a whole number, not {failures!r}")
+    if failures < 1:
+        raise ValueError(f"failures= is at least 1, not {failures}")
 
     def decorate(method: F) -> F:
         if not inspect.isfunction(method) or not accepts(method, 1):
             raise TypeError(f"@health_check goes on a method that takes only self, not {method!r}")
         if every is not None:
             periodic_checks.add(method.__qualname__)
-        return _mark_method(method, HEALTH_CHECK, (timeout, every))
+        return _mark_method(method, HEALTH_CHECK, CheckSettings(timeout, every, failures))
 
     return decorate if method is None else decorate(method)
 
@@ -168,13 +249,23 @@ def check_lifecycle(settings: Lifecycle) -> None:
         raise TypeError(f"health_check= takes a function of the factory's value, not {check!r}")
 
 
-def _check_period(every: float | None) -> None:
-    if every is None:
-        return
-    if not isinstance(every, int | float) or isinstance(every, bool):
-        raise TypeError(f"every= takes a number of seconds or None, not {every!r}")
-    if not 0 < every < math.inf:
-        raise ValueError(f"every= is a finite time above 0 seconds, not {every!r}")
+def seconds_for(argument: str, given: Seconds | None, instance: object) -> float | None:
+    """The value of ``every=`` or ``first_after=`` for one instance of the component."""
+    if not callable(given):
+        return given
+    seconds = given(instance)
+    _check_seconds(argument, seconds)
+    return seconds
+
+
+def _check_seconds(argument: str, seconds: object) -> None:
+    """Check the value of ``every=``, or of ``first_after=``, which may also be 0."""
+    if not isinstance(seconds, int | float) or isinstance(seconds, bool):
+        raise TypeError(f"{argument}= takes a number of seconds, not {seconds!r}")
+    if argument == "every" and not 0 < seconds < math.inf:
+        raise ValueError(f"every= is a finite time above 0 seconds, not {seconds!r}")
+    if not 0 <= seconds < math.inf:
+        raise ValueError(f"{argument}= is a finite time, 0 or more seconds, not {seconds!r}")
 
 
 def check_timeout(argument: str, seconds: float | None) -> None:
@@ -184,27 +275,6 @@ def check_timeout(argument: str, seconds: float | None) -> None:
         raise TypeError(f"{argument}= takes a number of seconds or None, not {seconds!r}")
     if not seconds >= 0:
         raise ValueError(f"{argument}= must be zero or more seconds, not {seconds!r}")
-
-
-def accepts(function: Any, count: int) -> bool:
-    """Whether the function can be called with that many positional arguments."""
-    function = inspect.unwrap(function)
-    if not inspect.isfunction(function):
-        return True
-    # An autospec mock takes anything, and then checks it against the signature of the original.
-    for holder in function, getattr(function, "mock", None):
-        if isinstance(signature := getattr(holder, "__signature__", None), inspect.Signature):
-            try:
-                return bool(signature.bind(*range(count)))
-            except TypeError:
-                return False
-    # Read from the code: inspect.signature evaluates hints on 3.14, and they may not be ready.
-    code = function.__code__
-    return (
-        code.co_argcount - len(function.__defaults__ or ()) <= count
-        and (count <= code.co_argcount or bool(code.co_flags & inspect.CO_VARARGS))
-        and code.co_kwonlyargcount == len(function.__kwdefaults__ or ())
-    )
 
 
 def _is_async(method: Any) -> bool:

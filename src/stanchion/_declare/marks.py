@@ -30,11 +30,25 @@ class Lifecycle(NamedTuple):
     health_check: Callable[[Any], object] | None = None
 
 
+Seconds = float | Callable[[Any], float]
+"""A time, or a function that takes a component's instance and returns one."""
+
+
 class BackgroundSettings(NamedTuple):
-    """How often a background method is called."""
+    """The arguments of ``@background``."""
 
     retry: Retry | None = None
+    every: Seconds | None = None
+    first_after: Seconds | None = None
+    on_error: str = "raise"
+
+
+class CheckSettings(NamedTuple):
+    """The arguments of ``@health_check``."""
+
+    timeout: float | None = None
     every: float | None = None
+    failures: int = 1
 
 
 class DeclarationSite:

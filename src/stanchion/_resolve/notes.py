@@ -11,7 +11,7 @@ from .._graph.model.problems import draw_path
 
 
 class _PathNote(str):
-    culprit: Any
+    node: Node
 
     def __reduce__(self) -> tuple[Any, ...]:
         return str, (str.__str__(self),)
@@ -20,13 +20,13 @@ class _PathNote(str):
 def note_path(error: BaseException, path: Sequence[Node]) -> None:
     """Say that the error was raised by the last node on the path."""
     note = _PathNote(f"while building {draw_path(path)}")
-    note.culprit = path[-1].target
+    note.node = path[-1]
     add_note(error, note)
 
 
-def culprit_of(error: BaseException) -> Any:
-    """The class or function that raised the error while it was being built, if one did."""
+def failed_node_of(error: BaseException) -> Node | None:
+    """The node whose class or function raised the error while it was being built, if one did."""
     notes = vars(error).get("__notes__")
     if not isinstance(notes, list):
         return None
-    return next((note.culprit for note in notes if isinstance(note, _PathNote)), None)
+    return next((note.node for note in notes if isinstance(note, _PathNote)), None)

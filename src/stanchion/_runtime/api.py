@@ -15,7 +15,7 @@ Read an error     `leaves`, `without`, `without_cancellation`, `stray_cancellati
 Find users' code  `Line`, `await_chain`, `suspended_at`, `interrupted_at`,
                   `describe_lines`
 Follow restarts   `is_restarting`, `check_health`, `ContainerLifetime`
-Report a retry    `describe_retry`, `new_run_id`, `tell`
+Report a retry    `describe_retry`, `new_run_id`, `tell`, `is_permanent`
 Host a request    `Lifetime`, `detach`, `roll_back`, `starts_plain_generators`,
                   `wait_limit`
 Trace work        `WorkListener`, `work_listener_among`, `Ending`, `OnEnd`
@@ -47,6 +47,7 @@ from .reporting.work_listener import Ending, OnEnd, WorkListener, work_listener_
 from .resources.outage import obstacle, wait_limit
 from .resources.owner import Owner, UnclosedGroupError
 from .resources.resource import current_resource
+from .state.attempts import is_permanent
 from .state.runtime import Faults, Runtime
 from .tasks.body_scope import BodyScope
 from .tasks.pool import PooledTask, TaskPool
@@ -79,6 +80,7 @@ __all__ = [
     "detach",
     "interrupted_at",
     "interruptible",
+    "is_permanent",
     "is_restarting",
     "leaves",
     "new_run_id",
@@ -100,11 +102,12 @@ def is_restarting(lifetime: Lifetime, nodes: Sequence[Node]) -> bool:
     return obstacle(lifetime, nodes, for_new_work=True) is not None
 
 
-async def check_health(lifetime: Lifetime, singletons: Sequence[Node]) -> None:
+async def check_health(lifetime: Lifetime, singletons: Sequence[Node]) -> bool:
     """Run the health checks of `singletons` now, so that a broken one begins its restart.
 
+    Returns whether all passed. If not, wait until `is_restarting` is false, and ask again.
     The container of `lifetime` must be running, and each singleton must have a retry policy.
     """
     root = lifetime.root
-    assert isinstance(root, ContainerLifetime) and root.supervisor is not None
-    await root.supervisor.check_now(singletons)
+    assert isinstance(root, ContainerLifetime) and root.monitor is not None
+    return await root.monitor.check_now(singletons)

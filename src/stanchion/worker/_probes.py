@@ -46,9 +46,9 @@ class Probes:
         """
         if (refusal := self._refusal()) is not None:
             return refusal
-        supervisor = self._lifetime.supervisor
-        assert supervisor is not None
-        results = await supervisor.shared_health()
+        monitor = self._lifetime.monitor
+        assert monitor is not None
+        results = await monitor.shared_health()
         # The checks take time, in which a shutdown or a restart may have begun.
         if (refusal := self._refusal()) is not None:
             return refusal

@@ -15,6 +15,7 @@ from .._runtime.api import (
     Loop,
     check_health,
     describe_retry,
+    is_permanent,
     is_restarting,
     new_run_id,
     tell,
@@ -39,6 +40,7 @@ class Recovery:
         ]
         self._nodes = [*handler.nodes, *self._restartable]  # Some may be behind a Provider.
         self._suspect = self._checking = False
+        self._failures = 0
         self._checked = Changes()
 
     @property
@@ -47,6 +49,7 @@ class Recovery:
         return not (self._suspect or (self._lifetime.runtime.outages and self._is_down()))
 
     def note_failure(self) -> None:
+        self._failures += 1
         self._suspect = bool(self._restartable)
 
     async def wait(self) -> None:
@@ -67,9 +70,10 @@ class Recovery:
     async def _check(self) -> None:
         self._checking = True
         try:
-            await check_health(self._lifetime, self._restartable)
-            # A client that connects lazily restarts without trouble, so it is checked again.
-            self._suspect = self._is_down()
+            # A job that fails meanwhile may know of an outage that the checks were too early for.
+            failures = self._failures
+            passed = await check_health(self._lifetime, self._restartable)
+            self._suspect = not passed or self._failures != failures
         finally:
             self._checking = False
             self._checked.announce()
@@ -92,16 +96,14 @@ class Tries:
 
     def delay_after(self, error: BaseException) -> float | None:
         """Count a failed try. Return the seconds until the next, or None if there is to be none."""
-        return self._backoff.after(error)
+        return self._backoff.after(error, permanent=is_permanent)
 
     def announce(self, error: BaseException, delay: float) -> None:
         """Tell the log and the listeners that the job will be tried again."""
         handler, attempt = self._handler, self.next_attempt
-        logger.warning(
-            "job %r failed; %s",
-            *(self._job, describe_retry(delay, attempt, self._policy.attempts)),
-            exc_info=error,
-        )
+        when = describe_retry(delay, attempt, self._policy.attempts)
+        error_log = lifetime_of(handler.host).runtime.error_log
+        error_log.warning(logger, handler.name, error, "job %r failed; %s", self._job, when)
         event = Retrying(
             *(handler.function, handler.name, REQUEST, 0, (), self._run_id, "run"),
             time=anyio.current_time(),

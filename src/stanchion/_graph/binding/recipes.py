@@ -11,8 +11,8 @@ from functools import partial
 from types import CoroutineType
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
+from ..._declare.arity import accepts
 from ..._declare.derived import Attribute
-from ..._declare.lifecycle import accepts
 from ..._declare.marks import (
     BACKGROUND,
     BackgroundSettings,

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 if TYPE_CHECKING:
     from anyio.abc import TaskGroup
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 Routine = Callable[[], Coroutine[Any, Any, None]]
@@ -157,8 +158,20 @@ class Loop(Clock, Protocol):
     async def start_children(self, group: TaskGroup, children: list[Child]) -> None:
         """Start tasks that are certain to begin."""
 
+    async def run_in_own_thread(self, function: Callable[[], T], name: str) -> T:
+        """Call the function in a daemon thread that waits for no limiter.
+
+        If the caller is cancelled, the thread is left to finish, and its result is dropped.
+        """
+
     def watch_cancellations(self, callback: Callback | None) -> None:
         """Be told when the current task is cancelled. The end of the loop then spares it."""
+
+    def has_task_factory(self, token: object) -> bool:
+        """Whether the application makes the tasks of that event loop, and may give each state."""
+
+    def is_unmarked(self, task: Any) -> bool:
+        """Whether a task that has just begun shows no sign that somebody keeps state for it."""
 
     def watch_done_callbacks(self, callback: Callback) -> None:
         """Be told when somebody begins to wait for the end of the current task."""

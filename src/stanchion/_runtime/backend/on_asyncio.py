@@ -11,18 +11,21 @@ import asyncio
 import gc
 import math
 import sys
+import threading
 import types
 import weakref
 from collections.abc import Callable, Coroutine, Generator, Iterator
+from concurrent.futures import Future
 from contextlib import suppress
-from contextvars import Context
+from contextvars import Context, copy_context
 from functools import partial
 from inspect import CORO_CREATED, getcoroutinestate
 from itertools import takewhile
 from traceback import walk_tb
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import anyio
+import anyio.lowlevel
 
 from .interface import Callback, CancelScope, Child, HasContext, Routine, Signal
 
@@ -31,6 +34,8 @@ if TYPE_CHECKING:
 
 # Seconds that code on a leash has to wind up. psycopg allows its cancel request as long.
 _WIND_UP_SECONDS = 5.0
+
+T = TypeVar("T")
 
 Cancelled = asyncio.CancelledError
 cancellations_recur = False
@@ -112,7 +117,15 @@ class _CancelHandle:
             self._attributes = _attributes_of(task)
         # From Python 3.14 there may be no dict, and the task refers to each attribute itself.
         attributes = len(self._attributes or gc.get_referents(task))
-        return sys.getrefcount(task), weakref.getweakrefcount(task), attributes
+        # ``call_later(t, task.cancel)`` holds our replacement of that method, and not the task.
+        cancel = task.cancel
+        return (
+            sys.getrefcount(task),
+            weakref.getweakrefcount(task),
+            attributes,
+            sys.getrefcount(cancel),
+            id(cancel),
+        )
 
     def __enter__(self) -> _CancelHandle:
         self._task = current_task()
@@ -133,7 +146,7 @@ class _CancelHandle:
     def _arm(self) -> None:
         if not self._armed and self._task is not None:
             self._armed, self._cancel = True, self._task.cancel
-            self._task.cancel = self._cancel_once
+            self._task.cancel = partial(self._cancel_once, self._cancel)
 
     def _disarm(self) -> None:
         cancel, self._cancel = self._cancel, None
@@ -142,8 +155,7 @@ class _CancelHandle:
             if self._task.cancel != cancel:  # It had been replaced before.
                 self._task.cancel = cancel
 
-    def _cancel_once(self, msg: Any = None) -> bool:
-        cancel: Any = self._cancel
+    def _cancel_once(self, cancel: Callable[..., bool], msg: Any = None) -> bool:
         if f"{id(self._outer):x}" not in str(msg):  # anyio's message names the scope.
             return bool(cancel(msg))
         self._disarm()
@@ -270,6 +282,38 @@ async def start_children(group: TaskGroup, children: list[Child]) -> None:
         children = [child for child in children if getcoroutinestate(child[0]) == CORO_CREATED]
 
 
+async def run_in_own_thread(function: Callable[[], T], name: str) -> T:
+    # anyio's threads will not do: on asyncio they are no daemons, so a stuck one keeps the process
+    # from exiting.
+    outcome: Future[T] = Future()
+    done = signal()
+    wake, loop_token = threadsafe(done.set), anyio.lowlevel.current_token()
+
+    def work() -> None:
+        _allow_calls_from_thread(loop_token)
+        try:
+            outcome.set_result(function())
+        except BaseException as error:
+            outcome.set_exception(error)
+        wake()
+
+    threading.Thread(target=copy_context().run, args=[work], name=name, daemon=True).start()
+    await done.wait()
+    return outcome.result()
+
+
+def _allow_calls_from_thread(loop_token: object) -> None:
+    """Let this thread call ``anyio.from_thread.run`` without a token, as anyio's own threads can.
+
+    Plain health checks may rely on that, and anyio has no public way to grant it. Should anyio
+    move this variable, such a check has to pass ``token=``, and nothing else changes.
+    """
+    with suppress(ImportError):
+        from anyio._core._eventloop import threadlocals
+
+        threadlocals.current_token = loop_token
+
+
 def watch_cancellations(callback: Callback | None) -> None:
     task: Any = current_task()
     task.cancel = partial(_cancel_unless_loop_is_ending, task, callback)
@@ -283,6 +327,17 @@ def _cancel_unless_loop_is_ending(
     if callback is not None:
         callback()
     return type(task).cancel(task, msg)
+
+
+def has_task_factory(token: Any) -> bool:
+    return token.get_task_factory() is not None
+
+
+def is_unmarked(task: Any) -> bool:
+    # A loop's own ``create_task``, or a tracer's patch of it, can do all that a task factory can.
+    has_attributes = any(type(held) is dict and held for held in gc.get_referents(task))
+    # asyncio and anyio each keep one weak reference to every task.
+    return type(task) is asyncio.Task and not has_attributes and weakref.getweakrefcount(task) <= 2
 
 
 def watch_done_callbacks(callback: Callback) -> None:

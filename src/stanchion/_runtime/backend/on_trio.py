@@ -8,7 +8,7 @@ import sys
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from contextvars import Context, copy_context
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 from weakref import getweakrefcount
 
 import trio
@@ -18,6 +18,8 @@ from .interface import Callback, CancelScope, Child, HasContext, Routine, Signal
 
 if TYPE_CHECKING:
     from anyio.abc import TaskGroup
+
+T = TypeVar("T")
 
 Cancelled = trio.Cancelled
 cancellations_recur = True
@@ -200,8 +202,25 @@ async def start_children(group: TaskGroup, children: list[Child]) -> None:
         group.create_task(coroutine, name=name, context=context)
 
 
+async def run_in_own_thread(function: Callable[[], T], name: str) -> T:
+    import anyio.to_thread
+
+    # Trio's threads are daemons already, so only the shared limiter has to be avoided.
+    limiter = anyio.CapacityLimiter(1)
+    return await anyio.to_thread.run_sync(function, abandon_on_cancel=True, limiter=limiter)
+
+
 def watch_cancellations(callback: Callback | None) -> None:
     """Nothing to do: only a scope around it can cancel a task."""
+
+
+def has_task_factory(token: object) -> bool:
+    return False
+
+
+def is_unmarked(task: Task) -> bool:
+    # An instrument hears of each new task, and would file its state in a WeakKeyDictionary.
+    return not getweakrefcount(task)
 
 
 def watch_done_callbacks(callback: Callback) -> None:

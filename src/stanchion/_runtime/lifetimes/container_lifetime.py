@@ -17,6 +17,7 @@ from ..reporting.outcome import Failure
 from ..resources.resource import Resource, enclosing
 from ..state.run_state import RunState
 from ..state.runtime import Runtime, Settings
+from ..supervision.monitor import HealthMonitor
 from ..supervision.supervisor import Supervisor
 from ..tasks.pool import TaskPool
 from ..tasks.waiting import Shield
@@ -37,7 +38,15 @@ class ContainerLifetime(Lifetime):
             failures have been collected, until the next start. Any thread may read it.
     """
 
-    __slots__ = ("_blocks", "_container", "_monitor_soon", "_nodes", "has_given_up", "supervisor")
+    __slots__ = (
+        "_blocks",
+        "_container",
+        "_monitor_soon",
+        "_nodes",
+        "has_given_up",
+        "monitor",
+        "supervisor",
+    )
 
     def __init__(
         self,
@@ -53,6 +62,7 @@ class ContainerLifetime(Lifetime):
         self._container = container
         self.has_given_up = False
         self.supervisor: Supervisor | None = None
+        self.monitor: HealthMonitor | None = None
         self._monitor_soon: Callback | None = None
         # There are several if it was stopped inside one block and then entered again.
         self._blocks: list[RunState[Resource]] = []
@@ -93,10 +103,11 @@ class ContainerLifetime(Lifetime):
         run_state.loop, run_state.opener = loop, loop.current_task()
         self.has_given_up = False
         runtime.run_with(run_state.resources)
-        self.supervisor = supervisor = Supervisor(run_state, self.evict_stopped, self.drain_limit)
+        self.supervisor = Supervisor(run_state, self.evict_stopped, self.drain_limit)
+        self.monitor = monitor = HealthMonitor(run_state)
         await self.enter(run_state, Plan(self._resources_to_start(), supervised=True))
-        self._monitor_soon = loop.threadsafe(supervisor.monitor)
-        supervisor.monitor()
+        self._monitor_soon = loop.threadsafe(monitor.begin_periodic_checks)
+        monitor.begin_periodic_checks()
         if run_state.task_pool is not None:
             # The watchdog drops its timer, to which a test's virtual clock would jump.
             run_state.task_pool.watchdog.wake()
@@ -143,7 +154,7 @@ class ContainerLifetime(Lifetime):
             if run_state.entering and not all(failure.stray for failure in run_state.failures):
                 self.has_given_up = True
             self.runtime.run_with(None)
-            self.run_state = self.supervisor = self._monitor_soon = None
+            self.run_state = self.supervisor = self.monitor = self._monitor_soon = None
             self.state = NEW
         return super().collect(run_state, error, held)
 

@@ -14,7 +14,7 @@ from ..._declare.markers import Provider
 from ..._graph.model.node import Node
 from ..._graph.reading.keys import Key
 from ..._resolve.resolver import read_key
-from ...errors import Aborted, ScopeError
+from ...errors import ScopeError
 from ..backend import current_loop, loop_of, on_thread, running_loop
 from ..backend.interface import Loop, uninterruptible
 from ..ordering import demand
@@ -22,7 +22,7 @@ from ..ordering.draining import DrainLimit, drain
 from ..ordering.plans import Plan, placement_of, plan_for
 from ..ordering.starting import start_all
 from ..ordering.stopping import abort_starts, end_starts, stop_all
-from ..reporting.outcome import Failure, combine_errors, outcome_of
+from ..reporting.outcome import Failure, aborted, combine_errors, outcome_of
 from ..reporting.reporter import log_failure, logger
 from ..resources.outage import obstacle, wait_out
 from ..resources.plain import Plain
@@ -175,7 +175,7 @@ class Lifetime(ResourceHost[Resource]):
             run_state.body, error = None, body.leave(run_state.opener, error)
         await self.close(run_state, None, shield)
         raised = self.collect(run_state, error, shield.held)
-        raise Aborted(run_state.abort_reason) if raised is None else raised
+        raise aborted(run_state.abort_reason, run_state.abort_reason) if raised is None else raised
 
     # Closing.
 
@@ -200,7 +200,9 @@ class Lifetime(ResourceHost[Resource]):
         error = self.collect(run_state, error, shield.held)
         if run_state.abort_reason is not None and error is None:
             # It was rolled back under its body, so it must not end quietly.
-            return Aborted(f"The block was aborted: {run_state.abort_reason}.")
+            return aborted(
+                f"The block was aborted: {run_state.abort_reason}.", run_state.abort_reason
+            )
         return error
 
     def exit_now(self, error: BaseException | None) -> BaseException | None:

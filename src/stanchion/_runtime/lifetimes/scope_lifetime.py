@@ -15,6 +15,7 @@ from ..backend.interface import uninterruptible
 from ..ordering.demand import not_up
 from ..ordering.plans import Plan, placement_of, plan_for
 from ..ordering.starting import needs_awaiting
+from ..reporting.outcome import not_now
 from ..resources.outage import note_entry, require_available
 from ..resources.owner import wait_for_release
 from ..resources.plain import Plain, start_blocking
@@ -220,7 +221,7 @@ class ScopeLifetime(Lifetime):
                 return False
         self.close_if_empty()
         parent.require_open()
-        raise ScopeError(f"Cannot open a scope: {parent!r} is closing, or has crashed.")
+        raise not_now(f"Cannot open a scope: {parent!r} is closing, or has crashed.")
 
     async def _open_after_release(self, needs: tuple[Any, ...] | None) -> None:
         await wait_for_release(self.parent.run_state)

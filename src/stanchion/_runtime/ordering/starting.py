@@ -7,10 +7,10 @@ from contextvars import copy_context
 
 from ..._graph.model.node import Node, reachable
 from ..._graph.model.problems import problem
-from ...errors import Aborted, ScopeError
+from ...errors import ScopeError
 from ..backend import current_loop
 from ..backend.interface import CancelScope
-from ..reporting.outcome import Failure
+from ..reporting.outcome import Failure, aborted
 from ..resources.inline import Inline
 from ..resources.outage import wait_to_start
 from ..resources.owner import Owner, wait_for_release
@@ -178,7 +178,9 @@ async def _admit(node: Node, run_state: RunState[Resource]) -> None:
     if run_state.abort_reason is not None and loop is not None:
         # The caller is probably being cancelled for the same reason, which is no new error.
         await sleep_until(loop, loop.now())
-        raise Aborted(f"{node.name} was not started: {run_state.abort_reason}")
+        raise aborted(
+            f"{node.name} was not started: {run_state.abort_reason}", run_state.abort_reason
+        )
     if run_state.refuses_starts:
         await wait_for_release(run_state)
         raise refusal(node, run_state.home)

@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ..._compat import BaseExceptionGroup, original_error
-from ...errors import Aborted, ComponentError, LifecycleError, Phase
+from ...errors import Aborted, ComponentError, LifecycleError, Phase, ScopeError
 from ..backend.interface import Loop
 
 logger = logging.getLogger("stanchion")
 
 GIVEN_UP = "its start was given up"
+RESTART_REASON = "a resource that it uses is being restarted"
 
 
 class Failure(NamedTuple):
@@ -67,6 +68,26 @@ def without_outcome(error: BaseException, outcome: BaseException) -> BaseExcepti
     return without(error, lambda leaf: id(original_error(leaf)) in passed_on)
 
 
+def aborted(message: str, reason: str | None) -> Aborted:
+    """Make an `Aborted` that remembers whether its reason is the constant `RESTART_REASON`."""
+    error = Aborted(message)
+    if reason is RESTART_REASON:
+        error._blame_restart()
+    return error
+
+
+def aborted_by_restart(error: BaseException) -> bool:
+    """Whether the error only says that a restart has ended, or refused, the work of a scope."""
+    return isinstance(error, Aborted) and error._by_restart
+
+
+def not_now(message: str) -> ScopeError:
+    """Make a `ScopeError` for a refusal that is no wiring error, so that policies retry it."""
+    error = ScopeError(message)
+    error._mark_transient()
+    return error
+
+
 def outcome_of(error: BaseException | None, loop: Loop | None, abort: str | None) -> BaseException:
     """What resources get if the body did not succeed: its exception, or `Aborted`.
 
@@ -75,7 +96,7 @@ def outcome_of(error: BaseException | None, loop: Loop | None, abort: str | None
     raised = without_cancellation(error, loop)
     if raised is not None and not isinstance(raised, GeneratorExit):
         return raised
-    return Aborted(abort or "the body was cancelled")
+    return aborted(abort or "the body was cancelled", abort)
 
 
 def combine_errors(

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import gc
+import sys
 from collections.abc import Iterable, Iterator
-from traceback import walk_tb
+from traceback import walk_stack, walk_tb
 from types import AsyncGeneratorType, CoroutineType, FrameType, GeneratorType
 from typing import Any
 
@@ -26,6 +27,12 @@ _FRAMEWORK_PACKAGES = {
 def suspended_at(awaitable: Any) -> list[Line]:
     """The users' lines in a suspended coroutine and in all that it awaits, outermost first."""
     return users_lines((frame, frame.f_lineno) for _, frame in await_chain(awaitable))
+
+
+def running_at(thread_id: int | None) -> list[Line]:
+    """The users' lines that a thread is executing, outermost first."""
+    frame = sys._current_frames().get(thread_id or 0)
+    return [] if frame is None else users_lines(walk_stack(frame))[::-1]
 
 
 def interrupted_at(error: BaseException | None) -> list[Line]:

@@ -11,12 +11,11 @@ from typing import Any, Protocol
 from ..._declare.scope_names import SINGLETON
 from ..._graph.model.node import Node, nearest_resources, reachable
 from ..._graph.model.problems import problem
-from ...errors import Aborted, NotStartedError, ScopeError
+from ...errors import Aborted, NotStartedError
 from ..backend import current_loop, on_thread, running_loop
+from ..reporting.outcome import RESTART_REASON, aborted, not_now
 from ..state.run_state import ResourceHost
 from .resource import Resource, enclosing
-
-CUT_OFF = "a resource that it uses is being restarted"
 
 
 class Stage(Enum):
@@ -94,7 +93,7 @@ class Outage:
         """Whether the caller is the restart itself, or a step that the restart is taking."""
         if restarting.get() is self:
             return True
-        steps = (r for r in enclosing() if r.phase != "run" or getattr(r, "released", False))
+        steps = (r for r in enclosing() if r.phase != "run" or r.is_winding_up)
         return any(map(self.takes_down, steps))
 
     def is_draining(self, asker: ResourceHost[Resource]) -> bool:
@@ -122,11 +121,6 @@ class Outage:
 def note_entry(scope: ResourceHost[Resource]) -> None:
     """Have the tasks that the caller starts count as part of the scope."""
     _entered.set((*(outer for outer in _entered.get() if not outer.closing), scope))
-
-
-def was_cut_off(error: BaseException) -> bool:
-    """Whether it says that a restart has ended a scope."""
-    return isinstance(error, Aborted) and CUT_OFF in str(error)
 
 
 def obstacle(
@@ -158,7 +152,9 @@ async def wait_out(asker: ResourceHost[Resource], nodes: Sequence[Node]) -> bool
             if host.closing:
                 raise Aborted(f"{outage.node.name} is down, and {host!r} is closing.")
         if any(each.is_draining(asker) for each in runtime.outages):  # It would hold that up.
-            raise Aborted(f"What this scope asked for is down, and {CUT_OFF}.")
+            raise aborted(
+                f"What this scope asked for is down, and {RESTART_REASON}.", RESTART_REASON
+            )
         return True
 
     runtime = asker.runtime
@@ -178,11 +174,11 @@ async def wait_to_start(node: Node, asker: ResourceHost[Resource]) -> bool:
     waited = await wait_out(asker, [node])
     for outage in asker.runtime.outages:
         if outage.stage is Stage.STOPPING and node.scope == SINGLETON and outage.touches(node):
-            raise ScopeError(f"Cannot start {node.name}: {outage.node.name} is being restarted.")
+            raise not_now(f"Cannot start {node.name}: {outage.node.name} is being restarted.")
     if _any_is_down(asker, node.needs):
         if _is_restart(asker):
             raise RestartSuperseded
-        raise Aborted(f"{node.name} was not started: {CUT_OFF}.")
+        raise aborted(f"{node.name} was not started: {RESTART_REASON}.", RESTART_REASON)
     return waited
 
 

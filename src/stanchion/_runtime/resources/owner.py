@@ -5,19 +5,17 @@ from __future__ import annotations
 from collections.abc import Awaitable, Sequence
 from contextlib import suppress
 from contextvars import Context, copy_context
-from functools import partial
-from itertools import starmap
 
 from ..._declare.scope_names import SINGLETON
 from ...errors import Aborted
 from ...events import Failed
-from ..backend.interface import CancelHandle, Loop, Signal
+from ..backend.interface import CancelHandle, Loop
 from ..reporting.outcome import GIVEN_UP, Failure, without_cancellation
 from ..reporting.user_frames import awaits_own_tasks, describe_lines, suspended_at
 from ..state.run_state import RunState
 from ..tasks.pool import PooledTask
-from ..tasks.waiting import Shield
-from .background import Background
+from ..tasks.waiting import Shield, sleep_until
+from .background import Background, start_background_methods
 from .resource import Resource, back_off, current_resource
 from .steps import UNSET
 
@@ -42,8 +40,8 @@ class Owner(Resource):
         "_aborted",
         "_cancel_handle",
         "_cut_at",
+        "_is_awaited",
         "_late",
-        "_on_release",
         "_outcome",
         "_pooled_task",
         "background",
@@ -56,13 +54,16 @@ class Owner(Resource):
     def loop(self) -> Loop:
         return self._pooled_task.task_pool.loop
 
+    @property
+    def is_winding_up(self) -> bool:
+        return self.released or any(task.cancelled for task in self.background)
+
     def launch(self, context: Context) -> None:
         """Begin to start it. It tells its watchers when it is up or gone."""
-        self.released = self._aborted = self._late = False
+        self.released = self._aborted = self._late = self._is_awaited = False
         self.background: Sequence[Background] = ()
         self._cancel_handle: CancelHandle | None = None  # While its task is running it.
         self._outcome: BaseException | None = None
-        self._on_release: Signal | None = None
         self._cut_at: str | None = None
         node = self.node
         self.run_state.resources[node.slot] = self
@@ -96,14 +97,17 @@ class Owner(Resource):
             self.released, self._outcome = True, outcome
             for task in self.background:
                 task.cancel()
-            if self._on_release is not None:
-                self._on_release.set()
+            if self._is_awaited:
+                self.runtime.changes.announce()
             self._pooled_task.wakeup.wake()
 
-    async def wait_for_release(self) -> None:
-        if not self.released:
-            self._on_release = self._on_release or self.loop.signal()
-            await self._on_release.wait()
+    async def wait_until_winding_up(self) -> None:
+        """Return once `is_winding_up`. If the caller is a background task, it is then cancelled."""
+        if self.released:
+            return
+        self._is_awaited = True
+        await self.runtime.changes.until(self.loop, lambda: self.is_winding_up)
+        await sleep_until(self.loop, self.loop.now())
 
     # What the crew and its watchdog call.
 
@@ -171,7 +175,7 @@ class Owner(Resource):
             self._publish()
             pooled_task.reply.wake()
             if self.recipe.background:
-                self.background = [*starmap(partial(Background, self), self.recipe.background)]
+                self.background = start_background_methods(self)
             try:
                 while not self.released:
                     await pooled_task.wakeup.wait()
@@ -201,8 +205,6 @@ class Owner(Resource):
 
     async def _end_background(self, pooled_task: PooledTask) -> None:
         pooled_task.task_pool.watchdog.watch(self)
-        if self.runtime.outages:
-            self.runtime.changes.announce()  # Its tasks no longer wait for a restart.
         for task in self.background:
             await task.join(Shield(self.loop))
         self.background = ()
@@ -272,4 +274,4 @@ async def wait_for_release(run_state: RunState[Resource] | None) -> None:
     """
     owner = current_resource.get()
     if isinstance(owner, Owner) and owner.up and owner.run_state is run_state:
-        await owner.wait_for_release()
+        await owner.wait_until_winding_up()

@@ -12,14 +12,15 @@ from typing import Any, ClassVar, Protocol
 from ..._declare.scope_names import SINGLETON
 from ..._graph.model.node import Form, Node, Recipe, nearest_resources
 from ..._graph.model.problems import problem
-from ..._resolve.notes import culprit_of
+from ..._resolve.notes import failed_node_of
 from ...errors import Aborted, CircularDependencyError, Phase
 from ...events import Event, Failed, Restarting, Retrying, Started, Starting, Stopped, Stopping
+from ..backend import running_loop
 from ..backend.interface import Clock
 from ..reporting.outcome import Failure, without_cancellation, without_outcome
 from ..reporting.reporter import Reporter, describe_retry, logger, logs_debug
 from ..reporting.user_frames import describe_lines, interrupted_at, stray_cancellation
-from ..state.attempts import Attempts
+from ..state.attempts import Attempts, is_permanent, is_permanent_in_constructor
 from ..state.run_state import RunState
 from ..state.runtime import Faults
 from ..tasks.waiting import Shield, sleep_until
@@ -87,6 +88,11 @@ class Resource:
         self.waits_for: tuple[Waiter, ...] = ()
         self._reporter: Reporter | None = None
 
+    @property
+    def is_winding_up(self) -> bool:
+        """Whether a stop or a restart has cancelled the background methods, and waits for them."""
+        return False
+
     def start(self) -> Awaitable[object]:
         """Put it on the roster and start it. One with a task goes on if the caller is cancelled."""
         raise NotImplementedError
@@ -121,17 +127,25 @@ class Resource:
         if kind is Restarting:
             what += f", so {self.node.name} is restarted"
         when = describe_retry(delay, attempts.next, attempts.policy.attempts)
-        logger.warning("%s; %s", what, when, exc_info=failure.error)
+        self.runtime.error_log.warning(logger, failure.name, failure.error, "%s; %s", what, when)
         self.report(kind, failure.error, failure.phase, attempt=attempts.next, delay=delay)
 
     def _publish(self) -> None:
         """Hand it out."""
         self.run_state.home.instances[self.node.slot] = self.steps.value
         self.up, self.phase = True, "run"
+        if self.run_state.attempts:
+            self._note_recovery()
         if self.watchers:
             self._notify_watchers()
         if self._reporter is not None:
             self.report(Started)
+
+    def _note_recovery(self) -> None:
+        """Record when the resource came up after failures, so that a long run can cancel them."""
+        attempts, loop = self.run_state.attempts_of(self.node), running_loop()
+        if attempts is not None and loop is not None:
+            attempts.up_since = loop.now()
 
     def _unregister(self) -> None:
         """Take it off the books, and let go of what it held."""
@@ -200,7 +214,13 @@ class Resource:
         failure = self._failure(error, timeout)
         if self.recipe.settings.retry is None or final:
             self.failures = [failure]
-        elif (attempts := self.attempts()).allow_another(failure):
+            return
+        attempts, loop = self.attempts(), running_loop()
+        # A dependent is stopped by another's restart without having failed. Its last run may
+        # therefore have been a long one, although this failure comes in a set-up.
+        ran_for = 0.0 if loop is None else attempts.end_run(loop.now())
+        permanent = is_permanent_in_constructor if self.phase == "construct" else is_permanent
+        if attempts.allow_another(failure, ran_for, permanent):
             self.report_retry(Retrying, failure, attempts)
         else:
             self.failures = attempts.give_up()
@@ -232,8 +252,8 @@ class Resource:
         elif raised is None:
             raised = stray_cancellation(self.node.name, error)
         component = self.node.target
-        if phase == "construct":
-            component = culprit_of(raised) or component
+        if phase == "construct" and (culprit := failed_node_of(raised)) is not None:
+            component = culprit.target
         self.report(Failed, raised)
         return Failure(component, phase, raised, stray)
 
@@ -258,7 +278,6 @@ async def back_off(run_state: RunState[Resource], node: Node, clock: Clock) -> S
         clock, lambda: run_state.abort_reason or home.closing or home.root.closing, deadline
     ):
         return attempts.give_up()
-    attempts.began = clock.now()
     return ()
 
 

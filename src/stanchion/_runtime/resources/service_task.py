@@ -89,6 +89,12 @@ class ServiceTask:
             self._changes.announce()
 
 
+def spawn_for_container(routine: Routine, name: str, run_state: RunState[Resource]) -> ServiceTask:
+    """Begin a task of the container's own, in the context that the container was started in."""
+    context = (run_state.context or Context()).copy()
+    return ServiceTask(routine, name, run_state, context, ends_first=True)
+
+
 async def end_service_tasks(service_tasks: Sequence[ServiceTask], shield: Shield) -> None:
     """Cancel them, and wait for them, however long that takes."""
     slow = shield.clock.now() + SLOW_AFTER

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-import sys
 import threading
 from collections.abc import Callable
 from contextvars import copy_context
 from functools import partial
 from queue import SimpleQueue
-from traceback import walk_stack
 from typing import Any
 
 from ..._graph.model.node import Node, Recipe
@@ -18,7 +16,7 @@ from ...errors import Aborted
 from ..backend import current_loop
 from ..reporting.outcome import GIVEN_UP, without_outcome
 from ..reporting.reporter import logger
-from ..reporting.user_frames import describe_lines, users_lines
+from ..reporting.user_frames import describe_lines, running_at
 from ..state.runtime import Runtime
 from ..tasks.waiting import Changes, Shield, sleep_until
 from .steps import UNSET, PlainSteps, Steps, steps_of
@@ -83,8 +81,7 @@ class ThreadedSteps(Steps):
         with self._lock:
             self._abandoned = not results
         if self._abandoned:
-            frame = sys._current_frames().get(self._thread.ident or 0)
-            where = describe_lines(users_lines(walk_stack(frame))[::-1] if frame else [])
+            where = describe_lines(running_at(self._thread.ident))
             raise TimeoutError(
                 f"{self.node.name} did not {phase} within {loop.now() - began:.2g} s: "
                 f"its thread is still {where}"

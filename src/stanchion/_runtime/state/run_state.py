@@ -11,7 +11,7 @@ from ..._resolve.home import Home
 from ...errors import ScopeError
 from ..backend import running_loop
 from ..backend.interface import Loop
-from ..reporting.outcome import Failure
+from ..reporting.outcome import Failure, not_now
 from ..tasks.body_scope import BodyScope
 from ..tasks.pool import TaskPool
 from ..tasks.waiting import Changes
@@ -139,6 +139,11 @@ class RunState(Generic[R]):
         self.failures: list[Failure] = []
         self.abort_reason: str | None = None
 
+    @property
+    def is_ending(self) -> bool:
+        """Whether the run has begun to close, or has crashed and is about to."""
+        return self.abort_reason is not None or self.home.closing
+
     def get_task_pool(self) -> TaskPool:
         """The crew that runs its tasks."""
         task_pool = self.task_pool or self.runtime.task_pool
@@ -169,4 +174,4 @@ class RunState(Generic[R]):
 
 
 def refusal(node: Node, home: Home) -> ScopeError:
-    return ScopeError(f"Cannot start {node.name}: {home!r} is closing.")
+    return not_now(f"Cannot start {node.name}: {home!r} is closing.")

@@ -16,6 +16,7 @@ from ..._resolve.home import Home
 from ..._resolve.resolver import Resolver
 from ...errors import Phase
 from ..backend import current_loop
+from ..reporting.error_log import ErrorLog
 from ..reporting.reporter import Listener
 from ..tasks.pool import TaskPool
 from ..tasks.waiting import Changes
@@ -63,6 +64,8 @@ class Runtime:
         "_thread",
         "_warned_of",
         "changes",
+        "check_runs",
+        "error_log",
         "faults",
         "idle",
         "listeners",
@@ -88,6 +91,8 @@ class Runtime:
         self.faults: Faults | None = None
         self.lock = RLock()
         self.changes = Changes()
+        self.check_runs: dict[Hashable, list[Any]] = {}
+        self.error_log = ErrorLog()
         self.outages: Sequence[Any] = ()
         self.running = False
         self._singletons: Mapping[Hashable, _Started] = {}
@@ -188,6 +193,10 @@ class Runtime:
         return any(
             n.resource and self.has_yet_to_start(n) and n.slot not in restarting for n in below
         )
+
+    def start_of(self, node: Node) -> object | None:
+        """The `Resource` that stands for the singleton's current start, if it has begun one."""
+        return self._singletons.get(node.slot)
 
     def has_yet_to_start(self, node: Node) -> bool:
         """Whether a singleton is, or may be built on, a resource that should be up and is not."""

@@ -1,31 +1,33 @@
-"""Running the health checks of singletons."""
+"""The health of a whole container: one result for each singleton that can fail while it runs."""
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable
-from functools import partial
-from operator import attrgetter
+from collections import Counter
 from typing import Any, NamedTuple
 
-from ..._declare.marks import HEALTH_CHECK, marked_methods
 from ..._declare.scope_names import SINGLETON
-from ..._graph.model.node import Kind, Node, reachable
-from ..._graph.reading.keys import class_of, describe
-from ...errors import NotStartedError
-from ..reporting.outcome import Failure
-from ..reporting.user_frames import describe_lines, interrupted_at
+from ..._graph.model.node import Kind, Node
+from ..._graph.reading.keys import describe, hint_of
+from ..resources.owner import Owner
 from ..state.runtime import Runtime
+from .checks import Check, awaits_demand, checks_of, run_check, why_unavailable
 
 
 class Health(NamedTuple):
-    """The result of one component's checks. It is true if they all passed.
+    """How one component is doing, as `Container.health` reports it. It is true if healthy.
+
+    Example:
+        ```python
+        for result in (await container.health()).values():
+            print(result.name, "ok" if result else result.error)
+        ```
 
     Attributes:
         component: The class or factory, or the key of a ready instance.
-        name: Its name, for display.
-        error: Why it is not healthy: what a check raised, or a TimeoutError.
-        duration: Seconds that its checks took.
+        name: The component's name, for display.
+        error: Why the component is not healthy: what a check or a background method raised, or a
+            TimeoutError.
+        duration: Seconds that the component's checks took.
     """
 
     component: Any
@@ -41,117 +43,83 @@ class Health(NamedTuple):
         return self.healthy
 
 
-class Check(NamedTuple):
-    """One check of one singleton.
+class _Results(dict[Any, Health]):
+    """Lets a component that is bound several times be looked up, too. That gives its worst."""
 
-    Attributes:
-        bind: Gives the function to call, from the singleton's value.
-    """
-
-    name: str
-    bind: Callable[[Any], Callable[[], Any]]
-    timeout: float | None
-    every: float | None
+    def __missing__(self, component: Any) -> Health:
+        results = [result for result in self.values() if result.component == component]
+        if not results:
+            raise KeyError(component)
+        return min(results, key=bool)
 
 
 async def check_health(
     runtime: Runtime, timeout: float | None, *, only_started: bool = False
 ) -> dict[Any, Health]:
+    """Run all checks of all singletons at once, and look at their background methods.
+
+    A result is filed under its component. If several bindings share the component, each result is
+    filed under the hint of its binding instead.
+
+    Args:
+        timeout: Seconds for each check that does not state its own limit.
+        only_started: Leave out the singletons that would start only on demand, and have not.
+    """
     import anyio  # Not at the top, to keep it out of the time that importing stanchion takes.
 
     began = anyio.current_time()
-    results: dict[Any, Health] = {}
+    results = _Results()
 
-    async def record(node: Node, component: Any, check: Check) -> None:
-        failure = await run_check(runtime, node, check, timeout)
-        error: Any = failure and failure.error
-        earlier = results[component].error
-        duration = anyio.current_time() - began
-        results[component] = Health(
-            component, node.name, error if earlier is None else earlier, duration
+    def record(key: Any, error: Any) -> None:
+        earlier = results[key]
+        results[key] = earlier._replace(
+            error=error if earlier.error is None else earlier.error,
+            duration=anyio.current_time() - began,
         )
 
-    async with anyio.create_task_group() as checks:
-        for node in runtime.resolver.graph.nodes():
-            component = node.target if node.kind is Kind.COMPONENT else node.keys[0]
-            if only_started and _awaits_demand(node, runtime):
+    async def run(key: Any, node: Node, check: Check) -> None:
+        failure = await run_check(runtime, node, check, timeout)
+        record(key, None if failure is None else failure.error)
+
+    watched = {
+        node: checks
+        for node in runtime.resolver.graph.nodes()
+        if (checks := checks_of(node, runtime)) or _outlives_background_failures(node)
+    }
+    bindings = Counter(map(_component_of, watched))
+    async with anyio.create_task_group() as group:
+        for node, checks in watched.items():
+            if runtime.was_never_asked_for(node) or (only_started and awaits_demand(node, runtime)):
                 continue
-            for check in checks_of(node, runtime):
-                if runtime.was_never_asked_for(node):
-                    break
-                results[component] = Health(component, describe(component), None, 0.0)
-                checks.start_soon(record, node, component, check)
+            key = component = _component_of(node)
+            name = node.name
+            if bindings[component] > 1:
+                key, name = hint_of(node.keys[0]), describe(node.keys[0])
+            results.setdefault(key, Health(component, name, None, 0.0))
+            if _outlives_background_failures(node):
+                record(key, why_unavailable(node, runtime) or _background_error(node, runtime))
+            for check in checks:
+                group.start_soon(run, key, node, check)
     return results
 
 
-def _awaits_demand(node: Node, runtime: Runtime) -> bool:
-    """Whether the node is, or is built on, a resource that nobody has asked to start yet."""
-    below = reachable([node], lambda n: n.needs if n.level and not n.resource else ())
-    return any(each.resource and runtime.has_yet_to_start(each) for each in below)
+def _component_of(node: Node) -> Any:
+    return node.target if node.kind is Kind.COMPONENT else node.keys[0]
 
 
-async def run_check(
-    runtime: Runtime, node: Node, check: Check, timeout: float | None
-) -> Failure | None:
-    """Returns why it failed. ``timeout`` is for a check that does not state its own."""
-    try:
-        if node.resource and (not runtime.running or runtime.has_yet_to_start(node)):
-            raise NotStartedError(f"{node.name} is not running.")
-        for outage in runtime.outages:
-            if outage.touches(node):
-                raise NotStartedError(f"{outage.node.name} is being restarted.")
-        instance = runtime.resolver.interpreter.build(node, runtime.resolver.root)
-        if instance is not None:
-            limit = timeout if check.timeout is None else check.timeout
-            if (finding := await _call(check.bind(instance), check.name, limit)) is not None:
-                return Failure(node.target, "run", finding, is_synthetic=True)
-    except Exception as error:
-        return Failure(node.target, "run", error)
+def _outlives_background_failures(node: Node) -> bool:
+    """Whether the node is a singleton that keeps running when a background method has failed."""
+    if node.scope != SINGLETON or node.resource is None:
+        return False
+    return any(
+        settings.retry is not None or settings.on_error == "log"
+        for _, settings in node.resource.background
+    )
+
+
+def _background_error(node: Node, runtime: Runtime) -> BaseException | None:
+    resource = runtime.start_of(node)
+    for task in resource.background if isinstance(resource, Owner) else ():
+        if (error := task.current_error()) is not None:
+            return error
     return None
-
-
-def checks_of(node: Node, runtime: Runtime) -> list[Check]:
-    if node.scope != SINGLETON:
-        return []
-    instances = runtime.resolver.root.instances
-    cls = class_of(node.target) or class_of(node.keys[0])
-    if node.kind is Kind.INSTANCE:
-        cls = type(node.target())
-    elif instances.get(node.slot) is not None:
-        cls = type(instances[node.slot])
-    checks = [
-        Check(f"{node.name}.{method}", attrgetter(method), *settings)
-        for method, settings in (marked_methods(cls, HEALTH_CHECK) if cls else {}).items()
-    ]
-    function = node.resource.settings.health_check if node.resource else None
-    if function is not None:
-        timeout, every = getattr(function, "__dict__", {}).get(HEALTH_CHECK, (None, None))
-        bind = partial(partial, function)
-        checks.append(Check(f"the health check of {node.name}", bind, timeout, every))
-    return checks
-
-
-async def _call(method: Callable[[], Any], name: str, limit: float | None) -> Exception | None:
-    """Returns an error for a check that says no, or says nothing in time."""
-    import anyio
-    import anyio.to_thread
-
-    error = None
-    with anyio.move_on_after(limit):
-        try:
-            if inspect.iscoroutinefunction(method):
-                result = await method()
-            else:
-                result = await anyio.to_thread.run_sync(method, abandon_on_cancel=True)
-                if inspect.isawaitable(result):
-                    result = await result
-        except BaseException as caught:
-            error = caught
-            cancelled = isinstance(caught, anyio.get_cancelled_exc_class())
-            if cancelled and anyio.current_effective_deadline() > anyio.current_time():
-                where = describe_lines(interrupted_at(caught))
-                raise RuntimeError(f"{name} was cancelled {where}") from caught
-            raise
-        return RuntimeError(f"{name} returned False") if result is False else None
-    where = describe_lines(interrupted_at(error))
-    return TimeoutError(f"{name} did not answer within {limit:g} s: it was waiting {where}")
