@@ -322,3 +322,76 @@ async def test_a_set_up_can_see_its_deadline(world):
     )
     await world.cycle()
     assert left == [pytest.approx(7)]
+
+
+@pytest.mark.parametrize("backend", ["asyncio"])
+@pytest.mark.parametrize("start_timeout", [None, 50])
+@pytest.mark.parametrize("step", ["set_up", "tear_down"])
+async def test_a_timer_that_one_job_has_left_does_not_cancel_the_next(step, start_timeout, caplog):
+    container, job, _ = jobs(start_timeout=start_timeout)
+    loop = asyncio.get_running_loop()
+    async with container:
+        await job(**{step: lambda: loop.call_later(3, asyncio.current_task().cancel)})
+        await job(2, 2, body=2)
+    assert not caplog.records
+
+
+@pytest.mark.parametrize("backend", ["asyncio"])
+async def test_a_cancel_method_that_a_set_up_has_kept_still_cancels_its_resource(world):
+    loop = asyncio.get_running_loop()
+    world.resource(
+        "A", start=lambda: loop.call_later(3, asyncio.current_task().cancel), start_timeout=50
+    )
+    with pytest.raises(LifecycleError) as caught:
+        await world.cycle(10)
+    assert blamed(caught.value) == [("A", "run")]
+
+
+@pytest.mark.parametrize("backend", ["asyncio"])
+@pytest.mark.parametrize("hook", ["factory", "attribute", "weak dict"])
+async def test_state_that_each_new_task_is_given_does_not_reach_the_next_job(hook):
+    container, job, _ = jobs()
+    loop, seen = asyncio.get_running_loop(), []
+    states = {} if hook == "factory" else weakref.WeakKeyDictionary()
+
+    def make(coroutine, **options):
+        task = asyncio.Task(coroutine, loop=loop, **options)
+        if hook == "attribute":
+            task.state = {}
+        else:
+            states[task] = {}
+        return task
+
+    def look(user):
+        task = asyncio.current_task()
+        state = task.state if hook == "attribute" else states[task]
+        seen.append(state.setdefault("user", user))
+
+    async with container:
+        if hook == "factory":
+            await job()  # This leaves an idle task that the factory has never seen.
+            loop.set_task_factory(lambda _, coroutine, **options: make(coroutine, **options))
+        else:
+            loop.create_task = make
+        for user in "ann", "bob":
+            await job(lambda user=user: look(user))
+    assert seen == ["ann", "bob"]
+
+
+@pytest.mark.parametrize("backend", ["trio"])
+async def test_state_that_an_instrument_keeps_for_each_task_does_not_reach_the_next_job():
+    container, job, _ = jobs()
+    states, seen = weakref.WeakKeyDictionary(), []
+
+    class Locals(trio.abc.Instrument):
+        def task_spawned(self, task):
+            states[task] = {}
+
+    def look(user):
+        seen.append(states[trio.lowlevel.current_task()].setdefault("user", user))
+
+    trio.lowlevel.add_instrument(Locals())
+    async with container:
+        for user in "ann", "bob":
+            await job(lambda user=user: look(user))
+    assert seen == ["ann", "bob"]

@@ -90,6 +90,8 @@ class TaskPool:
         self, assignment: Assignment, name: str, context: Context, reuse: bool
     ) -> PooledTask:
         """Run an errand in ``context``. With ``reuse``, in a task that runs others in turn."""
+        if reuse and self.loop.has_task_factory(self.token):
+            reuse = False
         if reuse and self.idle:
             pooled_task = self.idle.pop()
             pooled_task.assignment, pooled_task.context = assignment, context
@@ -214,6 +216,8 @@ class PooledTask:
     @uninterruptible
     async def run_many(self) -> None:
         loop = self.task_pool.loop
+        if not loop.is_unmarked(loop.current_task()):
+            self._mark_unfit()
         self._begin()
         try:
             loop.watch_done_callbacks(self._mark_unfit)
