@@ -121,6 +121,7 @@ class Resolving:
         """
         outer, scope = self._lifetime, ScopedContainer()
         scope._parent = self
+        # A job's cost shows each call that is made here, so the usual cases are tested in line.
         scope._needs = needs if needs is None or type(needs) is tuple else as_needs(needs)
         scope._lifetime = lifetime = new_scope(
             outer,

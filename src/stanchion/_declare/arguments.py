@@ -29,8 +29,8 @@ class ResourceSettings(TypedDict, total=False):
 
 def read_settings(caller: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of `Lifecycle` that these `ResourceSettings` state."""
-    for name in given.keys() - ResourceSettings.__optional_keys__:
-        raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
+    if unknown := given.keys() - ResourceSettings.__optional_keys__:
+        raise TypeError(f"{caller}() got an unexpected keyword argument {min(unknown)!r}")
     check_lifecycle(Lifecycle(**given))
     return dict(given)
 

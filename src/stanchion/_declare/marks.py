@@ -146,14 +146,14 @@ class Marks:
 
 
 # Methods and built-in functions take no attributes.
-_kept_aside: dict[Any, Marks] = {}
+_marks_by_target: dict[Any, Marks] = {}
 
 
 def marks_of(target: Any) -> Marks | None:
     """The target's own marks: a subclass has none of its parent's."""
-    if _kept_aside and not isinstance(target, type):
+    if _marks_by_target and not isinstance(target, type):
         with suppress(KeyError, TypeError):
-            return _kept_aside[target]
+            return _marks_by_target[target]
     marks: Marks | None = getattr(target, "__dict__", {}).get(MARKS)
     return marks
 
@@ -204,7 +204,7 @@ def mark(target: Any) -> Marks:
                     f"{target.__name__} is a built-in class, which cannot be decorated. "
                     "Write a @factory function that returns it."
                 ) from None
-            _kept_aside[target] = marks
+            _marks_by_target[target] = marks
     return marks
 
 

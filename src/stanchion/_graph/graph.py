@@ -152,21 +152,26 @@ class Graph:
         if problems:
             raise combine(problems)
 
-        evicted = []
-        if replace or draft.displaces:
-            added = []
-            if slots is not None:
-                added = [node for node in draft.bindings.values() if node not in copies]
-                for node in added:
-                    node.slot = slots.setdefault(node.keys[0], node.slot)  # type: ignore[arg-type]
-            _renumber(copies, slots, added)
-            changed = map(self.bindings.get, [*draft.bindings, *draft.bindings.removed])
-            for old in dict.fromkeys(filter(None, changed)):
-                if not any(
-                    new and new.slot == old.slot for new in map(draft.bindings.find, old.keys)
-                ):
-                    evicted.append(old)
+        evicted = self._evict(draft, copies, slots) if replace or draft.displaces else []
         return Change(draft, evicted, batch.inactive)
+
+    def _evict(
+        self, draft: Draft, copies: dict[Node, Node], slots: dict[Hashable, int] | None
+    ) -> list[Node]:
+        """Give new slots to the copies that must be built again, and return the nodes they end."""
+        added = []
+        if slots is not None:
+            added = [node for node in draft.bindings.values() if node not in copies]
+            for node in added:
+                node.slot = slots.setdefault(node.keys[0], node.slot)  # type: ignore[arg-type]
+        _renumber(copies, slots, added)
+
+        def keeps_its_instance(old: Node) -> bool:
+            successors = map(draft.bindings.find, old.keys)
+            return any(new is not None and new.slot == old.slot for new in successors)
+
+        changed = map(self.bindings.get, [*draft.bindings, *draft.bindings.removed])
+        return [old for old in dict.fromkeys(filter(None, changed)) if not keeps_its_instance(old)]
 
     def commit(self, change: Change) -> None:
         change.draft.write_to(self.tables)
@@ -238,7 +243,8 @@ def _renumber(
 ) -> None:
     """Give a new slot to each copy whose arguments would now be other instances."""
     slots = {} if slots is None else slots
-    before = {copy: _argument_slots(old) for copy, old in copies.items()} | dict.fromkeys(added, ())
+    before = {copy: _argument_slots(old) for copy, old in copies.items()}
+    before.update(dict.fromkeys(added, ()))
     for node in reachable(before, lambda n: n.needs if n in before or n.kind is Kind.LIST else ()):
         if node in before and (argument_slots := _argument_slots(node)) != before[node]:
             node.slot = slots.setdefault((node.slot, argument_slots), new_slot())

@@ -114,7 +114,8 @@ class GraphStack:
         tables = (graph.bindings for graph in (*self._graphs, *graphs))
         keys = dict.fromkeys(changed)
         for table in tables:
-            keys |= table.own if isinstance(table, Overlay) else {}
+            if isinstance(table, Overlay):
+                keys.update(dict.fromkeys(table.own))
         guard(_only_in([self.graph], graphs[-1:], keys))
         gone = _only_in(self._graphs, graphs, keys)
         self._graphs, self._overrides = graphs, overrides

@@ -138,9 +138,8 @@ class _Writer:
         head = ["def build(home):", "    instances = home.instances"]
         if not self._scoped:
             head = ["def build():"]
-        elif (
-            node.scope == REQUEST and not construct
-        ):  # Before the lock, which a read does not need.
+        elif node.scope == REQUEST and not construct:
+            # A cached instance is returned before `home.free` is taken, which a read does not need.
             head.append(f"    if {node.slot:d} in instances: return instances[{node.slot:d}]")
         tail = [f"        return {result}", "    except Exception as error:"]
         tail += ["        explain(error)", "        raise"]
@@ -153,7 +152,9 @@ class _Writer:
                 "    if instances is None: return contended(home)",
             ]
             tail += ["    finally:", "        home.building = ()", "        home.free = True"]
-        head += ["    try:", *["        home.builder = get_ident()"] * bool(self._written)]
+        head.append("    try:")
+        if self._written:
+            head.append("        home.builder = get_ident()")
         source = [*head, *(f"        {line}" for line, _ in self._lines), *tail]
         paths = {number: path for number, (_, path) in enumerate(self._lines, len(head) + 1)}
 

@@ -23,7 +23,7 @@ T = TypeVar("T")
 _UNBUILT = object()
 
 # A constructor may ask for its own type a few times over, to build a tree. This often is a cycle.
-_MAX_CALLBACKS = 50
+_MAX_NESTED_BUILDS = 50
 
 # A node under construction, where it will live, the arguments so far, the needs to come, and
 # the lock that it holds, if any.
@@ -66,7 +66,7 @@ class Interpreter:
         stacks = self._builds.stacks
         stacks.append(stack)
         try:
-            if len(stacks) > _MAX_CALLBACKS:
+            if len(stacks) > _MAX_NESTED_BUILDS:
                 self._refuse_repeats(node)
             value = self._enter(node, home, stack, construct)
             while len(stack) > floor:
@@ -82,11 +82,11 @@ class Interpreter:
                             break
                     arguments.append(value)
                 else:
-                    unmanaged = construct and len(stack) == 1
-                    value = self._call(node, arguments, stack, unmanaged)
+                    is_resource_start = construct and len(stack) == 1
+                    value = self._call(node, arguments, stack, is_resource_start)
                     if type(value) is CoroutineType and not node.resource:
                         refuse_coroutine(node, value)
-                    if node.scope != FACTORY and not unmanaged:
+                    if node.scope != FACTORY and not is_resource_start:
                         instances[node.slot] = value
                     self._leave(stack)
             return value
@@ -147,10 +147,10 @@ class Interpreter:
             self._locks.release(lock)
 
     def _call(
-        self, node: Node, arguments: list[Any], stack: list[_PendingBuild], unmanaged: bool
+        self, node: Node, arguments: list[Any], stack: list[_PendingBuild], is_resource_start: bool
     ) -> Any:
         try:
-            if self.before_construct and node.kind is Kind.COMPONENT and not unmanaged:
+            if self.before_construct and node.kind is Kind.COMPONENT and not is_resource_start:
                 self.before_construct(node)
             if not node.keywords:
                 return node.target(*arguments)

@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import count
 from operator import methodcaller
-from typing import Any, NamedTuple, get_args, get_origin
+from typing import Any, NamedTuple
 
 from ..._declare.component import Component
 from ..._declare.derived import Alias, Attribute
@@ -28,25 +28,22 @@ from ..._declare.profile import Profile
 from ..._declare.registry import main_aliases, main_version
 from ..._declare.scope_names import FACTORY, SINGLETON
 from ...errors import BindingConflictError, ResolutionError, StanchionError
-from ..model.generics import pattern_of, substitute, variables_of
 from ..model.node import BY_HAND, BY_SCAN, Form, Kind, Node, Origin
-from ..model.ports import check_adapter, check_implementation, may_have
+from ..model.ports import check_adapter, check_implementation
 from ..model.problems import IMPORT_IT, problem
 from ..model.templates import Decorator, Template
 from ..reading.hints import OPEN, Namespace, UnreadableHint, admits_none, key_of
 from ..reading.keys import (
     Key,
     MemberKey,
-    NamedKey,
     class_of,
     describe,
-    is_port,
     list_of,
-    unnamed,
-    variables_in,
 )
-from ..reading.signatures import EMPTY, Parameter, RegisteredClasses
+from ..reading.signatures import RegisteredClasses
 from .conditions import holds
+from .declared_keys import DeclaredKey, declared_keys, once_in_each_list
+from .derived import class_behind_alias, derived_key, derived_node, original_of
 from .recipes import (
     apply_settings,
     class_behind,
@@ -56,10 +53,9 @@ from .recipes import (
     initializing_recipe,
     own_key,
     result_hint,
-    without_partials,
 )
 
-_STEPS = ("start", "stop")
+_TIMEOUTS = ("start_timeout", "stop_timeout")
 _UNDECLARED = Declaration(None, SINGLETON)  # type: ignore[arg-type]
 # The fields of a declaration from ``name`` to ``wraps``, which a plain service leaves as they are.
 _OPTIONS = slice(Declaration._fields.index("name"), Declaration._fields.index("states_scope"))
@@ -82,14 +78,6 @@ class ScanResult(NamedTuple):
 _NOTHING_FOUND = ScanResult()
 
 
-class _DeclaredKey(NamedTuple):
-    """One key that a component is declared for. A generic one has a pattern too."""
-
-    key: Key
-    pattern: Key | None
-    fallback: bool
-
-
 class Batch:
     """What one change adds, and what was wrong with the components that it came from.
 
@@ -101,8 +89,8 @@ class Batch:
         inactive: What was left out for its profile or its ``when=``.
         to_lint: The nodes and models that are worth looking over for a likely mistake.
         untimed: Those that state a timeout, and block where nothing can time them.
-        chosen: The profile that components were chosen by, if one was.
-        unscanned: The ``undeclared`` of `ScanResult`.
+        profile: The profile that components were profile by, if one was.
+        undeclared_lifecycles: The ``undeclared`` of `ScanResult`.
     """
 
     def __init__(self, bound: Mapping[Key, Node] | None = None) -> None:
@@ -117,19 +105,19 @@ class Batch:
         self.factories: list[tuple[Node, type]] = []
         self.unordered: list[Node] = []
         self.gives_none = False
-        self.chosen: Profile | None = None
-        self.unscanned: Sequence[tuple[type, DeclarationSite]] = ()
+        self.profile: Profile | None = None
+        self.undeclared_lifecycles: Sequence[tuple[type, DeclarationSite]] = ()
         self._bound = {} if bound is None else bound
         self._instances: dict[Key, Node] = {}
         self._listed: dict[Key, Node] = {}
         self._answers: dict[int, bool] = {}
         self._origin = BY_HAND
-        self._nearby: list[Any] = []
+        self._items: list[Any] = []
         self._unchecked_aliases: list[Node] = []
         self.registered = RegisteredClasses(self._candidates())
 
     def _candidates(self) -> Iterable[Any]:
-        yield from (each.target if type(each) is Component else each for each in self._nearby)
+        yield from (each.target if type(each) is Component else each for each in self._items)
         for node in self.nodes:
             yield from node.keys
 
@@ -148,25 +136,30 @@ class Batch:
         if listed and scanned:
             ids = {id(_stood_for(item)) for item in listed}
             scanned = [target for target in scanned if id(target) not in ids]
-        self._nearby += listed + scanned
-        self.chosen, self.unscanned = profile, found.undeclared
-        for self._origin, targets in (BY_HAND, listed), (BY_SCAN, scanned):
-            if self._origin.scanned and targets:
-                self._listed = {key: node for node in self.nodes for key in node.keys}
-            contested = self._instances or (self._origin.scanned and (self._bound or self._listed))
-            for target in targets:
-                is_free = type(target) is type and not (contested and self._is_taken(target))
-                if not (is_free and self._add_plain_class(target)):
-                    self._add_component(target, profile)
-        self._origin = BY_HAND
+        self._items += listed + scanned
+        self.profile, self.undeclared_lifecycles = profile, found.undeclared
+        self._add_all(listed, profile)
+        if scanned:
+            self._listed = {key: node for node in self.nodes for key in node.keys}
+            self._origin = BY_SCAN
+            self._add_all(scanned, profile)
+            self._origin = BY_HAND
+
+    def _add_all(self, items: list[Any], profile: Profile | None) -> None:
+        # The build benchmark runs this loop 10,000 times, so it avoids the calls that it can.
+        may_be_taken = self._instances or (self._origin.scanned and (self._bound or self._listed))
+        for item in items:
+            is_free_class = type(item) is type and not (may_be_taken and self._is_taken(item))
+            if not (is_free_class and self._add_plain_class(item)):
+                self._add_component(item, profile)
 
     def add_replacements(self, listed: Iterable[Any], profile: Profile | None) -> None:
         """Add components as they are declared, also under the keys of ``instances=``."""
         self._bound, self._instances = {**self._bound, **self._instances}, {}
         self.registered = RegisteredClasses(self._candidates())
-        unscanned = self.unscanned
+        undeclared_lifecycles = self.undeclared_lifecycles
         self.add_components(listed, profile)
-        self.unscanned = unscanned
+        self.undeclared_lifecycles = undeclared_lifecycles
 
     def drop_keyless(self) -> None:
         """Forget the components that have lost all of their keys to replacements."""
@@ -181,10 +174,9 @@ class Batch:
         """Add a class or function under these keys, whatever it is declared for."""
         target, marks = _unpack(target)
         if isinstance(target, Alias | Attribute):
-            original = key_of(target.original if isinstance(target, Alias) else target.owner)
-            self.nodes += [_derived_node(target, key, original) for key in keys]
-            return
-        self.nodes.append(self._node(target, keys, scope, marks, BY_HAND))
+            self.nodes += [derived_node(target, key) for key in keys]
+        else:
+            self.nodes.append(self._node(target, keys, scope, marks, BY_HAND))
 
     def add_instance(self, key: Key, instance: object) -> None:
         node = self._instances[key] = Node(lambda: instance, (key,), SINGLETON, Kind.INSTANCE)
@@ -193,7 +185,7 @@ class Batch:
         self.to_lint.append(node)
 
     def add_alias(self, key: Key, original: Key) -> None:
-        self.nodes.append(_derived_node(Alias(original), key, original))
+        self.nodes.append(derived_node(Alias(original), key))
 
     def check_aliases(self) -> None:
         """Check that the class behind each `alias` has the methods of the alias's port.
@@ -206,11 +198,8 @@ class Batch:
         for alias in self._unchecked_aliases:
             if not alias.keys:
                 continue  # It has been replaced.
-            original = key_of(alias.target.original)  # type: ignore[attr-defined]
-            behind = staged.get(original) or self._bound.get(original)
-            cls = None if behind is None else class_behind(behind.target)
-            if cls is None and not is_port(original):
-                cls = class_of(original)
+            original = original_of(alias.target)
+            cls = class_behind_alias(original, staged.get(original) or self._bound.get(original))
             if cls is not None:
                 self.check_fit(alias.keys[0], cls)
         self._unchecked_aliases = []
@@ -255,104 +244,94 @@ class Batch:
         return True
 
     def _add_component(self, item: Any, profile: Profile | None) -> None:
+        """Add one listed or scanned item of any kind, as far as its declarations are active."""
         if is_supplied(item):
-            return self._add_supplied(key_of(item))
+            self._add_supplied(key_of(item))
+            return
         target, marks = _unpack(item)
         if marks is None:
-            return self._add_bindings(target, None, [_UNDECLARED])
+            self._add_bindings(target, None, [_UNDECLARED])
+            return
         active = []
         for declaration in marks.declarations:
             if declaration.active_in(profile) and self._holds(declaration, target):
                 active.append(declaration)
             else:
                 self.inactive.append(marks)
-        if active and is_supplied(target):
-            return self._add_supplied(key_of(target))
-        if active and isinstance(target, Alias | Attribute):
-            return self._add_derived(target, active[0])
-        for decorator in (each for each in marks.declarations if each.wraps):
-            # A @factory or @adapter.for_ of the same key only says more about the decorator.
-            twins = [d for d in marks.declarations if self._is_twin(d, decorator, target)]
-            if all(each in active for each in (decorator, *twins)):
-                self._add_decorator(target, marks, _merged(decorator, twins, active))
-            active = [each for each in active if each is not decorator and each not in twins]
-        return self._add_bindings(target, marks, active) if active else None
+        if not active:
+            return
+        if is_supplied(target):
+            self._add_supplied(key_of(target))
+        elif isinstance(target, Alias | Attribute):
+            self._add_derived(target, active[0])
+        elif bindings := self._add_decorators(target, marks, active):
+            self._add_bindings(target, marks, bindings)
 
-    def _is_twin(self, declaration: Declaration, decorator: Declaration, target: Any) -> bool:
+    def _add_decorators(
+        self, target: Any, marks: Marks, active: list[Declaration]
+    ) -> list[Declaration]:
+        """Add the target's uses of ``@decorates``, and return its other active declarations.
+
+        A ``@factory`` or ``@adapter.for_`` of the decorated key is no binding of its own, which
+        would wrap itself. It only gives the decorator more options.
+        """
+        for decorator in marks.declarations:
+            if decorator.wraps:
+                same = [d for d in marks.declarations if self._has_same_key(d, decorator, target)]
+                if all(each in active for each in (decorator, *same)):
+                    self._add_decorator(target, marks, _merged(decorator, same, active))
+                active = [each for each in active if each is not decorator and each not in same]
+        return active
+
+    def _has_same_key(self, declaration: Declaration, decorator: Declaration, target: Any) -> bool:
         if declaration.wraps or declaration.name != decorator.name:
             return False
-        port = self._own_key(target) if declaration.port is None else key_of(declaration.port)
-        return bool(port == key_of(decorator.port))
+        return bool(self._port_of(declaration, target) == key_of(decorator.port))
+
+    def _port_of(self, declaration: Declaration, target: Any) -> Key | None:
+        return self._own_key(target) if declaration.port is None else key_of(declaration.port)
 
     def _add_bindings(self, target: Any, marks: Marks | None, active: list[Declaration]) -> None:
-        """Add what shares one instance of the target, or one for each specialisation."""
+        """Add one node for all of the target's keys, and a template for those that are generic."""
         scope = active[0].scope
         for other in {declaration.scope for declaration in active} - {scope}:
             self._refuse_two_scopes(target, scope, other)
-        forms: list[_DeclaredKey] = []
+        declared: list[DeclaredKey] = []
         for declaration in active:
-            port = self._own_key(target) if declaration.port is None else key_of(declaration.port)
+            port = self._port_of(declaration, target)
             if port is None:
                 return
-            port, pattern = self._generic_form(port, target, declaration)
-            keys = _keys_of(port, target, declaration)
-            patterns = _keys_of(pattern, target, declaration) if pattern else [None, None]
-            forms += [
-                _DeclaredKey(*pair, declaration.fallback)
-                for pair in zip(keys, patterns, strict=False)
-            ]
-        forms = _one_place_in_each_list(forms)
+            declared += declared_keys(port, target, declaration, self.registered)
+        declared = once_in_each_list(declared)
         declarations = tuple(active) if marks else ()
         origin = self._origin._replace(declarations=declarations, position=_next_position())
 
-        if generic := {form.pattern: form.key for form in forms if form.pattern}:
-            fallbacks = frozenset(form.pattern for form in forms if form.pattern and form.fallback)
-            prototype = self._node(
-                target, (*generic,), scope, marks, origin._replace(weak_keys=fallbacks)
-            )
-            self.templates.append(Template(prototype, (*generic.values(),), self.registered))
-        if all(form.pattern for form in forms):
+        generic = [each for each in declared if each.pattern]
+        if generic:
+            bare_keys = {each.pattern: each.key for each in generic}
+            fallbacks = frozenset(each.pattern for each in generic if each.fallback)
+            of_template = origin._replace(weak_keys=fallbacks)
+            prototype = self._node(target, tuple(bare_keys), scope, marks, of_template)
+            self.templates.append(Template(prototype, tuple(bare_keys.values()), self.registered))
+        if len(generic) == len(declared):
             return
 
-        keys = [form.key for form in forms]
-        weak_keys = {form.key for form in forms if form.fallback}
-        implied_key = None
-        if _inherits_declarations(target, marks):
-            # A partial or a specialisation has the key of what it gives too, if that is free.
-            implied_key = self._own_key(target)
-            if implied_key in keys or implied_key is None:
-                implied_key = None
-            else:
-                weak_keys.update(
-                    key for key in (*keys, implied_key) if not isinstance(key, MemberKey)
-                )
-                keys.append(implied_key)
-        if keys := [key for key in dict.fromkeys(keys) if not self._is_taken(key)]:
+        keys = [each.key for each in declared]
+        weak_keys = {each.key for each in declared if each.fallback}
+        implied_key = self._own_key(target) if _inherits_declarations(target, marks) else None
+        if implied_key is None or implied_key in keys:
+            implied_key = None
+        else:
+            # A partial of an adapter may have been listed for its port or for its class. It gets
+            # whichever of the two is free.
+            keys.append(implied_key)
+            weak_keys.update(key for key in keys if not isinstance(key, MemberKey))
+        keys = [key for key in dict.fromkeys(keys) if not self._is_taken(key)]
+        if keys:
             origin = origin._replace(weak_keys=frozenset(weak_keys), implied_key=implied_key)
-            self.nodes.append(self._node(target, (*keys,), scope, marks, origin))
+            self.nodes.append(self._node(target, tuple(keys), scope, marks, origin))
             if any(each.priority for each in active) and not any(each.multi for each in active):
                 self.unordered.append(self.nodes[-1])
-
-    def _generic_form(self, port: Key, target: Any, declaration: Declaration) -> tuple[Key, Key]:
-        """The port with the target's type arguments put in, and its pattern, or else None."""
-        if issubclass(type(port), type) and not variables_of(port):
-            return port, None
-        cls, pattern = class_behind(target), port
-        if get_origin(unnamed(port)):  # Read it again, in case a default has hidden a variable.
-            if declaration.port is None:
-                pattern = own_key(target, None, self.registered, generic=True)
-            else:
-                pattern = key_of(declaration.port, namespace=Namespace({}, arguments=OPEN))
-        given = cls
-        if cls is None and declaration.port is not None:
-            with contextlib.suppress(UnreadableHint):  # With provides=, a factory needs no hint.
-                given = unnamed(own_key(target, None, self.registered, generic=True))
-        pattern = pattern_of(pattern, given, self.registered)
-        if not variables_in(pattern):
-            return port, None
-        if declaration.port is not None and (arguments := get_args(without_partials(target))):
-            pattern = substitute(pattern, dict(zip(variables_of(cls), arguments, strict=False)))
-        return (port, pattern) if variables_in(pattern) else (pattern, None)
 
     def _add_decorator(self, target: Any, marks: Marks, declaration: Declaration) -> None:
         key = key_of(declaration.port, declaration.name, Namespace({}, arguments=OPEN))
@@ -364,49 +343,20 @@ class Batch:
             self.problems.append(error)
 
     def _add_derived(self, target: Alias | Attribute, declaration: Declaration) -> None:
-        original = key_of(target.original if isinstance(target, Alias) else target.owner)
         try:
-            hint = self._derived_hint(target, original, declaration)
+            key = derived_key(target, declaration, self.registered)
         except ResolutionError as error:
             self.problems.append(error)
             return
-        key = key_of(hint, declaration.name)
         if self._is_taken(key):
             return
-        node = _derived_node(target, key, original)
-        may_be_none = isinstance(target, Attribute) and self._may_give_none(target)
+        node = derived_node(target, key)
+        may_be_none = isinstance(target, Attribute) and admits_none(self._result_hint(target))
         node.origin = Origin(declarations=(declaration,), may_be_none=may_be_none)
         self.gives_none |= may_be_none
         self.nodes.append(node)
         if isinstance(target, Alias):
             self._unchecked_aliases.append(node)
-
-    def _derived_hint(
-        self, target: Alias | Attribute, original: Key, declaration: Declaration
-    ) -> Any:
-        """The hint that an alias or attribute is bound to. Raises `ResolutionError`."""
-        hint, site = declaration.port, declaration.site
-        if hint is None:
-            try:
-                hint = own_key(target, None, self.registered)
-            except UnreadableHint as error:
-                what = f"The attribute {target!r} has no key: {error}."
-                fix = "Check its name, give it a hint in the class, or state the key as provides=."
-                raise problem(ResolutionError, what, fix, at=site) from None
-        elif isinstance(target, Attribute):
-            owner = class_of(original)
-            if owner is not None and not may_have(owner, target.name):
-                what = f"{describe(owner)} has no attribute {target.name!r}."
-                fix = "Check its name. If it is set from outside, give it a hint in the class."
-                raise problem(ResolutionError, what, fix, at=site)
-        if variables := variables_in(key_of(hint)) or variables_in(original):
-            what = f"{describe(key_of(hint))} cannot be bound to {target!r}, which is generic."
-            fix = f"Say what {describe(variables[0])} stands for, once for each type that you need."
-            raise problem(ResolutionError, what, fix, at=site)
-        return hint
-
-    def _may_give_none(self, target: Any) -> bool:
-        return admits_none(self._result_hint(target))
 
     def _result_hint(self, target: Any) -> Any:
         try:
@@ -443,8 +393,8 @@ class Batch:
                     node.origin = origin._replace(started_by_user=True)
             if marks is not None and marks.settings:
                 node.resource = apply_settings(node, node.resource, marks)
-                plain = node.resource is None or node.resource.form is Form.CONTEXT
-                if plain and any(marks.settings.get(f"{s}_timeout") is not None for s in _STEPS):
+                blocks = node.resource is None or node.resource.form is Form.CONTEXT
+                if blocks and any(marks.settings.get(name) is not None for name in _TIMEOUTS):
                     self.untimed.append(node)
         except ResolutionError as error:
             self.problems.append(error)
@@ -523,50 +473,20 @@ def declared_scope(item: object, otherwise: str) -> str:
     return marks.declarations[0].scope if marks else otherwise
 
 
-def _keys_of(port: Key, target: Any, declaration: Declaration) -> list[Key]:
-    """The keys of one declaration: a place in the port's list, a name, or else the port."""
-    name = declaration.name or (port.name if isinstance(port, NamedKey) else None)
-    port = unnamed(port)
-    keys = [MemberKey(port, target, declaration.priority, name)] if declaration.multi else []
-    if name is not None:
-        return [*keys, NamedKey(port, name)]
-    return keys or [port]
-
-
-def _one_place_in_each_list(forms: list[_DeclaredKey]) -> list[_DeclaredKey]:
-    """Drop the repeats of one instance that is a member of one list under several names."""
-    kept, places = [], set()
-    for form in forms:
-        if isinstance(form.key, MemberKey):
-            place = form.key.port, form.key.priority
-            if place in places:
-                continue
-            places.add(place)
-        kept.append(form)
-    return kept
-
-
 def _merged(
-    decorator: Declaration, twins: list[Declaration], active: list[Declaration]
+    decorator: Declaration, same_key: list[Declaration], active: list[Declaration]
 ) -> Declaration:
     """A ``@decorates``, with the options that it leaves to the decorators stacked with it."""
     for other in active:
         if other.states_scope and not other.wraps and not decorator.states_scope:
             decorator = decorator._replace(scope=other.scope, states_scope=True)
-    for twin in twins:
+    for other in same_key:
         decorator = decorator._replace(
-            priority=decorator.priority or twin.priority,
-            multi=decorator.multi or twin.multi,
-            fallback=decorator.fallback or twin.fallback,
+            priority=decorator.priority or other.priority,
+            multi=decorator.multi or other.multi,
+            fallback=decorator.fallback or other.fallback,
         )
     return decorator
-
-
-def _derived_node(target: Alias | Attribute, key: Key, original: Key) -> Node:
-    """The node of an alias or attribute. The linker gives an attribute its owner's scope."""
-    node = Node(target, (key,), FACTORY, Kind.ALIAS if type(target) is Alias else Kind.ATTRIBUTE)
-    node.parameters = (Parameter("original", original, EMPTY, True, False),)
-    return node
 
 
 def _stood_for(item: Any) -> Any:

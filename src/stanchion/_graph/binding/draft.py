@@ -80,13 +80,13 @@ class Draft:
     def add_nodes(self, nodes: list[Node], replace: bool) -> list[Node]:
         """Put each node under its keys. Returns those that got any."""
         staged, base = self.bindings, self.bindings.base
-        placed, waiting, indexed = [], [], []
+        placed, weak, indexed = [], [], []
         is_first = not base
         for node in nodes:
             if node.origin.weak_keys:
-                waiting.append(node)
+                weak.append(node)
                 continue
-            if not is_first and node.origin.scanned and self._has(node):
+            if not is_first and node.origin.scanned and self._is_bound(node):
                 continue
             placed.append(node)
             for key in node.keys:
@@ -97,8 +97,8 @@ class Draft:
                 if type(key) is not type:
                     indexed.append(key)
         self._index(indexed)
-        placed += self._add_weak(waiting, replace)
-        self._settle_lists(replace)
+        placed += self._add_weak(weak, replace)
+        self._check_lists(replace)
         return placed
 
     def bind(self, node: Node) -> None:
@@ -123,7 +123,9 @@ class Draft:
         for template in templates:
             rivals = self._rivals_of(template)
             older = [rival for rival in rivals if rival not in added]
-            if template.prototype.origin.scanned and any(_keeps_out(o, template) for o in older):
+            if template.prototype.origin.scanned and any(
+                _blocks_scanned(o, template) for o in older
+            ):
                 continue
             for rival in rivals:
                 if replace and rival in older:
@@ -137,7 +139,7 @@ class Draft:
             for name in dict.fromkeys(map(family, template.prototype.keys)):
                 self.templates[name] = (*(self.templates.find(name) or ()), template)
         for key, node in list(self.bindings.base.items()) if added else ():
-            if node.origin.template and self._is_outbid(key, node):
+            if node.origin.template and self._has_better_template(key, node):
                 self.unbind(key)
                 self.wanted.append(list_of(key.port) if isinstance(key, MemberKey) else key)
         return added
@@ -171,20 +173,22 @@ class Draft:
         """Put them, and those that the graph has, around their keys. Returns the new ones."""
         added = []
         for decorator in decorators:
-            name = family(decorator.key)
-            others = list(self.decorators.find(name) or ())
-            for twin in [other for other in others if _is_same(other, decorator)]:
-                if decorator.prototype.origin.scanned:
-                    break
-                if not replace:
-                    conflict = conflicts.twice(
-                        decorator.key, twin.prototype, decorator.prototype, None
+            family_key = family(decorator.key)
+            present = self.decorators.find(family_key) or ()
+            same = [other for other in present if _is_same(other, decorator)]
+            if same and decorator.prototype.origin.scanned:
+                continue
+            if not replace:
+                for other in same:
+                    self.problems.append(
+                        conflicts.twice(decorator.key, other.prototype, decorator.prototype, None)
                     )
-                    self.problems.append(conflict)
-                others.remove(twin)
-            else:
-                added.append(decorator)
-                self.decorators[name] = (*sorted([*others, decorator], key=attrgetter("priority")),)
+            added.append(decorator)
+            others = [other for other in present if other not in same]
+            # The sort is stable, so decorators of equal priority wrap in the order of their adding.
+            self.decorators[family_key] = tuple(
+                sorted([*others, decorator], key=attrgetter("priority"))
+            )
         if added or self.decorators.base:
             self.decorate(self.bindings.all_keys() if added else [*self.bindings])
         return added
@@ -237,7 +241,7 @@ class Draft:
                         changed.append(own)
         return copies
 
-    def _has(self, node: Node) -> bool:
+    def _is_bound(self, node: Node) -> bool:
         """Whether the graph has the same target under all of the node's keys."""
         bound = self.bindings.base
         return all(key in bound and bound[key].target == node.target for key in node.keys)
@@ -253,25 +257,25 @@ class Draft:
             self.displaces = True
 
     def _add_weak(self, nodes: list[Node], replace: bool) -> list[Node]:
-        """Give each node the keys to which nothing else has a better claim."""
+        """Give each node the keys to which nothing else has a better precedence."""
         implied_counts = Counter(node.origin.implied_key for node in nodes)
-        new = [node for node in nodes if not (node.origin.scanned and self._has_some(node))]
+        new = [node for node in nodes if not (node.origin.scanned and self._is_partly_bound(node))]
         offers = sorted(
             ((key, node) for node in new for key in node.keys), key=lambda o: _precedence(*o)
         )
         got: dict[Node, list[Key]] = {}
         for key, node in offers:
-            holder, claim = self.bindings.find(key), _precedence(key, node)
-            if claim is _Precedence.IMPLIED and (holder or implied_counts[key] > 1):
+            holder, precedence = self.bindings.find(key), _precedence(key, node)
+            if precedence is _Precedence.IMPLIED and (holder or implied_counts[key] > 1):
                 continue
-            if claim is not _Precedence.REGULAR and self._is_outranked(key, replace=replace):
+            if precedence is not _Precedence.REGULAR and self._is_outranked(key, replace=replace):
                 continue
             if holder is None:
                 self.bindings[key] = node
-            elif claim < _precedence(key, holder) or (replace and key not in self.bindings):
+            elif precedence < _precedence(key, holder) or (replace and key not in self.bindings):
                 self.bindings[key], self.displaces = node, True
             else:
-                if claim is _precedence(key, holder):
+                if precedence is _precedence(key, holder):
                     self.problems.append(conflicts.twice(key, holder, node, self.profile))
                 continue
             self._index([key])
@@ -280,7 +284,7 @@ class Draft:
             node.keys = tuple(key for key in node.keys if key in keys)
         return [*got]
 
-    def _has_some(self, node: Node) -> bool:
+    def _is_partly_bound(self, node: Node) -> bool:
         bound = self.bindings.base
         return any(key in bound and bound[key].target == node.target for key in node.keys)
 
@@ -307,21 +311,21 @@ class Draft:
         members: dict[Key, list[Key]] = {}
         names: dict[Key, list[Key]] = {}
         for key in keys:
-            if isinstance(key, MemberKey | NamedKey):
-                (members if isinstance(key, MemberKey) else names).setdefault(key[0], []).append(
-                    key
-                )
+            if isinstance(key, MemberKey):
+                members.setdefault(key.port, []).append(key)
+            elif isinstance(key, NamedKey):
+                names.setdefault(key.type, []).append(key)
         table: Staged[Any]
         for table, added in (self.members, members), (self.names, names):
             for hint, more in added.items():
                 table[hint] = tuple(dict.fromkeys([*(table.find(hint) or ()), *more]))
 
-    def _settle_lists(self, replace: bool) -> None:
+    def _check_lists(self, replace: bool) -> None:
         """A port has one binding, or members, or a whole list. Fallbacks make way for the rest."""
         if not (self.members or self.members.base):
             return
-        wholes = [] if replace else [*map(element_of, self.bindings)]
-        ports = [key for key in (*self.bindings, *wholes) if self.members.find(key)]
+        whole_lists = [] if replace else [*map(element_of, self.bindings)]
+        ports = [key for key in (*self.bindings, *whole_lists) if self.members.find(key)]
         if self.templates:
             ports += [port for port in self.members.base if self._has_new_template(port)]
         for port in dict.fromkeys([*self.members, *ports]):
@@ -337,7 +341,7 @@ class Draft:
                 self.problems.append(
                     conflicts.single_and_multi(port, single, self.bindings[members[0]])
                 )
-            if whole is not None and (port in self.members or port in wholes):
+            if whole is not None and (port in self.members or port in whole_lists):
                 self.problems.append(
                     conflicts.list_and_multi(port, whole, self.bindings[members[0]])
                 )
@@ -360,7 +364,7 @@ class Draft:
         for name in dict.fromkeys(map(family, template.prototype.keys)):
             self.templates.put(name, tuple(t for t in self.templates[name] if t is not template))
 
-    def _is_outbid(self, key: Key, node: Node) -> bool:
+    def _has_better_template(self, key: Key, node: Node) -> bool:
         """Whether the specialisation would now be made from another generic component."""
         if not self._has_new_template(key):
             return False
@@ -403,6 +407,6 @@ def _is_same(one: PerKeyComponent, other: PerKeyComponent) -> bool:
     )
 
 
-def _keeps_out(held: Template, scanned: Template) -> bool:
+def _blocks_scanned(held: Template, scanned: Template) -> bool:
     """Whether a scan leaves things as they are: it has been here, or that was added by hand."""
     return _is_same(held, scanned) or not (held.prototype.origin.scanned or held.is_fallback)

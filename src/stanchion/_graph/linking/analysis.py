@@ -89,9 +89,11 @@ def meant_scope(name: str, scopes: Iterable[str]) -> str | None:
     """The scope that an unknown name may be a misspelling of, as users would write it."""
     from difflib import get_close_matches  # Only a mistake needs it.
 
-    for close in get_close_matches(name.lower(), list(scopes), 1, 0.75):
-        return f"Scope.{close.upper()}" if close in (SINGLETON, FACTORY, REQUEST) else repr(close)
-    return None
+    matches = get_close_matches(name.lower(), list(scopes), 1, 0.75)
+    if not matches:
+        return None
+    [close] = matches
+    return f"Scope.{close.upper()}" if close in (SINGLETON, FACTORY, REQUEST) else repr(close)
 
 
 def path_to_scoped(

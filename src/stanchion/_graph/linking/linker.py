@@ -131,14 +131,10 @@ class Linker:
         for node, parameter in self._unfilled:
             if _underlying(parameter.key) in self.specialiser.refused:
                 continue
-            # Long paths are drawn shortened, and among very many problems are not followed.
-            path = {node: None}
+            # Among very many problems, following each path to its top would take quadratic time.
             limit = len(users) if len(found) < 20 else 20
-            while len(path) <= limit and (user := users.get(next(reversed(path)))):
-                if user in path:
-                    break
-                path[user] = None
-            found.append(self.not_found(parameter.key, node, parameter, [*reversed(path)]))
+            path = _path_to(node, users, limit)
+            found.append(self.not_found(parameter.key, node, parameter, path))
         return found
 
     def not_found(
@@ -262,6 +258,16 @@ def _key_that_decides_scope(node: Node) -> Key | None:
     if node.kind in (Kind.ALIAS, Kind.ATTRIBUTE) and node.parameters:
         return node.parameters[0].key
     return None
+
+
+def _path_to(node: Node, users: dict[Node, Node], limit: int) -> list[Node]:
+    """A chain of users that ends at the node, at most ``limit`` steps long and without a cycle."""
+    path = {node: None}
+    user = users.get(node)
+    while user is not None and user not in path and len(path) <= limit:
+        path[user] = None
+        user = users.get(user)
+    return [*reversed(path)]
 
 
 def _in_order(shape: type, *members: object) -> object:

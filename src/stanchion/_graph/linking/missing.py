@@ -93,12 +93,19 @@ def not_found(
         what += f", and {who} is read from it as {user.target!r}"
     elif parameter is not None:
         what += f", and {who} needs it for its parameter {parameter.name!r}"
-    fix = _out_of_bounds(key, draft) or _declared_elsewhere(key, profile, catalogue, bound)
-    fix = fix or _near_miss(key, bound) or _only_awaitable(key, draft)
-    fix = fix or _bound_otherwise(key, bound)
+    fix = (
+        _out_of_bounds(key, draft)
+        or _declared_elsewhere(key, profile, catalogue, bound)
+        or _near_miss(key, bound)
+        or _only_awaitable(key, draft)
+        or _bound_otherwise(key, bound)
+    )
     if fix is None:
         fix = _advice(key)
-        if not port and isinstance(user, Node) and user.scope != SINGLETON:
+        is_scoped = (
+            isinstance(user, Node) and user.kind is Kind.COMPONENT and user.scope != SINGLETON
+        )
+        if is_scoped and not port:
             fix += f" If it comes from create_scope(values=...), write Supplied[{name}]."
     error_type = AdapterNotFoundError if port else ServiceNotFoundError
     return problem(error_type, f"{what}.", fix, at=user, path=[*path, name])
@@ -134,21 +141,20 @@ def _declared_elsewhere(
 ) -> str | None:
     """Advice if something is declared for the key, and this container does not have it so."""
     name = describe(key)
-    offers = catalogue.offers(key)
-    # What the container was given counts before what the target's own decorators say.
-    offers = [(target, offer) for target, offer in offers if not catalogue.overrules(target, offer)]
+    every = catalogue.offers(key)
+    # A `component` or `group` that the container was given counts before the target's decorators.
+    offers = [(target, offer) for target, offer in every if not catalogue.overrules(target, offer)]
     active = [(target, offer) for target, offer in offers if offer.active_in(profile)]
-    declined = [t for t, offer in active if offer.conditions and catalogue.was_left_out(t)]
-    taken = {
-        id(target): (target, keys)
-        for target, _ in catalogue.offers(key)
-        if (keys := bound.keys_of(target)) and not catalogue.was_left_out(target)
-    }
-    in_list = (isinstance(k, MemberKey) and k.port == key for _, ks in taken.values() for k in ks)
-    if any(in_list) or any(offer.multi and id(t) not in taken for t, offer in active):
+    taken = [t for t, _ in every if bound.keys_of(t) and not catalogue.was_left_out(t)]
+
+    members = [k for target in taken for k in bound.keys_of(target) if isinstance(k, MemberKey)]
+    is_multi = any(offer.multi for target, offer in active if target not in taken)
+    if is_multi or any(member.port == key for member in members):
         return f"Its adapters are multi=True: ask for list[{name}]."
-    for target, keys in taken.values():
-        return _bound_as(target, keys)
+    if taken:
+        return _bound_as(taken[0], bound.keys_of(taken[0]))
+
+    declined = [t for t, offer in active if offer.conditions and catalogue.was_left_out(t)]
     for target, offer in active:
         if target not in declined:
             return (
@@ -164,8 +170,8 @@ def _declared_elsewhere(
     if offers:
         where = [f"{p} ({describe(target)})" for target, offer in offers for p in offer.profiles]
         return f"Profiles that have one: {', '.join(where)}. Declare one for {profile!r} too."
-    for target, _ in catalogue.offers(key):
-        return f"{describe(target)} is listed for another key than {name}, and is not active here."
+    if every:
+        return f"{describe(every[0][0])} is listed for another key, and is not active here."
     marks = marks_of(key) if isinstance(key, type) else None
     ports = [describe(d.port) for d in marks.declarations if d.port is not None] if marks else []
     if marks and ports and all(d.wraps for d in marks.declarations):
@@ -208,10 +214,10 @@ def _near_miss(key: Key, bound: BoundIndex) -> str | None:
     similar = [describe(other) for other in others if class_of(other) is cls]
     if similar:
         return f"Did you mean {' or '.join(similar[:5])}?"
-    twin = next(filter(None, map(class_of, others)), None)
-    if twin is None:
+    namesake = next(filter(None, map(class_of, others)), None)
+    if namesake is None:
         return None
-    ours, theirs = (f"{c.__module__}.{c.__qualname__}" for c in (cls, twin))
+    ours, theirs = (f"{c.__module__}.{c.__qualname__}" for c in (cls, namesake))
     if ours == theirs:
         return f"Another class that is also {ours} is bound: it was defined or imported twice."
     return f"That is {ours}. What is bound is {theirs}: check the import."

@@ -86,8 +86,8 @@ def _fits(cls: type, hinted: type) -> bool:
 
 def _takes_one(factory: Node, hinted: type) -> bool:
     """Whether the factory is injected with such an object, which it may just be passing on."""
-    for key in factory.wants:
-        cls = class_of(key)
+    for parameter in read_parameters(factory.target):
+        cls = class_of(parameter.key)
         if cls is not None and hinted in cls.__mro__:
             return True
     return False

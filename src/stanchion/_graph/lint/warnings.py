@@ -46,10 +46,10 @@ def review(batch: Batch, staged: Mapping[Key, Node], bound: Mapping[Key, Node]) 
         found += none_for_required(staged.values())
     for decorator in batch.decorators:
         found += _of_decorator(decorator.prototype)
-    if batch.unscanned and is_searching_source():
-        found += _of_unscanned(batch, [*staged.values(), *bound.values()])
-    if batch.chosen is not None:
-        found += _of_profiles(batch, batch.chosen)
+    if batch.undeclared_lifecycles and is_searching_source():
+        found += _of_undeclared(batch, [*staged.values(), *bound.values()])
+    if batch.profile is not None:
+        found += _of_profiles(batch, batch.profile)
     for warning in dict.fromkeys(found):
         warn(*warning)
 
@@ -93,7 +93,7 @@ def _of_class(node: Node, staged: Mapping[Key, Node]) -> Iterator[Finding]:
         node.kind is Kind.COMPONENT
         and node.resource is None
         and not node.origin.started_by_user
-        and _has_unused_steps(node, cls, staged)
+        and _has_uncalled_lifecycle_methods(node, cls, staged)
     ):
         yield (
             f"{cls.__name__} has initialize() and dispose(), and nothing will call them.",
@@ -110,9 +110,9 @@ def _of_decorator(node: Node) -> Iterator[Finding]:
             yield what, "Remove it, or state it on what is decorated.", node.location
 
 
-def _has_unused_steps(node: Node, cls: type, staged: Mapping[Key, Node]) -> bool:
-    steps = [member_of(cls, name) for name in ("initialize", "dispose")]
-    if not all(type(step) is FunctionType and inspect.iscoroutinefunction(step) for step in steps):
+def _has_uncalled_lifecycle_methods(node: Node, cls: type, staged: Mapping[Key, Node]) -> bool:
+    methods = [member_of(cls, name) for name in ("initialize", "dispose")]
+    if not all(type(m) is FunctionType and inspect.iscoroutinefunction(m) for m in methods):
         return False
     if any("initialize" in methods_of(key) for key in node.keys):
         return False  # They are part of the port, for its users to call.
@@ -137,11 +137,11 @@ def _calls_initialize(target: Any) -> bool:
     return any("initialize" in code.co_names for code in codes)
 
 
-def _of_unscanned(batch: Batch, nodes: list[Node]) -> Iterator[Finding]:
+def _of_undeclared(batch: Batch, nodes: list[Node]) -> Iterator[Finding]:
     used = {class_behind(node.target) for node in nodes}
     used.update(class_of(key) for node in nodes for key in node.keys)
     used.update(type(node.target()) for node in nodes if node.kind is Kind.INSTANCE)
-    for cls, site in batch.unscanned:
+    for cls, site in batch.undeclared_lifecycles:
         is_base = bool(type.__subclasses__(cls)) or inspect.isabstract(cls)
         if not (is_base or cls in used or is_put_to_use(cls, site.place)):
             yield (
@@ -175,19 +175,20 @@ def _of_profiles(batch: Batch, chosen: Profile) -> Iterator[Finding]:
 
 def _is_misspelt(given: str, known: str) -> bool:
     """Whether one letter is missing, extra or wrong, or two are swapped. A number is no slip."""
-    start = next((i for i, (a, b) in enumerate(zip(given, known, strict=False)) if a != b), None)
-    start = min(len(given), len(known)) if start is None else start
+    start = 0  # Of the first difference.
+    while start < min(len(given), len(known)) and given[start] == known[start]:
+        start += 1
     ours, theirs = given[start:], known[start:]
     if len(known) < 4 or start == 0 or not (ours[:1] + theirs[:1]).isalpha():
         return False
     if not given[:start].isalpha():  # In "cluster-a", the last letter is a number of sorts.
         return False
     swapped = ours[:2] == theirs[1::-1] and ours[2:] == theirs[2:]
-    return swapped or theirs == ours[1:] or theirs[1:] in (ours, ours[1:])
+    extra, missing, wrong = ours[1:] == theirs, ours == theirs[1:], ours[1:] == theirs[1:]
+    return swapped or extra or missing or wrong
 
 
 def _is_other_form(given: str, known: str) -> bool:
     """As "prod" is of "production", and "testing" of "test"."""
-    return (
-        len(given) > 2 and known in BUILT_IN and known.startswith(given)
-    ) or given == known + "ing"
+    is_shortened = len(given) > 2 and known in BUILT_IN and known.startswith(given)
+    return is_shortened or given == known + "ing"

@@ -111,7 +111,9 @@ def conditions_of(node: Node) -> list[str]:
     active = node.origin.declarations
     facts = [f"when {describe(predicate)}" for each in active for predicate in each.conditions]
     facts += ["fallback" for each in active if each.fallback]
-    return [*dict.fromkeys(facts), *["generic"] * bool(node.origin.template)]
+    if node.origin.template:
+        facts.append("generic")
+    return [*dict.fromkeys(facts)]
 
 
 def lifetime_of(node: Node) -> list[str]:

@@ -138,7 +138,9 @@ def _as_dot(view: View) -> str:
     def declare(id: str, box: Box) -> str:
         look = _LOOKS[box.role]
         label = "\\n".join(map(_dot_text, box.lines))
-        colours = f'fillcolor="{look.fill}", color="{look.stroke}"' + ", penwidth=3" * box.focused
+        colours = f'fillcolor="{look.fill}", color="{look.stroke}"'
+        if box.focused:
+            colours += ", penwidth=3"
         return f'  {id} [label="{label}", {look.dot}, {colours}]'
 
     lines = [
@@ -157,7 +159,8 @@ def _as_dot(view: View) -> str:
             lines += [f'    graph [label="{_dot_text(package)}", {look}]']
             lines += [*(f"  {line}" for line in declared), "  }"]
     for (start, end, kind), weight in view.links.items():
-        traits = ", ".join([*_DOT_LINKS[kind], *[f'label="{weight}"'] * (weight > 1)])
+        counted = [f'label="{weight}"'] if weight > 1 else []
+        traits = ", ".join([*_DOT_LINKS[kind], *counted])
         lines.append(f"  {start} -> {end}" + (f" [{traits}]" if traits else ""))
     return "\n".join([*lines, "}"])
 

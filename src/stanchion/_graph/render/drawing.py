@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 
-from ..._text import printable
+from ..._text import count, printable
 from ..graph import Graph
 from ..model.node import Kind, Node, is_scope
 from ..reading.keys import ArgumentKey, Key, describe
@@ -65,7 +65,7 @@ def draw_table(graph: Graph) -> str:
         if key != node.keys[0] or node.kind is not Kind.SUPPLIED
     ]
     rows.sort(key=lambda row: row[0].casefold())
-    title = f"{len(rows)} binding{'s' * (len(rows) != 1)}"
+    title = count(len(rows), "binding")
     if graph.profile is not None:
         title += printable(f" in profile {graph.profile}")
     if not rows:
@@ -83,7 +83,7 @@ def _caption(edge: Edge) -> str:
         return f"{parameter}{hint} ({source})"
     title = describe(key)
     if node.kind is Kind.LIST:
-        return f"{title} ({len(node.needs)} adapter{'s' * (len(node.needs) != 1)})"
+        return f"{title} ({count(len(node.needs), 'adapter')})"
     if is_scope(node):
         return f"{title} (the scope itself)"
     if node.kind in (Kind.COMPONENT, Kind.ATTRIBUTE) and not is_own_key(key, node):

@@ -101,7 +101,11 @@ class View:
 
 
 def _shared_parts(one: list[str], other: list[str]) -> int:
-    return sum(one[: length + 1] == other[: length + 1] for length in range(len(one)))
+    """How many leading parts two dotted names have in common."""
+    shared = 0
+    while shared < min(len(one), len(other)) and one[shared] == other[shared]:
+        shared += 1
+    return shared
 
 
 def _within(links: Iterable[Link], start: str, depth: int | None) -> set[str]:
