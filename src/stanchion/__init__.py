@@ -1,4 +1,9 @@
-"""A dependency-injection container that is also a structured-concurrency runtime."""
+"""A dependency-injection container that is also a structured-concurrency runtime.
+
+Declare components with `service`, `adapter`, `factory` or `component`. A `Container` wires them
+from their type hints, checks the whole graph before it builds anything, and runs their resources
+inside ``async with``. Each request or job gets a `ScopedContainer` from `Container.create_scope`.
+"""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
@@ -34,7 +39,8 @@ if TYPE_CHECKING:
     from ._container.scope import ScopedContainer
     from ._runtime.supervision.health import Health
 else:
-    # Most modules of an application only declare. They need not wait for the runtime to load.
+    # Most modules of an application only declare components. These names are imported at their
+    # first use, so that such a module does not wait for the graph and the runtime to load.
     _DEFERRED = {
         "Container": "._container.container",
         "Health": "._runtime.supervision.health",

@@ -1,6 +1,8 @@
-"""``with`` blocks written as generators, which let every exception out as itself.
+"""``with`` blocks that are written as generators, and let every exception out unchanged.
 
-contextlib's write to the exception that passes through, and not every exception allows that.
+``contextlib.contextmanager`` assigns to the exception that passes through its block. A frozen
+exception refuses that, and the caller would see the refusal in place of the exception. The two
+decorators here wrap contextlib's, and put the original exception back.
 """
 
 from __future__ import annotations
@@ -22,6 +24,12 @@ P = ParamSpec("P")
 
 
 class Block(Generic[T]):
+    """The context manager that a `block` function returns. It also works as a decorator.
+
+    Args:
+        make: Makes contextlib's manager. As a decorator, each call of the function needs a new one.
+    """
+
     def __init__(self, make: Callable[[], AbstractContextManager[T]]) -> None:
         self._make, self._inner = make, make()
 
@@ -46,6 +54,8 @@ class Block(Generic[T]):
 
 
 class AsyncBlock(Generic[T]):
+    """As `Block`, for ``async with`` and async functions."""
+
     def __init__(self, make: Callable[[], AbstractAsyncContextManager[T]]) -> None:
         self._make, self._inner = make, make()
 
@@ -70,7 +80,7 @@ class AsyncBlock(Generic[T]):
 
 
 def block(function: Callable[P, Iterator[T]]) -> Callable[P, Block[T]]:
-    """In place of ``contextlib.contextmanager``."""
+    """Make a context manager of a generator function, as ``contextlib.contextmanager`` does."""
     manager = contextmanager(function)
 
     @wraps(function)
@@ -81,7 +91,7 @@ def block(function: Callable[P, Iterator[T]]) -> Callable[P, Block[T]]:
 
 
 def async_block(function: Callable[P, AsyncIterator[T]]) -> Callable[P, AsyncBlock[T]]:
-    """In place of ``contextlib.asynccontextmanager``."""
+    """Make one of an async generator function, as ``contextlib.asynccontextmanager`` does."""
     manager = asynccontextmanager(function)
 
     @wraps(function)

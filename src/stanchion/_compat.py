@@ -12,8 +12,9 @@ __all__ = ["BaseExceptionGroup", "ExceptionGroup", "add_note", "original_error"]
 
 
 def add_note(error: BaseException, note: str) -> None:
-    """Attach a note once, however often the same exception object is raised."""
-    # A frozen exception takes no attributes, and it matters more than its note.
+    """Attach a note to an exception once, however often the same exception object is raised."""
+    # A frozen exception refuses the assignment. The note is then dropped, since an error from here
+    # would take the place of the user's exception.
     with suppress(Exception):
         notes = getattr(error, "__notes__", [])
         if note not in notes:
@@ -21,10 +22,12 @@ def add_note(error: BaseException, note: str) -> None:
 
 
 def original_error(error: BaseException) -> BaseException:
-    """The exception that this one has replaced, if it comes of a refused write to that.
+    """Return the original exception, if ``error`` only came from assigning to a frozen exception's
+    ``__traceback__``. Otherwise return ``error``.
 
-    From Python 3.11, contextlib assigns ``__traceback__`` to what passes through a generator. An
-    exception that takes no attributes, such as a frozen dataclass, answers with an error.
+    From Python 3.11, contextlib assigns ``__traceback__`` to each exception that passes through a
+    generator. An exception that takes no attributes, such as a frozen dataclass, makes that
+    assignment raise, and the new error then hides the one that the user cares about.
     """
     original, traceback, in_contextlib = error.__context__, error.__traceback__, False
     while original is not None and traceback is not None:

@@ -1,4 +1,4 @@
-"""Users' text: reading their source files, and showing their names."""
+"""Text that comes from users: decoding their source files, and printing their names safely."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import re
 import tokenize
 
 _WIDE_MARKS = {
-    codecs.BOM_UTF32_LE: "UTF-32",  # Before UTF-16, whose mark it begins with.
+    codecs.BOM_UTF32_LE: "UTF-32",  # Tested first: UTF-16's mark is a prefix of this one.
     codecs.BOM_UTF32_BE: "UTF-32",
     codecs.BOM_UTF16_LE: "UTF-16",
     codecs.BOM_UTF16_BE: "UTF-16",
@@ -17,7 +17,11 @@ _CODING = re.compile(rb"^[ \t\f]*#.*?coding[:=]")
 
 
 class Undecodable(Exception):
-    """A source file is not text that Python reads. The message gives the cause and the fix."""
+    """Python could not read a source file as text. The message gives the cause and the fix.
+
+    Attributes:
+        line: The line at which decoding fails, counted from 1.
+    """
 
     def __init__(self, line: int, message: str) -> None:
         super().__init__(message)
@@ -25,7 +29,11 @@ class Undecodable(Exception):
 
 
 def decode_source(data: bytes) -> str:
-    """The text of a source file, with plain line ends. Raises `Undecodable`."""
+    """Decode a source file as Python would, and turn all of its line ends into newlines.
+
+    Raises:
+        Undecodable: The file is not in the encoding that it declares, or by default UTF-8.
+    """
     wide = next((name for mark, name in _WIDE_MARKS.items() if data.startswith(mark)), None)
     if wide or b"\0" in data[:2]:
         what = f"is in {wide}" if wide else "seems to be in UTF-16"
@@ -48,7 +56,8 @@ def decode_source(data: bytes) -> str:
 
 
 def _declared_encoding(data: bytes) -> str:
-    # tokenize would refuse a stray byte in these two lines without saying where it is.
+    # tokenize would refuse an undecodable byte in the first two lines without saying where it is.
+    # Such bytes are replaced here, so that `decode_source` finds and reports them.
     stream = io.BytesIO(data)
     head = [stream.readline().decode(errors="replace").encode() for _ in range(2)]
     try:
@@ -70,4 +79,5 @@ def printable(text: str) -> str:
 
 
 def count(number: int, noun: str) -> str:
+    """A number with its noun, such as ``1 binding`` or ``2 bindings``."""
     return f"{number} {noun}{'s' * (number != 1)}"

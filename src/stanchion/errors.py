@@ -28,11 +28,20 @@ Phase = Literal["construct", "initialize", "run", "dispose"]
 
 
 class StanchionError(Exception):
-    """The base of all errors but the two groups.
+    """The base of all of stanchion's errors but `LifecycleError` and `ComponentError`.
 
     Attributes:
         filename: The file of the declaration at fault, where there is one.
-        lineno: Its line.
+        lineno: The line of that declaration.
+
+    Example:
+        ```python
+        try:
+            Container(components=parts)
+        except StanchionError as error:
+            for problem in error.problems:
+                print(problem.filename, problem.lineno, problem)
+        ```
     """
 
     filename: str | None = None
@@ -43,10 +52,11 @@ class StanchionError(Exception):
 
     @property
     def problems(self) -> list[StanchionError]:
-        """Everything that the same check found, one error each."""
+        """One error for each problem that the check found, or just this error if it found one."""
         return list(self._problems) or [self]
 
     def _stand_for(self, problems: Sequence[StanchionError]) -> None:
+        """Make this error the summary of all the problems that one check found."""
         self._problems = tuple(problems)
 
     def _mark_transient(self) -> None:
@@ -76,10 +86,10 @@ class CircularDependencyError(StanchionError):
 
 
 class CaptiveDependencyError(StanchionError):
-    """A component would hold one that ends before it does.
+    """A component needs one with a shorter life, and would keep it after its scope has closed.
 
     Attributes:
-        scopes: The scope of the holder, and that of what it would hold.
+        scopes: The scope of the component that would do the keeping, and that of its dependency.
     """
 
     scopes: tuple[str, str] | None = None
@@ -98,9 +108,10 @@ class PortMismatchError(StanchionError, TypeError):
 
 
 class Aborted(StanchionError):
-    """The outcome of a body that neither finished nor raised.
+    """The outcome that resources get when their block neither finished nor raised.
 
-    It was cancelled, its start failed, or its parent gave up waiting for it.
+    The block was cancelled, its start failed, or the container or scope around it stopped waiting
+    for it. A transaction should roll back.
     """
 
     _transient = True
@@ -137,6 +148,7 @@ class ComponentError(ExceptionGroup[Exception]):
         super().__init__(self.message, exceptions)
 
     def derive(self, excs: Sequence[Exception], /) -> ComponentError:  # type: ignore[override]
+        """Keep the component and the phase when ``except*`` or ``split`` divides the group."""
         return ComponentError(self.component, self.phase, excs)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -146,14 +158,28 @@ class ComponentError(ExceptionGroup[Exception]):
         try:
             pickle.dumps(component)
         except Exception:
-            # A class defined in a function cannot travel, but its name can.
+            # pickle cannot refer to a class that is defined in a function, so only its name is
+            # kept.
             component = _name(component)
         state = {**vars(self), "component": component}
         return type(self), (component, self.phase, self.exceptions), state
 
 
 class LifecycleError(ExceptionGroup[Exception]):
-    """Components failed. Holds a `ComponentError` for each, and the body's error if it had one."""
+    """Components failed to start, run or stop.
+
+    The group holds a `ComponentError` for each failure, and the block's own exception if it had
+    one.
+
+    Example:
+        ```python
+        try:
+            await container.start()
+        except LifecycleError as error:
+            for failure in error.failures:
+                print(failure.component, failure.phase, failure.exceptions)
+        ```
+    """
 
     def __new__(cls, exceptions: Sequence[Exception]) -> LifecycleError:
         failures = dict.fromkeys(failure.message for failure in _failures(exceptions))
@@ -164,7 +190,7 @@ class LifecycleError(ExceptionGroup[Exception]):
 
     @property
     def failures(self) -> list[ComponentError]:
-        """The components' failures, with those of inner scopes that the body let through."""
+        """Each `ComponentError` in the group, including those that came out of inner scopes."""
         return _failures(self.exceptions)
 
     def derive(self, excs: Sequence[Exception], /) -> LifecycleError:  # type: ignore[override]

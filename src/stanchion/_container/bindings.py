@@ -1,4 +1,9 @@
-"""Changing the graph of a container that may be in use."""
+"""Changing the graph of a container that may be in use.
+
+Each method turns its arguments into a `Batch` and applies it under the resolver's lock. The graph
+decides what the change evicts. This file connects that to the runtime: it refuses to evict a
+running resource, and drops the instances of the rest.
+"""
 
 from __future__ import annotations
 
@@ -24,11 +29,13 @@ from .scanning import Scanner
 
 
 class Bindings:
-    """A container's graph. Each change is checked without running a constructor, and a refused
-    one changes nothing.
+    """The implementation of `Container`'s methods that change its graph, which describe them.
+
+    Each change is checked without running a constructor, and a refused one changes nothing.
 
     Attributes:
-        lifetime: Where the instances and resources are that a change may evict.
+        graphs: The container's graph, with one more for each override that is in force.
+        lifetime: Holds the instances and resources that a change may evict.
     """
 
     __slots__ = ("graphs", "lifetime", "scanner")
@@ -76,7 +83,7 @@ class Bindings:
                 else:
                     original = found
             cls = class_of(implementation)
-            # Another port is no implementation: what stands behind it is.
+            # If the implementation is itself a port, check the class that is bound to that port.
             if cls is not None and is_port(cls) and original in bindings:
                 cls = class_of(bindings[original].target)
             if cls is not None:
@@ -131,7 +138,7 @@ class Bindings:
             and not lifetime.runtime.running
             and not lifetime.children
         ):
-            # Plain generators that were resolved without a start.
+            # Resolving without a start has set up plain generators. Tear them down first.
             raised = lifetime.exit_now(None)
             if raised is not None:
                 raise raised
@@ -142,6 +149,7 @@ class Bindings:
             lifetime.runtime.forget()
 
     def clear(self) -> None:
+        """Drop all bindings and instances, for `reset_global_container`."""
         if self.lifetime.runtime.running or self.lifetime.children or self.graphs.overridden:
             raise ScopeError(
                 "The global container is in use.\n  Stop it, and leave its scopes and overrides."
@@ -157,11 +165,12 @@ class Bindings:
         self.apply(batch)
 
     def apply(self, batch: Batch, replace: bool = False) -> None:
+        """Check the batch and add it to the graph, or raise and change nothing."""
         with self.lifetime.runtime.resolver.lock:
             self._adopt(self.graphs.change(batch, replace, self._refuse_to_evict_running))
 
     def _adopt(self, gone: list[Node]) -> None:
-        """Resolve from the wiring's new graph, and let go of the instances that it has not."""
+        """Have the resolver use the newest graph, and drop the instances of the ``gone`` nodes."""
         self.lifetime.runtime.resolver.graph = self.graphs.graph
         for node in gone:
             self.lifetime.instances.pop(node.slot, None)

@@ -53,7 +53,11 @@ _of_methods: WeakKeyDictionary[Any, _Signature] = WeakKeyDictionary()
 async def arguments_for(
     function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], scope: Lifetime
 ) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """The given arguments and the injected ones, after starting the resources that these need."""
+    """The given arguments together with the injected ones, after starting what those need.
+
+    A parameter with a default keeps it if nothing is bound to its key, if the scope was not given
+    its ``Supplied`` value, or if its list has no members.
+    """
     scope.require_open()
     signature = _signature_of(function)
     shape, last = (scope.runtime.version, len(args), *kwargs), signature.last
@@ -83,13 +87,14 @@ def can_fill(hint: Any, scope: Lifetime) -> bool:
 
 
 def _has_nothing(node: Node, scope: Lifetime) -> bool:
+    """Whether the node stands for a value that this scope lacks, or for an empty collection."""
     if node.kind is Kind.SUPPLIED:
         return node.keys[0].inner not in scope.values
     return node.kind is Kind.LIST and not node.needs
 
 
 def parameters_of(function: Callable[..., Any]) -> tuple[Parameter, ...]:
-    """The parameters of a function that the container could fill."""
+    """The parameters of a function, read once for as long as the function exists."""
     return _signature_of(function).parameters
 
 

@@ -1,4 +1,4 @@
-"""`Container`: its public methods."""
+"""`Container`: the public methods, which hand their work to `Bindings` and to the lifetime."""
 
 from __future__ import annotations
 
@@ -40,24 +40,36 @@ _NO_INSTANCE: Any = object()
 class Container(Resolving):
     """Wires components from their hints, and runs their resources inside ``async with``.
 
-    With no profile, packages or components it is empty until `scan` or `register`.
+    With no profile, packages or components, the container is empty until `scan` or `register`.
 
     Args:
-        profile: Take only what is active in it. Alone, it takes from all that has been declared.
+        profile: Take only the components that are active in this profile. Without ``packages`` and
+            ``components``, they are chosen from all that has been declared.
         packages: Import these packages, and take only their components.
-        components: Take exactly these classes and functions. An undecorated one is a singleton.
+        components: Take exactly these classes, functions, and results of `component`, `alias` and
+            `attribute`. Lists and groups nest. An undecorated class or function is a singleton.
         instances: Ready objects by key. They win over declarations, and are never disposed.
         scopes: The names of named scopes, outermost first.
         start_timeout: Seconds for each resource to start, or None for no limit.
         stop_timeout: Seconds for each resource to stop, and for open scopes to close.
-        schedule: ``"levels"`` starts and stops a level at a time; ``"ready"`` starts each
-            resource when its own dependencies are up, and stops it when its dependents are down.
+        schedule: ``"levels"`` starts and stops a level at a time; ``"ready"`` starts each resource
+            when its own dependencies are up, and stops it when its dependents are down.
         listeners: Functions that are called with each `stanchion.events.Event`.
         allowed_packages: Refuse to import anything outside these.
         exclude: Module names or globs that no scan imports or takes components from.
+        replace: Components that take over keys from the others before the graph is checked. One
+            that takes over nothing is refused.
+        needs: Start only the singleton resources that these keys need, and the others when they are
+            first asked for. By default, all are started.
 
     Raises:
         StanchionError: The graph is not valid. No component has been constructed.
+
+    Example:
+        ```python
+        async with Container(Profile.PRODUCTION, packages="shop") as container:
+            await container.resolve(Server).serve()
+        ```
     """
 
     __slots__ = ("_bindings", "_builders", "_ready")
@@ -117,12 +129,13 @@ class Container(Resolving):
     def resolve(self, key: Any, name: str | None = None) -> Any:
         """The component for a key, built now if it has not been.
 
-        It also works before start and after stop, for what can be built without awaiting. An
-        exception from a constructor comes out as itself, with a note that gives the path.
+        This also works before the start and after the stop, for whatever can be built without
+        awaiting. An exception from a constructor is raised unchanged, with a note that gives the
+        path.
 
         Raises:
             ResolutionError: The key is not bound, or needs a resource that has not started.
-            ScopeError: It lives in a scope.
+            ScopeError: The component lives in a scope.
         """
         if name is None:
             try:
@@ -138,22 +151,23 @@ class Container(Resolving):
 
     @property
     def running(self) -> bool:
-        """Whether it has started, and has neither begun to stop nor crashed."""
+        """Whether the container has started, and has neither begun to stop nor crashed."""
         return self._lifetime.state is OPEN and self._lifetime.serving
 
     async def start(self) -> None:
-        """Start every singleton resource. Does nothing if the container is running.
+        """Start the singleton resources, or those that ``needs=`` selects, unless it is running.
 
         Raises:
-            LifecycleError: One failed. All that had started has been disposed.
+            LifecycleError: A resource failed. All that had started has been disposed.
         """
         await self._lifetime.start(as_block=False)
 
     @uninterruptible
     async def stop(self) -> None:
-        """Stop every resource, whatever cancels the caller. Any task may call it, and twice.
+        """Stop every resource, even if the caller is cancelled. Any task may call this, and twice.
 
-        Called by a resource, which the stop must wait for, it only begins the stop.
+        The stop must wait for each resource's own tasks. So when one of those calls this, it only
+        begins the stop, and returns.
 
         Raises:
             LifecycleError: A dispose failed, or a component crashed since `start`.
@@ -236,7 +250,9 @@ class Container(Resolving):
         import ctypes
 
         old = self._lifetime
-        # Never freed, even at exit: that would run the `finally` of the parent's generators.
+        # Keep the parent's state from ever being freed, even at exit. Freeing it would run the
+        # `finally` of the parent's generators here, and close connections that the parent still
+        # uses.
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(old))
         self._begin(old.runtime.resolver.graph, old.runtime.settings)
         self._lifetime.runtime.listeners = old.runtime.listeners
@@ -263,9 +279,10 @@ class Container(Resolving):
         self._bindings.scan(package, profile, exclude)
 
     def register(self, *components: object, replace: bool = False) -> None:
-        """Add classes and functions as ``components=`` does, all of them or none.
+        """Add components as ``components=`` does: all of them, or none if one is refused.
 
-        With ``replace`` they take over keys that are bound, and what was built on those is evicted.
+        With ``replace``, they take over keys that are bound, and the instances that were built on
+        those keys are dropped.
         """
         self._bindings.register(components, replace)
 
@@ -314,15 +331,21 @@ class Container(Resolving):
     ) -> Block[None]:
         """Replace a binding for the length of a ``with`` block.
 
-        The key and all that was built on it are evicted, in open scopes too, and come back on
-        exit. An overridden resource is never started.
+        Inside the block, the key and all that depends on it are built anew, in open scopes too. The
+        old instances are back afterwards. An overridden resource is never started.
 
         Args:
             instance: The object to give.
-            use: Instead, a class or factory to build. Undeclared, it takes the original's scope.
+            use: Instead, a class or factory to build. If undeclared, it takes the original's scope.
 
         Raises:
-            BindingConflictError: It would evict a running resource.
+            BindingConflictError: A running resource is, or is built on, the key.
+
+        Example:
+            ```python
+            with container.override(Mail, FakeMail()):
+                container.resolve(Signup).register("ada")
+            ```
         """
         given = () if instance is _NO_INSTANCE else (instance,)
         return self._bindings.override(key, given, use, name)
@@ -335,14 +358,14 @@ class Container(Resolving):
         self._bindings.validate(keys)
 
     def reset(self) -> None:
-        """Drop the cached singletons, but for running resources and what those were built on."""
+        """Drop the cached singletons, except running resources and what those were built on."""
         self._bindings.reset()
 
     # Inspection. None of these constructs anything.
 
     @property
     def active_profile(self) -> Profile | None:
-        """The profile that it was created with, or last scanned with."""
+        """The profile that the container was created with, or last scanned with."""
         return self._bindings.graphs.base.profile
 
     def is_registered(self, key: object, name: str | None = None) -> bool:
@@ -412,6 +435,11 @@ class Container(Resolving):
         return f"Container({profile}bindings={len(self)})"
 
     def _begin(self, graph: Graph, settings: Settings) -> None:
+        """Give the container a new lifetime, which has no instances and is not running.
+
+        `resolve` reads two of the resolver's tables directly, since each attribute look-up shows in
+        the time that it takes to get a singleton.
+        """
         self._lifetime = ContainerLifetime(
             self, graph, settings, lambda: self._bindings.graphs.all_nodes()
         )

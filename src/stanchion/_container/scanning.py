@@ -28,11 +28,12 @@ def as_packages(given: Packages) -> list[str]:
 
 
 class Scanner:
-    """Finds components for one container.
+    """Finds the declared components for one container.
 
     Args:
-        allowed: The only packages that it may be asked to scan, or None for any.
-        exclude: Module names and globs. It neither imports nor takes those, or what is in them.
+        allowed: The only packages that a scan may import, or None for any.
+        exclude: Module names and globs. A scan imports no module that is, or is inside, one of
+            these, and takes no component from such a module.
     """
 
     def __init__(self, allowed: Packages | None = None, exclude: Packages = ()) -> None:
@@ -40,7 +41,7 @@ class Scanner:
         self._exclude = _as_patterns(exclude)
 
     def scan(self, packages: Packages | None, exclude: Packages = ()) -> ScanResult:
-        """What is declared in the packages, or with None in the whole process."""
+        """Import the packages and return what they declare. With None, all that is declared."""
         names = None if packages is None else as_packages(packages)
         patterns = self._exclude + _as_patterns(exclude)
         for name in names or ():
@@ -78,7 +79,7 @@ def _is_excluded(module: str, patterns: Iterable[str]) -> bool:
 
 
 def _decorated(marks: Marks) -> Any:
-    """The target as its module has it, with the decorators written above ``@factory``."""
+    """The function as its module exports it, inside any decorators written above ``@factory``."""
     target = marks.target
     if not isinstance(target, FunctionType):
         return target
@@ -100,6 +101,7 @@ def _modules(target: Any, sites: list[DeclarationSite]) -> Iterator[str]:
 
 
 def _import_all(package: str, exclude: list[str]) -> None:
+    """Import a package and every module inside it, but for those that are excluded."""
     pending = [package]
     while pending:
         name = pending.pop()
@@ -116,6 +118,7 @@ def _import_all(package: str, exclude: list[str]) -> None:
 
 
 def _children(path: Iterable[str]) -> set[str]:
+    """The names of the modules and packages in the folders of a package's ``__path__``."""
     # Slow to import, and only a scan needs them.
     import pkgutil
     from pathlib import Path

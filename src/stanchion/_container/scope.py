@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 
 class Resolving:
-    """What can be asked of both a container and a scope."""
+    """The methods that a container and a scope have in common."""
 
     __slots__ = ("__weakref__", "_lifetime")
 
@@ -66,10 +66,10 @@ class Resolving:
     @overload
     async def aresolve(self, key: object, name: str | None = None) -> Any: ...
     async def aresolve(self, key: Any, name: str | None = None) -> Any:
-        """Start the resources that the key needs and that are not up, then resolve it.
+        """Start the resources that the key needs and that are not running, then resolve the key.
 
-        Each is started once, however many tasks ask. If one fails, its own exception comes out,
-        and it can be tried again.
+        Each resource is started once, however many tasks ask. If one fails, its own exception is
+        raised, and a later call tries it again.
         """
         return await self._lifetime.aresolve(key, name)
 
@@ -86,7 +86,7 @@ class Resolving:
         return self._lifetime.provider(read_key(key, name))
 
     def needs_awaiting(self, *keys: object) -> bool:
-        """Whether one of the keys needs a resource that is not up and has to be awaited."""
+        """Whether a key needs a resource that is not running, and whose start has to be awaited."""
         return self._lifetime.needs_awaiting(keys)
 
     async def prepare(self, *keys: object) -> None:
@@ -96,12 +96,14 @@ class Resolving:
     def attach(self, in_thread: Callable[[Callable[[], Any]], Awaitable[Any]]) -> None:
         """Lend the running event loop to a container or scope that another thread holds.
 
-        This is for bridges. Call it on a container before each start. A scope that was entered by
-        a plain ``with`` can then start any resource, and must be left by ``__aexit__``.
+        This is for bridges to blocking code. Call it on a container before each start. A scope that
+        was entered by a plain ``with`` can then start any resource, and must be left by
+        ``__aexit__``.
 
         Args:
-            in_thread: Awaited with each step of a plain generator. It calls the step in that
-                thread, without being cancelled, and returns its result.
+            in_thread: An async function that is given the set-up or tear-down of a plain generator.
+                It must call that in the holding thread, without being cancelled, and return the
+                result.
         """
         self._lifetime.attach(in_thread)
 
@@ -112,12 +114,20 @@ class Resolving:
         values: Mapping[Any, object] | None = None,
         needs: Iterable[object] | None = None,
     ) -> ScopedContainer:
-        """Make a scope, to be entered once with ``async with``, or ``with`` if nothing awaits.
+        """Make a scope, to be entered once: by ``async with``, ``with`` if nothing awaits, or
+        ``start``.
 
         Args:
             name: One of the container's ``scopes=``. Without it, this is a request scope.
-            values: What ``Supplied[...]`` parameters get, here and in inner scopes.
-            needs: Start only the resources that these keys need. By default, all of its own.
+            values: What ``Supplied[...]`` parameters get, in this scope and in those inside it.
+            needs: On entry, start only the resources that these keys need. By default, all
+                resources that live in this scope are started.
+
+        Example:
+            ```python
+            async with container.create_scope(values={Order: order}) as scope:
+                await scope.resolve(Checkout).run()
+            ```
         """
         outer, scope = self._lifetime, ScopedContainer()
         scope._parent = self
@@ -133,7 +143,19 @@ class Resolving:
 
 
 class ScopedContainer(Resolving):
-    """The instances and resources of one job. Made by ``create_scope``, and entered once."""
+    """The instances and resources of one request or job. Made by ``create_scope``, and entered
+    once.
+
+    A component that is not a singleton gets the scope that it is built in through a parameter with
+    this hint.
+
+    Example:
+        ```python
+        @factory(scope=Scope.REQUEST)
+        def identity(scope: ScopedContainer, request: Supplied[Request]) -> Identity:
+            return scope[ApiIdentity if "x-api-key" in request.headers else WebIdentity]
+        ```
+    """
 
     __slots__ = ("_id", "_needs", "_parent", "_started")
 
@@ -147,12 +169,12 @@ class ScopedContainer(Resolving):
 
     @property
     def parent(self) -> ScopedContainer | Any:
-        """The `Container` or scope that it was made from."""
+        """The `Container` or scope whose ``create_scope`` made this scope."""
         return self._parent
 
     @property
     def scope_id(self) -> str:
-        """A string that no other scope has, in any process."""
+        """A string that no other scope has, in any process. `Container.find_scope` takes it."""
         with self._lifetime.runtime.lock:
             if not hasattr(self, "_id"):
                 import uuid
@@ -171,8 +193,9 @@ class ScopedContainer(Resolving):
         """The component or supplied value for a key, built now if it has not been.
 
         Raises:
-            ResolutionError: It is not bound, or needs a resource that ``needs=`` left out.
-            ScopeError: The scope is not open, or lacks a value or an outer scope that it needs.
+            ResolutionError: The key is not bound, or needs a resource that ``needs=`` left out.
+            ScopeError: The scope is not open, or the key needs a value or outer scope that is
+                missing.
         """
         lifetime = self._lifetime
         if name is None:
@@ -187,7 +210,8 @@ class ScopedContainer(Resolving):
     def supply(self, values: Mapping[Any, object]) -> None:
         """Add values that were not known when the scope was made.
 
-        What has been built, and inner scopes that have been made, keep the values that they had.
+        Components that have been built and inner scopes that have been made do not see the new
+        values.
         """
         lifetime = self._lifetime
         lifetime.require_open()
@@ -200,9 +224,9 @@ class ScopedContainer(Resolving):
     @overload
     async def call(self, function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T: ...
     async def call(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        """Call a function, sync or async, with its remaining parameters injected.
+        """Call a function, sync or async, with the parameters that are not given here injected.
 
-        The resources that they need are started first.
+        The resources that those parameters need are started first.
         """
         args, kwargs = await arguments_for(function, args, kwargs, self._lifetime)
         result = function(*args, **kwargs)
@@ -302,11 +326,12 @@ class ScopedContainer(Resolving):
 
 
 def lifetime_of(host: Resolving) -> Lifetime:
-    """How the rest of stanchion reaches the runtime."""
+    """The runtime's side of a container or scope, for stanchion's other packages."""
     return host._lifetime
 
 
 def _inner_name(parent: Lifetime, name: str) -> str:
+    """Check that a scope of that name may be opened inside the parent, and return the name."""
     graph = parent.runtime.resolver.graph
     if name == REQUEST:
         return REQUEST
@@ -316,7 +341,7 @@ def _inner_name(parent: Lifetime, name: str) -> str:
             fix = "The first argument is a scope's name. Give the others as values= and needs=."
         elif meant := meant_scope(name, [*graph.scopes, REQUEST]):
             fix = f"Did you mean {meant}? {fix}"
-        # Not the repr of values, which may hold secrets.
+        # If the values were passed here by mistake, their repr may hold secrets.
         given = repr(name) if isinstance(name, str) else f"by a {type(name).__name__}"
         raise ScopeError(
             f"There is no scope named {given}; the container has {list(graph.scopes)}.\n  {fix}"
@@ -333,6 +358,7 @@ def _inner_name(parent: Lifetime, name: str) -> str:
 
 
 def _inner_values(parent: Lifetime, values: Mapping[Any, object]) -> Mapping[Key, Any]:
+    """The parent's supplied values with these added. Each hint is turned into its key."""
     for hint in values:
         if type(hint) is GenericAlias or not isinstance(hint, type) or main_aliases:
             values = {_supplied_key(hint): value for hint, value in values.items()}

@@ -17,7 +17,10 @@ Predicate: TypeAlias = Callable[..., object]
 
 
 class ResourceSettings(TypedDict, total=False):
-    """How to run a resource. Each is a field of `Lifecycle`. See `lifecycle` and `factory`."""
+    """The keywords that say how to run a resource, which `lifecycle` and `factory` describe.
+
+    Each is a field of `Lifecycle`.
+    """
 
     start_timeout: float | None
     stop_timeout: float | None
@@ -28,7 +31,7 @@ class ResourceSettings(TypedDict, total=False):
 
 
 def read_settings(caller: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields of `Lifecycle` that these `ResourceSettings` state."""
+    """Check the `ResourceSettings` that the function ``caller`` was given, and return them."""
     if unknown := given.keys() - ResourceSettings.__optional_keys__:
         raise TypeError(f"{caller}() got an unexpected keyword argument {min(unknown)!r}")
     check_lifecycle(Lifecycle(**given))
@@ -36,6 +39,7 @@ def read_settings(caller: str, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def check_in_thread(target: Any, settings: Mapping[str, Any]) -> None:
+    """Refuse ``in_thread=True`` if the target, or any function that it wraps, is async."""
     is_async = (inspect.iscoroutinefunction, inspect.isasyncgenfunction)
     if settings.get("in_thread") and any(
         test(f) for f in wrapper_chain(target) for test in is_async
@@ -71,11 +75,15 @@ def check_runs_lifecycle(lifecycle: object) -> None:
 
 
 def is_key(hint: object) -> bool:
-    """Whether it could be a type: a class, a NewType, an alias or a union."""
+    """Whether the argument could be a type: a class, a NewType, a type alias or a union."""
     return callable(hint) or hasattr(hint, "__value__") or hasattr(hint, "__args__")
 
 
 def require_parentheses(decorator: str, argument: object, frame: FrameType, usage: str) -> None:
-    """Refuse a decorator whose first argument is the very thing that it stands on."""
+    """Refuse a function such as `decorates` that is used as a bare decorator.
+
+    Python then passes the decorated class as the first argument, where a key is expected, and the
+    class's name would silently be bound to whatever the function returns.
+    """
     if is_being_defined(argument, frame):
         raise TypeError(f"@{decorator} would take the place of what it stands on. Write {usage}.")

@@ -1,4 +1,7 @@
-"""The decorators that declare components. Each returns what it was given."""
+"""The decorators that declare components.
+
+Each records a `Declaration` on its target and in the registry, and returns the target unchanged.
+"""
 
 from __future__ import annotations
 
@@ -52,6 +55,13 @@ def service(
     """Declare a class that is keyed by itself and active in every profile.
 
     The arguments are those of `adapter.for_`.
+
+    Example:
+        ```python
+        @service(scope=Scope.REQUEST)
+        class Checkout:
+            def __init__(self, orders: Orders) -> None: ...
+        ```
     """
     frame = sys._getframe(1)
     declaration = Declaration(
@@ -85,18 +95,25 @@ class Adapter:
         when: Predicate | None = None,
         fallback: bool = False,
     ) -> Callable[[C], C]:
-        """Declare a class that is keyed by a port. Stacked for two ports, it is one instance.
+        """Declare a class that is keyed by a port. Stacked for two ports, one instance serves both.
 
         Args:
-            port: The Protocol or ABC that it implements.
-            profile: The profile, or profiles, in which it is active.
-            scope: How long an instance lives.
-            multi: It is one of many, which are injected together as ``list[Port]``.
-            priority: Its place in that list, lowest first.
-            name: The name to ask for it by, with ``Annotated[Port, Named(name)]``.
-            when: It is active only if this returns true when it is added to a container. The
-                function's parameters are filled from ``instances=``.
-            fallback: It is used only if the port has no other active binding.
+            port: The Protocol or ABC that the class implements.
+            profile: The profile, or profiles, in which the class is active. By default, all.
+            scope: How long an instance lives. By default, as long as the container.
+            multi: The class is one of several that are injected together as ``list[Port]``.
+            priority: The place of the class in that list, lowest first.
+            name: The name to ask for the class by, with ``Annotated[Port, Named(name)]``.
+            when: A function that says whether the class is active. A container calls it once, with
+                its parameters filled from ``instances=``.
+            fallback: The class is used only if the port has no other active binding.
+
+        Example:
+            ```python
+            @adapter.for_(Mail, profile=Profile.PRODUCTION)
+            class Smtp:
+                def send(self, to: str) -> None: ...
+            ```
         """
         if not is_key(port):
             raise TypeError(f"adapter.for_() takes the port, a Protocol or ABC, not {port!r}")
@@ -181,14 +198,26 @@ def factory(
 ) -> Any:
     """Declare a function that is keyed by its return hint.
 
-    It may be plain, async, a generator or an async generator, bare or wrapped by
+    The function may be plain, async, a generator or an async generator, bare or wrapped by
     ``contextmanager`` or ``asynccontextmanager``. All but the plain form are resources, and take
     the settings of `lifecycle`. The other arguments are those of `adapter.for_`.
 
-    Two more settings are a factory's own. These and ``retry`` make a resource of a plain function.
+    Three more options are a factory's own. Each makes a resource of a plain function, as ``retry=``
+    does.
 
     - ``in_thread=True`` runs a plain function or generator in one thread of its own.
     - ``health_check=`` is a function of the value, which is judged as a `health_check` method is.
+    - ``lifecycle=True`` runs the methods of the `lifecycle` class that the function is hinted to
+      return. ``False`` says that the object's user runs them, and silences the warning that nobody
+      does.
+
+    Example:
+        ```python
+        @factory(scope=Scope.REQUEST)
+        async def transaction(pool: Pool) -> AsyncIterator[Transaction]:
+            async with pool.begin() as tx:
+                yield tx
+        ```
     """
     frame = sys._getframe(1)
     declaration = Declaration(
@@ -232,13 +261,22 @@ def decorates(
 ) -> Callable[[F], F]:
     """Declare a class or factory that wraps whatever is bound to a key.
 
-    Its parameter hinted with the key gets the wrapped value, and everyone else gets the wrapper.
-    It has the scope of what it wraps. The other arguments are those of `factory`.
+    The wrapper's parameter that is hinted with the key gets the wrapped value, and every other
+    component gets the wrapper. The arguments that are not listed here are those of `factory`.
 
     Args:
         key: What to wrap. For a port with ``multi=True`` adapters, each of them is wrapped.
+        scope: How long a wrapper lives, which is then the scope of the key. It may be shorter than
+            that of the wrapped value. By default the two are the same.
         name: Wrap the binding of that name, and not the unnamed one.
-        priority: Its place among the key's decorators. The lowest is innermost.
+        priority: The wrapper's place among the key's decorators. The lowest is innermost.
+
+    Example:
+        ```python
+        @decorates(Prices)
+        class CachedPrices:
+            def __init__(self, inner: Prices) -> None: ...
+        ```
     """
     frame = sys._getframe(1)
     require_parentheses("decorates", key, frame, "@decorates(Key), with the key to wrap")

@@ -1,4 +1,13 @@
-"""What the names in a target's hints stand for at the place where it is declared."""
+"""Keeping the local names that a target's hints refer to, until a container reads those hints.
+
+A string hint is evaluated when a container takes the component. If the component is defined inside
+a function, the hint may name that function's locals, and by then the function may have returned, or
+a loop may have bound the name to something else. Python 3.14 defers all hints, with the same
+effect.
+
+So the decorator copies the locals that the hints name. It keeps the function's frame only if a name
+is defined further down, since a frame keeps every local alive.
+"""
 
 from __future__ import annotations
 
@@ -35,9 +44,11 @@ else:
 
 
 class LocalNames:
-    """The local names that the string hints of a class or function inside a function use.
+    """The locals that the string hints of a class or function inside a function refer to.
 
-    A call is held on to, with all of its locals, only if it has yet to define one of those names.
+    Args:
+        calls: The frames of the enclosing functions, from `defining_calls`. They are kept only if
+            one of them has yet to define a name that a hint uses.
     """
 
     __slots__ = ("_calls", "_names")
@@ -55,20 +66,21 @@ class LocalNames:
                 seen.add(name)
                 if name in call.f_locals and not _is_further_down(name, call):
                     self._names[name] = call.f_locals[name]
-                    hints.append(self._names[name])  # An alias may hold strings too.
+                    hints.append(self._names[name])  # A type alias may hold strings too.
                 else:
                     self._calls = calls
 
     def namespaces(self) -> tuple[Mapping[str, Any], ...]:
+        """Where to look a name up: first the copied values, then the frames that were kept."""
         return self._names, *(call.f_locals for call in self._calls)
 
     def __getstate__(self) -> tuple[None, dict[str, Any]]:
-        # cloudpickle takes this along with the class, and a frame cannot be pickled.
+        # cloudpickle pickles this object along with its class, and cannot pickle a frame.
         return None, {"_names": self._names, "_calls": ()}
 
 
 def defining_calls(target: Any, frame: FrameType | None) -> tuple[FrameType, ...]:
-    """The running calls of the functions that the target is defined in, from ``frame`` outwards."""
+    """The frames of the functions that the target is defined in, from ``frame`` outwards."""
     names = getattr(target, "__qualname__", "").split(".<locals>")[:-1]
     wanted = {name.rpartition(".")[2] for name in names}
     found = []
@@ -81,7 +93,7 @@ def defining_calls(target: Any, frame: FrameType | None) -> tuple[FrameType, ...
 
 
 def pin_lazy_hints(target: Any, frame: FrameType) -> None:
-    """Evaluate the hints that Python 3.14 defers, before a loop moves on to its next value."""
+    """Evaluate the hints that Python 3.14 defers, before a loop rebinds a name that they use."""
     for holder in _holders(target, inherited=False):
         annotate = _annotate_of(holder)
         if not isinstance(annotate, FunctionType):
@@ -91,7 +103,8 @@ def pin_lazy_hints(target: Any, frame: FrameType) -> None:
             with suppress(Exception):
                 holder.__annotations__  # noqa: B018  (Python keeps the result.)
                 continue
-        # Some cannot be evaluated yet. The others are pinned only if that could matter.
+        # A hint names something that is not defined yet. The other hints are fixed now only if one
+        # of them uses a variable that holds a type, since only such a name is likely to be rebound.
         visible = (frame.f_locals.get(name, frame.f_globals.get(name, name)) for name in names)
         if isinstance(holder, FunctionType) and any(map(_is_variable, names, visible)):
             with suppress(Exception):
@@ -109,7 +122,7 @@ def is_being_defined(target: Any, frame: FrameType) -> bool:
 
 
 def _is_variable(name: str, value: Any) -> bool:
-    """Whether the name holds a type that is called something else."""
+    """Whether the name holds a type that is called something else, as a loop variable does."""
     return callable(value) and (bool(get_args(value)) or getattr(value, "__name__", name) != name)
 
 
@@ -118,7 +131,11 @@ def _is_local(name: str, code: CodeType) -> bool:
 
 
 def _is_further_down(name: str, frame: FrameType) -> bool:
-    """If so, what the name holds now is left over from an earlier turn of a loop, or run."""
+    """Whether the frame has yet to reach a ``class`` or ``def`` statement for the name.
+
+    If so, any value that the name has now is left over from an earlier turn of a loop or an earlier
+    run of a notebook cell, and is not what a hint means.
+    """
     return any(frame.f_lineno < lines.stop for lines in _statements(frame.f_code).get(name, ()))
 
 
@@ -128,7 +145,9 @@ _last_read: tuple[CodeType | None, dict[str, list[range]]] = (None, {})
 def _statements(code: CodeType) -> dict[str, list[range]]:
     """The lines of each class and function that the code defines, with its decorators."""
     global _last_read
-    read, found = _last_read  # Not lru_cache: hashing a module's code costs as much as this.
+    # A cache of one entry, compared by identity. lru_cache would hash the code object, which for a
+    # module costs as much as the search.
+    read, found = _last_read
     if read is not code:
         found = {}
         for body in code.co_consts:
@@ -141,7 +160,7 @@ def _statements(code: CodeType) -> dict[str, list[range]]:
 
 
 def _holders(target: Any, *, inherited: bool) -> Iterator[Any]:
-    """The classes and functions whose hints say what the target needs and gives."""
+    """The classes and functions whose hints say what the target needs and what it gives."""
     if not isinstance(target, type):
         function = inspect.unwrap(getattr(target, "__func__", target))
         if isinstance(function, FunctionType):
@@ -158,7 +177,7 @@ def _holders(target: Any, *, inherited: bool) -> Iterator[Any]:
 def _hints_of(target: Any) -> Iterator[Any]:
     for holder in _holders(target, inherited=True):
         yield from vars(holder).get("__orig_bases__", ())
-        with suppress(Exception):  # It is reported if the container turns out to need it.
+        with suppress(Exception):  # A bad hint is reported later, if a container needs it.
             yield from hints_so_far(holder).values()
 
 

@@ -9,7 +9,14 @@ T_co = TypeVar("T_co", covariant=True)
 
 
 class Named:
-    """In ``Annotated[T, Named("replica")]``, picks the binding declared with that ``name=``."""
+    """In ``Annotated[T, Named("replica")]``, asks for the binding that has that ``name=``.
+
+    Example:
+        ```python
+        class Reports:
+            def __init__(self, db: Annotated[Db, Named("replica")]) -> None: ...
+        ```
+    """
 
     __slots__ = ("name",)
 
@@ -42,7 +49,7 @@ def is_supplied(hint: object) -> bool:
 
 
 class SupportsResolve(Protocol):
-    """The container or scope that a `Provider` draws on."""
+    """The container or scope in which a `Provider` resolves its key."""
 
     def resolve(self, key: Any, /) -> Any: ...
 
@@ -52,7 +59,14 @@ class SupportsResolve(Protocol):
 class Provider(Generic[T_co]):
     """A lazy handle on a key. Ask for one with the hint ``Provider[T]``, or with ``provider(T)``.
 
-    It resolves anew at each call, in the container or scope that it came from.
+    Each call resolves the key again, in the container or scope that gave out the handle.
+
+    Example:
+        ```python
+        class Mailer:
+            def __init__(self, messages: Provider[Message]) -> None:
+                self.new_message = messages.get
+        ```
     """
 
     __slots__ = ("_key", "_source")

@@ -1,4 +1,9 @@
-"""What the decorators have said about a class or function, kept on the object itself."""
+"""The record of what has been declared about a class or function.
+
+A decorator must return its target unchanged, so it stores its `Marks` in an attribute of the
+target. That attribute can be inherited by a subclass, copied by ``functools.wraps``, or hidden
+behind a partial. The functions here say whose marks count in each of those cases.
+"""
 
 from __future__ import annotations
 
@@ -52,7 +57,12 @@ class CheckSettings(NamedTuple):
 
 
 class DeclarationSite:
-    """The place where a decorator was applied."""
+    """The line at which a declaration was made, and the run of the module that made it.
+
+    Attributes:
+        spec: The module's ``__spec__`` at that time. A reload gives the module a new one.
+        superseded: The registry has seen the same notebook cell run again.
+    """
 
     __slots__ = ("_imported", "filename", "lineno", "module", "spec", "superseded")
 
@@ -70,13 +80,15 @@ class DeclarationSite:
 
     @property
     def outdated(self) -> bool:
-        """Whether its module has been dropped, or it or the notebook cell has been run again."""
-        # Not by the module's identity: multiprocessing copies the script into another module.
+        """Whether the module has been unloaded or reloaded, or the notebook cell run again."""
+        # Specs are compared and not modules, since multiprocessing copies the script into another
+        # module.
         spec = getattr(sys.modules.get(self.module), "__spec__", False)
         return self.superseded or (self._imported and spec is not self.spec)
 
     def __getstate__(self) -> tuple[None, dict[str, Any]]:
-        # cloudpickle takes this along with a class, and the spec holds the module's loader.
+        # cloudpickle pickles a site along with its class. The spec is left out, as it holds the
+        # module's loader.
         state = {name: getattr(self, name) for name in self.__slots__}
         return None, {**state, "spec": None, "_imported": False}
 
@@ -84,9 +96,15 @@ class DeclarationSite:
 class Declaration(NamedTuple):
     """One use of ``@service``, ``@adapter.for_``, ``@factory``, ``@decorates`` or `component`.
 
+    The fields that are not listed here are the arguments of the same name.
+
     Attributes:
-        port: The key, or None for the target's own.
-        wraps: The target decorates what is bound to that key.
+        port: The hint of the key, or None for the target's own class or return hint.
+        conditions: The ``when=`` of each enclosing `group`, outermost first, and then its own.
+        wraps: The target decorates what is bound to the key, and is not bound to it itself.
+        states_scope: The user gave ``scope``, so neither a `group` nor a decorated key may change
+            it.
+        states_profile: The user gave ``profiles``, so a `group` may not change them.
     """
 
     site: DeclarationSite
@@ -103,6 +121,7 @@ class Declaration(NamedTuple):
     states_profile: bool = False
 
     def active_in(self, profile: Profile | None) -> bool:
+        """Whether a container of that profile takes it. With no profile, it takes everything."""
         return profile is None or any(own == "*" or profile in (own, "*") for own in self.profiles)
 
 
@@ -113,11 +132,13 @@ class Marks:
     """All that is declared on one target.
 
     Attributes:
-        lifecycle: What ``@lifecycle`` says of a class.
-        settings: The fields of `Lifecycle` that its declarations state.
-        enter: It gives a context manager, to be run as a resource.
-        local_names: The local names that its string hints use.
-        implicit: It is bound wherever it is asked for, without being listed or scanned.
+        declarations: One for each stacked decorator, from top to bottom.
+        lifecycle: The arguments of ``@lifecycle``, if the target is such a class.
+        settings: The fields of `Lifecycle` that the declarations state, which win over those.
+        runs_lifecycle: The ``lifecycle=`` of a factory, or None if that was left out.
+        enter: The target gives a context manager, which is to be run as a resource.
+        local_names: What the target's string hints refer to, if it is defined inside a function.
+        implicit: The class is bound wherever a parameter asks for it, without being listed.
     """
 
     __slots__ = (
@@ -141,16 +162,17 @@ class Marks:
         self.runs_lifecycle: bool | None = None
 
     def __set_name__(self, owner: type, name: str) -> None:
-        # attrs and dataclass(slots=True) replace the class with a copy. Follow it.
+        # attrs and dataclass(slots=True) replace the class with a copy, and Python then calls this
+        # with the copy. The marks must name the class that the user ends up with.
         self.target = owner
 
 
-# Methods and built-in functions take no attributes.
+# The marks of bound methods and built-in functions, on which no attribute can be set.
 _marks_by_target: dict[Any, Marks] = {}
 
 
 def marks_of(target: Any) -> Marks | None:
-    """The target's own marks: a subclass has none of its parent's."""
+    """The marks that are stored on this very target. A subclass does not get its parent's."""
     if _marks_by_target and not isinstance(target, type):
         with suppress(KeyError, TypeError):
             return _marks_by_target[target]
@@ -159,7 +181,7 @@ def marks_of(target: Any) -> Marks | None:
 
 
 def marks_behind(target: Any) -> Marks | None:
-    """The marks of the outermost of the target's `layers` that is declared."""
+    """The marks of the outermost callable in the target's `wrapper_chain` that is declared."""
     for callee in wrapper_chain(target):
         marks = marks_of(callee)
         if marks is not None and marks.declarations:
@@ -168,8 +190,12 @@ def marks_behind(target: Any) -> Marks | None:
 
 
 def wrapper_chain(target: Any) -> Iterator[Any]:
-    """The target, then what it calls through decorators, partials, methods and ``Generic[...]``."""
-    for _ in range(sys.getrecursionlimit()):  # A mock may wrap itself.
+    """The target, and then each callable that it hands the call on to, outermost first.
+
+    The chain goes through ``functools.wraps``, partials, bound methods, callable objects, and from
+    ``Repo[User]`` to ``Repo``.
+    """
+    for _ in range(sys.getrecursionlimit()):  # Bounded, since a mock may wrap itself.
         yield target
         if type(target) is FunctionType and "__wrapped__" not in target.__dict__:
             return
@@ -191,9 +217,10 @@ def wrapper_chain(target: Any) -> Iterator[Any]:
 
 
 def mark(target: Any) -> Marks:
-    """The target's marks, added if it has none."""
+    """The target's own marks, which are made and stored now if it has none."""
     marks = marks_of(target)
-    # functools.wraps copies the marks of the function that it wraps.
+    # functools.wraps copies the attribute from the wrapped function, so the marks that are found
+    # here may belong to another target.
     if marks is None or marks.target != target:
         marks = Marks(target)
         try:
@@ -217,22 +244,25 @@ def lifecycle_of(cls: type) -> Lifecycle | None:
     return None
 
 
-# Lets the many plain classes be passed over when looking for a misplaced @background.
+# The modules that use @background or @health_check. A container searches a class for a misplaced
+# @background method only if one of its bases is from such a module, since that search is slow.
 modules_with_marked_methods: set[str] = set()
 
 
-# Spares a container the search for periodic health checks while none has been declared.
+# The names of the health checks that have every=. While this is empty, a container does not search
+# its components for checks to schedule.
 periodic_checks: set[str] = set()
 
 
 def marked_methods(cls: type, marker: str) -> dict[str, Any]:
-    """The names of the methods that carry the marker, inherited ones too, with its value."""
+    """The settings of each method that has the marker, inherited ones too, by the method's name."""
     found, unmarked = {}, object()
     for base in cls.__mro__[-2::-1]:
         for name, member in vars(base).items():
             if not callable(member):
                 continue
-            # What binds like a method may be asked. Anything else may be a lazy proxy.
+            # Only a member that binds like a method is asked for its __dict__. Any other may be a
+            # lazy proxy, which the question would make load its subject.
             if hasattr(type(member), "__get__"):
                 value = getattr(member, "__dict__", {}).get(marker, unmarked)
             else:

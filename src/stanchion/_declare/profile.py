@@ -25,6 +25,15 @@ class Profile(str):
         STAGING: ``"staging"``.
         CI: ``"ci"``.
         ALL: ``"*"``. A component declared with it is active in every profile.
+
+    Example:
+        ```python
+        @adapter.for_(Mail, profile=[Profile.TEST, Profile("perf")])
+        class FakeMail: ...
+
+
+        container = Container(Profile.TEST)
+        ```
     """
 
     __slots__ = ()

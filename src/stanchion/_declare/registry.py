@@ -1,4 +1,13 @@
-"""The process-wide list of declared components, which containers choose from."""
+"""The process-wide list of declared components, from which a scan chooses.
+
+The difficulty is that Python may run one definition several times, and each run makes a new class
+that would conflict with the others:
+
+- A module is reloaded. The `DeclarationSite` of the old class then reports itself outdated.
+- A notebook cell is run again. `_supersede_earlier_runs` marks the old sites as outdated.
+- The running script is also imported under its own name. Both copies stay alive, so `main_version`
+  maps each class of the import to the script's.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +26,8 @@ _declared: dict[Marks, None] = {}
 # Every @lifecycle class, declared or not, with the place of that decorator.
 _lifecycles: dict[Marks, DeclarationSite] = {}
 
-# What notebook cells have declared, by `_identity`, with the code of the run that did.
+# For each definition in a notebook, by `_identity`: the code object of the cell's latest run, and
+# the marks that this run made.
 _from_cells: dict[Hashable, tuple[CodeType, list[Marks]]] = {}
 
 # The names under which the running script has also been imported.
@@ -29,7 +39,8 @@ def declare(target: Any, declaration: Declaration, frame: FrameType) -> Marks:
     marks = mark(target)
     if marks.declarations:
         kept = [earlier for earlier in marks.declarations if not earlier.site.outdated]
-        marks.declarations = [declaration, *kept]  # Decorators apply upwards; keep reading order.
+        # Python applies decorators from the bottom up, so the newest is first in reading order.
+        marks.declarations = [declaration, *kept]
     else:
         marks.declarations = [declaration]
         if sys.version_info >= (3, 14):
@@ -58,7 +69,7 @@ def note_lifecycle(marks: Marks, frame: FrameType) -> None:
 
 
 def undeclared_lifecycles() -> list[tuple[Marks, DeclarationSite]]:
-    """The ``@lifecycle`` classes that no scan can find."""
+    """The ``@lifecycle`` classes that are no components, and that a scan therefore passes over."""
     return [
         (m, site) for m, site in [*_lifecycles.items()] if not (m.declarations or site.outdated)
     ]
@@ -68,7 +79,18 @@ def undeclared_lifecycles() -> list[tuple[Marks, DeclarationSite]]:
 def isolated_registry() -> Iterator[None]:
     """Give the block an empty registry, and put the old one back afterwards.
 
-    What is declared inside is forgotten, including what modules first imported there declare.
+    What is declared inside is forgotten, including what is declared by a module that is first
+    imported there.
+
+    Example:
+        ```python
+        with isolated_registry():
+
+            @service
+            class OnlyInThisTest: ...
+
+            container = Container(Profile.TEST)
+        ```
     """
     global _declared, _lifecycles, _from_cells
     outer = _declared, _lifecycles, _from_cells
@@ -80,7 +102,10 @@ def isolated_registry() -> Iterator[None]:
 
 
 def main_version(target: Any) -> Any:
-    """The running script's own copy of something that importing the script defined again."""
+    """The running script's own copy of a class or function that an import of the script made again.
+
+    Any other target is returned as it is.
+    """
     if getattr(target, "__module__", None) not in main_aliases:
         return target
     found: Any = sys.modules["__main__"]
@@ -90,14 +115,18 @@ def main_version(target: Any) -> Any:
 
 
 def without_reimports(components: list[Marks]) -> list[Marks]:
-    """One of each component that exists twice because the script was also imported."""
+    """The components, with the script's own in place of those that an import of it made again."""
     if not main_aliases:
         return components
     return list(dict.fromkeys(marks_of(main_version(m.target)) or m for m in components))
 
 
 def _supersede_earlier_runs(marks: Marks, declaration: Declaration, frame: FrameType) -> None:
-    """Retire what an earlier run of a notebook cell declared. A loop in one run retires nothing."""
+    """Mark as outdated what an earlier run of a notebook cell declared for the same definition.
+
+    Each run of a cell has a code object of its own. A loop that declares several times within one
+    run therefore supersedes nothing.
+    """
     code, target = frame.f_code, marks.target
     is_import = code.co_filename == frame.f_globals.get("__file__")
     if is_import and declaration.site.module != "__main__":
@@ -124,6 +153,7 @@ def _identity(target: Any, declaration: Declaration) -> Hashable:
 
 
 def _is_reimport_of_main(namespace: dict[str, Any]) -> bool:
+    """Whether these are the globals of the running script's file, imported as another module."""
     main = getattr(sys.modules.get("__main__"), "__dict__", {})
     ours, theirs = namespace.get("__file__"), main.get("__file__")
     if namespace is main or not ours or not theirs:

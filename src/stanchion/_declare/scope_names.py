@@ -1,4 +1,4 @@
-"""Scopes: how long an instance lives."""
+"""The names of the scopes, which say how long an instance lives."""
 
 from __future__ import annotations
 
@@ -6,7 +6,14 @@ from enum import Enum
 
 
 class Scope(str, Enum):
-    """The built-in lifetimes. Any other string, given as ``scope=``, is a named scope."""
+    """The built-in lifetimes. Any other string, given as ``scope=``, is a named scope.
+
+    Example:
+        ```python
+        @service(scope=Scope.REQUEST)
+        class Checkout: ...
+        ```
+    """
 
     SINGLETON = "singleton"
     """One instance for the container."""
@@ -32,7 +39,7 @@ decorator's port may fill in a scope that was left out, but not one that was sta
 
 
 def as_scope(given: str) -> str:
-    """Read a ``scope=`` argument into a plain string."""
+    """Read a ``scope=`` argument into a plain string, which compares faster than an Enum member."""
     if not isinstance(given, str) or not given:
         raise TypeError(f"scope= takes a Scope or the name of a scope, not {given!r}")
     return str.__str__(given)

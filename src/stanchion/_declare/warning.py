@@ -1,4 +1,4 @@
-"""Giving a `StanchionWarning` at a line of the user's."""
+"""Issuing a `StanchionWarning` so that it points at a line of the user's code."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ Finding: TypeAlias = tuple[str, str, tuple[str, int] | None]
 
 _NOT_THE_USER = {"stanchion", "contextlib"}
 
-# For each file, where `warnings` notes what it has shown, and so shows it once.
+# One registry for each file. `warnings` notes in it what it has shown, so as to show each text
+# once.
 _shown: dict[str, dict[Any, Any]] = {}
 
 
@@ -29,6 +30,7 @@ def warn(what: str, fix: str, at: tuple[str, int] | None = None) -> None:
 
 
 def _calling_line() -> tuple[str, int]:
+    """The file and line of the innermost caller that is outside stanchion."""
     frame = sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
         frame = frame.f_back

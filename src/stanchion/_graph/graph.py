@@ -1,4 +1,19 @@
-"""A valid set of bindings, and the checked changes that lead from one to the next."""
+"""A valid set of bindings, and the checked changes that lead from one such set to the next.
+
+A container may be changed while other threads resolve from it. A refused change must leave no
+trace, and a small change to a large graph must be cheap.
+
+So a change has two halves. `Graph.plan` works on a `Draft`, which reads through to the graph's
+tables and writes only to its own. It makes the new nodes, copies each old node that depends on a
+changed key, links those, and checks them. `Graph.commit` then writes the draft's entries over the
+graph's, and cannot fail.
+
+Invariants:
+
+- Every node in a graph is linked and valid, and is never modified again.
+- Instances are cached under a node's slot. A copy keeps the slot of its original, and so its
+  instance, unless a change replaces something that the instance was built from.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +44,8 @@ class Change(NamedTuple):
 
     Attributes:
         draft: The new nodes, and new copies of all that depend on them.
-        evicted: The nodes whose instances are no longer wanted.
+        evicted: The old nodes whose instances must be dropped.
+        inactive: The components that were left out for their profile or their ``when=``.
     """
 
     draft: Draft
@@ -38,13 +54,15 @@ class Change(NamedTuple):
 
 
 class Graph:
-    """The cost of a change is that of the nodes it adds and of those that depend on them.
+    """The nodes of a container by key. A change costs as much as the nodes that it touches.
 
     Attributes:
-        bindings: That table of `Tables`, as is ``members``.
+        bindings: The table of that name in `Tables`.
+        members: The table of that name in `Tables`.
         ranks: The depth of each scope. The container is 0, and a request scope is innermost.
         inactive: Components that were offered, and left out for their profile or ``when=``.
-        grow: Binds a specialisation that is asked for late, and returns the graph that has it.
+        grow: Called with a key that a generic component serves and that is first asked for at run
+            time. It binds the key under the container's lock, and returns the graph that has it.
     """
 
     def __init__(
@@ -61,24 +79,26 @@ class Graph:
         self.bindings, self.members = self.tables.bindings, self.tables.members
         self.inactive: dict[Marks, None] = {}
         self.grow: Callable[[Key], Graph] | None = None
-        # For each key, the keys of the nodes that looked for it. It only grows, so copies can
-        # share it, and it is made when a second change first needs it.
+        # For each key, the keys of the nodes that looked for it. A change finds the dependents of a
+        # key here. Most graphs are never changed, so it is made at the second change. Entries are
+        # only ever added, and a stale one costs just a needless copy, so derived graphs share it.
         self._users: dict[Key, dict[Key, None]] | None = None
-        # Likewise, the id of every target that has been bound.
+        # The id of every target that has ever been bound, kept in the same way. It lets
+        # `key_of_target` skip its search for a class that is new.
         self._targets: set[int] | None = None
 
     def copy(self) -> Graph:
         return self._derive(dict)
 
     def overlay(self) -> Graph:
-        """A copy that costs nothing, and is right for as long as this graph does not change."""
+        """A copy that reads through to this graph, so is valid only until they change."""
         return self._derive(Overlay)
 
     def nodes(self) -> list[Node]:
         return list(dict.fromkeys(list(self.bindings.values())))
 
     def key_of_target(self, target: object) -> Key | None:
-        """A key that gives the very instance of a bound class or function, undecorated."""
+        """A key that gives the instance of a bound class or function, without any decorators."""
         if self._targets is None:
             self._targets = {id(node.target) for node in self.bindings.values()}
         if isinstance(target, type) and id(target) not in self._targets:
@@ -94,10 +114,13 @@ class Graph:
         return key in self.bindings or bool(Draft(self.tables, self.profile).template_for(key))
 
     def find(self, key: Key) -> Node | None:
-        """The node for a key, which for a collection, a provider or a supplied value is made anew.
+        """The node that gives a key, which is its outermost decorator if it has any, or else None.
+
+        A collection, a provider or a supplied value is not stored, so its node is made at each
+        call.
 
         Raises:
-            StanchionError: A generic component serves the key, but not with a valid graph.
+            StanchionError: A generic component serves the key, but its dependencies are not valid.
         """
         node = self.bindings.get(key)
         if node is not None:
@@ -126,11 +149,13 @@ class Graph:
     def plan(
         self, batch: Batch, *, replace: bool = False, slots: dict[Hashable, int] | None = None
     ) -> Change:
-        """Check a change, leaving the graph as it is.
+        """Bind, link and check a batch, leaving the graph as it is.
 
         Args:
             replace: Let the batch take over bound keys, and evict all that was built on them.
-            slots: Remembers the slots given out, so that the same plan gets them again.
+            slots: Remembers the slots that are given out. An override is planned again whenever the
+                graph below it changes, and by this keeps the instances that the change did not
+                touch.
 
         Raises:
             StanchionError: The graph would not be valid.
@@ -158,7 +183,7 @@ class Graph:
     def _evict(
         self, draft: Draft, copies: dict[Node, Node], slots: dict[Hashable, int] | None
     ) -> list[Node]:
-        """Give new slots to the copies that must be built again, and return the nodes they end."""
+        """Give new slots to the copies that must be built again, and return the outdated nodes."""
         added = []
         if slots is not None:
             added = [node for node in draft.bindings.values() if node not in copies]
@@ -174,6 +199,7 @@ class Graph:
         return [old for old in dict.fromkeys(filter(None, changed)) if not keeps_its_instance(old)]
 
     def commit(self, change: Change) -> None:
+        """Make a change that `plan` returned. The graph must not have changed in between."""
         change.draft.write_to(self.tables)
         if change.inactive:
             self.inactive.update(dict.fromkeys(change.inactive))
@@ -187,7 +213,7 @@ class Graph:
         for member in self.members.pop(port, ()):
             for decorator_key in self.tables.decorator_keys.pop(member, ()):
                 del self.bindings[decorator_key]
-            # bind() may have given it another use.
+            # Keep a member that an alias from bind() still refers to.
             if all(isinstance(user, DecoratorKey) for user in self._index().get(member, ())):
                 del self.bindings[member]
 
@@ -211,7 +237,10 @@ def _check_unused(
     decorators: list[Decorator],
     batch: Batch,
 ) -> None:
-    """See to it that the needs of a new generic or decorator are checked even if it is unused."""
+    """Check the dependencies of each new generic component and decorator, even if it has no node.
+
+    Otherwise a missing dependency would show only when the first key is asked for, at run time.
+    """
     for decorator in decorators:
         if not variables_in(decorator.key):
             linker.require(decorator.key, decorator.prototype, decorator.wrapped[0])
@@ -219,7 +248,8 @@ def _check_unused(
     for template in templates:
         if template in linker.specialiser.used:
             continue
-        # If nothing asks for a specialisation, a class that can do without is bound as it is.
+        # Nothing asks for a specialisation. A class that can do without type arguments is bound
+        # under its bare name. So is an undeclared one that cannot, for the linker to report.
         if not (template.needs_arguments and template.prototype.origin.declarations):
             linker.specialiser.bind_bare(template)
         is_used = template in linker.specialiser.used
@@ -241,7 +271,10 @@ def _add_users(users: dict[Key, dict[Key, None]], bindings: Mapping[Key, Node]) 
 def _renumber(
     copies: dict[Node, Node], slots: dict[Hashable, int] | None, added: Iterable[Node]
 ) -> None:
-    """Give a new slot to each copy whose arguments would now be other instances."""
+    """Give a new slot to each copy whose arguments would now be other instances.
+
+    Dependencies come first, so that a new slot spreads to everything that is built on it.
+    """
     slots = {} if slots is None else slots
     before = {copy: _argument_slots(old) for copy, old in copies.items()}
     before.update(dict.fromkeys(added, ()))
@@ -251,6 +284,7 @@ def _renumber(
 
 
 def _argument_slots(node: Node) -> tuple[Hashable, ...]:
+    """The slots of the instances that a node is built from, with those of a list nested."""
     return tuple(
         _argument_slots(need) if need.kind is Kind.LIST else need.slot
         for need in node.needs

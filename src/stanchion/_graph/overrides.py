@@ -1,4 +1,13 @@
-"""A container's graph over time: lasting changes, and overrides laid on top of them."""
+"""A container's graph over time: lasting changes at the bottom, and overrides stacked on top.
+
+When an override ends, the old instances must come back, also in scopes that are open. So an
+override does not change the graph. It gets an overlay of the graph below, in which the overridden
+key and its dependents have new slots. The old instances stay cached under the old slots, and are
+found again once the overlay is gone.
+
+The invariant is that there is one graph for each override, planned on top of the graph before it.
+When a lower graph changes or an override ends out of order, those above it are planned again.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +23,7 @@ from .model.tables import Overlay
 from .reading.keys import Key, element_of
 
 Guard = Callable[[list[Node]], None]
-"""Is shown the nodes that a change would evict, and may refuse it by raising."""
+"""A function that gets the nodes which a change would evict, and raises to refuse the change."""
 
 
 class Override:
@@ -29,6 +38,7 @@ class Override:
         self.ended = False
 
     def over(self, below: Graph) -> Graph:
+        """An overlay of the graph below, with the override's node in place of the key's own."""
         batch = Batch()
         batch.nodes.append(self._node.unlinked())
         graph = below.overlay()
@@ -38,13 +48,13 @@ class Override:
 
 
 class GraphStack:
-    """Each override has a graph of its own, so ending one restores the nodes below unchanged.
+    """The base graph of a container, and one overlay for each override that is in force.
 
-    Not thread-safe. The methods return the nodes that no graph has any more.
+    The caller must hold the container's lock. Each method that changes the stack returns the nodes
+    that no graph has any more, whose instances the caller must drop.
 
     Args:
-        apply: Makes a change as the container does. A key that a generic component serves may be
-            asked for at any time, and is then bound through this.
+        apply: Adds a batch as the container does, with its lock. It serves `Graph.grow`.
     """
 
     def __init__(self, graph: Graph, apply: Callable[[Batch], None]) -> None:
@@ -59,6 +69,7 @@ class GraphStack:
 
     @property
     def graph(self) -> Graph:
+        """The graph to resolve from, which has all overrides applied."""
         return self._graphs[-1]
 
     @property
@@ -66,10 +77,11 @@ class GraphStack:
         return bool(self._overrides)
 
     def all_nodes(self) -> list[Node]:
-        """The nodes of every layer, the overridden ones too."""
+        """The nodes of every graph in the stack, so also those that are overridden."""
         return [node for graph in self._graphs for node in graph.nodes()]
 
     def change(self, batch: Batch, replace: bool, guard: Guard) -> list[Node]:
+        """Make a lasting change to the base graph, and warn of its likely mistakes."""
         change = self.base.plan(batch, replace=replace)
         review(batch, change.draft.bindings, self.base.bindings)
         if not self._overrides:
@@ -91,7 +103,8 @@ class GraphStack:
         try:
             return self._restack(self._graphs[: index + 1], others, lambda _: None)
         except StanchionError:
-            # Ended out of order, under one that is valid only on top of it. They go together.
+            # A later override is valid only on top of the one that has ended. So the ended one
+            # stays in force, and is removed when the later one ends.
             top = max(i for i, other in enumerate(self._overrides) if not other.ended) + 1
             return self._restack(self._graphs[: top + 1], self._overrides[:top], lambda _: None)
 
@@ -108,7 +121,11 @@ class GraphStack:
         guard: Guard,
         changed: Iterable[Key] = (),
     ) -> list[Node]:
-        """``changed`` has the keys in which the new base differs from the old."""
+        """Make these the stack, planning an overlay for each override that has none in ``graphs``.
+
+        Args:
+            changed: The keys in which the new base graph differs from the old.
+        """
         for override in overrides[len(graphs) - 1 :]:
             graphs.append(override.over(graphs[-1]))
         tables = (graph.bindings for graph in (*self._graphs, *graphs))
@@ -123,7 +140,10 @@ class GraphStack:
 
 
 def _only_in(these: list[Graph], those: list[Graph], keys: Iterable[Key]) -> list[Node]:
-    """The nodes that only the first graphs have, given the keys in which any two may differ."""
+    """The nodes of ``these`` graphs whose slots are in none of ``those``.
+
+    Only the given keys are looked at, as the graphs agree on all others.
+    """
     nodes = dict.fromkeys(filter(None, (g.bindings.get(key) for g in these for key in keys)))
     others = (g.bindings.get(key) for g in those for node in nodes for key in node.keys)
     kept = {other.slot for other in others if other}

@@ -1,15 +1,27 @@
-"""Generated code: one function for a key that is resolved again and again.
+"""Generating one Python function for a key that is resolved again and again.
 
-For a request-scoped repository on a singleton, its heart reads:
+The interpreter spends most of its time on deciding what to do next. For a given graph those
+decisions are always the same, so they are made once here, and what is left is close to the calls
+that one would write by hand. For a request-scoped repository on a singleton, the core of the
+function reads:
 
-    home.building = (7,)
-    if 7 in instances: v1 = instances[7]
-    elif home.shared: home.building = (); v1 = interpret(c4, home, c5)
-    else:
-        instances[7] = v1 = c3(c2)  # 'Repository'
+```python
+home.building = (7,)
+if 7 in instances: v1 = instances[7]
+elif home.shared: home.building = (); v1 = interpret(c4, home, c5)
+else:
+    instances[7] = v1 = c3(c2)  # 'Repository'
+```
 
-Users' objects reach it only as the globals ``c0``, ``c1`` and so on, and their names only as
-escaped comments. Whatever is not routine is handed to the interpreter.
+Invariants:
+
+- The function gives what `Interpreter.build` would. For anything unusual, such as a named scope, a
+  resource that is not running or a second thread, it calls the interpreter.
+- No text of the user's becomes code. Users' objects reach the function only as the globals ``c0``,
+  ``c1`` and so on, and their names only as escaped comments.
+- Singletons that exist are built in as constants, so the function must be dropped when they are.
+
+`Home` explains ``building`` and ``shared``.
 """
 
 from __future__ import annotations
@@ -44,8 +56,10 @@ def compile_builder(
 ) -> Callable[..., Any] | None:
     """A function that does what ``interpreter.build`` would, or None if the graph is too large.
 
-    It takes a request scope if ``scoped``, and else nothing. It holds the singletons that exist
-    now, so must be dropped when they are.
+    Args:
+        scoped: The function takes the request scope to resolve in. Otherwise it takes nothing, and
+            resolves in the container.
+        construct: As for `Interpreter.build`.
     """
     writer = _Writer(root, interpreter, scoped)
     try:
@@ -56,22 +70,26 @@ def compile_builder(
 
 
 class _Writer:
+    """Collects the lines of one generated function, and the constants that they use."""
+
     def __init__(self, root: Home, interpreter: Interpreter, scoped: bool) -> None:
         self._root = root
         self._scoped = scoped
         self._interpreter = interpreter
         self._globals: dict[str, Any] = {"interpret": interpreter.build, "home": root}
         self._globals["get_ident"] = get_ident
-        # Each line has the path to the constructor that it calls, if it calls one.
+        # Each line, with the path to the constructor that it calls, if any. When a constructor
+        # raises, the line number in the traceback leads to that path.
         self._lines: list[tuple[str, list[Node] | None]] = []
-        # The variable of each node that has a value wherever the current line runs.
+        # The variables that are certain to be assigned at the current line, by node. One that is
+        # assigned inside an `else:` is forgotten at the end of that branch.
         self._known: dict[Node, str] = {}
         self._written: set[Node] = set()
         self._indent = ""
         self._names = count()
 
     def value(self, path: list[Node]) -> str:
-        """Write what gets the value of the last node on the path, and return its name."""
+        """Write the lines that get the value of the path's last node, and return its variable."""
         node = path[-1]
         if node in self._known:
             return self._known[node]
@@ -89,7 +107,12 @@ class _Writer:
         return name
 
     def call(self, path: list[Node], name: str = "", store: str = "") -> str:
-        """Write the call of the last node's target, and return the name of its result."""
+        """Write the call of the last node's target, and return the variable that holds its result.
+
+        Args:
+            name: The variable to use. By default, a new one.
+            store: The start of the line, if the result is also to be cached: ``instances[7] = ``.
+        """
         node = path[-1]
         if len(path) > _MAX_DEPTH:
             raise _TooLarge
@@ -106,6 +129,7 @@ class _Writer:
         return name
 
     def _build_unless_cached(self, path: list[Node]) -> str:
+        """Write the lines that take a request-scoped instance from the scope, or else build it."""
         slot, name = f"{path[-1].slot:d}", self._variable()
         self._written.add(path[-1])
         *above, node = path
@@ -122,7 +146,7 @@ class _Writer:
         return name
 
     def _fetch(self, path: list[Node]) -> str:
-        """Write the reading of a value that is nearly always there, or else the interpreter's."""
+        """Write a line that reads a value which is nearly always there, or asks the interpreter."""
         *above, node = path
         fetch = f"interpret({self._constant(node)}, home, {self._constant(above)})"
         if node.kind is Kind.SUPPLIED:
@@ -135,6 +159,7 @@ class _Writer:
         return name
 
     def finish(self, node: Node, result: str, *, construct: bool) -> Callable[..., Any]:
+        """Put the function's head and error handling around the lines, and compile it."""
         head = ["def build(home):", "    instances = home.instances"]
         if not self._scoped:
             head = ["def build():"]

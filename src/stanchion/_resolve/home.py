@@ -13,26 +13,29 @@ from .._graph.reading.keys import Key
 from ..errors import ScopeError
 
 CONSTRUCT = object()
-"""Says that a resource may be built like a plain component, to be initialized later."""
+"""From `Home.unstarted`: build this ``@lifecycle`` class now, and the start will initialize it."""
 
 
 class Home:
     """The cache of one container or scope.
 
+    Several threads may resolve in one scope, and each instance must be built once. The interpreter
+    sees to that with a lock for each slot. Those locks would double the cost of a request, so
+    generated code takes none. It uses the last four attributes instead, and hands over to the
+    interpreter as soon as it is not alone in the scope.
+
     Attributes:
         name: The scope whose components live here: ``"singleton"``, ``"request"`` or a name.
         instances: What has been built, by slot.
-        values: What was supplied to this scope and to those around it.
-
-    The interpreter claims each slot that it fills. That would double the cost of a scope, so
-    generated code has a cheaper arrangement, for as long as it is alone in one:
-
-        free: Exists while no generated code is building here. Deleting an attribute is atomic
-            and fails the second time, so whoever deletes it is alone.
+        values: What was supplied to this scope and to the scopes around it.
+        free: Exists while no generated code is building here. Deleting an attribute is atomic and
+            fails the second time, so the one thread that deletes it may run generated code.
         builder: The id of that thread.
-        building: The slots that it is filling. It sets this, and then reads ``shared``.
-        shared: The interpreter has been here. It sets this, and then reads ``building``, so one
-            of the two always sees the other. Generated code then leaves the rest to it.
+        building: The slots that the generated code is filling. That code sets this, and then reads
+            ``shared``.
+        shared: The interpreter has built something here. The interpreter sets this, and then reads
+            ``building``. Because of the opposite order, at least one of the two sees the other: the
+            generated code leaves the slot to the interpreter, or the interpreter waits.
     """
 
     __slots__ = (
@@ -56,7 +59,10 @@ class Home:
     shared: bool
 
     def await_generated_code(self, slot: Hashable) -> bool:
-        """Wait until generated code is not filling the slot. False if that code is the caller."""
+        """Block until no generated code is filling the slot.
+
+        Returns False if this very thread is running that code, which means that there is a cycle.
+        """
         self.shared, pause = True, 1e-5
         while slot in self.building and slot not in self.instances:
             if self.builder == get_ident():
@@ -66,7 +72,11 @@ class Home:
         return True
 
     def home_of(self, node: Node) -> Home | None:
-        """Where the node's instance lives, seen from here. None if that scope is not open."""
+        """The home in which the node's instance lives: this one or one around it.
+
+        Returns None if no such scope is open. A request component never comes from an outer request
+        scope, as each has instances of its own.
+        """
         scope = node.scope
         if scope == self.name or scope == FACTORY:
             return self
@@ -82,13 +92,20 @@ class Home:
     def supplied(self, key: Key) -> Any:
         try:
             return self.values[key]
-        except KeyError:  # It was there a moment ago.
+        except KeyError:
+            # The caller has just seen the key, so the scope has dropped its values since.
             raise ScopeError("This scope has been closed by another thread.") from None
 
     def unstarted(self, node: Node, path: Callable[[], list[str]]) -> Any:
-        """The value of a resource that is wanted and is not cached here, or `CONSTRUCT`.
+        """Ask the runtime for a resource that is wanted and is not cached here.
+
+        Args:
+            path: Gives the names of the components that want the resource, for an error message.
+
+        Returns:
+            The resource's value if it could be started without awaiting, or `CONSTRUCT`.
 
         Raises:
-            NotStartedError: It cannot be had without awaiting. ``path`` gives who wants it.
+            NotStartedError: Starting the resource has to be awaited.
         """
         raise NotImplementedError

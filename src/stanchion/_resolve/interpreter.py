@@ -1,4 +1,16 @@
-"""Building any node, in any situation, with a stack of our own instead of recursion."""
+"""Building any node in any situation, by walking the graph.
+
+A chain of dependencies may be thousands deep, so the walk keeps a stack of its own and does not
+recurse. Each entry is a node whose arguments are being gathered. When it has them all, its target
+is called, and the result becomes the next argument of the entry below.
+
+Invariants:
+
+- A node that is cached is locked from when it is pushed until its instance is stored, so it is
+  built once. Every lock is released, whatever is raised.
+- A node's dependencies are resolved from the home in which the node lives, and not from the scope
+  that asked. A singleton therefore never sees a request's instances or values.
+"""
 
 from __future__ import annotations
 
@@ -22,11 +34,12 @@ T = TypeVar("T")
 
 _UNBUILT = object()
 
-# A constructor may ask for its own type a few times over, to build a tree. This often is a cycle.
+# A constructor may call back into the container for its own type a few times over, to build a tree.
+# With more nested builds than this, a repeated node is taken to be a cycle.
 _MAX_NESTED_BUILDS = 50
 
-# A node under construction, where it will live, the arguments so far, the needs to come, and
-# the lock that it holds, if any.
+# One entry of the stack: a node, the home in which it will live, the arguments gathered so far, the
+# dependencies that remain, and the key of the lock that is held for it, if any.
 _PendingBuild = tuple[Node, Home, list[Any], Iterator[Node], Hashable]
 
 
@@ -38,10 +51,11 @@ class _Builds(threading.local):
 
 
 class Interpreter:
-    """Builds each instance once, under a lock that is held until it is cached.
+    """Builds each instance once, under a lock that is held until the instance is cached.
 
     Attributes:
-        before_construct: Called before each user's constructor, to inject faults.
+        before_construct: Called before each constructor of the user's. `stanchion.testing` sets it,
+            to inject faults.
     """
 
     def __init__(self) -> None:
@@ -52,12 +66,13 @@ class Interpreter:
     def build(
         self, node: Node, home: Home, above: Sequence[Node] = (), *, construct: bool = False
     ) -> Any:
-        """The node's value, as seen from ``home``.
+        """The node's value as seen from ``home``, built together with whatever it needs.
 
         Args:
-            above: The path that led generated code here, for errors to show.
-            construct: The node is a resource that lives in ``home`` and is being started. Its
-                target is called, and the result is not cached.
+            above: The nodes that generated code was building when it called this, for error
+                messages.
+            construct: The node is a resource that lives in ``home``, and the runtime is starting
+                it. Its target is called, and the result is not cached.
         """
         stack: list[_PendingBuild] = (
             [(step, home, [], iter(()), None) for step in above] if above else []
@@ -96,8 +111,9 @@ class Interpreter:
             stacks.pop()
 
     def exclusively(self, node: Node, home: Home, start: Callable[[], T]) -> T | None:
-        """Call ``start`` to fill the node's slot, unless another thread gets there first."""
-        lock = (node.slot, id(home), "start")  # Building the node makes its own lock.
+        """Call ``start`` to fill the node's slot, unless another thread has filled it meanwhile."""
+        # Not the key that `_lock` uses: ``start`` builds the node, and takes that lock too.
+        lock = (node.slot, id(home), "start")
         if not self._locks.acquire(lock):
             raise self._cycle(node)
         try:
@@ -106,7 +122,7 @@ class Interpreter:
             self._locks.release(lock)
 
     def _enter(self, node: Node, asker: Home, stack: list[_PendingBuild], construct: bool) -> Any:
-        """Give the node's value if there is one. Else lock it, push it and give ``_UNBUILT``."""
+        """Return the node's value if it has one, or else push the node and return ``_UNBUILT``."""
         if node.scope == FACTORY:
             if node.depth and asker.name == SINGLETON and node.kind is not Kind.PROVIDER:
                 raise out_of_scope(node, asker, _names(stack))
@@ -133,6 +149,7 @@ class Interpreter:
         return value
 
     def _lock(self, node: Node, home: Home, stack: list[_PendingBuild]) -> None:
+        """Take the lock of the node's instance, and push the node, which `_leave` undoes."""
         lock = node.slot if node.scope == SINGLETON else (node.slot, id(home))
         if not self._locks.acquire(lock):
             raise self._cycle(node)
@@ -166,6 +183,7 @@ class Interpreter:
             raise self._cycle(node)
 
     def _cycle(self, node: Node) -> StanchionError:
+        """The error for a node that a constructor asks for while that node is being built."""
         path = [step[0] for stack in self._builds.stacks for step in stack]
         start = max((i for i, step in enumerate(path) if step.slot == node.slot), default=0)
         return problem(
@@ -182,6 +200,7 @@ def _names(stack: list[_PendingBuild]) -> list[str]:
 
 
 def not_supplied(node: Node, path: list[str]) -> ScopeError:
+    """The error for a ``Supplied`` value that the scope was not given."""
     name = describe(node.keys[0].inner)
     return problem(
         ScopeError,
@@ -192,6 +211,7 @@ def not_supplied(node: Node, path: list[str]) -> ScopeError:
 
 
 def out_of_scope(node: Node, asker: Home, above: list[str]) -> ScopeError:
+    """The error for a node that needs a scope which is not open around the asker."""
     path = [node]
     if node.scope == FACTORY and node.kind is not Kind.SUPPLIED:
         path = path_to_scoped(node, 0) or path

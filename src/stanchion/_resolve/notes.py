@@ -1,4 +1,4 @@
-"""The note that a constructor's exception carries out of the container."""
+"""The note that is added to a constructor's exception, with the path that led to it."""
 
 from __future__ import annotations
 
@@ -11,6 +11,11 @@ from .._graph.model.problems import draw_path
 
 
 class _PathNote(str):
+    """A note that also remembers who raised, so that the runtime need not parse its text.
+
+    It pickles as a plain string, since the class or function may not be picklable.
+    """
+
     node: Node
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -18,7 +23,7 @@ class _PathNote(str):
 
 
 def note_path(error: BaseException, path: Sequence[Node]) -> None:
-    """Say that the error was raised by the last node on the path."""
+    """Add a note that the last node on the path raised the error, and who was waiting for it."""
     note = _PathNote(f"while building {draw_path(path)}")
     note.node = path[-1]
     add_note(error, note)

@@ -1,4 +1,13 @@
-"""From a hint to a value: the tables that make a repeated resolution fast."""
+"""From a hint to a value, with tables that make a repeated resolution fast.
+
+Reading a hint, finding its node and interpreting the graph is too slow for every request. So the
+outcome is remembered under the hint: a singleton itself, or for anything else that is asked for
+often, a generated function. `Container.resolve` and `ScopedContainer.resolve` read those tables
+directly, without a lock.
+
+The invariant is that no table holds an entry from before the last `Resolver.forget`. A build that
+was under way at that moment must not add one, which it tells by ``_uses`` being a new object.
+"""
 
 from __future__ import annotations
 
@@ -32,15 +41,16 @@ def read_key(hint: Any, name: str | None = None) -> Key:
 class Resolver:
     """Resolves for one container and its scopes.
 
-    The fronts read the tables directly, without a lock. They are keyed by the hint as the user
-    passed it, and emptied in place whenever they might be wrong.
+    The tables are keyed by the hint as the user passed it. They are emptied in place, because their
+    readers keep references to them.
 
     Attributes:
-        ready: The container's singletons. None means: see ``builders``.
-        builders: Functions that give what is asked of the container.
-        scoped: Functions that give what is asked of the request scope that they are passed.
+        ready: The container's singletons. An entry of None says that the hint is in ``builders``.
+        builders: Functions without arguments that give what is asked of the container.
+        scoped: Functions that take a request scope, and give what is asked of it.
         lock: Held to change the graph, the instances or the tables.
-        availability_check: Set during a restart. It may refuse a node, or keep it uncached.
+        availability_check: Set during a restart. It raises for a node that cannot be had now, and
+            returns True for one that can, but must stay out of the tables.
     """
 
     def __init__(self, graph: Graph, root: Home) -> None:
@@ -60,7 +70,8 @@ class Resolver:
         with self.lock:
             for table in self.ready, self.builders, self.scoped, self._constructors:
                 table.clear()
-            # A new object, by which a build that began earlier knows not to fill the tables.
+            # Not cleared but replaced: a build that began earlier still has the old dict, and by
+            # that knows not to fill the tables.
             self._uses = {}
 
     def node_for(self, key: Key) -> Node:
@@ -70,7 +81,7 @@ class Resolver:
         return node
 
     def resolve(self, home: Home, hint: Any, name: str | None) -> Any:
-        """Resolve what the fronts did not find in the tables, and fill those for next time."""
+        """Resolve a hint that is not in the tables, and fill them for next time."""
         entry = hint
         if name is not None:
             entry = NamedKey(hint, name)
@@ -95,7 +106,8 @@ class Resolver:
             hash(entry)
         except TypeError:
             return value
-        node = behind_aliases(node)  # So that an alias costs nothing from now on.
+        # The tables get the original's value or builder, so that an alias adds no call.
+        node = behind_aliases(node)
         if home is self.root and node.scope == SINGLETON and value is not None:
             with self.lock:
                 if uses is self._uses and node.slot in home.instances:
@@ -119,6 +131,10 @@ class Resolver:
         return made
 
     def _is_hot(self, uses: dict[Hashable, int], entry: Hashable) -> bool:
+        """Count one more use, and say whether it is now worth generating code for the entry.
+
+        Generated code does not call ``before_construct``, so none is made while that is set.
+        """
         uses[entry] = count = uses.get(entry, 0) + 1
         return count >= _USES_BEFORE_COMPILING and self.interpreter.before_construct is None
 
@@ -132,6 +148,7 @@ class Resolver:
         scoped: bool,
         construct: bool = False,
     ) -> None:
+        """Put a builder for the node into the table, unless the tables were emptied meanwhile."""
         with self.lock:
             if uses is not self._uses:
                 return

@@ -1,4 +1,9 @@
-"""Which thread is building which instance."""
+"""The locks that make each instance be built once, however many threads ask for it.
+
+A constructor may resolve from the container, so two threads can each hold the lock of one instance
+and want the other's. That is a cycle in the user's code, and should be an error and not a hang. So
+each waiting thread records which slot it waits for, and follows those records before it sleeps.
+"""
 
 from __future__ import annotations
 
@@ -15,12 +20,17 @@ class SlotLocks:
         self._released = Condition()
 
     def acquire(self, slot: Hashable) -> bool:
-        """Wait for the slot. Returns False if its holder is this thread or is waiting for it."""
+        """Wait for the slot's lock and take it.
+
+        Returns False, without the lock, if this thread holds it already, or if its holder is
+        waiting for this thread.
+        """
         me = get_ident()
         if slot not in self._holders and self._holders.setdefault(slot, me) == me:
             return True
         with self._released:
-            # Listed before the next attempt, so that a release after that attempt notifies.
+            # Recorded before the next attempt. `release` notifies only if it sees a waiter, so a
+            # release just after that attempt would otherwise be missed.
             self._waiting[me] = slot
             try:
                 while self._holders.get(slot) == me or self._holders.setdefault(slot, me) != me:
@@ -38,6 +48,7 @@ class SlotLocks:
                 self._released.notify_all()
 
     def _waits_for_itself(self, me: int) -> bool:
+        """Whether going from each waiting thread to the holder of its slot leads back to ``me``."""
         thread: int | None = me
         for _ in self._waiting:
             if thread not in self._waiting:

@@ -1,4 +1,8 @@
-"""What has been declared for each key, in any profile, whether or not a container took it."""
+"""What has been declared for each key, in any profile, whether or not a container took it.
+
+Error messages use this to say why a key is missing, and the linker to tell an empty list of
+adapters from a list of plain data.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,12 @@ from .recipes import own_key
 
 
 class Catalogue:
-    """An index of the registry and of ``others``, made when it is first consulted."""
+    """An index of the registry, which is made only when it is first consulted.
+
+    Args:
+        others: The components that the container was offered and found inactive. A `component`
+            among them is not in the registry.
+    """
 
     def __init__(self, others: Iterable[Marks] = ()) -> None:
         self._offered = others
@@ -52,7 +61,7 @@ class Catalogue:
 
     @cached_property
     def _by_key(self) -> dict[Key, list[tuple[Any, Declaration]]]:
-        """A generic component is also under the 1-tuple of its family."""
+        """The declarations by key. A generic one is also under the 1-tuple of its `family`."""
         index: dict[Key, list[tuple[Any, Declaration]]] = {}
         for marks in self.components:
             for declaration in (each for each in marks.declarations if not each.wraps):

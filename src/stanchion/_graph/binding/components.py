@@ -1,4 +1,10 @@
-"""Turning what users register into nodes that are not yet linked."""
+"""Turning what users list or scan into nodes that are not yet linked.
+
+For each component this settles what can be known without looking at the others: whether it is
+active, which keys it claims, its scope, and what kind of resource it is. A fault is collected and
+not raised, so that one error can list all of them. Contests for a key are left to `Draft`, except
+that a key of ``instances=`` is never claimed, and a scan claims none that was bound by hand.
+"""
 
 from __future__ import annotations
 
@@ -68,7 +74,7 @@ class ScanResult(NamedTuple):
     """What a scan found.
 
     Attributes:
-        undeclared: The ``@lifecycle`` classes that it passed over, as they are no components.
+        undeclared: The ``@lifecycle`` classes that the scan passed over, as they are no components.
     """
 
     components: Sequence[Any] = ()
@@ -82,15 +88,23 @@ class Batch:
     """What one change adds, and what was wrong with the components that it came from.
 
     Args:
-        bound: What the graph has so far: instances for ``when=``, and keys that a scan leaves.
+        bound: The graph's bindings so far. A ``when=`` may read their instances, and a scan leaves
+            their keys alone.
 
     Attributes:
         wanted: Keys to specialise generic components for, though no parameter asks for them.
-        inactive: What was left out for its profile or its ``when=``.
-        to_lint: The nodes and models that are worth looking over for a likely mistake.
-        untimed: Those that state a timeout, and block where nothing can time them.
-        profile: The profile that components were profile by, if one was.
-        undeclared_lifecycles: The ``undeclared`` of `ScanResult`.
+        inactive: The components that were left out for their profile or their ``when=``.
+        profile: The profile that the components were chosen by, if there was one.
+        registered: The batch's classes, for string hints that name a local class.
+
+    The other attributes are notes for `lint`, which so need not look at every node:
+
+    - ``to_lint``: the instances, and the classes that are more than a plain service.
+    - ``untimed``: the nodes that state a timeout, but block where nothing can enforce it.
+    - ``unordered``: the nodes that state a priority, but are in no list.
+    - ``factories``: each factory without ``lifecycle=``, with the class that it is hinted to give.
+    - ``gives_none``: whether a factory or attribute is hinted ``T | None``.
+    - ``undeclared_lifecycles``: the ``undeclared`` of `ScanResult`.
     """
 
     def __init__(self, bound: Mapping[Key, Node] | None = None) -> None:
@@ -128,9 +142,9 @@ class Batch:
     def add_components(
         self, listed: Iterable[Any], profile: Profile | None, found: ScanResult = _NOTHING_FOUND
     ) -> None:
-        """Add components as they are declared; an undecorated one as a singleton.
+        """Add the active components as they are declared, and an undecorated one as a singleton.
 
-        Those that a scan has ``found`` leave every key that has been bound by hand as it is.
+        A component that a scan has ``found`` gets no key that has been bound by hand.
         """
         listed, scanned = _distinct(flatten(listed)), _distinct(found.components)
         if listed and scanned:
@@ -197,7 +211,7 @@ class Batch:
         staged = {key: node for node in self.nodes for key in node.keys}
         for alias in self._unchecked_aliases:
             if not alias.keys:
-                continue  # It has been replaced.
+                continue  # replace= has taken the alias's key.
             original = original_of(alias.target)
             cls = class_behind_alias(original, staged.get(original) or self._bound.get(original))
             if cls is not None:
@@ -211,9 +225,10 @@ class Batch:
         self.to_lint.append(Node(cls, (key,), FACTORY, Kind.ALIAS))
 
     def _add_plain_class(self, cls: type) -> bool:
-        """`_add_component` for a service about which there is nothing to find out, if it is one.
+        """Add a class that has no option but a scope, or return False if it is not that simple.
 
-        Most components are like that, and this takes a fraction of the time.
+        Most components are such classes. This does for them what `_add_component` would, in the
+        fraction of the time that the build benchmark needs.
         """
         members = vars(cls)
         marks, scope = members.get(MARKS), SINGLETON
@@ -365,6 +380,7 @@ class Batch:
             return None
 
     def _add_supplied(self, key: Key) -> None:
+        """Bind ``Supplied[T]`` and plain ``T`` to the value that the scope is given."""
         if not self._is_taken(key.inner):
             node = Node(
                 methodcaller("supplied", key.inner), (key, key.inner), FACTORY, Kind.SUPPLIED
@@ -375,6 +391,7 @@ class Batch:
     def _node(
         self, target: Any, keys: tuple[Key, ...], scope: str, marks: Marks | None, origin: Origin
     ) -> Node:
+        """Make the node of a class or function, with its recipe if it is a resource."""
         node, cls = Node(target, keys, scope), class_behind(target)
         node.origin = origin
         try:
@@ -401,7 +418,11 @@ class Batch:
         return node
 
     def _read_factory(self, node: Node, marks: Marks | None) -> None:
-        """Find out what kind of resource a function is. Raises `ResolutionError`."""
+        """Set a function's recipe, and note what its return hint says for `lint`.
+
+        Raises:
+            ResolutionError: An option does not fit the kind of function.
+        """
         node.resource = factory_recipe(node, marks, self.registered)
         hint = self._result_hint(node.target)
         if admits_none(hint):
@@ -437,7 +458,10 @@ class Batch:
         return self._instances.get(key) or self._bound.get(key)
 
     def _is_taken(self, key: Key) -> bool:
-        """Whether ``instances=`` has the key, or for a scan, anything that was bound by hand."""
+        """Whether ``instances=`` has the key, or during a scan, whether it was bound by hand.
+
+        A list member is taken if the whole list is.
+        """
         whole = list_of(key.port) if isinstance(key, MemberKey) else key
         if whole in self._instances:
             return True
@@ -447,6 +471,7 @@ class Batch:
         return node is not None and not node.origin.scanned and whole not in node.origin.weak_keys
 
     def _own_key(self, target: Any) -> Key | None:
+        """The key of a class or of a factory's result. If there is none, that is a new problem."""
         try:
             return own_key(target, None, self.registered)
         except UnreadableHint as error:
@@ -469,6 +494,7 @@ class Batch:
 
 
 def declared_scope(item: object, otherwise: str) -> str:
+    """The scope of a declared class or function, or ``otherwise`` for an undeclared one."""
     marks = item if isinstance(item, Component) else marks_behind(item)
     return marks.declarations[0].scope if marks else otherwise
 
@@ -476,7 +502,7 @@ def declared_scope(item: object, otherwise: str) -> str:
 def _merged(
     decorator: Declaration, same_key: list[Declaration], active: list[Declaration]
 ) -> Declaration:
-    """A ``@decorates``, with the options that it leaves to the decorators stacked with it."""
+    """A ``@decorates``, with the options that it leaves out taken from what is stacked with it."""
     for other in active:
         if other.states_scope and not other.wraps and not decorator.states_scope:
             decorator = decorator._replace(scope=other.scope, states_scope=True)
@@ -502,6 +528,7 @@ def _inherits_declarations(target: Any, marks: Marks | None) -> bool:
 
 
 def _distinct(targets: Iterable[Any]) -> list[Any]:
+    """The items without repeats, and with the running script's own copy of each class."""
     targets = list(map(main_version, targets) if main_aliases else targets)
     with contextlib.suppress(TypeError):  # A callable object need not be hashable.
         return list(dict.fromkeys(targets))

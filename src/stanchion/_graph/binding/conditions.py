@@ -1,4 +1,4 @@
-"""Asking a ``when=`` predicate."""
+"""Calling a ``when=`` predicate. Nothing is built yet, so it can take only ready instances."""
 
 from __future__ import annotations
 
@@ -22,10 +22,14 @@ def holds(
     bound: Callable[[Key], Node | None],
     registered: RegisteredClasses,
 ) -> bool:
-    """Call the declaration's predicate with the ready instances that it asks for.
+    """Call a predicate with the ready instances that it asks for, and return its answer.
+
+    Args:
+        target: The component that the predicate decides on, for error messages.
+        bound: Gives the node that a key has so far, if any.
 
     Raises:
-        ResolutionError: It cannot be called, or gave something to await.
+        ResolutionError: A parameter cannot be filled, or the answer would have to be awaited.
     """
     subject = f"the when= of {describe(target)}"
     args, kwargs = [], {}

@@ -10,6 +10,7 @@ from ..reading.keys import Key, describe, is_port, list_of
 
 
 def twice(key: Key, first: Node, second: Node, profile: Profile | None) -> StanchionError:
+    """The error for two nodes with an equal claim on a key, with the fix that fits them best."""
     fix = "Remove one, give one a name=, or swap with override() or register(..., replace=True)."
     if first.target == second.target:
         fix = "It is registered already. Leave it out, or pass replace=True to build it anew."
@@ -44,6 +45,7 @@ def single_and_multi(port: Key, single: Node, multi: Node) -> StanchionError:
 
 
 def tie(key: Key, first: Node, second: Node) -> StanchionError:
+    """The error for two generic components of which neither fits the key more closely."""
     return problem(
         BindingConflictError,
         f"{describe(key)} is served equally well by {_placed(first)} and by {_placed(second)}.",
@@ -53,6 +55,7 @@ def tie(key: Key, first: Node, second: Node) -> StanchionError:
 
 
 def _placed(node: Node) -> str:
+    """What a node stands for, with the file and line of its declaration."""
     if node.kind is Kind.INSTANCE:
         return "a ready instance"
     aliased = node.parameters[0].key if node.kind is Kind.ALIAS and node.parameters else None

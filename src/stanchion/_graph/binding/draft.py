@@ -1,4 +1,25 @@
-"""A change to a graph's tables that is being worked out: which node gets which key."""
+"""The precedence of bindings: which node gets a key that several claim.
+
+Bindings come from many places: lists, scans, fallbacks, partials, generic components and later
+calls of ``register``. Within one change, the winner must not depend on their order. Two that have
+an equal right to a key must be an error, and never a silent choice.
+
+So each claim on a key has a `_Precedence`. The strongest claim wins, and two equal ones conflict.
+All claims but the regular one are called weak, and are listed in ``Origin.weak_keys``. Regular
+nodes are placed first, and the weak claims then compete for the keys that are left. A change with
+``replace`` also wins over what the graph had before, but not over the rest of its own batch.
+
+Invariants, for a draft that has no problems:
+
+- Each key has one node. A node that loses some of its keys keeps the others.
+- A port has a single binding or list members, never both. A whole ``list[Port]`` hides members only
+  as a replacement. A fallback gives way to any of these.
+- A generic component never takes a key from a binding. Among generic components, a regular one
+  beats a fallback, and then the narrowest pattern wins.
+- Scanning again adds nothing that the graph already has.
+- Decorators claim no key. They are stored beside it, and stay when its binding is replaced.
+- The graph's own tables are not touched until `Draft.write_to`.
+"""
 
 from __future__ import annotations
 
@@ -28,22 +49,34 @@ from . import conflicts
 
 
 class _Precedence(IntEnum):
-    """How strongly a node holds a key. The lowest wins, and two that are equal conflict."""
+    """How strong a node's claim on a key is. The lowest wins, and two that are equal conflict.
+
+    Attributes:
+        REGULAR: The component is declared or listed for the key.
+        INHERITED: A partial or a listed ``Repo[User]`` has the key from the declaration that it
+            wraps.
+        FALLBACK: The component has ``fallback=True``.
+        IMPLIED: The key is just the type that such a partial gives. If two have this claim, neither
+            gets the key, and that is no conflict.
+        SPECIALISED: A generic component was specialised for the key.
+    """
 
     REGULAR = 0
-    INHERITED = 1  # A partial or a listed specialisation has it from what it wraps.
+    INHERITED = 1
     FALLBACK = 2
     IMPLIED = 3
     SPECIALISED = 4
 
 
 class Draft:
-    """Has a `Staged` table for each of `Tables`.
+    """The tables of a graph as they would be after a change: a `Staged` for each of `Tables`.
 
     Attributes:
-        unlinked: The nodes that it has made, and that have yet to be linked.
-        wanted: Keys that were bound to a specialisation, and must be looked for anew.
-        displaces: What was built on a key that it changes must be built again.
+        problems: The conflicts that were found.
+        unlinked: The decorators and specialisations that the draft has made, for the linker to
+            link.
+        wanted: Keys whose specialisation was removed for a better one, which the linker must find.
+        displaces: A key that was bound has changed, so what was built on it must be built again.
     """
 
     def __init__(self, tables: Tables, profile: Profile | None) -> None:
@@ -60,9 +93,11 @@ class Draft:
         self.displaces = False
 
     def write_to(self, tables: Tables) -> None:
-        """Other threads read without a lock, so the order matters.
+        """Write the staged entries to the graph's tables.
 
-        A key's decorators are there before its binding is, and that before any index names it.
+        Other threads read those without a lock, so the order matters. A key's decorators are
+        written before its binding, or a reader could get the value undecorated. The binding is
+        written before any index names it, and removals go in the opposite order.
         """
         if self.decorator_keys:
             tables.bindings.update(
@@ -78,7 +113,11 @@ class Draft:
                 del table[key]
 
     def add_nodes(self, nodes: list[Node], replace: bool) -> list[Node]:
-        """Put each node under its keys. Returns those that got any."""
+        """Put each node under the keys that it wins, and return the nodes that won any.
+
+        The first loop is what the build benchmark runs for each component, so a free key is staged
+        in line, and nothing is looked up in a graph that is still empty.
+        """
         staged, base = self.bindings, self.bindings.base
         placed, weak, indexed = [], [], []
         is_first = not base
@@ -102,13 +141,14 @@ class Draft:
         return placed
 
     def bind(self, node: Node) -> None:
-        """Add a node that was made on demand, whose keys are free."""
+        """Add a specialisation or an implicit component, whose keys are known to be free."""
         self.bindings.update(dict.fromkeys(node.keys, node))
         self._index(node.keys)
         self.unlinked.append(node)
         self.decorate(node.keys)
 
     def unbind(self, key: Key) -> None:
+        """Remove a key's binding, together with its decorators and its entry in an index."""
         self.displaces = True
         for each in key, *(self.decorator_keys.find(key) or ()):
             self.bindings.put(each, None)
@@ -118,7 +158,10 @@ class Draft:
             table.put(key[0], tuple(other for other in table[key[0]] if other != key))
 
     def add_templates(self, templates: list[Template], replace: bool) -> list[Template]:
-        """Returns those that are new to the graph."""
+        """Add generic components, and return those that the graph did not have.
+
+        A specialisation that one of them would serve better is removed, and its key is ``wanted``.
+        """
         added: list[Template] = []
         for template in templates:
             rivals = self._rivals_of(template)
@@ -149,7 +192,7 @@ class Draft:
         return (*(self.templates.find(family(key)) or ()), *(self.templates.find(ANY_CLASS) or ()))
 
     def template_for(self, key: Key) -> list[Template]:
-        """The generic component that fits the key most closely, or all that tie."""
+        """The generic component that fits the key most closely, or all that tie, or none."""
         offers = {
             template: offer[0]
             for template in self.templates_of(key)
@@ -163,14 +206,17 @@ class Draft:
         return [one for one in regular if not any(is_wider(one, other) for other in regular)]
 
     def member_templates(self, port: Key) -> list[Template]:
-        """The generic components that belong in the port's list."""
+        """The generic members of the port's list. Fallbacks count only if it has no others."""
         found = [t for t in self.templates_of(port) if t.offer(port, member=True)]
         regular = [template for template in found if not template.is_fallback]
         rivals = port, list_of(port), *(self.members.find(port) or ())
         return regular if regular or any(map(self._is_regular, rivals)) else found
 
     def add_decorators(self, decorators: list[Decorator], replace: bool) -> list[Decorator]:
-        """Put them, and those that the graph has, around their keys. Returns the new ones."""
+        """Add decorators, and return those that the graph did not have.
+
+        The new ones are put around all keys, and the graph's older ones around the new keys.
+        """
         added = []
         for decorator in decorators:
             family_key = family(decorator.key)
@@ -194,7 +240,7 @@ class Draft:
         return added
 
     def decorate(self, keys: Iterable[Key]) -> None:
-        """Give each key a decorator_key for every decorator that wraps it."""
+        """Give each of these keys one node for every decorator that applies to it."""
         for key in keys:
             if isinstance(key, DecoratorKey) or not (
                 decorators := self.decorators.find(family(key))
@@ -215,7 +261,14 @@ class Draft:
                     self.bindings.put(decorator_key, None)
 
     def copy_dependents(self, users: Mapping[Key, Iterable[Key]]) -> dict[Node, Node]:
-        """Stage a copy of each node that reaches a changed key. Returns the originals by copy."""
+        """Stage an unlinked copy of each node that depends on a changed key, directly or not.
+
+        Args:
+            users: For each key, the keys of the nodes that looked for it.
+
+        Returns:
+            The original of each copy.
+        """
         copies: dict[Node, Node] = {}
         staged, base = self.bindings, self.bindings.base
         changed = [*staged, *staged.removed]
@@ -242,11 +295,14 @@ class Draft:
         return copies
 
     def _is_bound(self, node: Node) -> bool:
-        """Whether the graph has the same target under all of the node's keys."""
+        """Whether the graph has the same target under all of the node's keys, from an earlier scan."""
         bound = self.bindings.base
         return all(key in bound and bound[key].target == node.target for key in node.keys)
 
     def _contest(self, key: Key, node: Node, replace: bool) -> None:
+        """Give a bound key to a regular node if its holder must give way, or else report a
+        conflict.
+        """
         holder = self.bindings.find(key)
         if holder and (key in self.bindings or not (replace or key in holder.origin.weak_keys)):
             self.problems.append(conflicts.twice(key, holder, node, self.profile))
@@ -257,7 +313,9 @@ class Draft:
             self.displaces = True
 
     def _add_weak(self, nodes: list[Node], replace: bool) -> list[Node]:
-        """Give each node the keys to which nothing else has a better precedence."""
+        """Place the nodes that have weak claims, strongest claim first. Return those that won a
+        key.
+        """
         implied_counts = Counter(node.origin.implied_key for node in nodes)
         new = [node for node in nodes if not (node.origin.scanned and self._is_partly_bound(node))]
         offers = sorted(
@@ -294,7 +352,7 @@ class Draft:
         return node is not None and key not in node.origin.weak_keys
 
     def _is_outranked(self, key: Key, *, replace: bool = False) -> bool:
-        """Whether a fallback must give up the key, because its port has another binding."""
+        """Whether a weak claim on the key loses, because a regular binding serves the same port."""
         if self._is_regular(key) and (key in self.bindings or not replace):
             return True
         if isinstance(key, NamedKey):
@@ -308,6 +366,7 @@ class Draft:
         return any(self._is_regular(rival) for rival in rivals if rival != key)
 
     def _index(self, keys: Iterable[Key]) -> None:
+        """Enter the list members and the named keys among these in their indexes."""
         members: dict[Key, list[Key]] = {}
         names: dict[Key, list[Key]] = {}
         for key in keys:
@@ -321,7 +380,10 @@ class Draft:
                 table[hint] = tuple(dict.fromkeys([*(table.find(hint) or ()), *more]))
 
     def _check_lists(self, replace: bool) -> None:
-        """A port has one binding, or members, or a whole list. Fallbacks make way for the rest."""
+        """Report each port that has members as well as a single binding or a whole list.
+
+        Fallbacks that have a regular rival are removed first, so they cause no conflict.
+        """
         if not (self.members or self.members.base):
             return
         whole_lists = [] if replace else [*map(element_of, self.bindings)]
@@ -347,7 +409,7 @@ class Draft:
                 )
 
     def _rivals_of(self, template: Template) -> list[Template]:
-        """The generic components that serve just what this one does, for one of its keys."""
+        """The generic components with a pattern that matches the same keys as one of the template's."""
         rivals: dict[Template, None] = {}
         for key in template.prototype.keys:
             for other in self.templates.find(family(key)) or ():
@@ -365,7 +427,7 @@ class Draft:
             self.templates.put(name, tuple(t for t in self.templates[name] if t is not template))
 
     def _has_better_template(self, key: Key, node: Node) -> bool:
-        """Whether the specialisation would now be made from another generic component."""
+        """Whether the key's specialisation would now be made from another generic component."""
         if not self._has_new_template(key):
             return False
         if isinstance(key, MemberKey):
@@ -374,7 +436,7 @@ class Draft:
         return self.template_for(key) != [node.origin.template]
 
     def _may_be_served(self, wanted: Key) -> bool:
-        """Whether a new generic component could give the key, or something that is in it."""
+        """Whether a new generic component could give the key, or the elements of a collection."""
         return any(map(self._has_new_template, (wanted, *get_args(wanted)[-1:])))
 
     def _has_new_template(self, key: Key) -> bool:
@@ -408,5 +470,8 @@ def _is_same(one: PerKeyComponent, other: PerKeyComponent) -> bool:
 
 
 def _blocks_scanned(held: Template, scanned: Template) -> bool:
-    """Whether a scan leaves things as they are: it has been here, or that was added by hand."""
+    """Whether a scanned generic component is passed over for a rival that the graph holds.
+
+    It is if the rival is the same component, or is a regular one that was added by hand.
+    """
     return _is_same(held, scanned) or not (held.prototype.origin.scanned or held.is_fallback)

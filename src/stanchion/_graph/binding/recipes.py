@@ -1,4 +1,9 @@
-"""What a class or factory gives, and whether it is a resource."""
+"""What a class or factory gives, and whether it is a resource.
+
+Both are read from the target without calling it. The answer to the second is a `Recipe`, which
+tells the runtime how to set the resource up and tear it down. The runtime also calls
+`entered_value` and `refuse_coroutine`, for what shows only once the target has been called.
+"""
 
 from __future__ import annotations
 
@@ -62,7 +67,7 @@ def own_key(
     *,
     generic: bool = False,
 ) -> Key:
-    """The key of a service, which is itself, or of a factory, which is what it gives.
+    """The key that a target has by itself: a class is its own, and a factory has what it gives.
 
     Args:
         generic: Leave in the type variables that have a default.
@@ -99,7 +104,11 @@ def result_hint(
 
 
 def factory_recipe(node: Node, marks: Marks | None, registered: RegisteredClasses) -> Recipe | None:
-    """Raises `ResolutionError` if it is to be entered and cannot be."""
+    """The recipe of a function, or None if it is plain and so no resource.
+
+    Raises:
+        ResolutionError: The function has ``enter=True``, and gives nothing that can be entered.
+    """
     form, hint = _form_of(node.target), None
     if form is None:
         with contextlib.suppress(UnreadableHint):
@@ -143,7 +152,11 @@ def initializing_recipe(node: Node, call: Recipe | None, cls: type | None, marks
 
 
 def entered_recipe(node: Node, manager: type | None, marks: Marks) -> Recipe:
-    """Raises `ResolutionError` if the class is no context manager."""
+    """The recipe of a component that has ``enter=True``. An async manager wins over a sync one.
+
+    Raises:
+        ResolutionError: The class ``manager`` is no context manager.
+    """
     for method, form in ("__aenter__", Form.ASYNC_CONTEXT), ("__enter__", Form.CONTEXT):
         if hasattr(manager, method):
             return Recipe(form, _settings(Lifecycle(), marks), entered=True)
@@ -157,7 +170,11 @@ def entered_recipe(node: Node, manager: type | None, marks: Marks) -> Recipe:
 
 
 def class_recipe(cls: type, settings: Lifecycle | None, marks: Marks | None) -> Recipe | None:
-    """Raises `ResolutionError` if it has a ``@background`` method that could not run."""
+    """The recipe of a class that has these ``@lifecycle`` settings, or None if it has none.
+
+    Raises:
+        ResolutionError: The class has a ``@background`` method that could not be run.
+    """
     background: tuple[tuple[str, BackgroundSettings], ...] = ()
     modules = (base.__module__ for base in cls.__mro__)
     if settings is not None or not modules_with_marked_methods.isdisjoint(modules):
@@ -180,7 +197,7 @@ def class_recipe(cls: type, settings: Lifecycle | None, marks: Marks | None) -> 
 
 
 def apply_settings(node: Node, recipe: Recipe | None, marks: Marks | None) -> Recipe | None:
-    """The recipe, with the settings applied that make a resource or move one to a thread.
+    """The recipe, after the settings that make a resource of a plain target or give it a thread.
 
     Raises:
         ResolutionError: A setting does not fit the component.
@@ -202,7 +219,11 @@ def apply_settings(node: Node, recipe: Recipe | None, marks: Marks | None) -> Re
 
 
 def entered_value(node: Node, manager: object, value: Any) -> Any:
-    """What a context manager's component is, given what entering it gave."""
+    """The value of a component whose context manager has been entered, and gave ``value``.
+
+    With ``enter=True`` it is the manager itself, if entering gave None, or if the key is the
+    manager's class and entering gave something else, as ``TemporaryDirectory`` does.
+    """
     refuse_coroutine(node, value)
     if node.resource is None or not node.resource.entered:
         return value
@@ -213,7 +234,7 @@ def entered_value(node: Node, manager: object, value: Any) -> Any:
 
 
 def refuse_coroutine(node: Node, value: Any) -> None:
-    """Raise `ResolutionError` if a component gave a coroutine, unless its key is one."""
+    """Raise `ResolutionError` if a component gave a coroutine, unless its key is an awaitable."""
     is_coroutine = type(value) is CoroutineType
     if not is_coroutine or node.kind is not Kind.COMPONENT or _promises_awaitable(node):
         return
@@ -242,7 +263,11 @@ def _promises_awaitable(node: Node) -> bool:
 
 
 def _form_of(function: Any) -> Form | None:
-    """The outermost callee that is not plain decides, since a plain one hands its result on."""
+    """The form of an async or generator function, or None for a plain one.
+
+    The outermost function of the `wrapper_chain` that is not plain decides, since a plain wrapper
+    hands on what the wrapped function returns.
+    """
     for callee in wrapper_chain(function):
         for body in (callee,) if inspect.isfunction(callee) else (callee, type(callee).__call__):
             if inspect.isasyncgenfunction(body):

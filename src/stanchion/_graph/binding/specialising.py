@@ -1,4 +1,10 @@
-"""Binding a generic component to a key when that key is first asked for."""
+"""Binding a generic component to a key when that key is first asked for.
+
+A specialisation has dependencies of its own, which may need further specialisations. That ends
+unless a component asks for ever larger keys, as a ``Tree[T]`` that takes a ``Tree[list[T]]`` does.
+So each new node carries its lineage: for each generic component on the way to it, the growing keys
+that the component was given. A lineage that grows too often is reported as a cycle.
+"""
 
 from __future__ import annotations
 
@@ -15,13 +21,19 @@ from ..reading.keys import KEY_TYPES, Key, MemberKey, NamedKey, describe, unname
 from . import conflicts
 from .draft import Draft
 
-# A chain that a closed binding ends may grow a few times. One that passes these has no end.
+# A chain may rightly grow a few times before a plain binding ends it. One that grows more often
+# than this is taken to be endless. A key may also double at each step, so above this size only two
+# steps are allowed.
 _MOST_GROWTH = 12
 _LARGEST_GROWN_KEY = 200
 
 
 class _Growth(NamedTuple):
-    """The ever larger keys that one generic component was given on the way to a node."""
+    """The ever larger keys that one generic component was given on the way to a node.
+
+    Attributes:
+        size: The `size_of` the last and largest.
+    """
 
     size: int
     keys: tuple[Key, ...]
@@ -31,8 +43,9 @@ class Specialiser:
     """Makes the specialisations of one draft.
 
     Attributes:
-        used: The generic components that it has specialised.
-        refused: The keys that it did not bind, for a reason that is among the draft's problems.
+        used: The generic components that have been specialised.
+        refused: The keys that could not be bound, for a reason that is already among the draft's
+            problems. The linker does not report them as missing too.
     """
 
     def __init__(self, draft: Draft) -> None:
@@ -45,13 +58,13 @@ class Specialiser:
 
     @contextmanager
     def below(self, node: Node) -> Iterator[None]:
-        """What is asked for in the block is asked for by this node."""
+        """Make the specialisations that are bound in the block continue this node's lineage."""
         self._lineage = self._lineages.pop(node, {})
         yield
         self._lineage = {}
 
     def bind(self, key: Key) -> bool:
-        """Bind the key, which is free, if a generic component serves it."""
+        """Bind a free key if a generic component serves it, and return whether one did."""
         draft = self._draft
         is_wrapper = isinstance(key, KEY_TYPES) and not isinstance(key, NamedKey)
         if is_wrapper or key in self.refused or not draft.templates_of(key):
@@ -65,7 +78,7 @@ class Specialiser:
         return False
 
     def bind_bare(self, template: Template) -> None:
-        """Bind it without type arguments, under those of its keys that are free."""
+        """Bind a generic component without type arguments, under those bare keys that are free."""
         for key in template.bare:
             if not variables_in(key) and self._gets(template, key):
                 self._specialise(template, key, {})
@@ -92,6 +105,7 @@ class Specialiser:
         return list(draft.names.find(hint) or ())
 
     def _specialise(self, template: Template, key: Key, arguments: Arguments) -> bool:
+        """Bind one node to the key and to the component's other keys for the same arguments."""
         draft = self._draft
         growth = self._lineage.get(template, _Growth(0, ()))
         if (size := size_of(unnamed(key))) > growth.size:
@@ -110,6 +124,7 @@ class Specialiser:
         return True
 
     def _gets(self, template: Template, key: Key) -> bool:
+        """Whether the key is free, and this generic component is the one that would serve it."""
         if self._draft.bindings.find(key):
             return False
         if isinstance(key, MemberKey):

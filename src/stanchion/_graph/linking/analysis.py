@@ -1,4 +1,16 @@
-"""Levels and lifetimes of new nodes, and the cycles and captives among them."""
+"""The checks that need the whole linked graph: cycles, and dependencies that live too briefly.
+
+One depth-first walk over the new nodes does all of it. A node is finished after its dependencies,
+and takes its ``level`` and ``depth`` from theirs. Meeting a node that is on the current path is a
+cycle. A node that needs a deeper scope than its own would keep an instance after that scope has
+closed, which is called a captive dependency.
+
+A ``Provider`` may form a cycle, and yet what it provides should start first where that is possible.
+So before the walk, each provider is given ``after`` edges that leave out any cycle through it.
+
+Until a node is finished, its ``level`` holds the state of the walk. Nodes from earlier changes are
+finished already, and are not visited.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +31,16 @@ _UNSEEN, _ON_PATH = -1, -2
 def analyse(
     nodes: list[Node], provided: Mapping[Node, Node], ranks: Mapping[str, int]
 ) -> list[StanchionError]:
-    """Set ``level`` and ``depth`` on linked nodes, and ``after`` on providers."""
+    """Set ``level`` and ``depth`` on linked nodes and ``after`` on providers, and return the
+    faults.
+
+    The walk is written out with a stack of its own: chains may be deeper than Python's recursion
+    limit, and the build benchmark runs it for each component.
+
+    Args:
+        provided: The node that each provider among the nodes provides.
+        ranks: The depth of each scope that the container has.
+    """
     problems: list[StanchionError] = []
     cycles: set[tuple[Node, Node]] = set()
     if provided:
@@ -53,6 +74,11 @@ def analyse(
 def _settle_lifetime(
     node: Node, needed: int, provided: Mapping[Node, Node], ranks: Mapping[str, int]
 ) -> Iterator[StanchionError]:
+    """Set the node's ``depth``, and yield an error if its scope is unknown or too long.
+
+    Args:
+        needed: The depth of the innermost scope that one of the node's dependencies needs.
+    """
     if node.scope == FACTORY:
         # Any scope can be given values, so a supplied one ranks with the outermost.
         node.depth = 1 if node.kind is Kind.SUPPLIED else needed
@@ -87,7 +113,7 @@ def _settle_lifetime(
 
 def meant_scope(name: str, scopes: Iterable[str]) -> str | None:
     """The scope that an unknown name may be a misspelling of, as users would write it."""
-    from difflib import get_close_matches  # Only a mistake needs it.
+    from difflib import get_close_matches  # Imported late: only an error needs it.
 
     matches = get_close_matches(name.lower(), list(scopes), 1, 0.75)
     if not matches:
@@ -99,7 +125,11 @@ def meant_scope(name: str, scopes: Iterable[str]) -> str | None:
 def path_to_scoped(
     holder: Node, depth: int, provided: Mapping[Node, Node] | None = None
 ) -> list[Node] | None:
-    """The shortest path, through FACTORY nodes, to one that lives deeper than ``depth``."""
+    """The shortest path from the holder to a dependency that lives deeper than ``depth``.
+
+    The path goes only through ``Scope.FACTORY`` nodes, which live as long as their user does. Any
+    other node on the way is checked by itself.
+    """
     came_from: dict[Node, Node] = {}
     queue = deque([holder])
     while queue:
@@ -119,7 +149,11 @@ def path_to_scoped(
 
 
 def _order_providers(provided: Mapping[Node, Node], ranks: Mapping[str, int]) -> None:
-    """Make each provider come after what it provides, or in a cycle after what the cycle needs."""
+    """Make each provider come after what it provides.
+
+    A provider that is part of a cycle cannot, so it comes after all that the cycle needs from
+    outside.
+    """
 
     def edges(node: Node) -> Iterable[Node]:
         return [provided[node]] if node in provided else node.needs
@@ -138,7 +172,10 @@ def _order_providers(provided: Mapping[Node, Node], ranks: Mapping[str, int]) ->
 def _strongly_connected(
     roots: Iterable[Node], edges: Callable[[Node], Iterable[Node]]
 ) -> Iterator[list[Node]]:
-    """Tarjan's algorithm, over the nodes that have not been analysed yet."""
+    """The groups of nodes that can all reach each other, among those that are not yet analysed.
+
+    This is Tarjan's algorithm, without recursion. A node that is in no cycle is a group of its own.
+    """
     lowest: dict[Node, int] = {}
     done: set[Node] = set()
     pending: list[Node] = []
@@ -185,6 +222,7 @@ def _cycle(path: list[tuple[Node, Iterator[Node]]], start: Node) -> StanchionErr
 
 
 def _captive(path: list[Node]) -> StanchionError:
+    """The error for the first node on the path keeping the last beyond that one's scope."""
     holder, held = path[0], path[-1]
     supplied = held.kind is Kind.SUPPLIED or is_scope(held)
     scope = "Scope.REQUEST" if supplied or held.scope == REQUEST else repr(held.scope)

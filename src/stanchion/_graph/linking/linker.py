@@ -1,4 +1,13 @@
-"""Finding the node for each parameter of each new node."""
+"""Finding the node for each parameter of each new node.
+
+Many keys have no binding, and are still valid: ``list[Port]``, ``Provider[T]``, ``Supplied[T]``,
+the container and the scope. The linker makes a small node for each of those, so that later stages
+see only nodes and their arguments. It has a generic component specialised when a parameter first
+asks for it, and then links that node too.
+
+A parameter that cannot be filled is only noted. The errors are made at the end, when the chain of
+users above each one is known.
+"""
 
 from __future__ import annotations
 
@@ -37,11 +46,11 @@ from .missing import BoundIndex, not_found
 
 
 class Linker:
-    """Fills in ``needs``, ``keywords`` and ``wants``.
+    """Fills in the ``needs``, ``after``, ``keywords`` and ``wants`` of a draft's nodes.
 
     Attributes:
-        linked: Every node that it linked or made.
-        provided: What each provider node that it made provides.
+        linked: Every node that the linker has linked or made, for the analysis.
+        provided: For each node of a ``Provider[T]`` that it made, the node of ``T``.
     """
 
     def __init__(self, draft: Draft, inactive: Iterable[Marks]) -> None:
@@ -54,14 +63,14 @@ class Linker:
         self.provided: dict[Node, Node] = {}
 
     def link(self, nodes: list[Node], registered: RegisteredClasses) -> None:
-        """Link these, and all that the draft has made or that they cause it to make."""
+        """Link these nodes, and each decorator or specialisation that the draft has or gains."""
         self.linked += nodes
         draft = self._draft
         has_decorators = draft.decorator_keys or draft.decorator_keys.base
         bound = self._outermost if has_decorators else self._bindings.__getitem__
         for node in nodes:
-            # Most constructors name bound classes and nothing else. A hint that is found as it
-            # stands needs no reading.
+            # Most constructors name bound classes and nothing else. If each hint is a bound key as
+            # it is written, reading the hints is skipped, which the build benchmark needs.
             hints = plain_hints(node.target) if node.parameters is None else None
             if hints is not None:
                 try:
@@ -79,7 +88,11 @@ class Linker:
                 self._link_parameters(node, registered)
 
     def find(self, key: Key, *, optional: bool = False) -> Node | None:
-        """The node for a key. If ``optional``, an empty collection counts as missing."""
+        """The node that a parameter with this key gets, made now if need be, or None.
+
+        Args:
+            optional: The parameter has a default, which it keeps in place of an empty collection.
+        """
         if self._bindings.find(key) or self.specialiser.bind(key):
             return self._outermost(key)
         if isinstance(key, InnerKey):
@@ -110,7 +123,7 @@ class Linker:
         return self._collect(key, optional)
 
     def require(self, key: Key, user: Node, parameter: Parameter) -> None:
-        """Report it if a decorator's key is not bound, and has no members either."""
+        """Report a decorator's key as missing, unless it is bound or has list members."""
         has_members = self.find(list_of(key), optional=True) or self._catalogue.has_multi(key)
         if has_members or self._bindings.find(key) or self.specialiser.bind(key):
             return
@@ -147,10 +160,16 @@ class Linker:
         return BoundIndex(self._draft)
 
     def _outermost(self, key: Key) -> Node:
+        """The node that others get for a bound key: its outermost decorator, if it has any."""
         decorator_keys = self._draft.decorator_keys.find(key)
         return self._bindings[decorator_keys[-1] if decorator_keys else key]
 
     def _link_parameters(self, node: Node, registered: RegisteredClasses) -> None:
+        """Link one node from its fully read parameters.
+
+        A parameter that keeps its default is left out of the call, so all later ones go by keyword.
+        If it can only be passed by position, its default is passed explicitly.
+        """
         if node.parameters is None:
             node.parameters = read_parameters(node.target, registered)
         if isinstance(node.keys[0], DecoratorKey) or node.kind is Kind.ATTRIBUTE:
@@ -194,12 +213,17 @@ class Linker:
         while behind not in seen and (key := _key_that_decides_scope(behind)) is not None:
             seen.add(behind)
             behind = self.find(key) or behind
-        # A ready object that stands in for a component leaves its decorators as they were.
+        # An override with a ready object must not turn a request's decorator into a singleton, so
+        # the decorator keeps the scope that it had.
         if behind.kind is not Kind.INSTANCE or node.kind is Kind.ATTRIBUTE:
             node.scope = behind.scope
 
     def _collect(self, key: Key, optional: bool) -> Node | None:
-        """The node for a collection of a port's multi adapters, or of its named bindings."""
+        """The node for a collection of a port's multi adapters, or of its named bindings.
+
+        Returns None if the key is no such collection. An empty one counts only if its element is a
+        port, so that a parameter of plain data, such as ``list[str]``, is reported as missing.
+        """
         shape, port = collection_of(key)
         if shape is None:
             return None
@@ -218,7 +242,8 @@ class Linker:
             gather, canonical = partial(_in_order, shape), list_of(port)
             is_expected = is_expected or bool(keys) or self._catalogue.has_multi(port)
         if key != canonical and is_expected and self._bindings.find(canonical):
-            keys, gather = [canonical], shape  # All spellings follow the one that is bound.
+            # The user has bound list[Port] or dict[str, Port] itself. Other spellings convert that.
+            keys, gather = [canonical], shape
         if not keys and (optional or not is_expected):
             return None
         node = self._make(gather, key, Kind.LIST)
@@ -227,10 +252,11 @@ class Linker:
         return node
 
     def _place_in_list(self, member: Key) -> tuple[int, int]:
-        """Not the order of the index, to which a generic member is added only when it is used."""
+        """The sort key of a member. The index has a generic member only from its first use."""
         return member.priority, self._bindings[member].origin.position
 
     def _bind_if_implicit(self, key: Key) -> None:
+        """Bind one of stanchion's own classes that any component may ask for without listing it."""
         marks = marks_of(key) if type(key) is type else None
         if marks is not None and marks.implicit and self._bindings.find(key) is None:
             self._draft.bind(Node(key, (key,), SINGLETON))
@@ -239,12 +265,17 @@ class Linker:
         return self._make(lambda: value, key, Kind.DEFAULT)
 
     def _supplied_or_default(self, key: SuppliedKey, default: object) -> Node:
-        """Not a ``SUPPLIED`` node, since a scope that lacks the value can build its user."""
+        """A node that gives the scope's value, or the default if the scope was not given one.
+
+        Its kind is not ``SUPPLIED``, since the runtime holds back the users of such a node in a
+        scope that lacks the value.
+        """
         node = self._make(methodcaller("get", key.inner, default), key, Kind.DEFAULT)
         node.needs = node.after = (self._make(attrgetter("values"), key, Kind.PROVIDER),)
         return node
 
     def _make(self, target: Any, key: Key, kind: Kind) -> Node:
+        """A node that is bound to no key and caches nothing. It exists only as a dependency."""
         node = Node(target, (key,), FACTORY, kind)
         self.linked.append(node)
         return node
@@ -279,6 +310,7 @@ def _by_name(names: list[str], *members: object) -> dict[str, object]:
 
 
 def _underlying(key: Key) -> Key:
+    """The key whose binding a parameter depends on, behind any provider or decorator."""
     while isinstance(key, ProviderKey):
         key = key.inner
     if isinstance(key, ArgumentKey):

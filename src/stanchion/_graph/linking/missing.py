@@ -1,4 +1,8 @@
-"""The error for a key that is not bound, with a guess at the mistake."""
+"""The error for a key that is not bound, with a guess at the mistake.
+
+Wrong advice costs more time than none. So the guesses are tried from the most certain to the least,
+and each returns None unless the graph or the registry shows evidence for it.
+"""
 
 from __future__ import annotations
 
@@ -74,7 +78,12 @@ def not_found(
     catalogue: Catalogue,
     bound: BoundIndex,
 ) -> StanchionError:
-    """``user`` is the node or function that has the parameter, if one asked."""
+    """The error for a key that has no node, or for a parameter whose hint cannot be used.
+
+    Args:
+        user: The node or function that has the parameter, or None if the key was resolved directly.
+        path: The chain of nodes that leads to the user.
+    """
     who = user.name if isinstance(user, Node) else describe(user)
     if parameter is not None and parameter.problem is not None:
         what = f"Cannot fill the parameter {parameter.name!r} of {who}: {parameter.problem}."
@@ -122,6 +131,7 @@ def _unreadable(parameter: Parameter) -> str:
 
 
 def _out_of_bounds(key: Key, draft: Draft) -> str | None:
+    """Advice if a generic component would serve the key, but for the bound of a type variable."""
     for template in draft.templates.find(family(key)) or ():
         for pattern in template.prototype.keys:
             if limit := template.broken_limit(match(pattern, key) or {}):
@@ -130,6 +140,7 @@ def _out_of_bounds(key: Key, draft: Draft) -> str | None:
 
 
 def _only_awaitable(key: Key, draft: Draft) -> str | None:
+    """Advice if a plain function gives an awaitable of the key, and so was meant to be async."""
     for awaitable in Awaitable[key], Coroutine[Any, Any, key]:
         if node := draft.bindings.find(awaitable):
             return f"{node.name} gives {describe(awaitable)}: to have it awaited, use `async def`."
@@ -205,11 +216,13 @@ def _bound_otherwise(key: Key, bound: BoundIndex) -> str | None:
 
 
 def _near_miss(key: Key, bound: BoundIndex) -> str | None:
+    """Advice if the class is bound with another name or argument, or a class of its name is."""
     cls = class_of(key)
     if cls is None:
         return None
     others = bound.named_like(cls)
-    if cls.__module__ == "builtins":  # Dsn has nothing to do with another NewType of str.
+    # Two NewTypes of str have the same class, and are no slips for each other.
+    if cls.__module__ == "builtins":
         others = [other for other in others if unnamed(other) == unnamed(key)]
     similar = [describe(other) for other in others if class_of(other) is cls]
     if similar:
@@ -224,6 +237,7 @@ def _near_miss(key: Key, bound: BoundIndex) -> str | None:
 
 
 def _advice(key: Key) -> str:
+    """The usual way to bind a key of this kind, for when nothing points to a particular mistake."""
     hint, name = unnamed(key), describe(unnamed(key))
     naming = f"name={key.name!r}" if isinstance(key, NamedKey) else ""
     cls, arguments = class_of(hint), get_args(hint)

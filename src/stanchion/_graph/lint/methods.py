@@ -1,4 +1,4 @@
-"""Methods that have the name that their port demands, and would fail when they are called."""
+"""Finding the methods of an adapter that have the port's name, but would fail when called."""
 
 from __future__ import annotations
 
@@ -22,7 +22,13 @@ _LITERALS = (ast.Constant, ast.JoinedStr, ast.List, ast.Tuple, ast.Dict, ast.Set
 
 
 def unfit_methods(key: Key, cls: type, instance: object = None) -> Iterator[tuple[str, str]]:
-    """What is wrong with each, and the fix. Whatever could be sound is taken to be."""
+    """What is wrong with each method of the class that does not fit the key's port, and the fix.
+
+    A method that could work at run time is not reported.
+
+    Args:
+        instance: The ready object, if one is bound. Its own attributes then count too.
+    """
     port = class_of(key)
     if port is None or port is cls or is_standard(port):
         return
@@ -68,7 +74,7 @@ def _is_set_later(cls: type, name: str) -> bool:
 
 
 def _is_hinted_plain(function: FunctionType) -> bool | None:
-    """Whether its return hint rules out anything async. None if it has no usable hint."""
+    """Whether the function's return hint rules out anything async, or None if it does not say."""
     try:
         hint = read_return(function)
     except UnreadableHint:
@@ -80,13 +86,14 @@ def _is_hinted_plain(function: FunctionType) -> bool | None:
 
 
 def _gives_plain_value(function: FunctionType) -> bool:
+    """Whether a plain function certainly returns something that cannot be awaited."""
     if function.__code__.co_flags & (inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR):
         return False
     definition = definition_of(function)
     body = [*own_nodes(definition)] if definition else []
     returned = [node.value for node in body if isinstance(node, ast.Return) and node.value]
     if not returned and any(isinstance(node, ast.Raise) for node in body):
-        return False  # It fails in the same way, awaited or not.
+        return False  # The function only raises, which it does whether or not the caller awaits.
     hinted = _is_hinted_plain(function)
     if hinted is not None:
         return hinted
@@ -94,7 +101,7 @@ def _gives_plain_value(function: FunctionType) -> bool:
 
 
 def _signature(member: Any) -> Signature:
-    """That of the method as an instance has it."""
+    """The signature of a method as it is called on an instance, so without ``self``."""
     signature = signature_of(getattr(member, "__func__", member))
     parameters = [*signature.parameters.values()]
     takes_self = type(member) is not staticmethod
@@ -104,7 +111,10 @@ def _signature(member: Any) -> Signature:
 
 
 def _shape(function: FunctionType) -> tuple[object, ...]:
-    """Equal for two functions that are called in the same way, as nearly all pairs are."""
+    """A summary that is equal for two functions which are called in the same way.
+
+    Nearly every method has the shape of its port's, and so is spared the slower checks.
+    """
     code = function.__code__
     names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
     optional = len(function.__defaults__ or ()), *(function.__kwdefaults__ or ())
@@ -112,7 +122,11 @@ def _shape(function: FunctionType) -> tuple[object, ...]:
 
 
 def _takes_all_calls(given: Any, demanded: Any) -> bool:
-    """Whether the port's shortest and longest call both work, by position or else by keyword."""
+    """Whether the method accepts the shortest and the longest call that the port's method allows.
+
+    Each call may be made by position or by keyword, since renaming a parameter is common and
+    harmless.
+    """
     if getattr(demanded, "__func__", demanded).__code__.co_flags & _VARIADIC:
         return True
     signature, every = _signature(given), [*_signature(demanded).parameters.values()]

@@ -16,7 +16,7 @@ from types import FrameType, ModuleType
 from ..._blocks import block
 from ..reading.source import parse_file
 
-# Asking about a class puts it to no use.
+# Passing a class to one of these functions does not get it built or started.
 _QUESTIONS = {"aresolve", "explain", "is_registered", "isinstance", "provider", "resolve"}
 
 
@@ -38,7 +38,11 @@ def is_searching_source() -> bool:
 
 
 def is_put_to_use(cls: type, declared_at: tuple[str, int]) -> bool:
-    """Whether it is called, passed or stored: where it is defined, imported, or by our callers."""
+    """Whether any source calls, passes or stores the class.
+
+    The search covers the file that defines the class, the modules that import it, and the current
+    callers. For a local class, it covers only the enclosing functions.
+    """
     filename, line = declared_at
     source = parse_file(filename)
     if "<locals>" in cls.__qualname__:
@@ -66,15 +70,17 @@ def _files_that_may_use(cls: type) -> Iterator[str]:
 
 
 def _uses(tree: ast.AST, name: str) -> bool:
+    """Whether the tree has the name as a value, other than in a hint or a look-up."""
     pending = [tree]
     while pending:
         match node := pending.pop():
             case ast.Name(found, ast.Load()) | ast.Attribute(_, found, ast.Load()) if found == name:
                 return True
-            case ast.alias(found, str()) if found == name:  # From here on it has another name.
+            # The class is imported under another name, which is not followed, so it may be used.
+            case ast.alias(found, str()) if found == name:
                 return True
             case ast.Attribute(ast.Name()) | ast.arg() | ast.Subscript(ast.Name(), ast.Name()):
-                pass  # One of its attributes, a hint, or container[TheClass].
+                pass  # An attribute of the class, a hint, or container[TheClass].
             case ast.Call(ast.Name(called) | ast.Attribute(_, called)) if called in _QUESTIONS:
                 pass
             case ast.AnnAssign(value=value):

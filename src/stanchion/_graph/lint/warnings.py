@@ -26,7 +26,12 @@ from .usage import is_put_to_use, is_searching_source
 
 
 def review(batch: Batch, staged: Mapping[Key, Node], bound: Mapping[Key, Node]) -> None:
-    """Warn of the batch's likely mistakes. ``staged`` is what it is about to add to ``bound``."""
+    """Warn of the batch's likely mistakes.
+
+    Args:
+        staged: The bindings that the change is about to add.
+        bound: The bindings that the graph had before.
+    """
     found: list[Finding] = []
     for node in batch.to_lint:
         if node.kind is Kind.INSTANCE:
@@ -55,6 +60,7 @@ def review(batch: Batch, staged: Mapping[Key, Node], bound: Mapping[Key, Node]) 
 
 
 def _is_bound_already(node: Node, staged: Mapping[Key, Node], bound: Mapping[Key, Node]) -> bool:
+    """Whether a repeated scan has found the node again, so that it has been reviewed before."""
     key = node.keys[0]
     return key not in staged and key in bound and bound[key].target == node.target
 
@@ -73,7 +79,10 @@ def _of_instance(key: Key, instance: Any) -> Iterator[Finding]:
 
 
 def _stands_for_an_instance(key: Key, given: type) -> bool:
-    """A class may be a fake in its own right: one with static methods, or plain attributes."""
+    """Whether a class that was given as a ready object was probably meant to be instantiated.
+
+    It need not be: a class with only static methods or plain attributes can serve as a fake itself.
+    """
     cls = class_of(key)
     if cls is None or is_standard(cls) or issubclass(cls, type) or "__call__" in dir(cls):
         return False
@@ -111,16 +120,18 @@ def _of_decorator(node: Node) -> Iterator[Finding]:
 
 
 def _has_uncalled_lifecycle_methods(node: Node, cls: type, staged: Mapping[Key, Node]) -> bool:
+    """Whether a class has async ``initialize`` and ``dispose``, which nothing seems to call."""
     methods = [member_of(cls, name) for name in ("initialize", "dispose")]
     if not all(type(m) is FunctionType and inspect.iscoroutinefunction(m) for m in methods):
         return False
     if any("initialize" in methods_of(key) for key in node.keys):
-        return False  # They are part of the port, for its users to call.
+        return False  # The port has these methods, so its users call them.
     users = (other.target for other in staged.values() if node in other.needs)
     return not any(map(_calls_initialize, (cls, *users)))
 
 
 def _calls_initialize(target: Any) -> bool:
+    """Whether the code of a class or function uses the name ``initialize`` anywhere."""
     inner = innermost(target)
     members = [inner]
     if isinstance(inner, type):
@@ -138,6 +149,7 @@ def _calls_initialize(target: Any) -> bool:
 
 
 def _of_undeclared(batch: Batch, nodes: list[Node]) -> Iterator[Finding]:
+    """Warn of each ``@lifecycle`` class that is no component, and that nothing else uses."""
     used = {class_behind(node.target) for node in nodes}
     used.update(class_of(key) for node in nodes for key in node.keys)
     used.update(type(node.target()) for node in nodes if node.kind is Kind.INSTANCE)
@@ -152,6 +164,11 @@ def _of_undeclared(batch: Batch, nodes: list[Node]) -> Iterator[Finding]:
 
 
 def _of_profiles(batch: Batch, chosen: Profile) -> Iterator[Finding]:
+    """Warn of a misspelt profile.
+
+    If the container's profile is built in, the slip can only be in a declaration. Otherwise it may
+    be in the container's, if nothing is declared for that profile.
+    """
     left_out: list[Declaration] = [each for marks in batch.inactive for each in marks.declarations]
     if chosen in BUILT_IN:
         for declaration in (each for each in left_out if not each.active_in(chosen)):
@@ -174,14 +191,17 @@ def _of_profiles(batch: Batch, chosen: Profile) -> Iterator[Finding]:
 
 
 def _is_misspelt(given: str, known: str) -> bool:
-    """Whether one letter is missing, extra or wrong, or two are swapped. A number is no slip."""
+    """Whether one letter is missing, extra or wrong, or two are swapped.
+
+    Names that differ in a digit or in their first letter are taken to be different on purpose.
+    """
     start = 0  # Of the first difference.
     while start < min(len(given), len(known)) and given[start] == known[start]:
         start += 1
     ours, theirs = given[start:], known[start:]
     if len(known) < 4 or start == 0 or not (ours[:1] + theirs[:1]).isalpha():
         return False
-    if not given[:start].isalpha():  # In "cluster-a", the last letter is a number of sorts.
+    if not given[:start].isalpha():  # In "cluster-a", the last letter counts as a number.
         return False
     swapped = ours[:2] == theirs[1::-1] and ours[2:] == theirs[2:]
     extra, missing, wrong = ours[1:] == theirs, ours == theirs[1:], ours[1:] == theirs[1:]
@@ -189,6 +209,8 @@ def _is_misspelt(given: str, known: str) -> bool:
 
 
 def _is_other_form(given: str, known: str) -> bool:
-    """As "prod" is of "production", and "testing" of "test"."""
+    """Whether the name is a variant of a known one, as "prod" of "production" or "testing" of
+    "test".
+    """
     is_shortened = len(given) > 2 and known in BUILT_IN and known.startswith(given)
     return is_shortened or given == known + "ing"

@@ -1,4 +1,9 @@
-"""Matching keys against patterns that have type variables in them."""
+"""Matching keys against patterns, which are keys with type variables in them.
+
+A generic component is bound to a pattern such as ``Repo[T]``. When ``Repo[User]`` is asked for,
+`match` finds the arguments ``{T: User}``, `broken_limit` checks them against the variables' bounds,
+and `substitute` puts them into the component's other keys.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +38,10 @@ def family(key: Key) -> Key:
 
 
 def variables_of(cls: Any) -> tuple[Any, ...]:
-    """The type variables of a generic class, unless it has a ParamSpec or a TypeVarTuple."""
+    """The type variables of a bare generic class, such as ``Repo``.
+
+    There are none for a class with a ParamSpec or a TypeVarTuple, which is not specialised.
+    """
     variables = vars(cls).get("__parameters__") if isinstance(cls, type) else None
     if not isinstance(variables, tuple) or get_origin(cls):
         return ()
@@ -85,12 +93,13 @@ def _pair_through_base(port: Any, given: Any, registered: RegisteredClasses) -> 
 
 
 def substitute(key: Key, arguments: Arguments) -> Key:
+    """The key with the arguments in place of its variables. Other variables stay as they are."""
     kept = {variable: variable for variable in variables_in(key)}
     return _with_hint(key, expand(unnamed(key), Namespace({}, arguments=kept | arguments)))
 
 
 def match(pattern: Key, key: Key) -> Arguments | None:
-    """What the pattern's variables must stand for to make it the key, if anything would."""
+    """What the pattern's variables must stand for to make it the key, or None if nothing would."""
     if isinstance(pattern, NamedKey) or isinstance(key, NamedKey):
         both = isinstance(pattern, NamedKey) and isinstance(key, NamedKey)
         if not both or pattern.name != key.name:
@@ -100,13 +109,17 @@ def match(pattern: Key, key: Key) -> Arguments | None:
 
 
 def broken_limit(arguments: Arguments, owner: Any, registered: RegisteredClasses) -> str | None:
-    """A sentence on the first argument that is outside its variable's bound or constraints."""
+    """Say which argument is outside its variable's bound or constraints, or None if all fit.
+
+    Args:
+        owner: The generic class or function, in whose namespace a bound that is a string is read.
+    """
 
     def limits_of(variable: Any) -> list[Any]:
         written = [*variable.__constraints__] or [variable.__bound__ or object]
         try:
             return list(expand(written, namespace_of_variable(variable, owner, registered)))
-        except (UnreadableHint, NameError):  # It is there for type checkers only.
+        except (UnreadableHint, NameError):  # The bound is imported for type checkers only.
             return [object]
 
     def fits(argument: Any, limit: Any) -> bool:
@@ -127,11 +140,13 @@ def broken_limit(arguments: Arguments, owner: Any, registered: RegisteredClasses
 
 
 def size_of(hint: Any) -> int:
+    """The number of types in a hint, at any depth: 3 for ``Repo[list[User]]``."""
     parts = hint if isinstance(hint, list) else get_args(hint)
     return 1 + sum(map(size_of, parts))
 
 
 def _is_subtype(argument: Any, limit: Any) -> bool:
+    """False only if the argument is certainly outside the limit."""
     cls, base = class_of(argument), class_of(limit)
     if cls is None or base is None:
         return True
@@ -139,11 +154,12 @@ def _is_subtype(argument: Any, limit: Any) -> bool:
         return satisfies(cls, base)
     try:
         return issubclass(cls, (int, float) if base is float else base)
-    except TypeError:  # A TypedDict refuses to be asked.
+    except TypeError:  # issubclass refuses a TypedDict.
         return True
 
 
 def _unify(pattern: Any, hint: Any, found: Arguments) -> bool:
+    """Whether the hint has the pattern's shape. The variables' values are added to ``found``."""
     if isinstance(pattern, TypeVar):
         return bool(found.setdefault(pattern, hint) == hint)
     if not variables_in(pattern):
@@ -159,6 +175,7 @@ def _unify(pattern: Any, hint: Any, found: Arguments) -> bool:
 
 
 def _with_hint(key: Key, hint: Any) -> Key:
+    """The key with another type in it, keeping its name or its place in a list."""
     if isinstance(key, NamedKey):
         return key._replace(type=hint)
     return key._replace(port=hint) if isinstance(key, MemberKey) else hint

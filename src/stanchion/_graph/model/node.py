@@ -28,7 +28,9 @@ class Kind(Enum):
     ATTRIBUTE = "attribute"  # One attribute of its one dependency.
     LIST = "list"  # A collection of the multi adapters or named bindings of a port.
     DEFAULT = "default"  # A default that cannot be left out of the call, or a type argument.
-    PROVIDER = "provider"  # For these two, the target is called with the container or scope.
+    # The target of these last two is called with the `Home` that asks. PROVIDER is a `Provider`, or
+    # the container or scope itself. SUPPLIED is one of the scope's values.
+    PROVIDER = "provider"
     SUPPLIED = "supplied"
 
 
@@ -47,8 +49,12 @@ class Recipe:
     """All that the runtime must know to run a resource.
 
     Attributes:
-        bare: The target gives the value itself, which needs no tear-down.
-        entered: It has ``enter=True``, so the context manager may be the value itself.
+        takes_outcome: The class's ``dispose`` has a parameter for the block's exception.
+        background: The name and settings of each ``@background`` method.
+        bare: The target returns the value itself, which needs no tear-down. It is a resource only
+            because of a setting such as ``retry=``.
+        entered: The component has ``enter=True``, so its value may be the context manager itself.
+        initializes_result: The target is an async factory with ``lifecycle=True``.
     """
 
     form: Form
@@ -61,14 +67,17 @@ class Recipe:
 
 
 class Origin(NamedTuple):
-    """How a node came to be bound.
+    """How a node came to be bound. The precedence of bindings, warnings and drawings read this.
 
     Attributes:
-        scanned: A scan found it. One that was added by hand wins over later scans.
-        declarations: The active ones that it was made from, unless it is a plain service.
-        weak_keys: The keys that it gives up to any other binding, as a fallback does.
-        implied_key: One of those, which it also gives up to a fallback.
-        template: The generic component that it is a specialisation of.
+        scanned: A scan found the component. One that was added by hand wins over later scans.
+        declarations: The active declarations that the node was made from. A plain service has none.
+        weak_keys: The keys that the node gives up to a regular binding, as a fallback does.
+        implied_key: The one weak key that a partial has only because it gives that type.
+        template: The generic component that the node is a specialisation of.
+        position: When the component was added, which orders list members of equal priority.
+        may_be_none: The factory or attribute is hinted ``T | None``.
+        started_by_user: The class has ``lifecycle=False``, so its methods are its user's to call.
     """
 
     scanned: bool = False
@@ -85,21 +94,28 @@ BY_HAND, BY_SCAN = Origin(), Origin(scanned=True)
 
 
 class Node:
-    """Nodes do not change once they are in a graph. A change replaces them with copies.
+    """One way to get a value: a target to call, and the nodes that give its arguments.
+
+    Binding makes a node, the linker fills in ``wants``, ``needs``, ``after`` and ``keywords``, and
+    the analysis sets ``level`` and ``depth``. Once it is in a graph, a node does not change. A
+    change replaces it with a copy.
 
     Attributes:
         target: What is called with the values of ``needs``.
-        keys: The keys that it was bound to.
-        slot: What its instance is cached under. A copy keeps the slot, and so the instance,
-            unless the change evicts it.
-        resource: How to run it, if it is a resource.
-        parameters: The target's parameters, once they have had to be read in full.
-        wants: The keys that it looked for, found or not.
-        needs: One node for each argument. The last ones are passed as ``keywords``.
-        after: What must be started before it and outlive it: ``needs``, but for a provider
-            what it provides, less any cycle.
-        level: The length of the longest chain of resources that ends in or below it.
-        depth: The rank of the innermost scope that it needs. 0 is the container.
+        keys: The keys that the node was bound to, which all share its instance.
+        slot: What the instance is cached under. A copy keeps the slot, and so the instance, unless
+            the change evicts it.
+        resource: How to run the node, if it is a resource.
+        parameters: The target's parameters, or None if `plain_hints` was enough to link it.
+        wants: The keys that the linker looked for, found or not. A change to one of them has the
+            node linked again.
+        needs: One node for each argument.
+        keywords: The names under which the last of ``needs`` are passed.
+        after: The nodes that must start before this one and stop after it. These are its ``needs``,
+            except that a provider has what it provides, less any cycle back to itself.
+        level: The number of resources in the longest chain from this node down, itself included. At
+            0, no resource is involved. It is negative until the node has been analysed.
+        depth: The rank of the innermost scope that the node needs. 0 is the container.
     """
 
     __slots__ = (
@@ -153,6 +169,7 @@ class Node:
 
     @property
     def name(self) -> str:
+        """What messages and drawings call the node."""
         try:
             return self._name
         except AttributeError:
@@ -170,7 +187,7 @@ class Node:
 
     @property
     def location(self) -> tuple[str, int] | None:
-        """The file and line of its declaration."""
+        """The file and line of the node's declaration, or else of its class or function."""
         if self.origin.declarations:
             return self.origin.declarations[0].site.place
         return location_of(self.target) if self.kind is Kind.COMPONENT else None
@@ -180,6 +197,7 @@ class Node:
 
 
 def location_of(target: Any) -> tuple[str, int] | None:
+    """The file and line at which a class or function is declared or defined, if that is known."""
     marks = marks_behind(target)
     if marks is not None:
         return marks.declarations[0].site.place
@@ -188,7 +206,7 @@ def location_of(target: Any) -> tuple[str, int] | None:
         file = module_namespace(inner.__module__).get("__file__")
         line = vars(inner).get("__firstlineno__")  # From Python 3.13.
         init = getattr(vars(inner).get("__init__"), "__code__", None)
-        # Finding the class statement means parsing its file, so settle for its constructor.
+        # Finding the class statement means parsing its file, so the constructor's line will do.
         if line is None and init is not None and init.co_filename == file:
             line = init.co_firstlineno
         if line is None and file:
@@ -199,7 +217,10 @@ def location_of(target: Any) -> tuple[str, int] | None:
 
 
 def reachable(roots: Iterable[T], edges: Callable[[T], Iterable[T]]) -> Iterator[T]:
-    """The roots and all that they lead to, once each, every node after those it leads to."""
+    """The roots and all that their edges lead to, once each, with dependencies before their users.
+
+    It keeps a stack of its own, since a chain may be deeper than Python's recursion limit.
+    """
     seen: set[T] = set()
     stack: list[tuple[T | None, Iterator[T]]] = [(None, iter(roots))]
     while stack:
@@ -215,7 +236,7 @@ def reachable(roots: Iterable[T], edges: Callable[[T], Iterable[T]]) -> Iterator
 
 
 def is_container(node: Node) -> bool:
-    """Whether it stands for the `Container` itself."""
+    """Whether the node gives the `Container` itself."""
     return node.kind is Kind.PROVIDER and names_container(node.keys[0])
 
 

@@ -1,4 +1,8 @@
-"""Whether an implementation fits the type that it is bound to."""
+"""Whether an implementation fits the type that it is bound to.
+
+These checks refuse a container, so they go only by the names of methods, and accept whatever could
+work at run time. They never call users' code, since a class attribute may be a lazy proxy.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,9 @@ _ENDS_IN_DOTS = re.compile(r"(:|\n)\s*\.\.\.\s*(#.*)?\s*\Z")
 
 
 def check_implementation(node: Node, cls: type) -> list[StanchionError]:
-    """What keeps the class from being built and from standing in for each of the node's keys."""
+    """An error for each reason why the class cannot be built, or cannot serve one of the node's
+    keys.
+    """
     if is_protocol(cls):
         what = f"{node.name} is a Protocol, so it cannot be built."
         fix = f"Register a class that implements it, declared with @adapter.for_({node.name})."
@@ -32,7 +38,7 @@ def check_implementation(node: Node, cls: type) -> list[StanchionError]:
 
 
 def check_adapter(key: Key, cls: type) -> StanchionError | None:
-    """The error for a class that lacks methods of the port, if it does."""
+    """The error for a class that lacks methods of the key's port, or None if it has them all."""
     if hasattr(cls, "__getattr__") and not hasattr(cls, "model_fields"):
         return None  # A proxy: only an instance can tell what it has.
     missing = [name for name in methods_of(key) if not _implements(cls, name)]
@@ -59,7 +65,7 @@ def check_instance(key: Key, instance: object) -> None:
     else:
         try:
             fits = isinstance(instance, (int, float) if cls is float else cls)
-        except TypeError:  # A TypedDict, for one, refuses to be asked.
+        except TypeError:  # isinstance refuses some classes, such as a TypedDict.
             fits = isinstance(instance, dict) or not issubclass(cls, dict)
     if not fits:
         lacks = f": it lacks {_calls(missing)}" if missing else ""
@@ -98,7 +104,10 @@ def member_of(cls: type, name: str, default: object = None) -> Any:
 
 
 def methods_of(key: Key) -> list[str]:
-    """The methods that a port demands. Not its attributes, which ``__init__`` may set."""
+    """The names of the methods that a port demands.
+
+    Its attributes are left out, since the class of an adapter does not show what ``__init__`` sets.
+    """
     port = class_of(key)
     if port is None:
         return []
@@ -115,12 +124,13 @@ def methods_of(key: Key) -> list[str]:
 
 
 def _is_method(member: Any) -> bool:
-    # Not isinstance, which would wake a lazy proxy by asking for its __class__.
+    # Not isinstance, which asks for __class__, and so would make a lazy proxy load its subject.
     return issubclass(type(member), (FunctionType, staticmethod, classmethod))
 
 
 def _implements(cls: type, name: str) -> bool:
-    # hasattr would find the metaclass's own methods, such as __call__.
+    """Whether the class has the member itself, and not just a stub inherited from a port."""
+    # Not hasattr, which would also find the methods of the metaclass, such as __call__.
     author = next((base for base in cls.__mro__ if name in vars(base)), None)
     if name in getattr(cls, "__abstractmethods__", ()):
         return False
@@ -130,7 +140,10 @@ def _implements(cls: type, name: str) -> bool:
 
 
 def _is_stub(method: Any) -> bool:
-    """Whether its body is ``...``. Any other body is a default, even ``pass``."""
+    """Whether a method's body is ``...``. Any other body, even ``pass``, is a default.
+
+    The two compile to the same bytecode, so only the source can tell.
+    """
     if type(method) is not FunctionType or method.__code__.co_names:
         return False
     try:
@@ -140,7 +153,7 @@ def _is_stub(method: Any) -> bool:
 
 
 def _set_by_init(cls: type) -> Container[str]:
-    """The attributes that the constructor touches, and so may set."""
+    """The names that the constructor uses, which include the attributes that it sets."""
     code = getattr(vars(cls).get("__init__"), "__code__", None)
     return () if code is None else code.co_names
 

@@ -20,14 +20,19 @@ _MOST_LISTED = 20
 def problem(
     error_type: type[E], what: str, fix: str, *, at: Any = None, path: Sequence[Node | str] = ()
 ) -> E:
-    """Make an error. ``at`` is the node, class, function or site of the faulty declaration."""
+    """Make an error whose message says what is wrong, the path to it, the place and the fix.
+
+    Args:
+        at: The node, class, function or `DeclarationSite` of the faulty declaration.
+        path: The chain of components that leads to the fault.
+    """
     lines = [what]
     if len(path) > 1:
         lines.append(f"path: {draw_path(path)}")
     location = _location(at)
     if location is not None:
         lines.append("declared at {}:{}".format(*location))
-    # A line break in a name must not pass for one of the message's own.
+    # A line break in a user's name is escaped, or it would pass for a line of the message.
     error = error_type("\n  ".join(line.replace("\n", "\\n") for line in [*lines, fix]))
     if location is not None:
         error.filename, error.lineno = location
@@ -41,6 +46,7 @@ def _location(at: Any) -> tuple[str, int] | None:
 
 
 def draw_path(steps: Sequence[Node | str]) -> str:
+    """``A -> B -> C``, with the middle of a long path left out."""
     hidden = len(steps) - 2 * _PATH_ENDS
     if hidden > 1:
         steps = [*steps[:_PATH_ENDS], f"({hidden} more)", *steps[-_PATH_ENDS:]]
@@ -48,7 +54,10 @@ def draw_path(steps: Sequence[Node | str]) -> str:
 
 
 def combine(problems: Sequence[StanchionError]) -> StanchionError:
-    """One error of the first problem's type that lists them, and has them all in ``problems``."""
+    """One error that lists all the problems, and has them in ``problems``.
+
+    It has the type of the first, so that ``except ServiceNotFoundError`` works for one or for many.
+    """
     first, *others = problems
     if not others:
         return first

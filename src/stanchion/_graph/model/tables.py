@@ -1,4 +1,8 @@
-"""The tables that a graph is made of, and two ways to lay changes over them without a copy."""
+"""The tables that a graph is made of, and two ways to change them without copying them.
+
+`Staged` holds the entries of a change that is being planned, until they are written to the table
+below. `Overlay` holds those of an override, which are never written to it.
+"""
 
 from __future__ import annotations
 
@@ -13,11 +17,11 @@ V = TypeVar("V")
 
 
 class Tables(NamedTuple):
-    """No value is false, so an entry that becomes empty is removed.
+    """All that a graph knows. An empty entry is removed, so every value is true.
 
     Attributes:
         bindings: The node of each key, without its decorators. Those have a `DecoratorKey` each.
-        members: The keys of each port's multi adapters, in the order of registration.
+        members: The keys of each port's ``multi=True`` adapters.
         names: The keys of each type's named bindings.
         decorator_keys: The keys of the decorators around each key, innermost first.
         templates: The generic components, by the `family` of the keys that they serve.
@@ -33,7 +37,10 @@ class Tables(NamedTuple):
 
 
 class Staged(dict[Key, V]):
-    """Entries about to be written over ``base``. Indexing and `find` see both.
+    """Entries that are about to be written over ``base``.
+
+    Indexing, `find` and `all_keys` see both tables. ``in``, ``get`` and iteration are those of
+    ``dict``, and see only the staged entries.
 
     Attributes:
         removed: The keys of ``base`` that are about to be deleted.
@@ -59,7 +66,7 @@ class Staged(dict[Key, V]):
         return [*kept, *self]
 
     def put(self, key: Key, value: V | None) -> None:
-        """Set the entry, or with nothing remove it."""
+        """Set the entry, or remove it if the value is None or empty."""
         if value:
             self[key] = value
         else:
@@ -71,8 +78,11 @@ class Staged(dict[Key, V]):
 class Overlay(MutableMapping[Key, V]):
     """A table that reads through to another and never writes to it.
 
+    An overlay of an overlay copies that one's own entries, so a look-up never takes more than two
+    steps.
+
     Attributes:
-        own: What differs from the other table. None stands for an entry that is deleted.
+        own: What differs from the table below. None stands for an entry that is deleted.
     """
 
     __slots__ = ("_base", "own")

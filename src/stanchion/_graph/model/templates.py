@@ -1,4 +1,8 @@
-"""Components that are not one node, but make a node for each key that they apply to."""
+"""Components that are not one node, but make a node for each key that they apply to.
+
+A generic component makes one for each specialisation that is asked for. A decorator makes one for
+each binding that it wraps.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +35,7 @@ class PerKeyComponent:
     """What a generic component and a decorator have in common.
 
     Attributes:
-        model: What its nodes are copied from. It is never bound itself.
+        prototype: The node that the others are copied from. It is never bound itself.
         parameters: The target's parameters, with their type variables left in.
     """
 
@@ -44,12 +48,13 @@ class PerKeyComponent:
         return broken_limit(arguments, self.prototype.target, self._registered)
 
     def probe(self) -> Node:
-        """A node with what every one of its nodes will need, to be checked and thrown away."""
+        """A node with the dependencies that do not vary by key, linked only to check them."""
         node = self._copy(self.prototype.target, self.prototype.keys)
         node.parameters = tuple(p for p in self.parameters if not variables_in(p.key))
         return node
 
     def _node(self, keys: tuple[Key, ...], arguments: Arguments) -> Node:
+        """A node for these keys, whose target and parameters have the type arguments put in."""
         target = self.prototype.target
         if arguments and get_origin(target):
             target = substitute(target, arguments)
@@ -66,10 +71,11 @@ class PerKeyComponent:
 
 
 class Template(PerKeyComponent):
-    """A generic class or factory. The keys of its model are patterns, such as ``Repo[T]``.
+    """A generic class or factory. The keys of its prototype are patterns, such as ``Repo[T]``.
 
     Attributes:
-        bare: The keys as they were written, such as ``Repo``, which it serves with no arguments.
+        bare: For each pattern, the key as the user wrote it, such as ``Repo``. The component serves
+            that key with no type arguments.
     """
 
     def __init__(
@@ -84,11 +90,16 @@ class Template(PerKeyComponent):
 
     @property
     def needs_arguments(self) -> bool:
+        """Whether a required parameter has a type variable, so that the bare keys cannot work."""
         bare = read_parameters(self.prototype.target, self._registered)
         return any(p.default is EMPTY and variables_in(p.key) for p in bare)
 
     def offer(self, key: Key, *, member: bool = False) -> tuple[Key, Arguments] | None:
-        """The pattern that serves the key, or a ``member`` of its list, and with what arguments."""
+        """The pattern that serves the key and its type arguments, or None if no pattern does.
+
+        Args:
+            member: Ask whether the component belongs in the key's list instead.
+        """
         for pattern, bare in zip(self.prototype.keys, self.bare, strict=True):
             if isinstance(pattern, MemberKey) is not member:
                 continue
@@ -109,6 +120,7 @@ class Template(PerKeyComponent):
         return [substitute(key, arguments) for key in known]
 
     def specialise(self, keys: tuple[Key, ...], arguments: Arguments) -> Node:
+        """The node for one set of type arguments. A binding of one of its keys may displace it."""
         node = self._node(keys, arguments)
         node.origin = node.origin._replace(weak_keys=frozenset(keys), template=self)
         return node
@@ -118,11 +130,11 @@ class Decorator(PerKeyComponent):
     """One use of ``@decorates``.
 
     Attributes:
-        key: What it wraps, which is a pattern if it is generic.
-        wrapped: The parameters that get the wrapped value.
+        key: The key to wrap, which is a pattern if the decorator is generic.
+        wrapped: The target's parameters that get the wrapped value.
 
     Raises:
-        ResolutionError: It has no such parameter.
+        ResolutionError: The target has no such parameter.
     """
 
     def __init__(self, prototype: Node, priority: int, registered: RegisteredClasses) -> None:
@@ -138,11 +150,11 @@ class Decorator(PerKeyComponent):
 
     @property
     def states_scope(self) -> bool:
-        """Whether it has a scope of its own, and not that of what it wraps."""
+        """Whether the decorator has a scope of its own, and not that of what it wraps."""
         return self.prototype.origin.declarations[0].states_scope
 
     def arguments_for(self, key: Key) -> Arguments | None:
-        """What its type variables stand for around that key, or None if it does not wrap it."""
+        """The type arguments with which the decorator wraps the key, or None if it does not."""
         arguments = match(self.key, key)
         if arguments is None:
             return {} if key == self.prototype.keys[0] else None
@@ -150,7 +162,7 @@ class Decorator(PerKeyComponent):
         return None if self.broken_limit(arguments) else arguments
 
     def around(self, key: Key, arguments: Arguments) -> Node:
-        """Its node for one key. The scope is settled when that is linked."""
+        """The decorator's node for one key. Unless it states a scope, the linker gives it one."""
         decorator_key = DecoratorKey(key, self)
         node = self._node((decorator_key,), arguments)
         inner = {p.name: InnerKey(decorator_key) for p in self.wrapped}
@@ -164,10 +176,17 @@ class Decorator(PerKeyComponent):
         node = super().probe()
         node.parameters = tuple(p for p in node.parameters or () if p not in self.wrapped)
         if not self.states_scope:
-            node.scope, node.resource = FACTORY, None  # Its scope is not known yet.
+            # The scope will be that of what it wraps. Until that is known, FACTORY keeps the probe
+            # from being reported as holding a shorter-lived dependency.
+            node.scope, node.resource = FACTORY, None
         return node
 
     def _find_wrapped(self) -> list[Parameter]:
+        """The parameters that get the wrapped value.
+
+        The best fit wins: the exact key, then the key without its name, then a generic form of the
+        key. A ``Provider`` of one of those counts only if no parameter takes the value directly.
+        """
         key, hint = self.key, unnamed(self.key)
 
         def is_generic_form(asked: Key) -> bool:
@@ -197,8 +216,10 @@ def _is_users_type(key: Key) -> bool:
 
 
 def _provided(key: Key) -> Key:
+    """The key behind a ``Provider[...]``, or else the key itself."""
     return key.inner if isinstance(key, ProviderKey) else key
 
 
-def _lazy_like(model: Key, key: Key) -> Key:
-    return ProviderKey(key) if isinstance(model, ProviderKey) else key
+def _lazy_like(asked: Key, key: Key) -> Key:
+    """The key, inside a `ProviderKey` if the first argument is one."""
+    return ProviderKey(key) if isinstance(asked, ProviderKey) else key

@@ -1,4 +1,10 @@
-"""Constructors that hand their ``*args`` or ``**kwargs`` on to a base class."""
+"""Constructors that hand their ``*args`` or ``**kwargs`` on to a base class.
+
+Such a constructor needs what its base needs, less what it passes itself, and its signature shows
+none of that. So the call of the base's ``__init__`` is read from the source. If the source does
+anything with those arguments that is not understood here, nothing is forwarded: a wrong guess would
+pass an argument twice, and break a class that works.
+"""
 
 from __future__ import annotations
 
@@ -13,14 +19,14 @@ _ONLY_READ = {"copy", "get", "items", "keys", "pop", "values"}
 
 
 class Forwarding(NamedTuple):
-    """The call of the base's ``__init__``.
+    """How a constructor calls its base's ``__init__``.
 
     Attributes:
-        base: The name of the class whose ``__init__`` it calls, or None for ``super()``.
-        args: It passes ``*args`` on.
-        kwargs: It passes ``**kwargs`` on.
-        positions: How many arguments of its own it gives by position.
-        names: The arguments of its own that it gives by keyword.
+        base: The name of the class whose ``__init__`` is called, or None for ``super()``.
+        args: The call passes the constructor's ``*args`` on.
+        kwargs: The call passes the constructor's ``**kwargs`` on.
+        positions: How many other arguments the call gives by position.
+        names: The other arguments that the call gives by keyword, or that are put into ``kwargs``.
     """
 
     base: str | None
@@ -31,7 +37,10 @@ class Forwarding(NamedTuple):
 
 
 def forwarding_of(init: FunctionType) -> Forwarding | None:
-    """None if it forwards nothing, or if only running it would tell what it gives the base."""
+    """How the constructor forwards its arguments.
+
+    Returns None if it forwards none, or if only running it would show what the base gets.
+    """
     code = init.__code__
     has_args = bool(code.co_flags & inspect.CO_VARARGS)
     has_kwargs = bool(code.co_flags & inspect.CO_VARKEYWORDS)
@@ -39,7 +48,8 @@ def forwarding_of(init: FunctionType) -> Forwarding | None:
         return None
     definition = definition_of(init)
     if definition is None:
-        # Without its source, only a body that could do nothing else is certain.
+        # There is no source. The call is certain only if the bytecode uses no other name, parameter
+        # or constant than a bare `super().__init__(*args, **kwargs)` does.
         bare = code.co_names == ("super", "__init__") and code.co_argcount == 1
         if bare and not code.co_kwonlyargcount and set(code.co_consts) <= {None, (), init.__doc__}:
             return Forwarding(None, has_args, has_kwargs)
@@ -63,6 +73,7 @@ def strings_in(init: FunctionType) -> set[str]:
 
 
 def _read_call(call: ast.AST, init: Function) -> Forwarding | None:
+    """The `Forwarding` of a node of the syntax tree, if it is a call that forwards arguments."""
     match call:
         case ast.Call(ast.Attribute(ast.Call(ast.Name("super")), "__init__"), given, keywords):
             base = None
@@ -101,7 +112,10 @@ def _rebinds_args(init: Function) -> bool:
 
 
 def _keys_added(init: Function) -> set[str] | None:
-    """The keys that it puts into its ``**kwargs``, or None if that cannot be told."""
+    """The keys that the constructor puts into its ``**kwargs``.
+
+    Returns None unless every use of that variable is one of the forms that are matched here.
+    """
     kwargs = init.args.kwarg and init.args.kwarg.arg
     added: set[str] = set()
     understood = set()

@@ -20,22 +20,26 @@ else:
 
 
 def settings_base() -> type | None:
-    """The base of the classes that fill their fields from the environment, if it is in use."""
+    """pydantic-settings' ``BaseSettings``, whose fields come from the environment, if imported."""
     return getattr(sys.modules.get("pydantic_settings"), "BaseSettings", None)
 
 
 def states_signature(cls: type) -> bool:
-    """Whether the class itself says what its catch-all constructor takes."""
+    """Whether the class has a signature of its own, for a constructor that shows ``**kwargs``."""
     return hasattr(cls, "__struct_fields__") or hasattr(cls, "__signature__")
 
 
 def is_complete(
     cls: Any, local_names: Sequence[Mapping[str, Any]], registered: Mapping[Any, type]
 ) -> bool:
-    """False for a pydantic class that cannot be built, because a hint cannot be read."""
+    """False for a pydantic class that cannot be built, because one of its hints cannot be read.
+
+    pydantic leaves a class incomplete if a hint names a class that is defined after it. This has
+    pydantic try again with the names that are known now.
+    """
     if getattr(cls, "__pydantic_complete__", True):
         return True
-    # It has no signature either while a hint names a class that was defined after it.
+    # Imported only here, where the class shows that pydantic is installed.
     from pydantic import BaseModel
     from pydantic.dataclasses import rebuild_dataclass
 
@@ -66,9 +70,9 @@ def fields_of(cls: type) -> list[Parameter]:
 
 
 def keywords_of(cls: type) -> dict[str, str | None]:
-    """The keyword that fills each field of a pydantic class, by the names that signatures use.
+    """The keyword that fills each field of a pydantic class, by the name in its signature.
 
-    It is None for a field that takes its value only from inside another argument.
+    The keyword is None for a field that takes its value only from inside another argument.
     """
     fields = vars(cls).get("__pydantic_fields__") or vars(cls).get("model_fields") or {}
     config = getattr(cls, "model_config", None) or getattr(cls, "__pydantic_config__", {})
@@ -88,7 +92,10 @@ def keywords_of(cls: type) -> dict[str, str | None]:
 
 
 def field_author(cls: type, parameter: Parameter, stated: bool) -> type | None:
-    """The class whose field a generated parameter stands for. It may be in another module."""
+    """The class that defines the field behind a generated parameter, or None if it is no field.
+
+    That may be a base class in another module, in which the field's hint must then be read.
+    """
     members = vars(cls)
     fields = {name: (name, f.type) for name, f in members.get("__dataclass_fields__", {}).items()}
     for attribute in members.get("__attrs_attrs__", ()):

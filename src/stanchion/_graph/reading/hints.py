@@ -1,4 +1,13 @@
-"""The one place where a hint becomes a key."""
+"""The one place where a hint becomes a key.
+
+One type can be spelled in many ways: as a string, through an alias, with ``typing.List``, with
+metadata, or as a type variable that stands for it. A binding and a parameter must get equal keys
+however each is spelled. `expand` therefore brings a hint into one spelling, and `key_of` then takes
+off ``Annotated``, ``| None`` and ``Provider``, keeping what they say in the key.
+
+``typing.get_type_hints`` would not do: it reads all of a function's hints or none, and cannot see
+the locals of an enclosing function.
+"""
 
 from __future__ import annotations
 
@@ -29,10 +38,15 @@ _SELF = ("typing.Self", "typing_extensions.Self")
 
 
 class UnreadableHint(TypeError):
-    """A hint that names no key. The message says why, as the end of a sentence."""
+    """A hint names no key. The message says why, worded as the end of a sentence.
+
+    If evaluating the hint raised, that exception is the ``__cause__``.
+    """
 
 
 class _EveryVariable(dict[Any, Any]):
+    """A mapping that has every type variable, and maps each to itself."""
+
     def __contains__(self, variable: object) -> bool:
         return True
 
@@ -41,17 +55,18 @@ class _EveryVariable(dict[Any, Any]):
 
 
 OPEN: Mapping[Any, Any] = _EveryVariable()
-"""As ``arguments``, keeps each type variable as it is, even one that has a default."""
+"""Pass this as ``arguments`` to keep each type variable as it is, even one that has a default."""
 
 
 class Namespace:
-    """The names that a string hint may use: those visible where it was written.
+    """The names that a string hint may use, which are those visible where it was written.
 
     Args:
         module: The globals of the module.
         owner: The class or function that the hint belongs to.
-        local_names: Those of the functions that the owner is defined in, innermost first.
-        registered: Classes by module and qualified name, for when those functions have returned.
+        local_names: The locals of the functions that the owner is defined in, innermost first.
+        registered: The classes that are being registered with the owner, by module and qualified
+            name. A local class is found there if its function has already returned.
         arguments: What the owner's type variables stand for.
         self_type: What ``Self`` stands for.
     """
@@ -75,7 +90,7 @@ class Namespace:
         self.self_type = self_type
 
     def opened(self) -> Namespace:
-        """The same names, with the type variables left in."""
+        """The same names, but with type variables left in place and not replaced by arguments."""
         return Namespace(self._module, self._owner, self._local_names, self._registered, OPEN)
 
     def __getitem__(self, name: str) -> Any:
@@ -84,7 +99,8 @@ class Namespace:
             if parameter.__name__ == name:
                 return parameter
         qualname: str = getattr(owner, "__qualname__", "")
-        # Of a class's members only nested classes count: in `date: date = None`, not the default.
+        # Of a class's own members, only a nested class comes before the module's names. In the
+        # field `date: date = None`, the hint means the module's `date` and not the default.
         member: Any = getattr(owner, "__dict__", {}).get(name)
         if issubclass(type(member), type) and member.__qualname__ == f"{qualname}.{name}":
             return member
@@ -120,7 +136,7 @@ def key_of(hint: Any, name: str | None = None, namespace: Namespace | None = Non
     """The key that a hint asks for. Hints that mean the same give equal keys.
 
     Raises:
-        UnreadableHint: It names something that does not exist, or cannot be a key.
+        UnreadableHint: The hint names something that does not exist, or cannot be a key.
     """
     # Not isinstance, which list[int] passes on Python 3.10.
     if issubclass(type(hint), type) and name is None and not main_aliases and hint is not Provider:
@@ -144,7 +160,12 @@ def admits_none(hint: Any) -> bool:
 
 
 def expand(hint: Any, namespace: Namespace | None, within: tuple[Any, ...] = ()) -> Any:
-    """Spell a hint out: no strings, aliases or known type variables are left at any depth."""
+    """Spell a hint out, so that no strings, aliases or known type variables are left at any depth.
+
+    Args:
+        within: The strings and aliases that are being expanded around this call, to stop at one
+            that refers to itself.
+    """
     if any(hint is outer or (isinstance(hint, str) and hint == outer) for outer in within):
         return hint  # A recursive alias.
     if isinstance(hint, str | ForwardRef):
@@ -203,6 +224,7 @@ def _evaluate(hint: str | ForwardRef, namespace: Namespace | None) -> Any:
 
 
 def _peel(hint: Any, name: str | None) -> Key:
+    """The key of an expanded hint: the type inside its markers, wrapped in what they say."""
     supplied = False
     while True:
         origin, arguments = get_origin(hint), get_args(hint)

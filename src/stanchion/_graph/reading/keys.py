@@ -1,4 +1,8 @@
-"""Keys: what a binding is stored under. A plain key is the type itself."""
+"""Keys: what a binding is stored under, and what a parameter asks for.
+
+Most keys are just a type, such as ``Mail`` or ``Repo[User]``. The classes here are the keys that
+say more than a type does. Users never see them: `describe` and `hint_of` translate them back.
+"""
 
 from __future__ import annotations
 
@@ -26,11 +30,15 @@ Key: TypeAlias = Any
 
 
 class NamedKey(NamedTuple):
+    """The binding of a type that has ``name=``."""
+
     type: Key
     name: str
 
 
 class _Wrapper:
+    """A key that is made of one other. It is no tuple, so that two kinds never compare equal."""
+
     __slots__ = ("inner",)
 
     def __init__(self, inner: Hashable) -> None:
@@ -59,26 +67,33 @@ class SuppliedKey(_Wrapper):
 
 
 class ArgumentKey(_Wrapper):
-    """``type[T]``, where ``T`` stands for ``inner``."""
+    """What a ``type[T]`` parameter asks for in a specialisation where ``T`` is ``inner``."""
 
     __slots__ = ()
 
 
 class InnerKey(_Wrapper):
-    """What the `DecoratorKey` ``inner`` wraps. If that has no decorator, its key's own binding."""
+    """What a decorator's parameter asks for: the value that the `DecoratorKey` ``inner`` wraps.
+
+    That is the next decorator inwards, or for the innermost, the key's own binding. With None for
+    the decorator, it is the key's own binding, whatever wraps it.
+    """
 
     __slots__ = ()
 
 
 class DecoratorKey(NamedTuple):
-    """The place of one decorator around ``key``."""
+    """The key under which the node of one decorator around ``key`` is stored."""
 
     key: Key
     decorator: Hashable
 
 
 class MemberKey(NamedTuple):
-    """The place of one ``multi=True`` adapter in ``list[port]``."""
+    """The key under which one ``multi=True`` adapter of ``port`` is stored.
+
+    The adapter and the name are there to tell the members of one list apart.
+    """
 
     port: Key
     adapter: Any
@@ -99,7 +114,10 @@ def mapping_of(key: Key) -> Key:
 
 
 def collection_of(key: Key) -> tuple[type | None, Key]:
-    """If the key could be a collection of bindings: the class to build, and what it holds."""
+    """For a key such as ``Sequence[Check]``: the class to build, and the key of its elements.
+
+    Both are None if the key could not be a collection of bindings.
+    """
     origin: Any = get_origin(key)
     arguments = get_args(key)
     if origin in (list, Sequence) and len(arguments) == 1:
@@ -118,7 +136,7 @@ def element_of(key: Key) -> Key | None:
 
 
 def unnamed(key: Key) -> Key:
-    """The type that a binding's key promises."""
+    """The type that a binding's key promises, without its name or its place in a list."""
     while isinstance(key, _COMPOSITE):
         key = key[0]
     return key
@@ -157,7 +175,8 @@ def class_of(key: Key) -> type | None:
 
 
 def is_protocol(cls: type) -> bool:
-    # By name, because typing_extensions has a Protocol of its own. So has asyncio, but unrelated.
+    # Compared by name, because typing_extensions has a Protocol class of its own. The module is
+    # tested because asyncio has an unrelated class of that name.
     for base in cls.__bases__:
         if base.__name__ == "Protocol" and base.__module__ in ("typing", "typing_extensions"):
             return True
@@ -166,7 +185,8 @@ def is_protocol(cls: type) -> bool:
 
 def is_standard(cls: type) -> bool:
     """Whether the class is from the standard library."""
-    # abc and types are named as the module of classes that are made by calling them.
+    # A user's class that is made by calling ABCMeta or types.new_class reports "abc" or "types" as
+    # its module.
     package = cls.__module__.partition(".")[0]
     return package in sys.stdlib_module_names and package not in ("abc", "types")
 
@@ -217,10 +237,10 @@ def describe(key: Any) -> str:
 
 
 def names_container(key: Key) -> bool:
-    """Whether it is the class `Container`, which this layer cannot import."""
+    """Whether the key is the class `Container`, which this package cannot import."""
     return type(key) is type and "__stanchion_container__" in vars(key)
 
 
 def names_scope(key: Key) -> bool:
-    """Whether the key is the class `ScopedContainer`, which this package cannot import either."""
+    """Whether the key is the class `ScopedContainer`, which cannot be imported here either."""
     return type(key) is type and "__stanchion_scope__" in vars(key)

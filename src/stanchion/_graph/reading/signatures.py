@@ -1,4 +1,13 @@
-"""The one place where a constructor or a function is read."""
+"""The one place where a constructor or a function is read.
+
+``inspect.signature`` alone does not tell the container what to pass. A generated constructor may
+have hints from several modules, an inherited one has the type variables of its own class, and one
+that takes ``**kwargs`` may need the parameters of its base. `read_parameters` turns all of these
+into one list of `Parameter`.
+
+A hint that cannot be read raises nothing here. It becomes the parameter's ``problem``, since it is
+an error only if the parameter has no default.
+"""
 
 from __future__ import annotations
 
@@ -33,11 +42,14 @@ class Parameter(NamedTuple):
     """One parameter that the container could fill.
 
     Attributes:
-        key: What its hint asks for. If that cannot be told, ``problem`` says why.
-            With both a key and a problem, the parameter cannot be given a value.
-        default: Its default, or ``EMPTY``.
-        by_position: Whether it can be passed by position.
-        by_keyword: Whether it can be passed by keyword.
+        key: What the hint asks for, or None if that cannot be told.
+        default: The default, or ``EMPTY``.
+        by_position: Whether the parameter can be passed by position.
+        by_keyword: Whether the parameter can be passed by keyword.
+        problem: Why the container cannot fill it, as the end of a sentence. With a key as well, the
+            hint is fine but there is no way to pass the value.
+        hint_error: The class of the exception that evaluating the hint raised, if it did.
+        admits_none: The hint has ``| None``, which the key does not show.
     """
 
     name: str
@@ -51,7 +63,10 @@ class Parameter(NamedTuple):
 
 
 class RegisteredClasses(Mapping[tuple[str, str], Any]):
-    """The classes that are registered together, by module and qualified name."""
+    """The classes that are registered together, by module and qualified name.
+
+    Few hints need this, so the index is made only when one first does.
+    """
 
     def __init__(self, candidates: Iterable[Any]) -> None:
         self._candidates = candidates
@@ -72,10 +87,10 @@ class RegisteredClasses(Mapping[tuple[str, str], Any]):
 
 
 def plain_hints(cls: Any) -> list[Any] | None:
-    """The hints, as written, of a constructor that is an ordinary call by position.
+    """The hints, as written, of a constructor that takes only ordinary positional parameters.
 
-    This is `read_parameters` for the common case, at a twentieth of the cost. It gives None for
-    any other target.
+    This is `read_parameters` for the common case, at a twentieth of the cost, which the build
+    benchmark needs. It returns None for any other target.
     """
     if not isinstance(cls, type):
         return None
@@ -119,7 +134,11 @@ def read_parameters(
 def _read_class(
     cls: type, arguments: Mapping[type, Any], registered: RegisteredClasses | None, start: int = 0
 ) -> tuple[Parameter, ...]:
-    """``start`` is the place in the class's MRO from which to look for a constructor."""
+    """The parameters of the first constructor in the class's MRO from the index ``start``.
+
+    Args:
+        arguments: What the type variables stand for, for each generic class in the hierarchy.
+    """
     owner, constructor = _constructor(cls, start)
     settings = settings_base()
     if owner is object or owner is settings:
@@ -138,14 +157,15 @@ def _read_class(
         module = module_namespace(author.__module__)
         if of_field is None:
             written_in = getattr(inspect.unwrap(constructor), "__globals__", {})
-            # A generated constructor has globals of its own making.
+            # A generated constructor has made-up globals, which are of no use for its hints.
             if written_in.get("__name__") == owner.__module__ or "__file__" in written_in:
                 module = written_in
         visible = local_names if author is cls else _local_names(author)
         return Namespace(module, author, visible, registered, arguments.get(author))
 
     if not complete:
-        # pydantic will build none until it can read every field, with a default or without.
+        # pydantic builds no instance until it can read every field, even one that has a default.
+        # Return the unreadable fields, so that the linker reports them.
         fields = _read(None, fields_of(cls), namespace_of)
         return tuple(field for field in fields if field.problem)
     if stated:
@@ -186,7 +206,7 @@ def _warn_of_missing_source(
 def _with_forwarded(
     own: tuple[Parameter, ...], of_base: tuple[Parameter, ...], call: Forwarding
 ) -> tuple[Parameter, ...]:
-    """Add those of the base's parameters that the call of its constructor would fail without."""
+    """The constructor's own parameters, and the base's required ones that it does not pass."""
     taken = call.names | {parameter.name for parameter in own}
     lacking = [
         parameter
@@ -214,7 +234,11 @@ def _with_forwarded(
 def _with_aliases(
     cls: type, constructor: Any, parameters: tuple[Parameter, ...]
 ) -> tuple[Parameter, ...]:
-    """pydantic's signatures show the name of a field where they cannot show its alias."""
+    """Rename the parameters of a pydantic class to the keywords that its constructor accepts.
+
+    pydantic's signature shows a field's name where the alias is no identifier, but the constructor
+    takes only the alias.
+    """
     keywords = keywords_of(cls)
     written = {parameter.name for parameter in _parameters(constructor)} if keywords else ()
     found = []
@@ -234,14 +258,14 @@ def read_return(
     registered: RegisteredClasses | None = None,
     arguments: Mapping[Any, Any] | None = None,
 ) -> Any:
-    """The function's return hint, spelled out.
+    """The function's return hint, spelled out by `expand`.
 
     Raises:
-        UnreadableHint: It has none, or it cannot be read.
+        UnreadableHint: The function has no return hint, or the hint cannot be evaluated.
     """
     try:
         if type(function) is FunctionType and not function.__dict__.keys() - {MARKS}:
-            hint = written_hints(function).get("return", EMPTY)  # At a tenth of the cost.
+            hint = written_hints(function).get("return", EMPTY)  # A tenth of signature_of's cost.
         else:
             hint = signature_of(function).return_annotation
     except (ValueError, TypeError):
@@ -287,14 +311,16 @@ def _parameters(target: Any) -> list[inspect.Parameter]:
         return list(signature_of(target).parameters.values())
     except (ValueError, TypeError):  # Written in C, without a signature.
         return []
-    except NameError:  # msgspec evaluates all hints to make one.
+    except NameError:  # msgspec evaluates all hints to make a signature.
         return fields_of(target)
 
 
 def _read(
     function: Any, parameters: list[inspect.Parameter], namespace_of: Any
 ) -> tuple[Parameter, ...]:
-    # A wrapper shows the signature of what it wraps, but may pass on only keywords.
+    """Turn ``inspect``'s parameters into ours. ``namespace_of`` says where to read each hint."""
+    # A wrapper shows the signature of the function that it wraps. If the wrapper itself takes only
+    # **kwargs, nothing can be passed by position, whatever that signature says.
     code = getattr(function, "__code__", None)
     takes_position = not (
         hasattr(function, "__wrapped__")
@@ -337,6 +363,7 @@ def _read(
 
 
 def _key_of_parameter(hint: Any, namespace: Namespace) -> Key:
+    """As `key_of`, but ``type[T]`` with a known ``T`` asks for that type argument itself."""
     key = key_of(hint, namespace=namespace)
     if class_of(key) is not type or not get_args(key) or variables_in(key):
         return key
@@ -357,16 +384,18 @@ def _left_open(call: partial[Any], parameters: tuple[Parameter, ...]) -> tuple[P
 
 
 def _constructor(cls: type, start: int) -> tuple[type, Any]:
-    """The ``__init__``, else the ``__new__``, that takes the arguments, and the class it is in."""
+    """The class that defines the ``__init__``, or else the ``__new__``, and that function."""
     for method in "__init__", "__new__":
         for base in cls.__mro__[start:-1]:
             found = vars(base).get(method)
             if found is object.__init__:
                 continue
-            # Each Protocol is given a placeholder, which passes the call on.
+            # typing gives each Protocol a placeholder __init__, which only finds and calls the real
+            # one.
             placeholder = is_protocol(base) and getattr(found, "__name__", "") != method
             if found is not None and not placeholder:
-                # The placeholder also copies an inherited __init__ into the subclass.
+                # The placeholder also copies the real __init__ into the subclass. Its hints belong
+                # to the class that wrote it, which is the last in the MRO to have it.
                 author = next(b for b in reversed(cls.__mro__) if vars(b).get(method) is found)
                 return author, getattr(found, "__func__", found)
     if states_signature(cls):
@@ -405,7 +434,7 @@ def type_arguments(
 def namespace_of_variable(
     variable: Any, owner: Any, registered: RegisteredClasses | None
 ) -> Namespace:
-    """Where the bound of a type variable of that class or function is read."""
+    """The namespace in which to read the bound of one of the owner's type variables."""
     module = module_namespace(variable.__module__) | module_namespace(innermost(owner).__module__)
     return Namespace(module, innermost(owner), _local_names(owner), registered)
 
@@ -413,6 +442,7 @@ def namespace_of_variable(
 def function_namespace(
     function: Any, registered: RegisteredClasses | None, arguments: Mapping[Any, Any] | None
 ) -> Namespace:
+    """The namespace in which to read a function's hints. For a bound method, it knows ``Self``."""
     inner = innermost(function)
     module = getattr(inner, "__globals__", None)
     if module is None:
@@ -438,7 +468,11 @@ def _self_variable(method: Any, namespace: Namespace) -> Any:
 
 
 def _local_names(target: Any) -> list[Mapping[str, Any]]:
-    """The names of the functions that the target is defined in, as declared and as they are now."""
+    """The locals of the functions that the target is defined in.
+
+    Those that were copied when it was declared come first, and then those of calls that are still
+    running.
+    """
     found: list[Mapping[str, Any]] = []
     for callee in wrapper_chain(target):
         marks = marks_of(callee)

@@ -1,4 +1,7 @@
-"""Reading users' source, for the few facts that objects do not carry. It may not be there."""
+"""Parsing users' files, for the few facts that classes and functions do not carry.
+
+A file may be missing, as in an install of ``.pyc`` files, so each caller must do without it.
+"""
 
 from __future__ import annotations
 
@@ -28,12 +31,13 @@ class ParsedFile(NamedTuple):
 
 
 def parse_file(filename: str) -> ParsedFile:
-    """An empty one if the file cannot be read."""
+    """The file's syntax tree and index, which are empty if the file cannot be read or parsed."""
     linecache.checkcache(filename)
     return _parse(_Lines(linecache.getlines(filename)))
 
 
 def definition_of(function: FunctionType) -> Function | None:
+    """The ``def`` statement of a function, or None if its source is missing or has changed."""
     code = function.__code__
     found = parse_file(code.co_filename).functions.get(code.co_firstlineno)
     return found if found is not None and found.name == code.co_name else None
@@ -50,7 +54,7 @@ def own_nodes(function: Function) -> Iterator[ast.AST]:
 
 
 class _Lines:
-    """Compared by identity: linecache gives the same list until the file changes."""
+    """A file's lines as a cache key. linecache gives the same list until the file changes."""
 
     def __init__(self, lines: list[str]) -> None:
         self.lines = lines
@@ -65,7 +69,7 @@ class _Lines:
 @lru_cache(maxsize=16)
 def _parse(text: _Lines) -> ParsedFile:
     try:
-        with warnings.catch_warnings():  # Those of its syntax were given when it was imported.
+        with warnings.catch_warnings():  # Python gave any SyntaxWarning at the file's import.
             warnings.simplefilter("ignore")
             tree = ast.parse("".join(text.lines))
     except (SyntaxError, ValueError):

@@ -64,6 +64,7 @@ def edges_of(graph: Graph, node: Node) -> Iterator[Edge]:
 
 
 def role_of(node: Node) -> Role:
+    """What kind of thing users would call the node, which decides its caption and its shape."""
     if is_container(node):
         return "instance"
     if is_scope(node):
@@ -83,7 +84,7 @@ def is_own_key(key: Key, node: Node) -> bool:
 
 
 def is_port_of(key: Key, node: Node) -> bool:
-    """Whether the node stands behind the key as one implementation of it."""
+    """Whether the key is a port, and the node is one implementation of it."""
     role = role_of(node)
     if role == "adapter":
         return not is_own_key(key, node)
@@ -107,7 +108,7 @@ def profiles_of(node: Node) -> str:
 
 
 def conditions_of(node: Node) -> list[str]:
-    """Why a component is the one that is bound, where that is more than its being declared."""
+    """Why this component was chosen: its ``when=``, its being a fallback, or its being generic."""
     active = node.origin.declarations
     facts = [f"when {describe(predicate)}" for each in active for predicate in each.conditions]
     facts += ["fallback" for each in active if each.fallback]

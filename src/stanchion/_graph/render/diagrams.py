@@ -45,7 +45,8 @@ _DOT_LINKS = {
 
 # An underscore at the edge of a word would be read as Markdown: `__main__` would turn bold.
 _MERMAID_SPECIAL = re.compile(r"[^A-Za-z0-9._, ]|(?<![A-Za-z0-9])_|_(?![A-Za-z0-9])")
-# A formula, an icon and a line break are found even when escaped, so these are invisibly parted.
+# Mermaid acts on `$$`, `:fa-` and a written `\n` even when they are escaped. An invisible character
+# is put between their parts, so that they show as text.
 _MERMAID_TRIGGER = re.compile(r"(?<=\$)(?=\$)|(?<=:)(?=fa-)|(?<=\\)(?=n)")
 _DOT_SPECIAL = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;"})
 
@@ -91,7 +92,8 @@ def too_much_for_mermaid(diagram: str) -> str | None:
     """What there is too much of, if Mermaid with its default settings would refuse to draw it."""
     sizes = {
         "links": (len(_MERMAID_LINK.findall(diagram)), _MOST_MERMAID_LINKS),
-        "characters": (len(diagram) + 1, _MOST_MERMAID_TEXT),  # A file has a last line break.
+        # A file ends in a line break, which counts too.
+        "characters": (len(diagram) + 1, _MOST_MERMAID_TEXT),
     }
     excess = (f"{n:,} {noun}, of at most {most:,}" for noun, (n, most) in sizes.items() if n > most)
     return next(excess, None)
@@ -104,6 +106,7 @@ def mermaid_text(text: str) -> str:
 
 
 def _frames(view: View) -> dict[str | None, dict[str, Box]]:
+    """The boxes by package. Those under None are in no frame."""
     frames: dict[str | None, dict[str, Box]] = {}
     for id, box in view.boxes.items():
         frames.setdefault(box.package, {})[id] = box

@@ -20,14 +20,18 @@ from .captions import (
     role_of,
 )
 
-# Deeper branches go on in a tree of their own, or a long chain would be mostly indentation.
+# A branch that is deeper than this is continued as a tree of its own, or a long chain would be
+# mostly indentation.
 _DEEPEST = 16
 
 _HEADINGS = ("key", "given by", "kind", "scope", "level", "profile")
 
 
 def draw_tree(graph: Graph, key: Key, node: Node) -> str:
-    """What the key's node is built from. Each node's branches are drawn once."""
+    """The tree of all that the key's node is built from.
+
+    A node's dependencies are drawn once, and its other occurrences refer to that place.
+    """
     lines: list[str] = []
     drawn: set[Node] = set()
     postponed: set[Node] = set()

@@ -29,7 +29,12 @@ LinkKind = Literal["needs", "lazy", "bound"]
 
 @dataclass(frozen=True)
 class Box:
-    """``module`` is where its subject is defined, and ``package`` the frame that it is drawn in."""
+    """One box of a diagram.
+
+    Attributes:
+        module: The module that defines the class or function which the box stands for.
+        package: The frame to draw the box in, if the diagram has frames.
+    """
 
     role: str
     lines: tuple[str, ...]
@@ -46,13 +51,16 @@ class Link(NamedTuple):
 
 @dataclass
 class View:
-    """Boxes by their ids, and for each link between those, how many it stands for."""
+    """The boxes of a diagram by their ids, and its links, each with how many it stands for."""
 
     boxes: dict[str, Box] = field(default_factory=dict)
     links: dict[Link, int] = field(default_factory=dict)
 
     def in_packages(self, parts: int | None) -> View:
-        """Give each box a package: its module's first ``parts`` names, or else a fitting number."""
+        """Give each box a package, which is the first ``parts`` names of its module.
+
+        With None, it is one name more than all modules of the same top-level package share.
+        """
         modules: dict[str, list[list[str]]] = {}
         for box in self.boxes.values():
             names = box.module.split(".")
@@ -109,7 +117,7 @@ def _shared_parts(one: list[str], other: list[str]) -> int:
 
 
 def _within(links: Iterable[Link], start: str, depth: int | None) -> set[str]:
-    """The boxes that links lead to. A port and its adapters are no step apart."""
+    """The boxes at most ``depth`` links from the start. A port's link to an adapter is free."""
     onward: dict[str, list[Link]] = {}
     for link in links:
         onward.setdefault(link.start, []).append(link)
@@ -141,7 +149,8 @@ class WholeView(View):
                 self.links[Link(self._port(port), self._component(node), "bound")] = 1
         for node in graph.nodes():
             if node.kind is Kind.ALIAS:
-                if graph.find(node.keys[0]) is node:  # Else its decorator leads past it.
+                # The decorator of a decorated alias is linked straight to the original instead.
+                if graph.find(node.keys[0]) is node:
                     self._link(self._port(node.keys[0]), next(edges_of(graph, node)), "bound")
             elif node.kind is Kind.SUPPLIED:
                 self.id_of(node.keys[0], node)
@@ -151,7 +160,7 @@ class WholeView(View):
                     self._link(start, edge, "needs")
 
     def id_of(self, key: Key, node: Node) -> str:
-        """The box that stands for a key."""
+        """The id of the box to point at for a parameter that has this key and gets this node."""
         if is_container(node) or is_scope(node):
             return self._box(key, "supplied", [name_of(key), "itself"], key)
         if node.kind is Kind.PROVIDER or (node.kind is Kind.ALIAS and isinstance(key, InnerKey)):
@@ -167,6 +176,7 @@ class WholeView(View):
         return self._component(node)
 
     def _link(self, start: str, edge: Edge, kind: LinkKind) -> None:
+        """Add a link from the box ``start``. One that goes through a provider is drawn as lazy."""
         while edge.node is not None and edge.node.kind is Kind.PROVIDER:
             if is_container(edge.node) or is_scope(edge.node):
                 break
@@ -211,11 +221,13 @@ class WholeView(View):
 
 
 def _has_port_box(key: Key, node: Node) -> bool:
+    """Whether the key is drawn as a box of its own, with a link to the node that implements it."""
     return isinstance(key, MemberKey) or is_port_of(key, node)
 
 
 def _module_of(defined: object) -> str:
     defined = collection_of(defined)[1] or defined
-    if not hasattr(defined, "__supertype__"):  # A NewType belongs where it is made.
+    # A NewType is drawn in the module that makes it, and not in that of its base type.
+    if not hasattr(defined, "__supertype__"):
         defined = class_of(defined) or defined
     return str(getattr(defined, "__module__", None) or "builtins")
