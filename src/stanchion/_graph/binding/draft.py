@@ -295,7 +295,7 @@ class Draft:
         return copies
 
     def _is_bound(self, node: Node) -> bool:
-        """Whether the graph has the same target under all of the node's keys, from an earlier scan."""
+        """Whether the graph has the same target under all of the node's keys."""
         bound = self.bindings.base
         return all(key in bound and bound[key].target == node.target for key in node.keys)
 
@@ -409,7 +409,7 @@ class Draft:
                 )
 
     def _rivals_of(self, template: Template) -> list[Template]:
-        """The generic components with a pattern that matches the same keys as one of the template's."""
+        """The generic components that serve the same keys as one of this one's patterns."""
         rivals: dict[Template, None] = {}
         for key in template.prototype.keys:
             for other in self.templates.find(family(key)) or ():
