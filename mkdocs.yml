@@ -108,6 +108,8 @@ plugins:
             show_root_toc_entry: false
             show_signature_annotations: true
             separate_signature: true
+            line_length: 80
+            docstring_section_style: list
             docstring_options:
               warn_unknown_params: false
               warn_missing_types: false
