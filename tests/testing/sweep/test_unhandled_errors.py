@@ -119,6 +119,21 @@ async def test_the_fault_that_brought_it_out_can_be_replayed(anyio_backend):
     assert (await sweep_of(Client, only=finding.replay)).findings == [finding]
 
 
+@on_asyncio
+async def test_a_task_that_fails_just_after_the_run_is_traced_to_its_starter(anyio_backend):
+    async def fail_when_stopped(container):
+        while container.running:
+            await asyncio.sleep(0)
+        await asyncio.sleep(0.015)
+        fail()
+
+    async def scenario(container):
+        asyncio.create_task(fail_when_stopped(container))  # noqa: RUF006
+
+    report = await sweep(Container, scenario, only="no-fault")
+    assert blamed(report) == [("unhandled-error", "the scenario", "raised")]
+
+
 async def test_an_error_that_happens_only_once_is_not_lost():
     forms = iter([in_a_thread])
 

@@ -93,7 +93,7 @@ class ErrorBlame:
                 )
             if provenance is not None:
                 self._explained.add(_message(unhandled))
-        self._tracer = None  # It refers to the tasks that the run left, which must be collected.
+        self._tracer = None  # Later objects may reuse the ids that it knows.
         return found
 
     def unexplained(self, guesses: list[Finding]) -> list[Finding]:

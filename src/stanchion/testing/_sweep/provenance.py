@@ -80,6 +80,10 @@ class ProvenanceTracer:
         """Whether the id is that of a task or thread which the test started, and not the run."""
         return owner_id in self._outsiders
 
+    def drop_references(self) -> None:
+        """Let go of the last inventory, so that a failed task in it can report its error."""
+        self._provenances.clear()
+
     def __call__(self, frame: FrameType, event: str, argument: object) -> None:
         step = current_step.get()
         self._latest_step = step or self._latest_step

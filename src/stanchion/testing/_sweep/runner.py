@@ -166,6 +166,8 @@ class TrialRunner:
             elif ended and tracer is not None:
                 leftovers = await self._blame(trial, before, tracer, collected)
             trial.drop_references()
+        if tracer is not None:
+            tracer.drop_references()
         await _finalize_garbage()
         traced_errors, guesses = self.errors.take_findings()
         resources = [label for node, label in trial.labels.items() if node.resource]
