@@ -154,6 +154,24 @@ def test_scopes_that_hold_each_other_are_one_problem():
     assert run("check", "shop").stdout.startswith("shop: 1 problem\n")
 
 
+def test_searches_the_source_for_uses_of_an_undeclared_lifecycle_class():
+    write(
+        "app.py",
+        """
+        from stanchion import lifecycle
+
+        @service
+        class Other: ...
+
+        @lifecycle
+        class Consumer:
+            async def initialize(self): ...
+            async def dispose(self): ...
+        """,
+    )
+    assert "Consumer has @lifecycle but is no component" in run("check", "app").stdout
+
+
 def test_warnings_are_listed_and_strict_fails_on_them():
     write("shop.py", SHOP)
     assert run("check", "shop", "--strict").exit_code == 0

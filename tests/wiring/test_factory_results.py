@@ -11,6 +11,7 @@ from stanchion import (
     Container,
     LifecycleError,
     Named,
+    Provider,
     ResolutionError,
     Scope,
     StanchionWarning,
@@ -159,9 +160,15 @@ def test_none_for_a_required_parameter_is_warned_of(source):
         c.register(ByKeyword)
 
 
+def test_none_through_a_provider_or_a_list_is_warned_of():
+    for source, hint in (maybe, Provider[Db]), (component(maybe, multi=True), list[Db]):
+        with pytest.warns(StanchionWarning, match="may give None"):
+            Container(components=[source, parts.component("User", hint)])
+
+
 def test_no_warning_for_a_parameter_that_expects_none():
     class Defaulted:
         def __init__(self, db: Db = None): ...
 
-    user = parts.component("User", Db | None, "Db | None")
-    assert Container(components=[maybe, user, Defaulted])[user].needs == (None, None)
+    user = parts.component("User", Db | None, "Db | None", Provider[Db | None])
+    assert Container(components=[maybe, user, Defaulted])[user].needs[:2] == (None, None)

@@ -113,6 +113,8 @@ def test_is_checked_up_front():
     [
         (lambda: group(Db()), r"group\(\) takes classes"),
         (lambda: group(Db, Scope.REQUEST), "options by keyword"),
+        (lambda: component(group(Db)), r"use group\(\)"),
+        (lambda: Container(components=component(Db)), r"Write components=\[...\]"),
         (lambda: group(Db, scope=1), "scope= takes"),
         (lambda: group(Db, when=True), "when= takes"),
         (lambda: group(Db, profile=1), "a profile is a string"),
@@ -121,6 +123,13 @@ def test_is_checked_up_front():
 def test_misuse(mistake, message):
     with pytest.raises(TypeError, match=message):
         mistake()
+
+
+def test_is_no_decorator():
+    with pytest.raises(TypeError, match="in components="):
+
+        @group
+        class Lost: ...
 
 
 async def test_contract_finds_adapters_in_groups_with_the_aliases_that_they_need():

@@ -32,6 +32,12 @@ def test_what_the_original_needs_may_be_missing():
     assert (c[Mail].send(), c.list_registered()) == ("fake", [Mail])
 
 
+def test_the_original_is_not_checked_against_its_port():
+    assert (
+        Container(components=[component(Db, provides=Mail)], replace=[FAKE])[Mail].send() == "fake"
+    )
+
+
 def test_aliases_and_decorators_follow_but_other_keys_of_the_original_do_not():
     @decorates(Mail)
     def boxed(inner: Mail):

@@ -110,7 +110,7 @@ class Container(Resolving):
         batch = Batch()
         for key, instance in (instances or {}).items():
             batch.add_instance(read_key(key), instance)
-        batch.add_components(components or (), graph.profile, found)
+        batch.add_components(_as_components("components", components or ()), graph.profile, found)
         if replacements := _as_replacements(replace):
             replace_in(batch, replacements, graph.profile)
         self._bindings.apply(batch)
@@ -457,12 +457,18 @@ def _as_scopes(given: Iterable[str]) -> list[str]:
     return scopes
 
 
+def _as_components(argument: str, given: Iterable[object]) -> Iterable[object]:
+    if isinstance(given, type | str) or not isinstance(given, Iterable):
+        raise TypeError(
+            f"{argument}= takes a list of components, not {given!r}. Write {argument}=[...]."
+        )
+    return given
+
+
 def _as_replacements(given: Iterable[object]) -> list[object]:
     if isinstance(given, Mapping):
         raise TypeError("replace= takes a list of components. Give ready objects as instances=.")
-    if callable(given) or isinstance(given, str) or not isinstance(given, Iterable):
-        raise TypeError(f"replace= takes a list of components, not {given!r}. Write replace=[...].")
-    return list(given)
+    return list(_as_components("replace", given))
 
 
 def _as_listener(listener: Callable[[Event], object]) -> Callable[[Event], object]:

@@ -85,6 +85,12 @@ def component(
         ```
     """
     frame = sys._getframe(1)
+    given: object = target
+    if isinstance(given, Component | list | tuple):
+        raise TypeError(
+            f"component() takes one class or function, not {given!r}. "
+            "To give options to what is declared already, use group()."
+        )
     if not callable(target):
         raise TypeError(
             f"component() takes a class or a function, not {target!r}. "

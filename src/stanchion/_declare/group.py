@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-from .arguments import Predicate, as_conditions
+from .arguments import Predicate, as_conditions, require_parentheses
 from .component import Component
 from .markers import is_supplied
 from .marks import Declaration, DeclarationSite, marks_behind
@@ -40,7 +40,10 @@ def group(
         Container(components=[storage, Mailer])
         ```
     """
-    site = DeclarationSite(sys._getframe(1))
+    frame = sys._getframe(1)
+    if len(members) == 1:
+        require_parentheses("group", members[0], frame, "group(A, B) in components=")
+    site = DeclarationSite(frame)
     default_scope = None if scope is None else as_scope(scope)
     default_profiles = None if profile is None else as_profiles(profile)
     conditions = as_conditions(when)

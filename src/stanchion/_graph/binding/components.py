@@ -128,6 +128,7 @@ class Batch:
         self._origin = BY_HAND
         self._items: list[Any] = []
         self._unchecked_aliases: list[Node] = []
+        self._faults: list[tuple[Node, list[StanchionError]]] = []
         self.registered = RegisteredClasses(self._candidates())
 
     def _candidates(self) -> Iterable[Any]:
@@ -176,7 +177,9 @@ class Batch:
         self.undeclared_lifecycles = undeclared_lifecycles
 
     def drop_keyless(self) -> None:
-        """Forget the components that have lost all of their keys to replacements."""
+        """Forget the components that lost all their keys to replacements, and their faults."""
+        moot = {error for node, errors in self._faults if not node.keys for error in errors}
+        self.problems = [error for error in self.problems if error not in moot]
         self.nodes = [node for node in self.nodes if node.keys]
         self.templates = [each for each in self.templates if each.prototype.keys]
         self.to_lint = [node for node in self.to_lint if node.keys]
@@ -394,6 +397,7 @@ class Batch:
         """Make the node of a class or function, with its recipe if it is a resource."""
         node, cls = Node(target, keys, scope), class_behind(target)
         node.origin = origin
+        known = len(self.problems)
         try:
             if cls is None:
                 self._read_factory(node, marks)
@@ -415,6 +419,8 @@ class Batch:
                     self.untimed.append(node)
         except ResolutionError as error:
             self.problems.append(error)
+        if len(self.problems) > known:
+            self._faults.append((node, self.problems[known:]))
         return node
 
     def _read_factory(self, node: Node, marks: Marks | None) -> None:

@@ -14,6 +14,8 @@ def twice(key: Key, first: Node, second: Node, profile: Profile | None) -> Stanc
     fix = "Remove one, give one a name=, or swap with override() or register(..., replace=True)."
     if first.target == second.target:
         fix = "It is registered already. Leave it out, or pass replace=True to build it anew."
+    elif first.kind is not second.kind and Kind.ALIAS in (first.kind, second.kind):
+        fix = f"If the alias is the wrong way round, give its new key first. {fix}"
     elif all(any(d.fallback for d in node.origin.declarations) for node in (first, second)):
         fix = "Both are fallbacks. Keep one, or give them different profiles or a when=."
     elif is_port(key) and first.kind is second.kind is Kind.COMPONENT:

@@ -11,7 +11,7 @@ from ..._declare.marks import lifecycle_of
 from ..._declare.warning import Finding
 from ..model.node import Form, Kind, Node, behind_aliases
 from ..model.ports import satisfies
-from ..reading.keys import class_of, describe, is_protocol
+from ..reading.keys import ProviderKey, class_of, describe, is_protocol, unnamed
 from ..reading.signatures import innermost, read_parameters
 
 
@@ -44,15 +44,29 @@ def none_for_required(nodes: Iterable[Node]) -> Iterator[Finding]:
         if user.kind is Kind.ALIAS:
             continue  # The parameter that takes the alias decides.
         for index, need in enumerate(user.needs):
-            source = behind_aliases(need)
-            if source.origin.may_be_none and not _allows_none(user, index):
-                name = describe(need.keys[0])
-                giver = repr(source.target) if source.kind is Kind.ATTRIBUTE else source.name
-                yield (
-                    f"{giver} may give None, but {user.name} takes its {name} as never None.",
-                    f"Hint the parameter as `{name} | None`, or have {giver} always give one.",
-                    user.location,
-                )
+            for given in _values_in(need):
+                if behind_aliases(given).origin.may_be_none and not _allows_none(user, index):
+                    yield _may_be_none(user, given)
+
+
+def _values_in(need: Node) -> Iterable[Node]:
+    """The nodes whose values a parameter gets: a list's members, or what a provider provides."""
+    if need.kind is Kind.LIST:
+        return need.needs
+    if isinstance(need.keys[0], ProviderKey):
+        # In a cycle, a provider comes after other nodes than the one that it provides.
+        return [node for node in need.after if need.keys[0].inner in node.keys]
+    return [need]
+
+
+def _may_be_none(user: Node, given: Node) -> Finding:
+    name, source = describe(unnamed(given.keys[0])), behind_aliases(given)
+    giver = repr(source.target) if source.kind is Kind.ATTRIBUTE else source.name
+    return (
+        f"{giver} may give None, but {user.name} takes its {name} as never None.",
+        f"Hint it there as `{name} | None`, or have {giver} always give one.",
+        user.location,
+    )
 
 
 def _allows_none(user: Node, index: int) -> bool:
