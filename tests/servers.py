@@ -122,6 +122,11 @@ class Redis(_Server):
         """The URL of an empty database. Publish and subscribe reach across databases."""
         return self._url_of(next(self._numbers))
 
+    def lose_data(self):
+        """While it is down: have the next start find nothing."""
+        shutil.rmtree(self._folder)
+        self._folder.mkdir()
+
     def _url_of(self, database):
         return f"redis://127.0.0.1:{self.port}/{database}"
 
