@@ -208,13 +208,13 @@ def test_a_command_can_check_an_app_that_has_not_started(log):
         setup(app, make_container(log))
     app.middlewares.append(web.normalize_path_middleware())
     app.router.add_get("/", write)
-    calls[0].check()
+    calls[0].host.check()
 
     async def unbound(request, thing: Inject[Unbound]): ...
 
     app.router.add_get("/unbound", unbound)
     with pytest.raises(ServiceNotFoundError, match="'thing'"):
-        calls[0].check()
+        calls[0].host.check()
 
 
 async def test_the_container_runs_around_the_apps_own_hooks(log):

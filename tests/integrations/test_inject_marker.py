@@ -19,7 +19,9 @@ from stanchion import (
     Supplied,
 )
 from stanchion.integrations import Inject
-from stanchion.integrations._handlers.function import Injections, hide_parameters, lone_exception
+from stanchion.integrations._handlers.function import InjectedFunction
+from stanchion.integrations._handlers.wrapper import hide_parameters
+from stanchion.integrations._work.outcome import lone_exception
 
 if TYPE_CHECKING:
     from decimal import Decimal
@@ -42,7 +44,7 @@ def handler(
 
 @pytest.mark.parametrize("target", [handler, partial(handler, 1)])
 def test_keys_are_found_beside_a_hint_that_cannot_be_evaluated(target):
-    injections = Injections(target)
+    injections = InjectedFunction(target)
     assert injections.keys == {
         "mail": Mail,
         "named": Annotated[Mail, Named("bulk")],
@@ -57,27 +59,27 @@ def test_an_injected_hint_that_cannot_be_evaluated_is_an_error():
     def pay(price: Inject[Decimal]): ...
 
     with pytest.raises(ResolutionError, match=r"'price' of .*pay .*'Decimal' is not defined"):
-        Injections(pay)
+        InjectedFunction(pay).check(Container())
 
 
 def test_a_positional_only_parameter_is_refused():
     def send(mail: Inject[Mail], /): ...
 
     with pytest.raises(TypeError, match="by keyword"):
-        Injections(send)
+        InjectedFunction(send)
 
 
 def test_the_check_names_the_handler():
     with pytest.raises(ServiceNotFoundError, match="'named' of handler"):
-        Injections(handler).check(Container(components=[Mail]))
+        InjectedFunction(handler).check(Container(components=[Mail]))
 
 
 def test_hiding_leaves_the_other_parameters_and_the_original():
     wrapper = wraps(handler)(lambda *args, **kwargs: None)
-    hide_parameters(wrapper, Injections(handler).keys)
+    hide_parameters(wrapper, InjectedFunction(handler).keys)
     assert str(inspect.signature(wrapper)) == "(price: 'Decimal', count: int) -> None"
     assert wrapper.__annotations__ == {"price": "Decimal", "count": int, "return": None}
-    assert len(Injections(handler).keys) == 5
+    assert len(InjectedFunction(handler).keys) == 5
 
 
 def test_only_a_lone_exception_of_the_kind_is_unwrapped():

@@ -23,7 +23,7 @@ def setup_of(app: object, setups: Sequence[Setup], name: str) -> Setup | None:
     Raises:
         WrongCall: The object is an app, but no call of ``setup`` can be matched with it.
     """
-    if own := [setup for setup in setups if setup.app is app]:
+    if own := [setup for setup in setups if app is setup.app or app is setup.host]:
         return own[-1]
     if any(cls.__module__.partition(".")[0] in _CALLABLE_APPS for cls in type(app).__mro__):
         setups = ()

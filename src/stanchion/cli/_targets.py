@@ -243,9 +243,9 @@ class _FunctionTarget(Target):
         return made
 
     def check_handlers(self) -> None:
-        if self._setup is not None and self._setup.check is not None:
+        if self._setup is not None:
             with running_target():
-                self._setup.check()
+                self._setup.host.check()
 
     def _call(self, profile: Profile | None) -> object:
         """Call the function and return its result, or the result's container if that is an app."""
@@ -259,7 +259,7 @@ class _FunctionTarget(Target):
             else:
                 made = self._function(profile=profile)
             self._setup = setup_of(made, setups or self._imported_setups, f"What {self.name} makes")
-            return made if self._setup is None else self._setup.container
+            return made if self._setup is None else self._setup.host.container
 
     def _needs_profile(self) -> bool:
         return self._profile is not None and self._profile.default is self._profile.empty

@@ -11,21 +11,27 @@ from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 
 from ._bridge.greenlets import threads_are_greenlets
-from ._bridge.sharing import SharedBridge, Source
+from ._bridge.sharing import ContainerSource
 from ._django.asgi import Application
 from ._django.middleware import ScopeMiddleware
-from ._django.project import install
+from ._django.project import DjangoHost, install
 from ._django.views import MIDDLEWARE, check_views, inject
-from ._handlers.function import Inject
+from ._handlers.marker import Inject
 from ._http.wsgi import App, Environ, serve
-from ._work.runner import ThreadRunner
-from ._work.setups import record_setup
+from ._work.patience import STOP_TIMEOUT, Patience
+from ._work.setups import is_being_inspected
 from .blocking import Bridge
 
 __all__ = ["Inject", "ScopeMiddleware", "inject", "setup"]
 
 
-def setup(app: Callable[..., Any], container: Source) -> Callable[..., Any]:
+def setup(
+    app: Callable[..., Any],
+    container: ContainerSource,
+    *,
+    patience: Patience = STOP_TIMEOUT,
+    probes: str | None = None,
+) -> Callable[..., Any]:
     """Run the container with Django's WSGI or ASGI application. Serve the result.
 
     Under WSGI the container starts now, and stops when the process exits. Under ASGI it runs on the
@@ -33,6 +39,9 @@ def setup(app: Callable[..., Any], container: Source) -> Callable[..., Any]:
 
     Args:
         container: A container, a function that makes one, or under WSGI a `Bridge`.
+        patience: Seconds that a request waits for a singleton's restart before it gets a 503. The
+            default is the container's ``stop_timeout``, and None sets no limit.
+        probes: A path such as ``"/health"``, below which ``/live`` and ``/ready`` are answered.
 
     Raises:
         ImproperlyConfigured: ``MIDDLEWARE`` lacks `ScopeMiddleware`, or gevent would keep the ORM
@@ -47,13 +56,16 @@ def setup(app: Callable[..., Any], container: Source) -> Callable[..., Any]:
         raise TypeError("Under ASGI the container runs on the server's loop: pass it, not a Bridge")
     if not is_asgi:
         _refuse_orm_under_gevent()
-    bridge = SharedBridge(container)
-    check_views(bridge.container)
-    install(bridge)
-    served: Callable[..., Any]
-    served = Application(app, bridge.container) if is_asgi else _WSGIApplication(app, bridge)
-    if not record_setup(served, bridge) and not is_asgi:
-        bridge.start()
+    served = Application(app, patience, probes) if is_asgi else _WSGIApplication(app)
+    host = DjangoHost(container, served, patience, probes)
+    check_views(host.container)
+    install(host)
+    if isinstance(served, Application):
+        served.run(host.container)
+    else:
+        served.host = host
+        if not is_being_inspected():
+            host.start()
     return served
 
 
@@ -69,12 +81,15 @@ def _refuse_orm_under_gevent() -> None:
 
 
 class _WSGIApplication:
-    def __init__(self, app: App, bridge: SharedBridge) -> None:
+    """What `setup` returns under WSGI. It passes other attributes on to Django's application."""
+
+    host: DjangoHost
+
+    def __init__(self, app: App) -> None:
         self._app = app
-        self._runner = ThreadRunner(bridge)
 
     def __call__(self, environ: Environ, start_response: Callable[..., Any]) -> Iterable[bytes]:
-        return serve(self._app, self._runner, environ, start_response)
+        return serve(self._app, self.host, environ, start_response)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "_app"), name)

@@ -2,39 +2,57 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Awaitable, Callable
+import sys
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import nullcontext
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
 from weakref import WeakSet
 
 from fast_depends.dependencies import Dependant
-from faststream import BaseMiddleware, FastStream, StreamMessage
+from faststream import BaseMiddleware, Depends, FastStream, StreamMessage
 from faststream.asgi import AsgiFastStream
 from faststream.exceptions import AckMessage
 
 from .. import Container
 from .._blocks import async_block
-from ._handlers.checks import check_or_refuse, dependencies_of, refuse_unfilled
-from ._handlers.function import Inject, InjectedFunction
-from ._handlers.wrapper import async_wrapper, injected_function_of
+from ._asgi.channel import send_reply
+from ._handlers.checks import (
+    check_or_refuse,
+    dependencies_of,
+    refuse_plain_generator,
+    refuse_unfilled,
+)
+from ._handlers.function import InjectedFunction
+from ._handlers.marker import Inject
+from ._handlers.wrapper import Arguments, async_wrapper, injected_function_of
+from ._http.hosts import HttpHost, Probe
+from ._work.finder import LoopWorkFinder
+from ._work.in_thread import setting
 from ._work.on_loop import LoopWork
-from ._work.runner import ContainerRunner
-from ._work.setups import record_setup
+from ._work.patching import original_of, override, require
+from ._work.setups import is_being_inspected
 
 __all__ = ["Inject", "inject", "setup"]
 
 T = TypeVar("T")
 
 _current: ContextVar[LoopWork | None] = ContextVar("stanchion message", default=None)
-_hosts: WeakSet[_Host] = WeakSet()
+_hosts: WeakSet[_FastStreamHost] = WeakSet()
 
 
-def setup(app: FastStream | AsgiFastStream, container: Container) -> None:
+def setup(
+    app: FastStream | AsgiFastStream, container: Container, *, probes: str | None = None
+) -> None:
     """Run the container with the app, and give each message a scope.
 
     It starts before the app's lifespan and stops after it. A message is acknowledged, and its
     reply is published, only once its scope has closed. The ``StreamMessage`` is supplied.
+
+    Args:
+        probes: For an ``AsgiFastStream``, a path such as ``"/health"``, below which ``/live`` and
+            ``/ready`` are answered.
 
     Raises:
         TypeError: A hook has ``Inject[...]`` parameters but no `inject`. One that is added later
@@ -42,12 +60,16 @@ def setup(app: FastStream | AsgiFastStream, container: Container) -> None:
     """
     if not isinstance(app, FastStream | AsgiFastStream):
         raise TypeError(f"expected a FastStream app, not {app!r}. Write FastStream(broker).")
-    if not isinstance(container, Container):
-        raise TypeError(f"expected a Container, not {container!r}")
-    _check_hooks(app)
-    host = getattr(app, "_stanchion", None) or _Host(app)
-    host.runner = ContainerRunner(container)
-    record_setup(app, container, host.check)
+    if probes is not None and not isinstance(app, AsgiFastStream):
+        raise TypeError("probes= needs an app that serves HTTP. Write AsgiFastStream(broker).")
+    _refuse_undecorated_hooks(app)
+    host = _FastStreamHost(app, container, probes)
+    vars(app)["_stanchion_host"] = host
+    # These find the host when they are called, so that a later setup replaces this one.
+    override(app, "lifespan_context", partial(_on_latest_host, app, "lifespan"))
+    override(app, "start", partial(_on_latest_host, app, "start_app"))
+    override(app, "stop", partial(_on_latest_host, app, "stop_app"))
+    override(app, "add_broker", partial(_on_latest_host, app, "add_broker"))
 
 
 def inject(function: Callable[..., T]) -> Callable[..., T]:
@@ -56,117 +78,183 @@ def inject(function: Callable[..., T]) -> Callable[..., T]:
     They come from the scope of the message that is being handled. A hook of the app has a scope of
     its own. Subscribers need no decorator.
     """
-    return async_wrapper(InjectedFunction(function), _Finder())
+    refuse_plain_generator(function)
+    return async_wrapper(InjectedFunction(function, sys._getframe(1).f_locals), _Finder())
 
 
-class _Finder:
+def _on_latest_host(app: Any, method: str, /, *args: Any, **kwargs: Any) -> Any:
+    return getattr(app._stanchion_host, method)(*args, **kwargs)
+
+
+class _Finder(LoopWorkFinder):
+    """Finds the message's work. Each call of a subscriber or of a middleware is an attempt."""
+
     advice = "Call setup(app, container), or outside a subscriber pass the arguments by keyword."
 
-    def current(self, args: tuple[Any, ...]) -> LoopWork | None:
-        return _current.get()
+    def __init__(self, *, is_subscriber: bool = False) -> None:
+        super().__init__(_current)
+        self._is_subscriber = is_subscriber
 
-    def apart(self, handler: InjectedFunction, args: tuple[Any, ...]) -> LoopWork | None:
-        # A hook is not told its app, which is in no doubt while only one is running.
-        running = [host.runner for host in _hosts if host.runner.started]
-        return LoopWork(running[0].container) if len(running) == 1 else None
+    def around(self, work: LoopWork, function: InjectedFunction, args: Arguments) -> Any:
+        is_middleware = function.name == "consume_scope" and isinstance(args[0], BaseMiddleware)
+        return work.attempt() if self._is_subscriber or is_middleware else nullcontext(work)
+
+    def origin(self, args: Arguments) -> LoopWork | None:
+        # A task that the app did not start is not told its app. With one running, it is clear.
+        running = [host for host in _hosts if host.started]
+        return super().origin(args) or (running[0]._origin() if len(running) == 1 else None)
 
 
 class _Delivery(LoopWork):
+    """The work of one message."""
+
     def fail(self, error: BaseException) -> None:
         if not isinstance(error, AckMessage):
             super().fail(error)
 
 
-class _Middleware(BaseMiddleware):
-    """FastStream acknowledges outside every middleware, and publishes after `consume_scope`."""
-
-    def __init__(self, host: _Host, message: Any, /, *, context: Any) -> None:
-        super().__init__(message, context=context)
-        self._runner = host.runner
-
-    async def consume_scope(self, call_next: Callable[[Any], Awaitable[Any]], msg: Any) -> Any:
-        await self._runner.wait_until_up()
-        values = dict.fromkeys([StreamMessage, type(msg)], msg)
-        async with _Delivery(self._runner.container, values) as delivery:
-            token = _current.set(delivery)
-            try:
-                return await call_next(msg)
-            except AckMessage as raised:
-                acknowledgement = raised
-            finally:
-                _current.reset(token)
-        raise acknowledgement
-
-
-class _Host:
-    runner: ContainerRunner
-
-    def __init__(self, app: FastStream | AsgiFastStream) -> None:
-        self._app = app
-        self._adopted: list[object] = []
-        self._in_lifespan = False
+class _FastStreamHost(HttpHost):
+    def __init__(
+        self, app: FastStream | AsgiFastStream, container: Container, probes: str | None
+    ) -> None:
+        super().__init__(container, app, None, probes)
+        self._app, self._current = app, _current
+        self._waits_out_crashes, self._in_lifespan = True, False
         self._adopt_brokers()
-        app.lifespan_context = partial(self._lifespan, app.lifespan_context)
-        # For app.start() and app.stop(), which leave the lifespan out.
-        app.on_startup(self._start)
-        app.after_shutdown(self._stop)
-        setattr(app, "_stanchion", self)  # noqa: B010
+        if isinstance(app, AsgiFastStream):
+            routes = [(path, partial(self._probe, probe)) for path, probe in self.probes.items()]
+            app.routes[:0] = routes
         _hosts.add(self)
 
+    @property
+    def started(self) -> bool:
+        return self._runner.started
+
     def check(self) -> None:
-        _check_hooks(self._app)
+        _refuse_undecorated_hooks(self._app)
         self._adopt_brokers()
         for broker in self._app.brokers:
-            for subscriber in broker.subscribers:
-                subscriber.schema()  # It reads the subscriber's functions, through `_decorate`.
+            for dependency in _listed_dependencies(broker):
+                self.check_with_dependencies(dependency.dependency)
+            if is_being_inspected():  # Otherwise the broker's start reads the subscribers.
+                for subscriber in broker.subscribers:
+                    subscriber.schema()
+
+    def check_with_dependencies(self, function: Callable[..., Any]) -> None:
+        for called in function, *dependencies_of(function, Dependant):
+            check_or_refuse(called, self.container)
+
+    async def deliver(self, call_next: Callable[[Any], Awaitable[Any]], message: Any) -> Any:
+        """Call the inner middlewares and the subscriber in the message's scope."""
+        values = dict.fromkeys([StreamMessage, type(message)], message)
+        async with self._work(values, _Delivery):
+            try:
+                return await call_next(message)
+            except AckMessage as raised:
+                acknowledgement = raised
+        raise acknowledgement
+
+    # In the place of the app's own methods.
 
     @async_block
-    async def _lifespan(self, inner: Callable[..., Any], /, **options: Any) -> AsyncIterator[None]:
-        _check_hooks(self._app)
+    async def lifespan(self, original: Any, /, **options: Any) -> AsyncIterator[None]:
         self._in_lifespan = True
         try:
-            async with self.runner, inner(**options):
-                yield
+            with setting(_current, self._origin()):
+                async with self, original(**options):
+                    yield
         finally:
             self._in_lifespan = False
 
-    async def _start(self) -> None:
-        _check_hooks(self._app)
-        self._adopt_brokers()
-        await self.runner.start()
+    async def start_app(self, original: Any, /, **options: Any) -> None:
+        """``app.start()`` and ``app.stop()`` may be called without the lifespan around them."""
+        await self.start()
+        async with nullcontext() if self._in_lifespan else self._stopping_on_error():
+            with setting(_current, self._origin()):
+                await original(**options)
 
-    async def _stop(self) -> None:
-        if not self._in_lifespan:
-            await self.runner.stop()
+    async def stop_app(self, original: Any) -> None:
+        try:
+            with setting(_current, self._origin()):
+                await original()
+        finally:
+            if not self._in_lifespan:
+                await self.stop()
+
+    def add_broker(self, original: Any, broker: Any) -> None:
+        original(broker)
+        if self.started:
+            self.check()
+        else:
+            self._adopt_brokers()
 
     def _adopt_brokers(self) -> None:
         for broker in self._app.brokers:
-            if broker in self._adopted:
-                continue
-            # The one way to hide a parameter from FastStream, which would look for it in the body.
-            try:
-                config = broker.config.fd_config
-                config.call_decorators = (*config.call_decorators, self._decorate)
-            except AttributeError as error:
-                raise RuntimeError(
-                    "This version of FastStream has no call_decorators, which Inject relies on."
-                ) from error
-            broker.add_middleware(partial(_Middleware, self))
-            self._adopted.append(broker)
+            if "_stanchion" not in vars(broker):
+                vars(broker)["_stanchion"] = _BrokerHooks(broker)
+            vars(broker)["_stanchion"].host = self
+
+    async def _probe(self, probe: Probe, scope: Any, receive: Any, send: Any) -> None:
+        await send_reply(await self.answer_probe(probe), scope, send)
+
+
+class _BrokerHooks:
+    """What is put into a broker once. It serves whichever of the broker's apps has started last."""
+
+    host: _FastStreamHost
+
+    def __init__(self, broker: Any) -> None:
+        config = broker.config.broker_config
+        require("FastStream", config, "fd_config", "broker_dependencies")
+        require("FastStream", config.fd_config, "call_decorators")
+        # This is the one way to hide a parameter from FastStream, which would seek it in the body.
+        config.fd_config.call_decorators = (*config.fd_config.call_decorators, self._decorate)
+        config.broker_dependencies = (Depends(_attempt), *config.broker_dependencies)
+        broker.add_middleware(partial(_Middleware, self))
 
     def _decorate(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        if injected_function_of(function) is None and InjectedFunction(function):
-            function = inject(function)
-        for called in function, *dependencies_of(function, Dependant):
-            check_or_refuse(called, self.runner.container)
+        if injected_function_of(function) is None and (injected := InjectedFunction(function)):
+            function = async_wrapper(injected, _Finder(is_subscriber=True))
+        self.host.check_with_dependencies(function)
         return function
 
 
-def _check_hooks(app: FastStream | AsgiFastStream) -> None:
-    hooks: list[Callable[..., Any]] = [app.lifespan_context]
+class _Middleware(BaseMiddleware):
+    """FastStream acknowledges outside every middleware, and publishes after `consume_scope`."""
+
+    def __init__(self, hooks: _BrokerHooks, message: Any, /, *, context: Any) -> None:
+        super().__init__(message, context=context)
+        self._host = hooks.host
+
+    async def consume_scope(self, call_next: Callable[[Any], Awaitable[Any]], msg: Any) -> Any:
+        return await self._host.deliver(call_next, msg)
+
+
+async def _attempt() -> AsyncIterator[None]:
+    """Every subscriber's first dependency, which FastStream enters inside all middlewares.
+
+    It sees the exceptions of the other dependencies, of the subscriber and of the validation.
+    """
+    work = _current.get()
+    async with work.attempt() if work is not None and work.live else nullcontext():
+        yield
+
+
+def _listed_dependencies(router: Any) -> Iterator[Dependant]:
+    """Yield what ``dependencies=`` has listed on a broker, its routers and their subscribers."""
+    yield from router.config.broker_dependencies
+    for subscriber in router.subscribers:
+        for call in subscriber.calls:
+            yield from call.dependencies
+    for inner in router.routers:
+        yield from _listed_dependencies(inner)
+
+
+def _refuse_undecorated_hooks(app: FastStream | AsgiFastStream) -> None:
+    hooks: list[Callable[..., Any]] = [original_of(app.lifespan_context)]
     for event in "on_startup", "after_startup", "on_shutdown", "after_shutdown":
         # FastStream has no public list of them. Without this one, such a hook fails when called.
         hooks += getattr(app, f"_{event}_calling", ())
     for hook in hooks:
         for called in hook, *dependencies_of(hook, Dependant):
-            refuse_unfilled(called)
+            refuse_unfilled(InjectedFunction(called))

@@ -4,16 +4,23 @@ from __future__ import annotations
 
 from flask import Flask
 
-from ._bridge.sharing import SharedBridge, Source
+from ._bridge.sharing import ContainerSource
 from ._flask.extension import Extension
-from ._flask.functions import check_app
-from ._handlers.function import Inject
-from ._work.setups import record_setup
+from ._flask.functions import FlaskHost
+from ._handlers.marker import Inject
+from ._work.patience import STOP_TIMEOUT, Patience
+from ._work.setups import is_being_inspected
 
 __all__ = ["Inject", "setup"]
 
 
-def setup(app: Flask, container: Source) -> None:
+def setup(
+    app: Flask,
+    container: ContainerSource,
+    *,
+    patience: Patience = STOP_TIMEOUT,
+    probes: str | None = None,
+) -> None:
     """Start the container, and give each request a scope. It stops when the process exits.
 
     The request is supplied as ``flask.Request``. An async view that injects something runs on the
@@ -22,6 +29,9 @@ def setup(app: Flask, container: Source) -> None:
 
     Args:
         container: A container, a function that makes one, or a `Bridge`.
+        patience: Seconds that a request waits for a singleton's restart before it gets a 503. The
+            default is the container's ``stop_timeout``, and None sets no limit.
+        probes: A path such as ``"/health"``, below which ``/live`` and ``/ready`` are answered.
 
     Raises:
         ResolutionError: A view or hook injects what is not bound. Adding such a view later
@@ -30,8 +40,9 @@ def setup(app: Flask, container: Source) -> None:
     """
     if not isinstance(app, Flask):
         raise TypeError(f"setup() takes a Flask app and then a Container, not {app!r}")
-    bridge = SharedBridge(container)
-    check_app(app, bridge.container)
-    if not record_setup(app, bridge, lambda: check_app(app, bridge.container)):
-        bridge.start()
-    Extension.install(app, bridge, container)
+    host = FlaskHost(app, container, patience, probes)
+    if is_being_inspected():
+        host.check()
+    else:
+        host.start()
+    Extension.install(app, host)

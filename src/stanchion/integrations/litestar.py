@@ -17,35 +17,51 @@ from litestar.utils.sync import AsyncCallable
 
 from .. import Container
 from .._compat import ExceptionGroup
-from ._asgi.handlers import Function, decorate, refuse_injection
-from ._asgi.middleware import Middleware, logger, middleware_behind
-from ._asgi.patches import require
+from ._asgi.handlers import Function, decorate
+from ._asgi.middleware import AsgiHost, host_behind, logger
 from ._asgi.protocol import Message, Receive, Scope, Send
-from ._asgi.request import RequestWork, Work, WorkFinder, current
-from ._handlers.function import Inject
-from ._handlers.wrapper import injected_function_of
-from ._work.setups import record_setup
+from ._asgi.request import WORK, RequestFinder, RequestWork, current, current_request, defer
+from ._handlers.checks import refuse_unfilled
+from ._handlers.function import InjectedFunction
+from ._handlers.marker import Inject
+from ._handlers.wrapper import Arguments, injected_function_of
+from ._http.hosts import UNAVAILABLE
+from ._work.on_loop import LoopWork
+from ._work.patching import override, require
+from ._work.patience import STOP_TIMEOUT, Patience, Unavailable
 
 __all__ = ["Inject", "inject", "setup"]
 
 _REQUEST_HOOKS = "before_request", "after_request", "after_response"
 
 
-def setup(app: Litestar, container: Container) -> None:
+def setup(
+    app: Litestar,
+    container: Container,
+    *,
+    patience: Patience = STOP_TIMEOUT,
+    probes: str | None = None,
+) -> None:
     """Run the container around the app's lifespan, and open a scope for each request.
 
     Call it before or after registering routes. Calling it again replaces the container.
+
+    Args:
+        patience: Seconds that a request waits for a singleton's restart before it gets a 503. The
+            default is the container's ``stop_timeout``, and None sets no limit.
+        probes: A path such as ``"/health"``, below which ``/live`` and ``/ready`` are answered.
     """
     if not isinstance(app, Litestar):
         raise TypeError(f"setup() takes a Litestar app and then a Container, not {app!r}")
     require("Litestar", app, "asgi_handler", "asgi_router")
     require("Litestar", app.asgi_router, "lifespan")
-    middleware: Any = _LitestarMiddleware(app, container)
-    router: Any = _Router(middleware)
-    app.asgi_handler, app.asgi_router = middleware.handle, router
-    if _record not in app.after_exception:
-        app.after_exception.append(_record)
-    record_setup(app, container, middleware.check)
+    host: Any = _LitestarHost(app, container, patience, probes)
+    router: Any = _Router(host)
+    app.asgi_handler, app.asgi_router = host.handle, router
+    if _note_exception not in app.after_exception:
+        app.after_exception.append(_note_exception)
+    app.exception_handlers.setdefault(Unavailable, _answer_unavailable)
+    override(app.response_cache_config, "get_store_from_app", _CacheAfterCommit)
 
 
 def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
@@ -54,68 +70,105 @@ def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
     It goes below the route's decorator. The result is async: a synchronous function runs in a
     worker thread, and takes no ``sync_to_thread``.
     """
-    return decorate(handler, sys._getframe(1).f_locals, _Finder())
+    return decorate(handler, sys._getframe(1).f_locals, _LitestarFinder())
 
 
-class _Finder(WorkFinder):
-    def meet(self, work: Work, args: tuple[Any, ...]) -> None:
+class _LitestarFinder(RequestFinder):
+    def learn_from_call(self, work: RequestWork, args: Arguments) -> None:
         # Dependencies inject before the handler does, and must know where it will run.
-        route = work.asgi_scope.get("route_handler") if isinstance(work, RequestWork) else None
-        if route is not None:
+        if (route := work.asgi_scope.get("route_handler")) is not None:
             handler = injected_function_of(route.fn)
-            plain = handler is not None and handler.needs.blocks
-            work.blocking = plain or getattr(route, "sync_to_thread", None) is True
+            is_plain = handler is not None and handler.blocks
+            work.blocking = is_plain or getattr(route, "sync_to_thread", None) is True
+
+    def is_handler(self, scope: Scope, function: InjectedFunction) -> bool:
+        return injected_function_of(getattr(scope.get("route_handler"), "fn", None)) is function
 
 
-async def _record(error: Exception, scope: Any) -> None:
-    exchange = current.get(None)
-    if isinstance(exchange, RequestWork):
-        exchange.fail(error)
+async def _note_exception(error: Exception, scope: Any) -> None:
+    """Litestar calls this hook with each exception that it is about to make a response of."""
+    work = scope.get(WORK)
+    if isinstance(work, RequestWork):
+        work.fail(error)
+
+
+async def _begin_attempt(connection: Any, handler: object) -> None:
+    """A route's first guard, which is the first thing to run each time that middleware calls it."""
+    work = connection.scope.get(WORK)
+    if isinstance(work, RequestWork) and work.error is not None:
+        await work.next_attempt()
+
+
+def _answer_unavailable(request: object, error: Exception) -> Response[bytes]:
+    status, body, headers = UNAVAILABLE
+    return Response(body, status_code=status, headers=dict(headers), media_type="text/plain")
+
+
+class _CacheAfterCommit:
+    """The store of Litestar's response cache, which is given a response only once it holds."""
+
+    def __init__(self, get_store: Callable[[Litestar], Any], app: Litestar) -> None:
+        self._store = get_store(app)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._store, name)
+
+    async def set(self, *args: Any, **kwargs: Any) -> None:
+        work = current_request()
+
+        async def store() -> None:
+            if work is None or work.error is None or not work.has_injected:
+                await self._store.set(*args, **kwargs)
+
+        if not defer(store):
+            await store()
 
 
 class _Router:
     """The app's router, but for its lifespan: a built app has no other way to add one."""
 
-    def __init__(self, middleware: _LitestarMiddleware) -> None:
-        self._middleware = middleware
+    def __init__(self, host: _LitestarHost) -> None:
+        self._host = host
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._middleware.router, name)
+        return getattr(self._host.router, name)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self._middleware.router(scope, receive, send)
+        await self._host.router(scope, receive, send)
 
     async def lifespan(self, receive: Receive, send: Send) -> None:
-        await self._middleware.handle({"type": "lifespan"}, receive, send)
+        await self._host.handle({"type": "lifespan"}, receive, send)
 
 
-class _LitestarMiddleware(Middleware):
+class _LitestarHost(AsgiHost):
     """Sits outside Litestar's own stack, which is fixed when a route is registered."""
 
-    def __init__(self, host: Litestar, container: Container) -> None:
-        super().__init__(self._call_app, container)
-        self.host = host
-        self.router: Any = host.asgi_router
-        self.handler: Any = host.asgi_handler
-        earlier = middleware_behind(self.handler)
-        if isinstance(earlier, _LitestarMiddleware):
+    def __init__(
+        self, app: Litestar, container: Container, patience: Patience, probes: str | None
+    ) -> None:
+        super().__init__(self._call_app, app, container, patience, probes)
+        self.app = app
+        self.router: Any = app.asgi_router
+        self.handler: Any = app.asgi_handler
+        earlier = host_behind(self.handler)
+        if isinstance(earlier, _LitestarHost):
             self.router, self.handler = earlier.router, earlier.handler
 
     def supplied(self, scope: Any, receive: Any, send: Any) -> Mapping[Any, Any]:
         # Litestar keeps the body in the ASGI scope, so this request shares it with the handler's.
         if scope["type"] == "http":
-            request: Any = self.host.request_class(scope, receive, send)
-            return {Request: request, self.host.request_class: request, ASGIConnection: request}
-        socket: Any = self.host.websocket_class(scope, receive, send)
-        return {WebSocket: socket, self.host.websocket_class: socket, ASGIConnection: socket}
+            request: Any = self.app.request_class(scope, receive, send)
+            return {Request: request, self.app.request_class: request, ASGIConnection: request}
+        socket: Any = self.app.websocket_class(scope, receive, send)
+        return {WebSocket: socket, self.app.websocket_class: socket, ASGIConnection: socket}
 
     def handlers(self) -> Iterator[Function]:
-        for function in self._functions():
+        for function in self._callables():
             yield function.func if isinstance(function, AsyncCallable) else function
 
-    def _functions(self) -> Iterator[Function]:
-        host = self.host
-        yield from (*host.on_startup, *host.on_shutdown, *host.after_exception, *host.before_send)
+    def _callables(self) -> Iterator[Function]:
+        app = self.app
+        yield from (*app.on_startup, *app.on_shutdown, *app.after_exception, *app.before_send)
         for handler in self._route_handlers():
             yield handler.fn
             yield from handler.resolve_guards()
@@ -129,15 +182,23 @@ class _LitestarMiddleware(Middleware):
         super().check()
         for handler in self._route_handlers():
             for function in handler.resolve_exception_handlers().values():
-                refuse_injection(function, "Litestar's exception handlers cannot await a scope.")
+                injected = injected_function_of(function) or InjectedFunction(function)
+                advice = "Litestar's exception handlers cannot await a scope."
+                refuse_unfilled(injected, advice, even_optional=True)
 
-    def answerable(self, scope: Scope) -> Iterable[object]:
+    def adapt(self) -> None:
+        for handler in self._route_handlers():
+            guards = handler.resolve_guards()
+            if handler.resolve_middleware() and _begin_attempt not in guards:
+                guards.insert(0, _begin_attempt)
+
+    def handled_exceptions(self, scope: Scope) -> Iterable[object]:
         return HTTPException, *self._exception_handlers(scope)
 
-    async def fail(self, error: Exception, exchange: RequestWork, send: Any) -> None:
+    async def answer_failure(self, error: Exception, work: RequestWork, send: Any) -> None:
         """Answer as Litestar would have, had it not counted the held response as sent."""
-        scope: Any = exchange.asgi_scope
-        held = exchange.channel.held
+        scope: Any = work.asgi_scope
+        held = work.channel.held
         if not held or "status" not in held[0]:
             raise error
         status = error.status_code if isinstance(error, HTTPException) else 500
@@ -145,11 +206,11 @@ class _LitestarMiddleware(Middleware):
         keys = [status] if isinstance(error, HTTPException) else []
         found = [handlers[key] for key in (*keys, *type(error).__mro__, status) if key in handlers]
         default = create_exception_response
-        if self.host.debug and status == 500:
+        if self.app.debug and status == 500:
             default = create_debug_response
-        for hook in self.host.after_exception:
+        for hook in self.app.after_exception:
             await hook(error, scope)
-        request = _supplied(exchange, Request)
+        request = _supplied(work, Request)
         response = next(iter(found), default)(request, error)
         if (response.status_code or 0) >= 500:
             logger.error("The scope of %s failed to close", request.url.path, exc_info=error)
@@ -171,7 +232,7 @@ class _LitestarMiddleware(Middleware):
             await self.router.lifespan(receive=receive, send=send)
             return
         if scope["type"] == "websocket":
-            send = _telling(_supplied(current.get(), WebSocket), send)
+            send = _noting_accept(_supplied(current.get(), WebSocket), send)
         try:
             await self.handler(scope, receive, send)
             return
@@ -186,21 +247,21 @@ class _LitestarMiddleware(Middleware):
 
     def _exception_handlers(self, scope: Scope) -> Mapping[Any, Callable[..., Response[Any]]]:
         handler: BaseRouteHandler | None = scope.get("route_handler")
-        return handler.resolve_exception_handlers() if handler else self.host.exception_handlers
+        return handler.resolve_exception_handlers() if handler else self.app.exception_handlers
 
     def _route_handlers(self) -> Iterator[BaseRouteHandler]:
-        for route in self.host.routes:
+        for route in self.app.routes:
             yield from (
                 route.route_handlers if isinstance(route, HTTPRoute) else [route.route_handler]
             )
 
 
-def _supplied(exchange: Work, key: object) -> Any:
-    assert exchange.values is not None
-    return exchange.values[key]
+def _supplied(work: LoopWork, key: object) -> Any:
+    assert work.values is not None
+    return work.values[key]
 
 
-def _telling(socket: WebSocket[Any, Any, Any], send: Send) -> Send:
+def _noting_accept(socket: WebSocket[Any, Any, Any], send: Send) -> Send:
     """Let the supplied socket know when the handler's is accepted, or it would accept again."""
 
     async def send_and_tell(message: Message) -> None:

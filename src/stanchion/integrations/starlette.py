@@ -10,20 +10,32 @@ from starlette.applications import Starlette
 
 from .. import Container
 from ._asgi.handlers import decorate
-from ._asgi.on_starlette import ConnectionFinder, StarletteMiddleware
-from ._handlers.function import Inject
+from ._asgi.on_starlette import StarletteFinder, StarletteHost
+from ._handlers.marker import Inject
+from ._work.patience import STOP_TIMEOUT, Patience
 
 __all__ = ["Inject", "inject", "setup"]
 
 
-def setup(app: Starlette, container: Container) -> None:
+def setup(
+    app: Starlette,
+    container: Container,
+    *,
+    patience: Patience = STOP_TIMEOUT,
+    probes: str | None = None,
+) -> None:
     """Run the container around the app's lifespan, and open a scope for each request.
 
     Call it before or after adding routes. Calling it again replaces the container.
+
+    Args:
+        patience: Seconds that a request waits for a singleton's restart before it gets a 503. The
+            default is the container's ``stop_timeout``, and None sets no limit.
+        probes: A path such as ``"/health"``, below which ``/live`` and ``/ready`` are answered.
     """
     if not isinstance(app, Starlette):
         raise TypeError(f"setup() takes a Starlette app and then a Container, not {app!r}")
-    StarletteMiddleware(app, container).install()
+    StarletteHost(app, container, patience, probes).install()
 
 
 def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
@@ -31,4 +43,4 @@ def inject(handler: Callable[..., Any]) -> Callable[..., Any]:
 
     The result is async: a synchronous function runs in a worker thread.
     """
-    return decorate(handler, sys._getframe(1).f_locals, ConnectionFinder())
+    return decorate(handler, sys._getframe(1).f_locals, StarletteFinder())

@@ -10,16 +10,19 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 from typer.models import CommandInfo, ParameterInfo
 
-from ._bridge.sharing import SharedBridge, Source
-from ._commands.invocation import Program, adopt_command, handler_of, injecting, override
+from ._bridge.sharing import ContainerSource
+from ._commands.commands import adopt_command, function_of, injecting, program_of
+from ._commands.invocation import Framework, Program
 from ._handlers.checks import check_or_refuse, marks_of
-from ._handlers.function import Inject, InjectedFunction, hide_parameters
-from ._work.setups import record_setup
+from ._handlers.function import InjectedFunction
+from ._handlers.marker import Inject
+from ._handlers.wrapper import hide_parameters
+from ._work.patching import override
 
 __all__ = ["Inject", "setup"]
 
 
-def setup(app: typer.Typer, container: Source) -> None:
+def setup(app: typer.Typer, container: ContainerSource) -> None:
     """Give each invocation of the app one scope, which its callbacks and commands share.
 
     The container starts at the first injection, so not for ``--help``, and stops when the
@@ -31,14 +34,32 @@ def setup(app: typer.Typer, container: Source) -> None:
     """
     if not isinstance(app, typer.Typer):
         raise TypeError(f"expected a typer.Typer, not {app!r}")
-    bridge = SharedBridge(container)
-    check = partial(_check, app, bridge)
-    shown = typer.BadParameter, typer.Abort
-    app._stanchion_program = Program(  # type: ignore[attr-defined]
-        bridge, check, typer.Context, typer.Exit, shown
-    )
+    app._stanchion_program = _TyperProgram(app, container)  # type: ignore[attr-defined]
     _adopt(app)
-    record_setup(app, bridge, check)
+
+
+class _TyperProgram(Program):
+    framework = Framework(
+        typer.Context, typer.Exit, (typer.BadParameter, typer.Abort), typer.confirm
+    )
+
+    def __init__(self, app: typer.Typer, container: ContainerSource) -> None:
+        super().__init__(app, container)
+        self._app = app
+
+    def check(self) -> None:
+        for info, _ in _registrations(self._app):
+            self._check_function(getattr(info, "result_callback", None))
+            self._check_function(info.callback)
+            for parameter in _parameters(info.callback) if callable(info.callback) else ():
+                for name in "callback", "default_factory", "parser", "autocompletion":
+                    self._check_function(getattr(parameter, name))
+
+    def _check_function(self, function: Any) -> None:
+        if (injected := function_of(function)) is not None:
+            injected.check(self.container)
+        elif callable(function):
+            check_or_refuse(function, self.container, "Inject works in commands and callbacks.")
 
 
 def _adopt(app: typer.Typer) -> None:
@@ -58,7 +79,7 @@ def _adopt(app: typer.Typer) -> None:
 
 
 def _registrations(app: typer.Typer) -> Iterator[tuple[Any, typer.Typer]]:
-    """What has been registered here and below, each with the app that it describes."""
+    """Yield what has been registered here and below, each with the app that it describes."""
     for info in app.info, app.registered_callback, *app.registered_commands:
         if info is not None:
             yield info, app
@@ -83,6 +104,7 @@ def _decorator(app: typer.Typer, original: Any, /, *args: Any, **kwargs: Any) ->
 
 
 def _taking_part(base: Any, app: typer.Typer) -> type[Any]:
+    """Return a subclass of a command class, whose instances adopt themselves before they parse."""
     if hasattr(base, "_stanchion_app"):
         return base  # type: ignore[no-any-return]
 
@@ -90,7 +112,7 @@ def _taking_part(base: Any, app: typer.Typer) -> type[Any]:
         _stanchion_app = app
 
         def make_context(self, info_name: Any, args: Any, parent: Any = None, **extra: Any) -> Any:
-            program = getattr(app, "_stanchion_program", None)
+            program = program_of(app)
             adopt_command(self, program if _outside(parent, program) else None)
             return super().make_context(info_name, args, parent, **extra)
 
@@ -99,17 +121,18 @@ def _taking_part(base: Any, app: typer.Typer) -> type[Any]:
 
 def _outside(ctx: Any, program: Program | None) -> bool:
     """Whether no command around this context has begun an invocation of the program."""
-    while ctx is not None and getattr(ctx.command, "_stanchion_program", None) is not program:
+    while ctx is not None and program_of(ctx.command) is not program:
         ctx = ctx.parent
     return ctx is None
 
 
 def _hiding(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A wrapper without the injected parameters, which Typer would take for options."""
-    if handler_of(function) is not None:
+    """Return a wrapper without the injected parameters, which Typer would take for options."""
+    if function_of(function) is not None:
         return function
     wrapper = injecting(function)
-    hide_parameters(wrapper, InjectedFunction(function).keys)
+    if hidden := InjectedFunction(function).names:
+        hide_parameters(wrapper, hidden)
     for parameter in _parameters(wrapper):
         if parameter.callback is not None and InjectedFunction(parameter.callback):
             parameter.callback = _hiding(parameter.callback)
@@ -118,18 +141,3 @@ def _hiding(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _parameters(function: Callable[..., Any]) -> list[ParameterInfo]:
     return [mark for mark, _ in marks_of(function) if isinstance(mark, ParameterInfo)]
-
-
-def _check(app: typer.Typer, bridge: SharedBridge) -> None:
-    def check(function: Any) -> None:
-        if (handler := handler_of(function)) is not None:
-            handler.check(bridge.container)
-        elif callable(function):
-            check_or_refuse(function, bridge.container, "Inject works in commands and callbacks.")
-
-    for info, _ in _registrations(app):
-        check(getattr(info, "result_callback", None))
-        check(info.callback)
-        for parameter in _parameters(info.callback) if callable(info.callback) else ():
-            for name in "callback", "default_factory", "parser", "autocompletion":
-                check(getattr(parameter, name))

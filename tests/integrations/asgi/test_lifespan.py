@@ -29,7 +29,7 @@ from tests.servers import eventually
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(runner, "PATIENCE", 0)
+    monkeypatch.setattr(runner, "QUICK_RESTART", 0)
 
 
 @pytest.fixture
@@ -99,7 +99,7 @@ def test_after_a_crash_it_starts_again_and_refuses_only_meanwhile(
 
 @on("starlette", base_http=False)
 def test_a_request_waits_for_a_quick_restart(serve, framework, journal, monkeypatch):
-    monkeypatch.setattr(runner, "PATIENCE", PATIENCE)
+    monkeypatch.setattr(runner, "QUICK_RESTART", PATIENCE)
     container = make_container(journal, framework.visit, Heartbeat)
     with serve(framework.make_app(container)) as server:
         journal.broker_is_down = True

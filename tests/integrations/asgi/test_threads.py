@@ -384,8 +384,8 @@ def test_a_restart_does_not_wait_for_a_blocked_iterator(serve, make_app):
             journal.gate.set()
 
 
-async def call(handling, function):
-    return await handling.call(InjectedFunction(function), function)
+async def call(work, function):
+    return await work.call(InjectedFunction(function), (), {})
 
 
 def count(orders: Inject[Orders]):
@@ -396,8 +396,8 @@ async def test_an_async_handler_keeps_its_generator_on_the_loop():
     async def acount(orders: Inject[Orders]):
         return orders.count()
 
-    async with LoopWork(make_container(Pool())) as handling:
-        assert await call(handling, acount) == "0 of acme"
+    async with LoopWork(make_container(Pool())) as work:
+        assert await call(work, acount) == "0 of acme"
     assert tenant.get() is None
 
 
@@ -409,9 +409,9 @@ async def test_each_generator_ends_where_it_began():
         return threading.get_ident()
 
     pool = Pool()
-    async with LoopWork(make_container(pool)) as handling:
-        await call(handling, acount)
-        assert await call(handling, helper) != threading.get_ident()
+    async with LoopWork(make_container(pool)) as work:
+        await call(work, acount)
+        assert await call(work, helper) != threading.get_ident()
     assert pool.outcomes == ["commit"]
 
 
@@ -426,8 +426,8 @@ async def test_a_generator_between_async_resources_runs_in_the_thread():
         return orders.count()
 
     pool = Pool()
-    async with LoopWork(make_container(pool, audit)) as handling:
-        assert await call(handling, audited) == "0 of acme"
+    async with LoopWork(make_container(pool, audit)) as work:
+        assert await call(work, audited) == "0 of acme"
     assert pool.outcomes == ["commit"]
     assert tenant.get() is None
 
@@ -444,8 +444,8 @@ async def test_an_optional_parameter_is_built_in_the_thread_or_keeps_its_default
     class Numbered:
         def __init__(self, number: Supplied[int]): ...
 
-    async with LoopWork(make_container(Pool(), Numbered)) as handling:
-        assert await call(handling, maybe) == ("0 of acme", 1, ())
+    async with LoopWork(make_container(Pool(), Numbered)) as work:
+        assert await call(work, maybe) == ("0 of acme", 1, ())
 
 
 async def test_a_handler_may_call_back_to_the_loop_and_on_to_another_handler():
@@ -453,10 +453,10 @@ async def test_a_handler_may_call_back_to_the_loop_and_on_to_another_handler():
         return "inner"
 
     def outer(orders: Inject[Orders]):
-        return anyio.from_thread.run(call, handling, inner), anyio.run(anyio.sleep, 0)
+        return anyio.from_thread.run(call, work, inner), anyio.run(anyio.sleep, 0)
 
-    async with LoopWork(make_container(Pool())) as handling:
-        assert await call(handling, outer) == ("inner", None)
+    async with LoopWork(make_container(Pool())) as work:
+        assert await call(work, outer) == ("inner", None)
 
 
 async def test_handlers_that_hold_no_generator_may_run_at_once():
@@ -466,11 +466,11 @@ async def test_handlers_that_hold_no_generator_may_run_at_once():
         barrier.wait()
 
     async with (
-        LoopWork(make_container(Pool())) as handling,
+        LoopWork(make_container(Pool())) as work,
         anyio.create_task_group() as group,
     ):
         for _ in range(2):
-            group.start_soon(call, handling, meet)
+            group.start_soon(call, work, meet)
     assert not barrier.broken
 
 
@@ -490,8 +490,8 @@ def test_task_cancel_during_a_set_up_still_gives_the_connection_back():
     pool = Pool(size=0)
 
     async def request():
-        async with LoopWork(make_container(pool)) as handling:
-            await call(handling, count)
+        async with LoopWork(make_container(pool)) as work:
+            await call(work, count)
 
     async def main():
         task = asyncio.ensure_future(request())

@@ -1,49 +1,42 @@
-"""``Inject[...]`` as a FastAPI dependency, and the routes that have one."""
+"""``Inject[...]`` as a FastAPI dependency, and the routes that have one.
+
+FastAPI builds one function for each route, which solves the dependencies, calls the endpoint and
+validates its result. A route class wraps that function, and may answer its exceptions or call it
+again. FastAPI has no hook inside the route class, so `patch_routes` wraps the two functions that
+do the building. That happens when this module is imported, which is before any route can use
+``Inject``. Outside a request of ours, a route that injects nothing behaves as before.
+"""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import AsyncIterator, Callable, Generator, Iterable, Iterator
-from contextlib import closing
-from functools import partial, update_wrapper, wraps
-from threading import get_ident
-from types import UnionType
-from typing import Annotated, Any, Union, get_args, get_origin
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from functools import partial, wraps
+from typing import Annotated, Any, get_args, get_origin
 from weakref import WeakKeyDictionary
 
-import anyio.from_thread
 import fastapi.routing
-from fastapi import Depends
 from fastapi.dependencies.models import Dependant
 from fastapi.requests import HTTPConnection
 from starlette.routing import BaseRoute
 
-from ... import Container, ResolutionError
-from .._handlers.function import Injections, Needs, check_key, describe_parameter, is_plain
-from .._handlers.hints import innermost
+from ... import Container
+from .._handlers.checks import UnfilledParameterError, refuse_unfilled
+from .._handlers.function import InjectedFunction, Needs, check_key, is_plain
+from .._handlers.hints import innermost, signature_of
+from .._handlers.marker import allows_none
 from .._handlers.wrapper import injected_function_of
-from .handlers import Function, check_handler, runs_in_thread
-from .on_starlette import StarletteMiddleware, adopt
-from .patches import require
-from .request import RequestWork, current, use_exchange
+from .._work.outcome import as_outcome
+from .._work.patching import require
+from .fastapi_threads import InOwnThread
+from .handlers import Function, runs_in_thread
+from .on_starlette import StarletteHost, supply_connection
+from .request import WORK, RequestWork, require_request
 
-_CONNECTION = "stanchion connection"
+_REQUIRED = inspect.Parameter.empty
 
 # For each endpoint wrapper, the parameters that it fills in place of FastAPI.
-_wrapped: WeakKeyDictionary[Function, dict[str, Dependency]] = WeakKeyDictionary()
-
-
-async def _watch(connection: HTTPConnection) -> AsyncIterator[RequestWork]:
-    """The dependency behind every other, which sees an exception before its handler does."""
-    exchange = use_exchange()
-    adopt(exchange, connection)
-    if (endpoint := connection.scope.get("endpoint")) is not None:
-        exchange.blocking = runs_in_thread(endpoint)
-    try:
-        yield exchange
-    except Exception as error:
-        exchange.fail(error)
-        raise
+_taken_over: WeakKeyDictionary[Function, dict[str, Dependency]] = WeakKeyDictionary()
 
 
 class Dependency:
@@ -51,51 +44,80 @@ class Dependency:
 
     Args:
         blocks: The parameter is one of a plain function.
-
-    Attributes:
-        optional: The hint allows None. A dependency is not told its parameter's default.
+        default: The parameter's default. FastAPI tells a dependency neither of these two, so they
+            are filled in when the route is built. A hint that allows None has that as its default.
     """
 
-    def __init__(self, key: Any, blocks: bool = False) -> None:
-        self.key = key
+    def __init__(self, key: Any, blocks: bool = False, default: Any = _REQUIRED) -> None:
         hint = get_args(key)[0] if get_origin(key) is Annotated else key
-        self.optional = get_origin(hint) in (Union, UnionType) and type(None) in get_args(hint)
+        self.key = key
+        self.default = None if default is _REQUIRED and allows_none(hint) else default
+        self.optional = self.default is not _REQUIRED
         self._needs = Needs({"value": key}, ["value"] if self.optional else [], blocks)
 
-    # A default, not a hint: FastAPI cannot evaluate the string hints of a callable object.
-    async def __call__(self, exchange: Any = Depends(_watch)) -> Any:  # noqa: B008
-        return (await exchange.provide(self._needs, {})).get("value")
+    async def __call__(self) -> Any:
+        work = require_request()
+        supply_connection(work, None)
+        return (await work.provide(self._needs, {})).get("value", self.default)
 
 
-class FastAPIMiddleware(StarletteMiddleware):
-    def install(self) -> None:
-        require(
-            "FastAPI", Dependant(), "call", "name", "dependencies", "http_connection_param_name"
-        )
-        super().install()
-
+class FastAPIHost(StarletteHost):
     def flatten(self, routes: Iterable[BaseRoute]) -> Iterable[Any]:
         # Older versions copy the routes of an included router, and have no such function.
         contexts = getattr(fastapi.routing, "iter_route_contexts", None)
         return routes if contexts is None else contexts(list(routes))
 
+    def check(self) -> None:
+        super().check()
+        _refuse_subscribers(self.app.router)
+
     def check_route(self, route: Any) -> None:
         if not hasattr(route, "dependant"):
             return super().check_route(route)
-        for dependant in _tree(route.dependant, getattr(self.host, "dependency_overrides", {})):
-            _check(dependant, self.container)
+        for dependant in _tree(route.dependant, getattr(self.app, "dependency_overrides", {})):
+            assert dependant.call is not None
+            if not _check_injected(dependant, self.container):
+                self.check_handler(dependant.call)
         return None
 
-    def adapt(self) -> None:
-        super().adapt()
-        for route in self.routes(self.host.routes):
-            dependant = getattr(route, "dependant", None)
-            if dependant is not None and _injects(dependant):
-                _adapt(dependant)
+
+def patch_routes() -> None:
+    """Have FastAPI build each route as one attempt, with its endpoint's parameters taken over."""
+    require("FastAPI", Dependant(), "call", "name", "dependencies")
+    for name in "get_request_handler", "get_websocket_app":
+        require("FastAPI", fastapi.routing, name)
+        original = getattr(fastapi.routing, name)
+        setattr(fastapi.routing, name, wraps(original)(partial(_build_route, original)))
+
+
+def _build_route(original: Any, dependant: Dependant, *args: Any, **options: Any) -> Any:
+    assert dependant.call is not None
+    blocks = runs_in_thread(dependant.call)
+    if _injects(dependant):
+        _adapt(dependant, validates_result=options.get("response_field") is not None)
+    handle: Callable[[HTTPConnection], Awaitable[Any]] = original(dependant, *args, **options)
+
+    @wraps(handle)
+    async def attempt(connection: HTTPConnection) -> Any:
+        work = connection.scope.get(WORK)
+        if not isinstance(work, RequestWork):
+            return await handle(connection)
+        # This is `async with work.attempt()`, unrolled, since a fast route would feel the calls.
+        if work.error is not None:
+            await work.next_attempt()
+        supply_connection(work, connection)
+        work.blocking = blocks
+        try:
+            return await handle(connection)
+        except BaseException as error:
+            work.fail(as_outcome(error))
+            raise
+
+    return attempt
 
 
 def _tree(dependant: Dependant, skip: Any = ()) -> Iterator[Dependant]:
-    """A dependant and the user's dependencies below it."""
+    """Yield a dependant and the user's dependencies below it, but for those in ``skip``."""
     yield dependant
     for below in dependant.dependencies:
         if not isinstance(below.call, Dependency) and below.call not in skip:
@@ -103,7 +125,10 @@ def _tree(dependant: Dependant, skip: Any = ()) -> Iterator[Dependant]:
 
 
 def _injected(dependant: Dependant) -> dict[str, Dependency]:
-    return {
+    """Return the ``Inject[...]`` parameters of one function, by name."""
+    call = dependant.call
+    taken = _taken_over.get(call, {}) if inspect.isfunction(call) else {}
+    return taken | {
         below.name: below.call
         for below in dependant.dependencies
         if isinstance(below.call, Dependency) and below.name is not None
@@ -111,131 +136,79 @@ def _injected(dependant: Dependant) -> dict[str, Dependency]:
 
 
 def _injects(dependant: Dependant) -> bool:
-    return any(
-        _injected(each) or (each.call is not None and injected_function_of(each.call) is not None)
-        for each in _tree(dependant)
-    )
+    """Whether a function injects, or any dependency below it does."""
+    return any(_injected(each) or injected_function_of(each.call) for each in _tree(dependant))
 
 
-def _check(dependant: Dependant, container: Container) -> None:
-    call = dependant.call
-    assert call is not None
-    injected = _injected(dependant) | (_wrapped.get(call, {}) if inspect.isfunction(call) else {})
+def _check_injected(dependant: Dependant, container: Container) -> bool:
+    """Check the keys of one function, and return whether it has any that FastAPI fills."""
+    assert dependant.call is not None
+    function, injected = InjectedFunction(dependant.call), _injected(dependant)
     for name, dependency in injected.items():
         if not dependency.optional:
-            check_key(container, dependency.key, describe_parameter(call, name))
-    for name in Injections(call).keys:
+            check_key(container, dependency.key, function.describe(name))
+    for name in function.names:
         if name not in injected:
-            raise ResolutionError(
-                f"FastAPI would take {describe_parameter(call, name)} from the client.\n"
+            raise UnfilledParameterError(
+                f"FastAPI would take {function.describe(name)} from the client.\n"
                 "  Use the Inject of stanchion.integrations.fastapi, around the whole hint."
             )
-    if not injected:
-        check_handler(call, container)
+    return bool(injected)
 
 
-def _adapt(route: Dependant) -> None:
-    """Wrap the functions of a route that injects. A route that is added later works without."""
+def _refuse_subscribers(router: Any) -> None:
+    """FastStream's routers for FastAPI call their subscribers outside any request."""
+    advice = "Serve subscribers from a FastStream app, with stanchion.integrations.faststream."
+    for subscriber in getattr(getattr(router, "broker", None), "subscribers", ()):
+        for call in subscriber.calls:
+            refuse_unfilled(InjectedFunction(innermost(call.handler._declared_call)), advice)
+    for route in router.routes:
+        if (included := getattr(route, "original_router", None)) is not None:
+            _refuse_subscribers(included)
+
+
+def _adapt(route: Dependant, *, validates_result: bool) -> None:
+    """Tell each `Dependency` of a route about its parameter, and wrap the plain functions."""
+    endpoint: Any = route.call
+    if inspect.isfunction(endpoint) and endpoint in _taken_over:
+        return
+    # FastAPI validates a plain endpoint's result in a thread, since reading an ORM object may
+    # block. It would not if the endpoint's wrapper were async.
+    is_simple = is_plain(endpoint) and not inspect.isgeneratorfunction(innermost(endpoint))
+    takes_over = inspect.isroutine(endpoint) and (
+        inspect.iscoroutinefunction(endpoint) or (is_simple and not validates_result)
+    )
     for dependant in filter(_injects, list(_tree(route))):
-        call = dependant.call
-        assert call is not None
-        if (in_thread := _InThread.around(call)) is not None:
+        assert dependant.call is not None
+        in_thread = InOwnThread.around(dependant.call)
+        blocks = in_thread is not None or isinstance(dependant.call, InOwnThread)
+        for below in dependant.dependencies:
+            if isinstance(below.call, Dependency) and below.name is not None:
+                default = signature_of(dependant.call).parameters[below.name].default
+                below.call = Dependency(below.call.key, blocks, default)
+        if in_thread is not None and not (takes_over and dependant is route):
             dependant.call = in_thread
-            for below in dependant.dependencies:
-                if isinstance(below.call, Dependency):
-                    below.call = Dependency(below.call.key, blocks=True)
-    endpoint = route.call
-    if inspect.isroutine(endpoint) and inspect.iscoroutinefunction(endpoint):
+    if takes_over:
         _take_over(route, endpoint)
 
 
 def _take_over(route: Dependant, endpoint: Function) -> None:
-    """FastAPI spends longer on one dependency than a scope does on all of an endpoint's."""
-    if endpoint in _wrapped:
-        return
-    taken, connection = _injected(route), route.http_connection_param_name
-    absent = {name: None for name, dependency in taken.items() if dependency.optional}
-    needs = Needs({name: dependency.key for name, dependency in taken.items()}, absent, False)
+    """Fill the endpoint's parameters in one step, and call it.
+
+    FastAPI spends longer on one dependency than a scope does on all of an endpoint's. And a plain
+    endpoint is then called in the same trip to the thread that sets up its resources.
+    """
+    taken, is_async = _injected(route), inspect.iscoroutinefunction(endpoint)
+    defaults = {name: each.default for name, each in taken.items() if each.optional}
+    needs = Needs({name: each.key for name, each in taken.items()}, defaults, not is_async)
 
     @wraps(endpoint)
     async def wrapper(**kwargs: Any) -> Any:
-        exchange = use_exchange()
-        adopt(exchange, kwargs[connection] if connection else kwargs.pop(_CONNECTION))
-        earlier = exchange.error
-        try:
-            injected = await exchange.provide(needs, kwargs)
-            result = await endpoint(**kwargs, **(absent | injected if absent else injected))
-        except Exception as error:
-            exchange.error = error if earlier is None else earlier
-            raise
-        exchange.error = earlier  # It has caught whatever the functions that it called raised.
-        return result
+        work = require_request()
+        if not is_async:
+            return await work.call_in_thread(needs, kwargs, partial(endpoint, **defaults, **kwargs))
+        injected = await work.provide(needs, kwargs)
+        return await endpoint(**kwargs, **(defaults | injected if defaults else injected))
 
-    route.call, _wrapped[wrapper] = wrapper, taken
+    route.call, _taken_over[wrapper] = wrapper, taken
     route.dependencies = [below for below in route.dependencies if below.name not in taken]
-    route.http_connection_param_name = connection or _CONNECTION
-
-
-class _InThread:
-    """A plain endpoint or dependency, moved from FastAPI's worker thread to the request's own.
-
-    It compares equal to the function, by which FastAPI caches and overrides a dependency.
-    """
-
-    def __init__(self, function: Function) -> None:
-        self._function = function
-        update_wrapper(self, function, updated=())
-
-    @staticmethod
-    def around(function: Function) -> _InThread | None:
-        """None for what is async, is wrapped already, or may return a context manager."""
-        if isinstance(function, _InThread) or not is_plain(function):
-            return None
-        if inspect.isgeneratorfunction(function):
-            return _GeneratorInThread(function)
-        return None if inspect.isgeneratorfunction(innermost(function)) else _InThread(function)
-
-    def __call__(self, /, **kwargs: Any) -> Any:
-        return _in_own_thread(partial(self._function, **kwargs))
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(object.__getattribute__(self, "_function"), name)
-
-    def __eq__(self, other: object) -> bool:
-        return bool(self._function == (other._function if isinstance(other, _InThread) else other))
-
-    def __hash__(self) -> int:
-        return hash(self._function)
-
-
-class _GeneratorInThread(_InThread):
-    def __call__(self, /, **kwargs: Any) -> Generator[Any, None, None]:
-        with closing(self._function(**kwargs)) as generator:
-            resume = partial(next, generator)
-            while items := _in_own_thread(partial(_advance, resume)):
-                try:
-                    yield items[0]
-                except GeneratorExit:  # From the garbage collector, in any thread.
-                    raise
-                except BaseException as error:
-                    resume = partial(generator.throw, error)
-                else:
-                    resume = partial(next, generator)
-
-
-def _advance(resume: Callable[[], Any]) -> tuple[Any, ...]:
-    """The next item, or none. StopIteration cannot pass through a coroutine."""
-    try:
-        return (resume(),)
-    except StopIteration:
-        return ()
-
-
-def _in_own_thread(function: Callable[[], Any]) -> Any:
-    exchange = current.get(None)
-    if not isinstance(exchange, RequestWork):
-        return function()
-    with exchange.watch():
-        if exchange.thread is not None and exchange.thread.ident == get_ident():
-            return function()  # A generator endpoint, which its response is stepping there.
-        return anyio.from_thread.run(exchange.in_thread, function)

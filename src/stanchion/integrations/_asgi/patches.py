@@ -15,19 +15,9 @@ from functools import cache, partial, wraps
 from typing import Any
 
 from .._work.own_thread import OwnThread
+from .._work.patching import require
 from .protocol import Send
 from .request import RequestWork, current, defer
-
-
-def require(framework: str, owner: object, *names: str) -> None:
-    """Raise unless the object has the attributes that an integration reads or replaces."""
-    for name in names:
-        if not hasattr(owner, name):
-            called = getattr(owner, "__name__", type(owner).__name__)
-            raise RuntimeError(
-                f"stanchion does not support this version of {framework}: "
-                f"{called} has no {name!r}.\n  Upgrade stanchion, or pin {framework}."
-            )
 
 
 def patch_frameworks() -> None:
@@ -60,8 +50,8 @@ def _defer_on_starlette(response_class: Any) -> None:
 
 
 def _has_answered() -> bool:
-    exchange = current.get(None)
-    return isinstance(exchange, RequestWork) and exchange.channel.status is not None
+    work = current.get(None)
+    return isinstance(work, RequestWork) and work.channel.status is not None
 
 
 class _Deferring:
@@ -125,8 +115,8 @@ def _stream_on_starlette(response_class: Any) -> None:
 
     @wraps(stream)
     async def stream_response(response: Any, send: Send) -> None:
-        exchange = current.get(None)
-        with exchange.cutoff.block() if isinstance(exchange, RequestWork) else nullcontext():
+        work = current.get(None)
+        with work.cutoff.block() if isinstance(work, RequestWork) else nullcontext():
             await stream(response, send)
 
     response_class.__init__, response_class.stream_response = __init__, stream_response

@@ -1,53 +1,30 @@
-"""One request or websocket in flight: a life cycle whose response waits for the commit."""
+"""One request or websocket as a unit of work, whose response waits for the commit."""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Awaitable, Callable, Mapping
-from contextlib import AbstractAsyncContextManager, nullcontext
-from contextvars import ContextVar, Token
+from collections.abc import Awaitable, Callable
+from contextlib import nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 from ... import Container, ScopeError
 from .._handlers.function import InjectedFunction
+from .._handlers.wrapper import Arguments
+from .._work.finder import LoopWorkFinder
 from .._work.on_loop import LoopWork
+from .._work.patience import Patience
 from .channel import Channel
 from .protocol import App, Scope
 
 WORK = "stanchion.work"
-"""A key of the ASGI scope, for mounted apps and for what handles the request's errors."""
+"""A key of the ASGI scope, for mounted apps and for whatever handles the request's errors."""
 
-_ADVICE = "Call setup(app, container), or outside a request pass the arguments by keyword."
-
-
-class Work(LoopWork):
-    """What ``@inject`` finds: a request, its background tasks, or a call outside any request.
-
-    Attributes:
-        live: Its scope can be injected from. If not, a call gets a scope of its own.
-    """
-
-    live = False
-
-    _token: Token[Work]
-
-    async def __aenter__(self) -> Work:
-        await self.open()
-        self.live, self._token = True, current.set(self)
-        return self
-
-    async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        try:
-            await super().__aexit__(kind, error, traceback)
-        finally:
-            self.live = False
-            current.reset(self._token)
+current: ContextVar[LoopWork] = ContextVar("stanchion work")
+"""A request, its background tasks, or a call outside any request. In a lifespan it is not live."""
 
 
-current: ContextVar[Work] = ContextVar("stanchion work")
-
-
-class RequestWork(Work):
+class RequestWork(LoopWork):
     """A request. The end of its response is held until the scope has closed.
 
     The scope cannot be closed from inside ``send`` instead: it may hold a cancel scope, and the
@@ -59,18 +36,31 @@ class RequestWork(Work):
 
     deferred: tuple[Callable[[], Awaitable[object]], ...] = ()
 
-    def __init__(self, container: Container, asgi_scope: Scope, channel: Channel) -> None:
+    def __init__(
+        self, container: Container, patience: Patience, asgi_scope: Scope, channel: Channel
+    ) -> None:
         self.container = container
+        self.patience = patience
         self.values = None
         self.asgi_scope = asgi_scope
         self.channel = channel
 
-    def arguments(
-        self, handler: InjectedFunction, given: Mapping[str, Any]
-    ) -> Awaitable[dict[str, Any]]:
-        if not given.keys() >= handler.keys.keys():
-            self.channel.holding = True
-        return self.provide(handler.needs, given)
+    @property
+    def has_injected(self) -> bool:
+        """From the first injection on, the channel keeps the end of the response back."""
+        return self.channel.holding
+
+    @has_injected.setter
+    def has_injected(self, value: bool) -> None:
+        self.channel.holding = value
+
+    async def client_leaves(self) -> None:
+        await self.channel.client_leaves()
+
+    async def next_attempt(self) -> None:
+        self.deferred = ()
+        self.channel.begin_again()
+        await super().next_attempt()
 
     def interrupt(self) -> None:
         self.channel.break_off()
@@ -80,7 +70,7 @@ class RequestWork(Work):
             super().abort()
 
     async def run_cancellably(self, app: App) -> None:
-        """Call an app that may stream without listening for its client, which `abort` can end."""
+        """Call an app that may stream without listening for its client, so that `abort` ends it."""
         channel = self.channel
         try:
             with self.cutoff.block():
@@ -90,68 +80,72 @@ class RequestWork(Work):
                 await channel.close_socket()
 
     async def run_deferred(self) -> None:
-        """The tasks share a new scope, since the request's has closed."""
-        async with Work(self.container, self.values):
+        """Run the background tasks. They share a new scope, since the request's has closed."""
+        async with LoopWork(self.container, self.values, self.patience, current):
             for task in self.deferred:
                 await task()
 
 
-def use_exchange() -> RequestWork:
-    """The exchange of the running request, for a caller that is about to inject from it."""
-    exchange = current.get(None)
-    if not isinstance(exchange, RequestWork):
-        raise ScopeError(f"There is no request to inject from.\n  {_ADVICE}")
-    exchange.channel.holding = True
-    return exchange
+def current_request() -> RequestWork | None:
+    """Return the request that the caller is part of, while its scope is open."""
+    work = current.get(None)
+    return work if isinstance(work, RequestWork) and work.live else None
+
+
+def require_request() -> RequestWork:
+    """As `current_request`, for a caller that cannot do without one."""
+    work = current.get(None)
+    if not isinstance(work, RequestWork):
+        raise ScopeError(f"There is no request to inject from.\n  {RequestFinder.advice}")
+    return work
 
 
 def defer(task: Callable[[], Awaitable[object]]) -> bool:
     """Keep a background task for after the commit. False if the request has nothing to commit."""
-    exchange = current.get(None)
-    if isinstance(exchange, RequestWork) and exchange.live and exchange.channel.holding:
-        exchange.deferred += (task,)
-        return True
-    return False
+    work = current_request()
+    if work is None or not work.has_injected:
+        return False
+    work.deferred += (task,)
+    return True
 
 
-class WorkFinder:
-    """Finds what ``@inject`` injects from. A framework's subclass knows its connection objects."""
+class RequestFinder(LoopWorkFinder):
+    """Finds what ``@inject`` injects from under ASGI. Each framework has a subclass."""
 
-    advice = _ADVICE
+    def __init__(self) -> None:
+        super().__init__(current)
 
-    def current(self, args: tuple[Any, ...]) -> Work | None:
-        work = current.get(None)
-        if work is None or not work.live:
-            return None
-        self.meet(work, args)
-        return work
-
-    def apart(
-        self, handler: InjectedFunction, args: tuple[Any, ...]
-    ) -> AbstractAsyncContextManager[Work] | None:
-        known = current.get(None) or _work_among(args)
-        if known is None:
-            return None
-        work = Work(known.container, self.values_among(args) or known.values)
-        if not inspect.isasyncgenfunction(handler.handler):
-            return work
-        # A lifespan, which gets singletons only. A scope that long would hold up every restart.
-        singletons: Any = known.container
-        work.scope = singletons
+    def around(self, work: LoopWork, function: InjectedFunction, args: Arguments) -> Any:
+        if isinstance(work, RequestWork):
+            self.learn_from_call(work, args)
+            if self.is_handler(work.asgi_scope, function):
+                return work.attempt()
         return nullcontext(work)
 
-    def meet(self, work: Work, args: tuple[Any, ...]) -> None:
-        """Learn from the positional arguments of a call that is about to inject."""
+    def origin(self, args: Arguments) -> LoopWork | None:
+        origin = super().origin(args)
+        for scope in _asgi_scopes_among(args):
+            origin = origin or scope.get(WORK)
+        return origin
 
-    def values_among(self, args: tuple[Any, ...]) -> Mapping[Any, object] | None:
-        """What to supply to a call outside a request's scope, if it is given a connection."""
-        return None
+    def is_lifespan(self, function: InjectedFunction, args: Arguments) -> bool:
+        """A bare app that has ``@inject`` is itself called for the whole of the lifespan."""
+        is_app = any(scope.get("type") == "lifespan" for scope in _asgi_scopes_among(args))
+        return (is_app and function.is_async) or inspect.isasyncgenfunction(function.function)
+
+    def learn_from_call(self, work: RequestWork, args: Arguments) -> None:
+        """Note what a call shows of the request, just before that call injects."""
+
+    def is_handler(self, scope: Scope, function: InjectedFunction) -> bool:
+        """Whether the framework has routed the request to this function.
+
+        A decorator above ``@inject`` then counts as middleware: if it catches the function's
+        exception, that is still the outcome, and if it calls again, that is a new attempt.
+        """
+        return False
 
 
-def _work_among(args: tuple[Any, ...]) -> Work | None:
-    """That of the first argument that is an ASGI scope, or a connection with one."""
-    for argument in args:
-        scope = getattr(argument, "scope", argument)
-        if isinstance(scope, dict) and isinstance(work := scope.get(WORK), Work):
-            return work
-    return None
+def _asgi_scopes_among(args: Arguments) -> list[dict[str, Any]]:
+    """The arguments that are ASGI scopes, and the scopes of those that are connections."""
+    candidates = [getattr(argument, "scope", argument) for argument in args]
+    return [scope for scope in candidates if isinstance(scope, dict) and "type" in scope]

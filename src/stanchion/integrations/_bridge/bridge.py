@@ -13,6 +13,7 @@ from weakref import ref
 
 from ... import Aborted, Container, NotStartedError, ScopeError
 from .container_link import ContainerLink
+from .link import Link
 from .loop_thread import LoopThread
 from .scope import BlockingScope, resolve_when_up
 
@@ -49,6 +50,7 @@ class Bridge:
         self._container = container if isinstance(container, Container) else None
         self._backend, self._options = backend, backend_options
         self._thread: LoopThread | None = None
+        self._idle_thread: LoopThread | None = None  # One whose loop has no container yet.
         self._inherited = False
         self._in_charge = False
         self._exiting = False
@@ -71,7 +73,7 @@ class Bridge:
         """Whether it has started in this process, and has neither begun to stop nor crashed."""
         self._notice_fork()
         thread = self._thread
-        return thread is not None and thread.container.running
+        return thread is not None and thread.container_link.container.running
 
     def start(self) -> None:
         """Start the container, unless it is running. After a crash, which is logged, start it anew.
@@ -88,10 +90,14 @@ class Bridge:
                 raise NotStartedError("The container cannot start: the process is exiting.")
             if self._thread is not None:
                 self._thread.join()
-            thread = LoopThread(self.container, self._backend, self._options)
-            self._in_charge = self._in_charge or not self.container.running
+            if self._idle_thread is not None:
+                self._idle_thread.link.require_other_thread()
+            container = self.container
+            thread = self._idle_thread or LoopThread(self._backend, self._options)
+            self._idle_thread = None
+            self._in_charge = self._in_charge or not container.running
             try:
-                thread.start()
+                thread.start(container)
             except BaseException:
                 self._thread, self._in_charge = None, False
                 raise
@@ -159,22 +165,31 @@ class Bridge:
             raise NotStartedError(
                 "This bridge is not running.\n  Use it inside `with bridge:`, or after start()."
             )
-        if thread.container_link.link.refusal is not None:
-            raise Aborted(thread.container_link.link.refusal)
+        if thread.link.refusal is not None:
+            raise Aborted(thread.link.refusal)
         return thread.container_link
 
     def _stop(self, error: BaseException | None) -> None:
         self._notice_fork()
         if self._thread is not None:
-            self._thread.container_link.link.require_other_thread()
+            self._thread.link.require_other_thread()
         with self._lock:
             self._inherited = False
             atexit.unregister(self._stop_at_exit)
             try:
-                if self._thread is not None:
-                    self._thread.stop(error)
+                for thread in filter(None, (self._idle_thread, self._thread)):
+                    thread.stop(error)
             finally:
-                self._thread, self._in_charge = None, False
+                self._thread = self._idle_thread = None
+                self._in_charge = False
+
+    def _idle_link(self) -> Link:
+        with self._lock:
+            if self._idle_thread is None:
+                thread = LoopThread(self._backend, self._options)
+                thread.open_loop()
+                self._idle_thread = thread
+            return self._idle_thread.link
 
     def _stop_at_exit(self) -> None:
         self._exiting = True  # Daemon threads may still be serving requests.
@@ -192,7 +207,7 @@ class Bridge:
         self._inherited = self._inherited or self._thread is not None
         if self._container is not None:
             self._container.reset_after_fork()
-        self._thread = None
+        self._thread = self._idle_thread = None
         if self._container is not self._source:
             self._container = None
 
@@ -200,6 +215,16 @@ class Bridge:
 def container_link_of(bridge: Bridge) -> ContainerLink:
     """Where the bridge runs its container now."""
     return bridge._current()
+
+
+def idle_link_of(bridge: Bridge) -> Link:
+    """The way to the loop on which a bridge will run its container, once that is started."""
+    return bridge._idle_link()
+
+
+def has_made_container(bridge: Bridge) -> bool:
+    """False for a bridge that was given a function, until something needs the container."""
+    return bridge._container is not None
 
 
 def bridge_in_charge_of(container: Container) -> Bridge | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import threading
+from functools import partial
 from typing import Any
 
 import anyio
@@ -26,13 +27,17 @@ class LoopThread:
     collected it would wait for ever for a loop that only the parent has.
 
     Attributes:
-        container_link: Exists once it has started.
+        link: The way to the loop. It exists once `open_loop` or `start` has returned.
+        container_link: Exists once `start` has returned.
     """
 
+    link: Link
     container_link: ContainerLink
 
-    def __init__(self, container: Container, backend: str, options: dict[str, Any] | None) -> None:
-        self.container = container
+    def __init__(self, backend: str, options: dict[str, Any] | None) -> None:
+        self._container: Container | None = None
+        self._loop_is_open = threading.Event()
+        self._end_idling: Step | None = None
         self._backend, self._options = backend, options
         self._starter, self._stopper = Waiter(), Waiter(present=False)
         self._body: anyio.CancelScope | None = None
@@ -42,9 +47,18 @@ class LoopThread:
         self._outcome: BaseException | None = None
         self._raised: BaseException | None = None
 
-    def start(self) -> None:
+    def open_loop(self) -> None:
+        """Start the event loop alone. It idles until `start` brings a container, or `stop`."""
+        refuse_late_patching()
+        self._thread.start()
+        self._loop_is_open.wait()
+        if self._raised is not None:
+            raise self._raised
+
+    def start(self, container: Container) -> None:
         """Return when the container is up. Otherwise raise, when all has been disposed."""
         refuse_late_patching()
+        self._container = container
         interruption = self._starter.wait(self._launch, self._end_body)
         if interruption is not None or self._raised is not None:
             self.stop(interruption)
@@ -74,24 +88,28 @@ class LoopThread:
 
     def join(self) -> None:
         """Wait for the end of a container that has crashed, or that async code has stopped."""
-        self.container_link.link.require_other_thread()
+        self.link.require_other_thread()
         if self.container_link.held_by_this_thread():
             raise Aborted(
                 "The container has stopped, and cannot start again before this thread has left "
                 "the scope that it holds."
             )
         assert self._body is not None
-        self.container_link.link.loop.soon(self._body.cancel)
+        self.link.loop.soon(self._body.cancel)
         self._thread.join()
 
     def _launch(self) -> None:
-        if self._thread not in threading.enumerate() and not self._starter.done:
+        if self._end_idling is not None:
+            self._end_idling()
+        elif self._thread not in threading.enumerate() and not self._starter.done:
             self._thread.start()
 
     def _end_body(self) -> None:
         self._stopping = True
+        if self._end_idling is not None:
+            self._end_idling()
         if self._body is not None:
-            self.container_link.link.loop.soon(self._body.cancel)
+            self.link.loop.soon(self._body.cancel)
 
     def _main(self) -> None:
         try:
@@ -99,22 +117,29 @@ class LoopThread:
         except BaseException as error:
             self._raised = self._raised or error
         finally:
+            self._loop_is_open.set()
             self._starter.finish()
             self._stopper.finish()
 
     async def _serve(self) -> None:
-        self.container_link = ContainerLink(self.container, Link())
+        self.link = Link()
+        if self._container is None:
+            wanted = anyio.Event()
+            self._end_idling = partial(self.link.loop.soon, wanted.set)
+            self._loop_is_open.set()
+            await wanted.wait()
         try:
-            await self._hold()
+            if self._container is not None:
+                self.container_link = ContainerLink(self._container, self.link)
+                await self._hold(self._container)
         except BaseException as error:
             self._raised = error
             if self._starter.done and not self._stopping:
                 # No thread may ask for a long time.
-                logger.error("%r has crashed", self.container, exc_info=error)
-        await self.container_link.link.aclose()
+                logger.error("%r has crashed", self._container, exc_info=error)
+        await self.link.aclose()
 
-    async def _hold(self) -> None:
-        container = self.container
+    async def _hold(self, container: Container) -> None:
         with anyio.CancelScope() as self._body:
             if self._stopping:
                 return
@@ -130,7 +155,7 @@ class LoopThread:
                         await anyio.sleep_forever()
                 outcome = self._outcome
             except anyio.get_cancelled_exc_class() as cancellation:
-                self.container_link.link.refuse(_CRASHED)
+                self.link.refuse(_CRASHED)
                 outcome = cancellation
             if outcome is None:
                 await container.__aexit__(None, None, None)

@@ -10,6 +10,8 @@ from types import TracebackType
 from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar, overload
 
 from ... import Aborted, Container, Named, NotStartedError, ScopedContainer, ScopeError
+from ..._container.scope import lifetime_of
+from ..._runtime.api import Lifetime
 from . import streams
 from .container_link import ContainerLink
 from .waiter import in_waiting_thread
@@ -156,6 +158,15 @@ class HostedScope(BlockingScope):
         self._on_interrupt: Callable[[], object] | None = None  # Set once it is a stream's.
         self._interrupted = False
 
+    @property
+    def lifetime(self) -> Lifetime:
+        """The runtime's side of the scope."""
+        return lifetime_of(self._scope)
+
+    def is_on_loop(self) -> bool:
+        """Whether the caller is on the container's event loop, and so must not block."""
+        return get_ident() == self._container_link.link.loop.thread
+
     async def arun(self, routine: Callable[[], Awaitable[T]]) -> T:
         """As `run`, for a caller on any event loop."""
 
@@ -170,7 +181,7 @@ class HostedScope(BlockingScope):
         self._on_interrupt = on_interrupt
         # Its thread may go on to other work, and come back to it between two chunks.
         self._container_link.released(self)
-        streams.Watch(self, self._scope, self._container_link.link).begin()
+        streams.RestartWatch(self, self._scope, self._container_link.link).begin()
 
     def check(self) -> None:
         """Raise `Aborted` if this stream is to end."""

@@ -8,12 +8,12 @@ from typing import Any, TypeAlias
 from weakref import WeakValueDictionary, ref
 
 from ... import Container, ScopeError
-from .bridge import Bridge, bridge_in_charge_of, container_link_of
+from .bridge import Bridge, bridge_in_charge_of, container_link_of, has_made_container, idle_link_of
 from .container_link import ContainerLink
 from .link import Link
 from .scope import Arrival, HostedScope
 
-Source: TypeAlias = Container | Callable[[], Container] | Bridge
+ContainerSource: TypeAlias = Container | Callable[[], Container] | Bridge
 """What the ``setup`` of a synchronous host takes."""
 
 
@@ -41,7 +41,7 @@ class HostLoop:
 class SharedBridge:
     """A synchronous host's bridge, which stands back while another host runs the container."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: ContainerSource) -> None:
         if isinstance(source, Container):
             # One bridge, so that two hosts that start the container at once take turns.
             source = _bridges_made.setdefault(id(source), Bridge(source))
@@ -54,8 +54,18 @@ class SharedBridge:
     @property
     def running(self) -> bool:
         """Whether some host has it running, or is to start it again."""
+        if not has_made_container(self._own):
+            return False
         owner = self._owner()
         return owner.running if owner is self._own else True
+
+    def link(self) -> Link:
+        """The way to the loop on which the container runs. Raises if it does not."""
+        return _container_link_of(self._owner()).link
+
+    def idle_link(self) -> Link:
+        """The way to the loop on which the container will run. It starts only that loop."""
+        return idle_link_of(self._own)
 
     def start(self) -> None:
         self._owner().start()
@@ -70,10 +80,7 @@ class SharedBridge:
         """Start the container if need be, as after a fork or a crash, and enter a scope."""
         owner = self._owner()
         owner.start()
-        container_link = (
-            owner.container_link if isinstance(owner, HostLoop) else container_link_of(owner)
-        )
-        scope = HostedScope(container_link, values, on_arrival)
+        scope = HostedScope(_container_link_of(owner), values, on_arrival)
         scope.__enter__()
         return scope
 
@@ -94,6 +101,10 @@ class SharedBridge:
                 "  Leave the start to setup(), or run it with a Bridge and pass that."
             )
         return self._own
+
+
+def _container_link_of(owner: Bridge | HostLoop) -> ContainerLink:
+    return owner.container_link if isinstance(owner, HostLoop) else container_link_of(owner)
 
 
 # Earliest first, since that is the host that started the container.

@@ -14,7 +14,7 @@ import anyio
 from ... import Aborted, ScopedContainer
 from ..._blocks import block
 from ..._container.scope import lifetime_of
-from ..._runtime.backend import current_loop
+from ..._runtime.api import current_loop
 from .link import Link
 
 ENDED = "The stream was ended, because a component has failed and is to start again."
@@ -31,7 +31,7 @@ class Stream(Protocol):
         """Have its scope roll back, whatever it is waiting for."""
 
 
-class Watch:
+class RestartWatch:
     """Ends a stream, on the link's loop, if its scope comes to be in the way of a restart."""
 
     def __init__(self, stream: Stream, scope: ScopedContainer, link: Link) -> None:

@@ -1,213 +1,204 @@
-"""One run of a command line, for Click and for Typer, which has its own copy of Click."""
+"""One run of a command line as a unit of work, from the parsing to the last of its clean-up."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+import sys
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from contextvars import ContextVar
-from dataclasses import dataclass
-from functools import partial, wraps
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
 
 from ... import Aborted
 from ..._blocks import block
 from .._bridge.scope import HostedScope
-from .._bridge.sharing import SharedBridge
-from .._handlers.function import InjectedFunction, lone_exception
-from .._work.on_loop import ThreadWork
+from .._bridge.sharing import ContainerSource
+from .._handlers.function import InjectedFunction
+from .._work.in_thread import ThreadWork, await_it, setting
+from .._work.outcome import exit_arguments, lone_exception
+from .._work.patching import override
+from ..host import BlockingHost
+from .prompts import prompts_in_main_thread
 
-_KEY = "stanchion.invocations"
-_HANDLER = "_stanchion_handler"
+T = TypeVar("T")
 
-_current: ContextVar[Invocation | None] = ContextVar("stanchion invocation", default=None)
+current: ContextVar[Invocation | None] = ContextVar("stanchion invocation", default=None)
 
 
-@dataclass
-class Program:
-    """What ``setup`` was given, and how its framework differs.
+class Framework(NamedTuple):
+    """How Click and Typer differ.
 
     Attributes:
-        check: Raises if a callback injects what is not bound.
         context: The class under which the context is supplied.
         exit: The exception of ``ctx.exit``.
         shown: The exceptions that the framework turns into a message.
+        confirm: Its ``confirm`` function, which leads to its module of prompts.
     """
 
-    bridge: SharedBridge
-    check: Callable[[], object]
     context: type[Any]
     exit: type[Any]
     shown: tuple[type[Exception], ...]
+    confirm: Callable[..., object]
+
+    @property
+    def termui(self) -> ModuleType:
+        return sys.modules[self.confirm.__module__]
+
+
+class Program(BlockingHost):
+    """The host of a command line. Each invocation starts and stops the container by itself."""
+
+    framework: Framework
+
+    def __init__(self, app: object, container: ContainerSource) -> None:
+        super().__init__(container, app=app, patience=None)
 
 
 class Invocation(ThreadWork):
-    """Has one scope from the parsing to the end, and stops the container if it started it."""
+    """Has one scope from the parsing to the end, and stops the container if it has started it.
+
+    Nothing asks for the container before it is needed. So the function that makes it can use
+    what the callback of a group has learned from the global options.
+
+    Attributes:
+        parsed: The parsing has injected something, and the command has yet to be invoked.
+    """
 
     def __init__(self, program: Program) -> None:
         self._supplied: dict[Any, object] = {}
-        super().__init__(program.bridge, self._supplied)
+        super().__init__(program._bridge, self._supplied, None)
         self.program = program
         self.parsed = False
+        self._ctx: Any = None
         self._stops: bool | None = None
-        self._close_hooks = ExitStack()
+        self._checked = self._in_users_code = self._clean_up_injects = False
+        self._clean_ups: list[ExitStack] = []
 
     @property
     def scope(self) -> HostedScope:
-        if self._stops is None:
-            self._stops = not self.program.bridge.running
+        self._check_once()
+        self._note_whether_to_stop()
         return super().scope
+
+    def fail(self, error: BaseException) -> None:
+        if not self._is_success(error):
+            super().fail(error)
+
+    def run_coroutine(self, coroutine: Coroutine[Any, Any, T]) -> T:
+        with prompts_in_main_thread(self.program.framework.termui):
+            if self.opened or not self._is_in_group() or self._bridge.running:
+                return super().run_coroutine(coroutine)
+            # What follows may be only `--help`, so this gets the loop without the container.
+            self._note_whether_to_stop()
+            return self._bridge.idle_link().run(lambda: await_it(coroutine))
 
     @block
     def within(self, ctx: Any) -> Iterator[None]:
         """The block in which one command is parsed or invoked."""
-        self._supplied[self.program.context] = ctx
-        override(ctx, "invoke", _invoke_callback)
+        self._supplied[self.program.framework.context] = ctx
+        override(ctx, "with_resource", self._with_resource)
         override(ctx, "call_on_close", self._call_on_close)
-        token = _current.set(self)
+        outer, self._ctx = self._ctx, ctx
         try:
-            yield
+            with setting(current, self):
+                yield
         finally:
-            _current.reset(token)
+            self._ctx = outer
+
+    @block
+    def calling_users_code(self, *, is_callback: bool) -> Iterator[None]:
+        """The block around a command's parsing or its callback.
+
+        It is an attempt if the framework is the caller, even if the class of a group then catches
+        its exception. It is not when one callback invokes another.
+        """
+        if is_callback and not self._is_in_group():
+            self._check_once()
+        is_nested, self._in_users_code = self._in_users_code, True
+        try:
+            with nullcontext() if is_nested else self.attempt():
+                yield
+        finally:
+            self._in_users_code = is_nested
 
     @block
     def ending(self, *, on_return: bool = True) -> Iterator[None]:
-        """End when the block raises, and also when it returns unless told not to."""
+        """End the invocation when the block raises, and also when it returns unless told not to."""
         try:
             try:
                 yield
-            except (self.program.exit, SystemExit) as ending:
-                code = ending.code if isinstance(ending, SystemExit) else ending.exit_code
-                self.end(None if code in (0, None) else ending)
-                raise
             except BaseException as error:
-                self.end(error)
+                self.end(None if self._is_success(error) else error)
                 raise
             if on_return:
                 self.end(None)
         except Exception as error:
-            lone = lone_exception(error, self.program.shown)
+            lone = lone_exception(error, self.program.framework.shown)
             if lone is None:
                 raise
             raise lone from None
 
     def end(self, error: BaseException | None) -> None:
+        """Close the contexts' resources, then the scope, then the container."""
         if error is not None:
             self.fail(error)
-        token = _current.set(self)
         try:
-            with self:
-                self._close_hooks.close()
+            with setting(current, self), self:
+                # The outermost context would close only after the commit.
+                if self.opened or self._clean_up_injects:
+                    self._clean_up()
         except BaseException as later:
             error = later
             raise
         finally:
-            _current.reset(token)
-            self._stop(error)
+            stops, self._stops = self._stops, False
+            if stops:
+                self._bridge.stop(error)
 
     def abandon(self) -> None:
-        """End one that has been parsed, and will not be invoked."""
+        """End an invocation that has been parsed, and will not be invoked."""
         if self.parsed:
             self.end(Aborted("the command was not run"))
 
-    def _stop(self, error: BaseException | None) -> None:
-        stops, self._stops = self._stops, False
-        if stops:
-            self.program.bridge.stop(error)
+    def _is_in_group(self) -> bool:
+        """Whether the running callback is that of a group, with a subcommand still to come."""
+        return self._ctx is not None and self._ctx.invoked_subcommand is not None
+
+    def _is_success(self, error: BaseException) -> bool:
+        if isinstance(error, SystemExit):
+            return error.code in (0, None)
+        return isinstance(error, self.program.framework.exit) and error.exit_code in (0, None)
+
+    def _check_once(self) -> None:
+        if not self._checked:
+            self._checked = True
+            self.program.check()
+
+    def _note_whether_to_stop(self) -> None:
+        if self._stops is None:
+            self._stops = not self._bridge.running
+
+    def _with_resource(self, original: Any, context_manager: AbstractContextManager[T]) -> T:
+        """Give the context a stack to close in the resource's place, which `end` can empty."""
+        stack: ExitStack = original(ExitStack())
+        self._clean_ups.append(stack)
+        return stack.enter_context(context_manager)
 
     def _call_on_close(self, original: Callable[..., Any], f: Callable[..., Any]) -> Any:
-        # The outermost context closes only after the scope has.
-        if self.closed or not InjectedFunction(f):
+        if not self.live or f == self.abandon:
             return original(f)
-        self._close_hooks.callback(injecting(f))
+        stack = ExitStack()
+        if function := InjectedFunction(f):
+            self._clean_up_injects = True
+            stack.callback(self.call, function, (), {})
+        else:
+            stack.callback(f)
+        self._clean_ups.append(stack)
+        original(stack.close)
         return f
 
-
-def adopt_command(command: Any, program: Program | None = None) -> None:
-    """Make a command take part in invocations. With a program, each run of it begins one."""
-    if program is not None:
-        command._stanchion_program = program
-    override(command, "parse_args", _parse_args)
-    override(command, "invoke", _invoke)
-
-
-def injecting(callback: Callable[..., Any]) -> Callable[..., Any]:
-    """A wrapper that gets the callback's parameters from the invocation, and awaits its result."""
-    if handler_of(callback) is not None:
-        return callback
-    handler = InjectedFunction(callback)
-
-    @wraps(callback)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        if (invocation := _current.get()) is None:
-            return callback(*args, **kwargs)
-        return invocation.call(handler, callback, *args, **kwargs)
-
-    setattr(call, _HANDLER, handler)
-    return call
-
-
-def handler_of(callback: Callable[..., Any]) -> InjectedFunction | None:
-    """What `injecting` has read, if this is one of its wrappers."""
-    return getattr(callback, _HANDLER, None)
-
-
-class _Override(partial[Any]):
-    """A method that has been replaced on one object."""
-
-
-def override(target: object, name: str, replacement: Callable[..., Any]) -> None:
-    """Replace a method that is meant for subclasses, once. The original is the first argument."""
-    if not isinstance(original := getattr(target, name), _Override):
-        setattr(target, name, _Override(replacement, original))
-
-
-def _parse_args(original: Callable[..., Any], ctx: Any, args: list[str]) -> Any:
-    invocation, begins = _invocation_for(ctx)
-    if invocation is None:
-        return original(ctx, args)
-    if not begins:
-        with invocation.within(ctx):
-            return original(ctx, args)
-    # Shell completion parses, and invokes nothing.
-    with invocation.ending(on_return=ctx.resilient_parsing), invocation.within(ctx):
-        rest = original(ctx, args)
-    invocation.parsed = invocation.opened
-    ctx.call_on_close(invocation.abandon)
-    return rest
-
-
-def _invoke(original: Callable[..., Any], ctx: Any) -> Any:
-    invocation, begins = _invocation_for(ctx)
-    if invocation is None:
-        return original(ctx)
-    if not begins:
-        with invocation.within(ctx):
-            return original(ctx)
-    invocation.parsed = False
-    with invocation.ending(), invocation.within(ctx):
-        invocation.program.check()
-        return original(ctx)
-
-
-def _invocation_for(ctx: Any) -> tuple[Invocation | None, bool]:
-    """The invocation that a context belongs to, and whether that is the context's own."""
-    known: dict[Any, Invocation] = ctx.meta.setdefault(_KEY, {})
-    program, outer = getattr(ctx.command, "_stanchion_program", None), ctx
-    while program is None and (outer := outer.parent) is not None:
-        if outer in known and not known[outer].closed:
-            return known[outer], False
-        program = getattr(outer.command, "_stanchion_program", None)
-    if program is not None and (ctx not in known or known[ctx].closed):
-        known[ctx] = Invocation(program)
-    return known.get(ctx), True
-
-
-def _invoke_callback(original: Any, callback: Any, /, *args: Any, **kwargs: Any) -> Any:
-    """A group's result callback is called this way, and cannot be reached in any other."""
-    if (
-        not hasattr(callback, "make_context")
-        and handler_of(callback) is None
-        and InjectedFunction(callback)
-    ):
-        callback = injecting(callback)
-    return original(callback, *args, **kwargs)
+    def _clean_up(self) -> None:
+        everything = ExitStack()
+        for stack in self._clean_ups:
+            everything.push(stack)
+        everything.__exit__(*exit_arguments(self.error))

@@ -8,20 +8,25 @@ from contextlib import suppress
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 from asgiref.sync import iscoroutinefunction, markcoroutinefunction
 from django.core.signals import request_finished
-from django.http import FileResponse, HttpRequest
+from django.http import FileResponse, HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
 from django.urls import NoReverseMatch, get_script_prefix, resolve, reverse
 
 from ... import Aborted
 from ..._blocks import block
-from .._http.streaming import Body, Length, abandoned, as_outcome
-from .._http.wsgi import HANDLING
-from .._work.on_loop import ThreadWork
-from .project import current, find_bridge, within
-from .threads import in_request_thread, on_loop, work_for
+from .._http.hosts import UNAVAILABLE
+from .._http.streaming import Body, Length, abandoned
+from .._http.wsgi import join
+from .._work.in_thread import ThreadWork, setting
+from .._work.outcome import as_outcome
+from .._work.patching import override
+from .._work.patience import Unavailable
+from .project import DjangoWork, current, find_host
+from .threads import in_request_thread, on_loop
 
 logger = logging.getLogger("stanchion")
 
@@ -30,6 +35,9 @@ JOIN = "stanchion.join"
 
 # The scope of this thread's latest response, until that closes its stream.
 _streaming: ContextVar[ThreadWork | None] = ContextVar("stanchion stream", default=None)
+
+# The views whose Ninja API, if they have one, has been hooked.
+_seen_views: WeakSet[Any] = WeakSet()
 
 
 class ScopeMiddleware:
@@ -45,76 +53,91 @@ class ScopeMiddleware:
         request_finished.connect(_close_replaced_stream)
 
     def __call__(self, request: HttpRequest) -> Any:
-        if (bridge := find_bridge()) is None:
+        if (host := find_host()) is None:
             return self._get_response(request)
-        values = dict.fromkeys([HttpRequest, type(request)], request)
-        handling = ThreadWork(bridge, values, work_for)
+        work = host.new_work(dict.fromkeys([HttpRequest, type(request)], request))
         if hasattr(request, "environ"):
-            request.environ[HANDLING] = handling
-        if join := getattr(request, "scope", {}).get(JOIN):
-            join(handling)
+            join(work, request.environ)
+        if join_under_asgi := getattr(request, "scope", {}).get(JOIN):
+            join_under_asgi(work)
         if self._is_async:
-            return self._call_async(request, handling)
+            return self._call_async(request, work)
         _streaming.set(None)
         try:
-            with within(handling):
+            with setting(current, work):
                 response = self._get_response(request)
         except BaseException as error:
-            handling.close(error)
+            work.close(error)
             raise
-        if _keeps_scope(response, handling):
-            _streaming.set(handling)
+        if _keeps_scope(response, work):
+            _streaming.set(work)
             return response
-        return _finish(request, response, handling)
+        return _finish(request, response, work)
 
-    def process_exception(self, request: HttpRequest, exception: Exception) -> None:
-        if (handling := current.get()) is not None:
-            handling.fail(exception)
+    def process_view(self, request: HttpRequest, view: Any, args: Any, kwargs: Any) -> None:
+        """Django calls this each time that a middleware further in asks for the response."""
+        if (work := current.get()) is None or not work.live:
+            return
+        work.view = view
+        work.settle()
+        if work.error is not None:
+            work.next_attempt()
+        if view not in _seen_views:
+            if (api := _ninja_api(request)) is not None:
+                override(api, "on_exception", _on_ninja_exception)
+            with suppress(TypeError):  # It cannot be weakly referenced.
+                _seen_views.add(view)
 
-    async def _call_async(self, request: HttpRequest, handling: ThreadWork) -> Any:
+    def process_exception(self, request: HttpRequest, exception: Exception) -> HttpResponse | None:
+        if (work := current.get()) is not None:
+            work.fail(exception)
+        return _unavailable() if isinstance(exception, Unavailable) else None
+
+    async def _call_async(self, request: HttpRequest, work: DjangoWork) -> Any:
         try:
-            with within(handling):
+            with setting(current, work):
                 response = await self._get_response(request)
         except BaseException as error:
-            handling.fail(as_outcome(error))
-            await in_request_thread(handling.close)
+            work.fail(as_outcome(error))
+            await in_request_thread(work.close)
             raise
-        if _keeps_scope(response, handling):
+        if _keeps_scope(response, work):
             return response
-        if not handling.opened:
-            return _finish(request, response, handling)
-        return await in_request_thread(_finish, request, response, handling)
+        if not work.opened:
+            return _finish(request, response, work)
+        return await in_request_thread(_finish, request, response, work)
 
 
 def _close_replaced_stream(**_: object) -> None:
     """For the test client, which does not pass through the layer that ``setup`` returns."""
-    if (handling := _streaming.get()) is not None:
+    if (work := _streaming.get()) is not None:
         _streaming.set(None)
         with _logging_failure():
-            handling.close(abandoned())
+            work.close(abandoned())
 
 
-def _keeps_scope(response: Any, handling: ThreadWork) -> bool:
-    """Leave the scope to the response's stream, if it has one."""
+def _keeps_scope(response: Any, work: DjangoWork) -> bool:
+    """Settle the outcome, and leave the scope to the response's stream if it has one."""
+    work.settle()
     if response.status_code == 500 or getattr(response, "exception", None) is True:
         # Made of an exception that was raised beside the view: in a DRF permission, say.
-        handling.fail(Aborted(f"the request failed with status {response.status_code}"))
-    if not response.streaming or handling.error is not None:
+        work.fail(Aborted(f"the request failed with status {response.status_code}"))
+    if not response.streaming or work.error is not None:
         return False
-    if isinstance(response, FileResponse) and not handling.opened:
+    if isinstance(response, FileResponse) and not work.opened:
         return False  # The server may go on using sendfile.
     chunks, length = response.streaming_content, Length(response.get("Content-Length"))
     if response.is_async:
-        response.streaming_content = _AsyncBody(chunks, handling)
+        response.streaming_content = _AsyncBody(chunks, work)
     else:
-        response.streaming_content = _Body(chunks, handling, length, partial(within, handling))
+        response.streaming_content = _Body(chunks, work, length, partial(setting, current, work))
     return True
 
 
-def _finish(request: HttpRequest, response: HttpResponseBase, handling: ThreadWork) -> Any:
+def _finish(request: HttpRequest, response: HttpResponseBase, work: ThreadWork) -> Any:
     """Close the scope. If that fails, the failure takes the place of the response."""
     try:
-        handling.close()
+        work.close()
     except Exception as error:
         view = (getattr(response, "renderer_context", None) or {}).get("view")
         if view is not None:  # DRF
@@ -123,10 +146,24 @@ def _finish(request: HttpRequest, response: HttpResponseBase, handling: ThreadWo
         if api is not None:
             return api.on_exception(request, error)
         raise
+    if isinstance(work.error, Unavailable) and response.status_code == 500:
+        return _unavailable()  # It was raised in a middleware, where there is no hook for it.
     return response
 
 
+def _unavailable() -> HttpResponse:
+    return HttpResponse(UNAVAILABLE.body, status=UNAVAILABLE.status, headers=UNAVAILABLE.headers)
+
+
+def _on_ninja_exception(original: Any, request: HttpRequest, exc: Exception) -> Any:
+    """Ninja answers exceptions inside the view, so Django's own hook never sees them."""
+    if (work := current.get()) is not None:
+        work.fail(exc)
+    return _unavailable() if isinstance(exc, Unavailable) else original(request, exc)
+
+
 def _ninja_api(request: HttpRequest) -> Any:
+    """Return the ``NinjaAPI`` that the request has been routed to, if it has been to one."""
     match = request.resolver_match
     if match is not None and match.app_names[-1:] == ["ninja"]:
         with suppress(NoReverseMatch):
@@ -136,6 +173,8 @@ def _ninja_api(request: HttpRequest) -> Any:
 
 
 class _Body(Body):
+    """A plain stream, whose failure to close is logged, since Django would discard it."""
+
     def close(self) -> None:
         _streaming.set(None)
         with _logging_failure():
@@ -143,32 +182,35 @@ class _Body(Body):
 
 
 class _AsyncBody:
-    """Needs no `Length`: the ASGI layer holds the last bytes, and WSGI reads all of it first."""
+    """An async stream that closes its scope at its end.
 
-    def __init__(self, chunks: AsyncIterator[bytes], handling: ThreadWork) -> None:
+    It needs no `Length`: the ASGI layer holds the last bytes, and WSGI reads all of it first.
+    """
+
+    def __init__(self, chunks: AsyncIterator[bytes], work: ThreadWork) -> None:
         self._chunks = chunks
-        self._handling = handling
-        handling.begin_stream()
+        self._work = work
+        work.begin_stream()
 
     def __aiter__(self) -> _AsyncBody:
         return self
 
     async def __anext__(self) -> bytes:
-        handling = self._handling
+        work = self._work
         try:
-            handling.check_stream()
-            with within(handling):
-                return await on_loop(handling, self._chunks.__anext__)
+            work.check_stream()
+            with setting(current, work):
+                return await on_loop(work, self._chunks.__anext__)
         except BaseException as error:
             if not isinstance(error, StopAsyncIteration):
-                handling.fail(as_outcome(error))
-            await in_request_thread(handling.close)
+                work.fail(as_outcome(error))
+            await in_request_thread(work.close)
             raise
 
     def close(self) -> None:
         _streaming.set(None)
         with _logging_failure():
-            self._handling.close(abandoned())
+            self._work.close(abandoned())
 
 
 @block

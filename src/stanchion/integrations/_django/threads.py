@@ -14,7 +14,7 @@ from asgiref.sync import AsyncToSync, SyncToAsync, ThreadSensitiveContext, sync_
 
 from ..._blocks import async_block
 from .._bridge.waiter import Step, offer_to, step_runner
-from .._work.on_loop import ThreadWork
+from .._work.in_thread import ThreadWork
 
 T = TypeVar("T")
 
@@ -82,9 +82,12 @@ async def work_for(thread: int) -> None:
     await _sending_to(_RequestThread(thread)).__aenter__()
 
 
-async def on_loop(handling: ThreadWork, routine: Callable[[], Awaitable[T]]) -> T:
-    """Under WSGI, Django gives each async view a new loop, where no async resource would work."""
-    if not handling.opened:
+async def on_loop(work: ThreadWork, routine: Callable[[], Awaitable[T]]) -> T:
+    """Await a routine on the container's loop, if the work has a scope.
+
+    Under WSGI, Django gives each async view a new loop, where no async resource would work.
+    """
+    if not work.opened:
         return await routine()
     origin = get_ident()
 
@@ -97,13 +100,13 @@ async def on_loop(handling: ThreadWork, routine: Callable[[], Awaitable[T]]) -> 
 
     token = step_runner.set(_run_step)
     try:
-        return await handling.scope.arun(arrive)
+        return await work.scope.arun(arrive)
     finally:
         step_runner.reset(token)
 
 
 async def in_request_thread(function: Callable[..., Any], *args: Any) -> Any:
-    """``sync_to_async``, which neither drops nor leaves behind the call when it is cancelled."""
+    """As ``sync_to_async``, but a cancellation waits for the call, which is never dropped."""
     call = asyncio.ensure_future(sync_to_async(function)(*args))
     cancellation = None
     while not call.done():

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager
+import sys
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -15,12 +16,14 @@ from django.utils.module_loading import import_string
 
 from ... import Container
 from ..._blocks import async_block, block
+from ..._runtime.api import wait_limit
+from .._handlers.checks import refuse_unfilled
 from .._handlers.function import InjectedFunction
-from .._handlers.wrapper import async_wrapper, injected_function_of, plain_wrapper
-from .._http.streaming import as_outcome
-from .._work.on_loop import ThreadWork
-from .project import current, find_bridge, within
-from .threads import in_request_thread, on_loop, work_for
+from .._handlers.wrapper import Arguments, async_wrapper, injected_function_of, plain_wrapper
+from .._work.in_thread import setting
+from .._work.outcome import Watch
+from .project import DjangoWork, current, find_host
+from .threads import in_request_thread, on_loop
 
 T = TypeVar("T")
 
@@ -36,115 +39,144 @@ def inject(function: Callable[..., T]) -> Callable[..., T]:
     """Fill the ``Inject[...]`` parameters of a view, a command's ``handle``, or any function.
 
     It goes below the other decorators. During a request it injects from the request's scope, and
-    otherwise from a scope of its own. An exception that leaves it is the scope's outcome, unless
-    it is called by another such function, which may catch that.
+    otherwise from a scope of its own.
     """
     if isinstance(function, type):
         raise TypeError(f"@inject goes on the methods of {function.__name__}, not on the class")
-    handler = InjectedFunction(function)
+    injected = InjectedFunction(function, sys._getframe(1).f_locals)
     if iscoroutinefunction(function) or inspect.isasyncgenfunction(function):
-        handler.is_async = True  # asgiref knows more kinds than inspect does.
-        wrapper = async_wrapper(handler, _AsyncFinder())
+        injected.is_async = True  # asgiref knows more kinds than inspect does.
+        wrapper = async_wrapper(injected, _AsyncFinder())
     else:
-        wrapper = plain_wrapper(handler, _Finder())
-    _marked[wrapper] = handler
+        wrapper = plain_wrapper(injected, _Finder())
+    _marked[wrapper] = injected
     return wrapper
 
 
 def check_views(container: Container) -> None:
     """Import every view, and raise if one injects what is not bound or lacks `inject`."""
     for view in _views(get_resolver().url_patterns):
-        unmarked = InjectedFunction(view)
-        for name in unmarked.keys:
-            raise TypeError(f"Nothing fills {unmarked.describe(name)}. Mark the view with @inject.")
+        refuse_unfilled(InjectedFunction(view), "Mark the view with @inject.", even_optional=True)
     for path in settings.MIDDLEWARE[: settings.MIDDLEWARE.index(MIDDLEWARE)]:
         for method in "__call__", "process_request", "process_response":
             function: Any = getattr(import_string(path), method, None)
             if outside := injected_function_of(function):
                 raise TypeError(
-                    f"{outside.describe(next(iter(outside.keys)))} is outside the request's "
+                    f"{outside.describe(outside.names[0])} is outside the request's "
                     f"scope. List {path} after ScopeMiddleware in MIDDLEWARE."
                 )
-    for handler in list(_marked.values()):
-        handler.check(container)
+    for injected in list(_marked.values()):
+        injected.check(container)
 
 
 def _views(patterns: Iterable[Any]) -> Iterator[Callable[..., Any]]:
     for pattern in patterns:
         if hasattr(pattern, "url_patterns"):
             yield from _views(pattern.url_patterns)
-            continue
-        yield (view := pattern.callback)
-        cls = getattr(view, "view_class", getattr(view, "cls", None))
-        names = [*getattr(cls, "http_method_names", ()), *getattr(view, "actions", {}).values()]
-        yield from (getattr(cls, name) for name in names if hasattr(cls, name))
+        else:
+            yield from _functions_of(pattern.callback)
+
+
+def _functions_of(view: Any) -> list[Callable[..., Any]]:
+    """Return a view, and if it is class-based, the methods to which it dispatches."""
+    cls = getattr(view, "view_class", getattr(view, "cls", None))
+    names = [*getattr(cls, "http_method_names", ()), *getattr(view, "actions", {}).values()]
+    return [view, *(getattr(cls, name) for name in names if hasattr(cls, name))]
 
 
 class _Finder:
     advice = _ADVICE
 
-    def current(self, args: tuple[Any, ...]) -> ThreadWork | None:
-        return _under_way()
+    def current(self, function: InjectedFunction, args: Arguments) -> Any:
+        work = _under_way()
+        return None if work is None else _calling(work, function)
 
-    def apart(self, handler: InjectedFunction, args: tuple[Any, ...]) -> Any:
-        handling = _new_handling()
-        return None if handling is None else _for_one_call(handling)
+    def separate(self, function: InjectedFunction, args: Arguments) -> Any:
+        host = find_host()
+        return None if host is None else _for_one_call(host.new_work({}))
 
 
 class _AsyncFinder:
     advice = _ADVICE
 
-    def current(self, args: tuple[Any, ...]) -> _Awaited | None:
-        handling = _under_way()
-        return None if handling is None else _Awaited(handling)
+    def current(self, function: InjectedFunction, args: Arguments) -> Any:
+        work = _under_way()
+        return None if work is None else _calling_async(work, function)
 
-    def apart(self, handler: InjectedFunction, args: tuple[Any, ...]) -> Any:
-        handling = _new_handling()
-        return None if handling is None else _for_one_async_call(handling)
+    def separate(self, function: InjectedFunction, args: Arguments) -> Any:
+        host = find_host()
+        return None if host is None else _for_one_async_call(host.new_work({}))
 
 
-class _Awaited:
+class _AwaitedWork:
     """A request as its async functions use it. Its scope stays with its thread."""
 
-    def __init__(self, handling: ThreadWork) -> None:
-        self._handling = handling
+    def __init__(self, work: DjangoWork) -> None:
+        self._work = work
 
-    def watch(self) -> AbstractContextManager[None]:
-        return self._handling.watch()
+    async def call(self, function: InjectedFunction, args: Arguments, kwargs: Any) -> Any:
+        injected = await self.provide(function, kwargs)
+        return await self.advance(partial(function.bind(args, kwargs), **injected))
 
-    async def arguments(
-        self, handler: InjectedFunction, given: Mapping[str, Any]
-    ) -> dict[str, Any]:
+    async def provide(self, needs: InjectedFunction, given: Mapping[str, Any]) -> dict[str, Any]:
         # In the request's thread, where constructors and plain generators may use the ORM.
-        return await sync_to_async(self._handling.arguments)(handler, given)
+        return await sync_to_async(self._work.provide)(needs, given)
 
-    async def run(self, handler: InjectedFunction, call: Callable[[], Any]) -> Any:
-        return await on_loop(self._handling, call)
-
-
-def _under_way() -> ThreadWork | None:
-    handling = current.get()
-    return None if handling is None or handling.closed else handling
+    async def advance(self, step: Callable[[], Awaitable[Any]]) -> Any:
+        with setting(wait_limit, self._work):
+            return await on_loop(self._work, step)
 
 
-def _new_handling() -> ThreadWork | None:
-    bridge = find_bridge()
-    return None if bridge is None else ThreadWork(bridge, {}, work_for)
+def _under_way() -> DjangoWork | None:
+    work = current.get()
+    return work if work is not None and work.live else None
+
+
+def _is_the_view(work: DjangoWork, function: InjectedFunction) -> bool:
+    """Whether the request has been routed to this function, perhaps through other decorators."""
+    if work.view is None or work.is_in_view:
+        return False
+    return any(injected_function_of(each) is function for each in _functions_of(work.view))
 
 
 @block
-def _for_one_call(handling: ThreadWork) -> Iterator[ThreadWork]:
-    with handling, within(handling):
-        yield handling
+def _calling(work: DjangoWork, function: InjectedFunction) -> Iterator[DjangoWork]:
+    """The block around one call during a request. Only the call of the view is an attempt."""
+    if _is_the_view(work, function):
+        with work.attempt():
+            work.is_in_view = True
+            try:
+                yield work
+            finally:
+                work.is_in_view = False
+        return
+    try:
+        yield work
+    except Exception as error:
+        work.raised.append(error)
+        raise
 
 
 @async_block
-async def _for_one_async_call(handling: ThreadWork) -> AsyncIterator[_Awaited]:
+async def _calling_async(
+    work: DjangoWork, function: InjectedFunction
+) -> AsyncIterator[_AwaitedWork]:
+    if work.error is not None and _is_the_view(work, function):
+        await in_request_thread(work.next_attempt)
+    with _calling(work, function):
+        yield _AwaitedWork(work)
+
+
+@block
+def _for_one_call(work: DjangoWork) -> Iterator[DjangoWork]:
+    with work, setting(current, work):
+        yield work
+
+
+@async_block
+async def _for_one_async_call(work: DjangoWork) -> AsyncIterator[_AwaitedWork]:
     try:
-        with within(handling):
-            yield _Awaited(handling)
-    except BaseException as error:
-        handling.fail(as_outcome(error))
-        raise
+        with setting(current, work), Watch(work):
+            yield _AwaitedWork(work)
     finally:
-        await in_request_thread(handling.close)
+        await in_request_thread(work.close)

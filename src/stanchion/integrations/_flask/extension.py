@@ -7,7 +7,7 @@ as their first argument, which is handed on as ``*context``.
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from contextvars import ContextVar
 from functools import lru_cache, partial
@@ -21,69 +21,75 @@ import werkzeug
 from flask import Flask, Response, request
 from flask.globals import app_ctx
 from flask.views import MethodView
+from werkzeug.exceptions import ServiceUnavailable
 
+from ..._blocks import block
 from .. import click as on_click
-from .._bridge.bridge import Bridge
-from .._bridge.sharing import SharedBridge, Source
 from .._handlers.function import InjectedFunction
-from .._handlers.wrapper import plain_wrapper
+from .._handlers.wrapper import Arguments, plain_wrapper
+from .._http.hosts import UNAVAILABLE
 from .._http.streaming import Body, Length, has_no_body
-from .._http.wsgi import HANDLING, App, Environ, serve
-from .._work.on_loop import ThreadWork
-from .._work.runner import ThreadRunner
-from .functions import Function, check_view, directly_called, handler_of, tear_down_hooks
+from .._http.wsgi import WORK, App, Environ, join, serve
+from .._work.in_thread import ThreadWork
+from .._work.outcome import Watch
+from .._work.patching import override
+from .._work.patience import Unavailable
+from .functions import (
+    FlaskHost,
+    Function,
+    check_view,
+    directly_called,
+    function_of,
+    tear_down_hooks,
+)
 
 _NAME = "stanchion"
 _SERVED = "stanchion.served"
 _TORN_DOWN = "stanchion.torn_down"
 
-_OVERRIDDEN = {
-    "add_url_rule": "add_url_rule",
-    "dispatch_request": "watch",
-    "ensure_sync": "ensure_sync",
-    "full_dispatch_request": "full_dispatch_request",
-    "preprocess_request": "watch",
-    "wsgi_app": "wsgi_app",
-}
+_OVERRIDDEN = (
+    "add_url_rule",
+    "dispatch_request",
+    "ensure_sync",
+    "full_dispatch_request",
+    "preprocess_request",
+    "wsgi_app",
+)
 
 # The request's environ, for the hooks that run when only the app's context is left.
 _serving: ContextVar[Environ | None] = ContextVar("stanchion environ", default=None)
 
 
 class Extension:
-    """What ``app.extensions["stanchion"]`` holds. It is also the app's `Finder`."""
+    """What ``app.extensions["stanchion"]`` holds. It is also the app's `WorkFinder`.
+
+    Attributes:
+        host: That of the latest ``setup``.
+    """
 
     advice = "Pass it by keyword."
 
-    def __init__(self, app: Flask, bridge: SharedBridge, source: Source) -> None:
-        self.app = app
-        self._runner, self._source = ThreadRunner(bridge), source
+    def __init__(self, app: Flask, host: FlaskHost) -> None:
+        self.app, self.host = app, host
         self._adopted = False
         self._wrapper_of = lru_cache(maxsize=1024)(partial(plain_wrapper, finder=self))
-        for name, method in _OVERRIDDEN.items():
-            setattr(app, name, partial(getattr(self, method), getattr(app, name)))
-        app.cli.get_command = partial(self.get_command, app.cli.get_command)  # type: ignore[method-assign]
+        for name in _OVERRIDDEN:
+            override(app, name, getattr(self, name))
+        override(app.cli, "get_command", self.get_command)
         flask.request_tearing_down.connect(self.tear_down, app)
         flask.appcontext_tearing_down.connect(self.tear_down_app, app)
         _extensions.add(self)
 
     @classmethod
-    def install(cls, app: Flask, bridge: SharedBridge, source: Source) -> None:
-        if _NAME in app.extensions:
-            app.extensions[_NAME].replace(bridge, source)
-        else:
-            app.extensions[_NAME] = cls(app, bridge, source)
-
-    @property
-    def bridge(self) -> SharedBridge:
-        return self._runner.bridge
-
-    def replace(self, bridge: SharedBridge, source: Source) -> None:
-        earlier, was_given = self.bridge, isinstance(self._source, Bridge)
-        self._runner, self._source = ThreadRunner(bridge), source
-        in_use = any(other.bridge.container is earlier.container for other in list(_extensions))
-        if not was_given and not in_use:
-            earlier.stop()
+    def install(cls, app: Flask, host: FlaskHost) -> None:
+        """Put the extension into the app, or give the one that is there a new host."""
+        if _NAME not in app.extensions:
+            app.extensions[_NAME] = cls(app, host)
+            return
+        extension: Extension = app.extensions[_NAME]
+        earlier, extension.host = extension.host, host
+        if not any(other.host.container is earlier.container for other in list(_extensions)):
+            earlier.retire()
 
     def wsgi_app(
         self, original: App, environ: Environ, start_response: Callable[..., Any]
@@ -93,7 +99,7 @@ class Extension:
         environ[_SERVED], environ[_TORN_DOWN] = True, []
         token = _serving.set(environ)
         try:
-            return serve(original, self._runner, environ, start_response)
+            return serve(original, self.host, environ, start_response)
         finally:
             _serving.reset(token)
 
@@ -107,7 +113,7 @@ class Extension:
         **options: Any,
     ) -> None:
         if view_func is not None:
-            check_view(view_func, self.bridge.container)
+            check_view(view_func, self.host.container)
         original(rule, endpoint, view_func, *args, **options)
 
     def get_command(
@@ -115,40 +121,47 @@ class Extension:
     ) -> click.Command | None:
         command: click.Command | None = original(ctx, name)
         if command is not None:
-            on_click.setup(command, self.bridge.container)
+            on_click.setup(command, self.host.container)
         return command
 
     def ensure_sync(self, original: Callable[[Function], Function], func: Function) -> Function:
         """Flask passes most functions through this just before it calls them."""
         if isinstance(getattr(func, "__self__", None), MethodView):
             self._adopt_method(func)
-        if not handler_of(func):
+        if not function_of(func):
             return original(func)
         if func in (self._environ() or {}).get(_TORN_DOWN, ()):
             return lambda error: None
         return self._injecting(func)
 
-    def watch(self, original: Function, *context: Any) -> Any:
-        """Sees an exception before any handler does, also one that an extension has put first."""
-        handling = self.current(())
-        with nullcontext() if handling is None else handling.watch():
+    def preprocess_request(self, original: Function, *context: Any) -> Any:
+        """An exception of a hook is the outcome, before any error handler can answer it."""
+        work = self._current_work()
+        with _answering_unavailable(), nullcontext() if work is None else Watch(work):
+            return original(*context)
+
+    def dispatch_request(self, original: Function, *context: Any) -> Any:
+        """Each call of the view is one attempt. An error handler may dispatch again."""
+        work = self._current_work()
+        with _answering_unavailable(), nullcontext() if work is None else work.attempt():
             return original(*context)
 
     def full_dispatch_request(self, original: Callable[..., Response], *context: Any) -> Response:
-        handling = self.current(()) or self._begin_request()
+        """Close the scope before the response is sent, or leave that to the response's stream."""
+        work = self._current_work() or self._begin_request()
         try:
             response = original(*context)
         except BaseException as error:
-            handling.fail(error)
-            self._close(handling, error)
+            work.fail(error)
+            self._close(work, error)
             raise
         is_read = response.is_streamed and not has_no_body(request.method, response.status_code)
-        if handling.opened and handling.error is None and is_read:
+        if work.opened and work.error is None and is_read:
             length = Length(response.headers.get("Content-Length"))
-            response.response = Body(response.response, handling, length)
+            response.response = Body(response.response, work, length)
             return response
         try:
-            self._close(handling, None)
+            self._close(work, None)
         except Exception as error:
             response.close()
             app: Any = self.app
@@ -157,44 +170,50 @@ class Extension:
 
     def tear_down(self, app: Flask, exc: BaseException | None = None) -> None:
         """Close the scope of a context that no server has pushed, as in a test."""
-        if _SERVED not in request.environ and HANDLING in request.environ:
-            request.environ.pop(HANDLING).close(exc)
+        if _SERVED not in request.environ and WORK in request.environ:
+            request.environ.pop(WORK).close(exc)
 
     def tear_down_app(self, app: Flask, exc: BaseException | None = None) -> None:
         """From Flask 3.2 the app's hooks still see the request, and may open its scope again."""
         if getattr(app_ctx, "has_request", False):
             self.tear_down(app, exc)
 
-    def current(self, args: tuple[Any, ...]) -> ThreadWork | None:
+    def current(self, function: InjectedFunction, args: Arguments) -> Any:
+        work = self._current_work()
+        return None if work is None else nullcontext(work)
+
+    def separate(self, function: InjectedFunction, args: Arguments) -> ThreadWork:
+        return self._new_work()
+
+    def _current_work(self) -> ThreadWork | None:
+        """Return the request's work while it is live. In a test's context, this begins it."""
         environ = self._environ()
         if environ is None:
             return None
-        handling: ThreadWork | None = environ.get(HANDLING)
-        if handling is None:
+        work: ThreadWork | None = environ.get(WORK)
+        if work is None:
             return self._begin_request() if flask.has_request_context() else None
-        return None if handling.closed else handling
+        return work if work.live else None
 
-    def apart(self, handler: InjectedFunction, args: tuple[Any, ...]) -> ThreadWork:
-        return self._new_handling()
-
-    def _close(self, handling: ThreadWork, error: BaseException | None) -> None:
+    def _close(self, work: ThreadWork, error: BaseException | None) -> None:
         """Tear-down hooks that inject are brought forward, to get the request's own instances."""
-        with handling:
-            if handling.opened:
+        with work:
+            if work.opened:
                 for hook in tear_down_hooks(self.app):
                     request.environ.setdefault(_TORN_DOWN, []).append(hook)
                     self._injecting(hook)(error)
 
     def _begin_request(self) -> ThreadWork:
-        handling = request.environ[HANDLING] = self._new_handling()
-        return handling
+        work = self._new_work()
+        join(work, request.environ)
+        return work
 
-    def _new_handling(self) -> ThreadWork:
+    def _new_work(self) -> ThreadWork:
         if not flask.has_request_context():
-            return ThreadWork(self.bridge, {})
+            return self.host.new_work({})
         current = request._get_current_object()  # type: ignore[attr-defined]
         classes = (werkzeug.Request, flask.Request, type(current))
-        return ThreadWork(self.bridge, dict.fromkeys(classes, current))
+        return self.host.new_work(dict.fromkeys(classes, current))
 
     def _environ(self) -> Environ | None:
         return request.environ if flask.has_request_context() else _serving.get()
@@ -202,23 +221,33 @@ class Extension:
     def _injecting(self, function: Function) -> Function:
         if inspect.ismethod(function):
             return MethodType(self._injecting(function.__func__), function.__self__)
-        return self._wrapper_of(handler_of(function))
+        return self._wrapper_of(function_of(function))
 
     def _adopt_method(self, dispatch: Any) -> None:
         """flask-restx and its kin have a ``dispatch_request`` that calls the method directly."""
         view, verb = dispatch.__self__, request.method.lower()
         if dispatch.__name__ == "dispatch_request" and dispatch.__func__ is not _DISPATCH:
             verb = "get" if verb == "head" and not hasattr(view, verb) else verb
-            if handler_of(method := getattr(view, verb, dispatch)) and method is not dispatch:
+            if function_of(method := getattr(view, verb, dispatch)) and method is not dispatch:
                 setattr(view, verb, self._injecting(method))
 
     def _adopt_functions(self) -> None:
+        """Wrap the functions that Flask calls without passing them through ``ensure_sync``."""
         for functions, place in directly_called(self.app):
             function = functions[place]
-            if inspect.isroutine(function) and (handler := handler_of(function)):
-                handler.check(self.bridge.container)
+            if inspect.isroutine(function) and (handler := function_of(function)):
+                handler.check(self.host.container)
                 functions[place] = self._injecting(function)
         self._adopted = True
+
+
+@block
+def _answering_unavailable() -> Iterator[None]:
+    """Turn the end of the work's patience into the 503 that Flask knows how to answer."""
+    try:
+        yield
+    except Unavailable as error:
+        raise ServiceUnavailable(retry_after=int(UNAVAILABLE.headers["Retry-After"])) from error
 
 
 _DISPATCH = MethodView.dispatch_request

@@ -13,14 +13,37 @@ from blinker import Signal
 from flask import Flask
 
 from ... import Container
+from .._bridge.bridge import Bridge
+from .._bridge.sharing import ContainerSource
 from .._handlers.checks import check_or_refuse
 from .._handlers.function import InjectedFunction
+from .._http.hosts import BlockingHttpHost
+from .._work.patience import Patience
 
 Function = Callable[..., Any]
 
 
-def handler_of(function: Function) -> InjectedFunction:
-    """For a method, that of the function behind it: a class-based view is new for each request."""
+class FlaskHost(BlockingHttpHost):
+    """Each ``setup`` makes one."""
+
+    def __init__(
+        self, app: Flask, container: ContainerSource, patience: Patience, probes: str | None
+    ) -> None:
+        super().__init__(container, app, patience, probes)
+        self._app = app
+        self._was_given_bridge = isinstance(container, Bridge)
+
+    def check(self) -> None:
+        _check_app(self._app, self.container)
+
+    def retire(self) -> None:
+        """Stop the container, which no app has any more, unless the user runs it on a bridge."""
+        if not self._was_given_bridge:
+            self._bridge.stop()
+
+
+def function_of(function: Function) -> InjectedFunction:
+    """Read a function once. A method is read unbound, since each request has a new view object."""
     if inspect.ismethod(function):
         function = function.__func__
     return _read(function) if inspect.isfunction(function) else InjectedFunction(function)
@@ -30,17 +53,18 @@ _read = lru_cache(maxsize=1024)(InjectedFunction)
 
 
 def check_view(view: Function, container: Container) -> None:
+    """Raise if a view function, or a method of a class-based view, injects an unbound key."""
     cls = getattr(view, "view_class", None)
     names = ["dispatch_request", *map(str.lower, getattr(view, "methods", None) or ())]
     for function in [view, *(getattr(cls, name) for name in names if hasattr(cls, name))]:
-        handler_of(function).check(container)
+        function_of(function).check(container)
 
 
-def check_app(app: Flask, container: Container) -> None:
+def _check_app(app: Flask, container: Container) -> None:
     for view in app.view_functions.values():
         check_view(view, container)
     for hook in _hooks(app):
-        handler_of(hook).check(container)
+        function_of(hook).check(container)
     signals = (value for value in vars(flask).values() if isinstance(value, Signal))
     for receiver in chain.from_iterable(signal.receivers_for(app) for signal in signals):
         if not inspect.iscoroutinefunction(receiver):  # Those pass through ensure_sync.
@@ -63,7 +87,7 @@ def _hooks(app: Flask) -> Iterator[Function]:
 
 
 def directly_called(app: Flask) -> Iterator[tuple[Any, Any]]:
-    """The list or dict, and the place in it, of each function that bypasses ``ensure_sync``."""
+    """Yield the list or dict, and the place in it, of each function that skips ``ensure_sync``."""
     lists: list[MutableSequence[Any]] = [
         *app.url_value_preprocessors.values(),
         *app.url_default_functions.values(),
@@ -77,9 +101,9 @@ def directly_called(app: Flask) -> Iterator[tuple[Any, Any]]:
 
 
 def tear_down_hooks(app: Flask) -> list[Function]:
-    """Those that inject, in the order in which Flask calls them at the end of this request."""
+    """Return the tear-down hooks that inject, in the order in which Flask would call them."""
     groups = [
         app.teardown_request_funcs.get(name, ()) for name in (*flask.request.blueprints, None)
     ]
     hooks = [hook for group in (*groups, app.teardown_appcontext_funcs) for hook in reversed(group)]
-    return [hook for hook in hooks if handler_of(hook)]
+    return [hook for hook in hooks if function_of(hook)]

@@ -1,190 +1,161 @@
-"""What every integration shares: the `Inject` marker, and reading it from a handler."""
+"""`InjectedFunction`: the one place where a handler's ``Inject[...]`` parameters are read."""
 
 from __future__ import annotations
 
-import ast
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
-from functools import partial
-from types import UnionType
-from typing import Annotated, Any, TypeAlias, TypeVar, Union, get_args, get_origin
+from functools import cached_property, partial
+from typing import Any
 
-from ... import ComponentError, Container, LifecycleError, ResolutionError, StanchionError
-from ..._compat import BaseExceptionGroup, add_note
+from ... import Container, ResolutionError, StanchionError
+from ..._container.calling import can_fill
+from ..._runtime.api import Lifetime
 from .hints import evaluate, innermost, names_seen_by, signature_of
-
-T = TypeVar("T")
-E = TypeVar("E", bound=BaseException)
+from .marker import injected_key, mentions_inject
 
 
-class Injected:
-    """The metadata that makes a hint `Inject`."""
+class Needs:
+    """The keys that one call needs, by the name of their parameter.
+
+    Attributes:
+        optional: The parameters that keep their default if the scope has nothing for them.
+        blocks: The values are for a plain function, which runs in a thread.
+        awaits: An earlier call has found that one of the keys needs a resource whose start has
+            to be awaited. Until then, a call saves the time of asking.
+    """
+
+    keys: Mapping[str, Any]
+    awaits = False
+
+    def __init__(self, keys: Mapping[str, Any], optional: Collection[str], blocks: bool) -> None:
+        self.keys = keys
+        self.optional = optional
+        self.blocks = blocks
+
+    def wanted(self, scope: Lifetime, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Return the keys to resolve. This is the rule for optional parameters, on every host.
+
+        A parameter that the caller has given is left out. So is an optional one whose key is not
+        bound, is a value that was not supplied, or is a list without members.
+        """
+        keys, optional = self.keys, self.optional
+        if not optional and (not given or given.keys().isdisjoint(keys)):
+            return keys
+        return {
+            name: key
+            for name, key in keys.items()
+            if name not in given and (name not in optional or can_fill(key, scope))
+        }
 
 
-Inject: TypeAlias = Annotated[T, Injected]
-"""A handler's parameter that comes from the scope. ``T`` is any hint a constructor could have."""
-
-
-class Injections:
-    """The ``Inject[...]`` parameters of one handler. False if it has none.
+class InjectedFunction(Needs):
+    """A function and its ``Inject[...]`` parameters. It is false if the function has none.
 
     Args:
-        handler: A function, method, partial or callable object.
+        function: A function, method, partial or callable object.
         local_names: Names that its string hints may use besides its globals.
 
     Attributes:
-        keys: What to resolve, by parameter name.
-        optional: The parameters that have a default.
+        names: The injected parameters, in order.
+        is_async: The function is a coroutine function or an async generator.
 
     Raises:
-        ResolutionError: The hint of an injected parameter cannot be evaluated.
         TypeError: An injected parameter cannot be passed by keyword.
     """
 
-    __slots__ = ("handler", "keys", "optional")
-
     def __init__(
-        self, handler: Callable[..., Any], local_names: Mapping[str, Any] | None = None
+        self, function: Callable[..., Any], local_names: Mapping[str, Any] | None = None
     ) -> None:
-        self.handler = handler
-        self.keys: dict[str, Any] = {}
-        self.optional: set[str] = set()
+        self.function = function
+        self.name: str = getattr(function, "__name__", "")
+        self.is_async = _is_async(function)
+        self.blocks = is_plain(function)
         try:
-            parameters = signature_of(handler).parameters
-        except (TypeError, ValueError):  # Written in C, without a signature.
-            return
-        names = {**names_seen_by(handler), **(local_names or {})}
-        for name, parameter in parameters.items():
-            try:
-                key = injected_key(evaluate(parameter.annotation, names))
-            except Exception as error:
-                # Other parameters may well name what is imported only under TYPE_CHECKING.
-                if not _mentions_inject(parameter.annotation, names):
-                    continue
-                raise ResolutionError(
-                    f"Cannot read the hint of {self.describe(name)}: {error}.\n"
-                    "  Import or define what it names at run time, at the top of the module."
-                ) from error
-            if key is None:
-                continue
-            if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
-                raise TypeError(f"Inject[...] is passed by keyword, unlike {self.describe(name)}")
-            self.keys[name] = key
-            if parameter.default is not parameter.empty:
-                self.optional.add(name)
+            parameters = list(signature_of(function).parameters.values())
+        except (TypeError, ValueError):  # It is written in C, and has no signature.
+            parameters = []
+        self._local_names = dict(local_names or {})
+        names = self._visible_names()
+        self._injected = [p for p in parameters if _is_injected(p.annotation, names)]
+        self.names = [parameter.name for parameter in self._injected]
+        self.optional = {p.name for p in self._injected if p.default is not p.empty}
+        self._first = parameters.index(self._injected[0]) if self else 0
+        rest = parameters[self._first :] if self else []
+        self._later = [
+            p.name for p in rest if p.kind is p.POSITIONAL_OR_KEYWORD and p.name not in self.names
+        ]
+        self._require_keywords(rest)
+        if not self:
+            self._local_names = {}
 
     def __bool__(self) -> bool:
-        return bool(self.keys)
+        return bool(self.names)
 
-    def keys_in(self, container: Container) -> Mapping[str, Any]:
-        """`keys`, without the parameters that keep their default because nothing is bound."""
-        if not self.optional:
-            return self.keys
-        return {
-            name: key
-            for name, key in self.keys.items()
-            if name not in self.optional or can_resolve(container, key)
-        }
+    @cached_property
+    def keys(self) -> Mapping[str, Any]:  # type: ignore[override]
+        """The key of each injected parameter.
+
+        The hints are evaluated at the first use, which is the host's check at the start. So a
+        string hint may name a class that is defined further down in the module.
+
+        Raises:
+            ResolutionError: The hint of an injected parameter cannot be evaluated.
+        """
+        keys, names = {}, self._visible_names()
+        for parameter in self._injected:
+            try:
+                keys[parameter.name] = injected_key(evaluate(parameter.annotation, names))
+            except Exception as error:
+                raise ResolutionError(
+                    f"Cannot read the hint of {self.describe(parameter.name)}: {error}.\n"
+                    "  Import or define what it names at run time, at the top of the module."
+                ) from error
+        self._local_names = {}  # They would keep the decorating frame's objects alive.
+        return keys
+
+    def required(self, given: Collection[str] = ()) -> list[str]:
+        """The injected parameters that have no default and are not among those given."""
+        return [name for name in self.names if name not in self.optional and name not in given]
 
     def check(self, container: Container) -> None:
-        """Raise, naming the handler, if a parameter without a default has no binding."""
+        """Raise, naming the function, if a parameter without a default has no binding."""
         for name, key in self.keys.items():
             if name not in self.optional:
                 check_key(container, key, self.describe(name))
 
     def describe(self, name: str) -> str:
-        return describe_parameter(self.handler, name)
+        """Name a parameter, its function and the place of that function, for a message."""
+        function = innermost(self.function)
+        code = getattr(function, "__code__", None)
+        place = f" ({code.co_filename}:{code.co_firstlineno})" if code else ""
+        return f"the parameter {name!r} of {getattr(function, '__qualname__', function)}{place}"
 
+    def bind(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> partial[Any]:
+        """Return the call with the caller's arguments, still without the injected ones.
 
-class Needs:
-    """Keys by name, laid out for a scope on an event loop.
-
-    Attributes:
-        optional: Those that are left out if there is nothing for them.
-        collect_optional: Takes those as parameters, and returns the ones that it is given.
-        blocks: They are for a plain function.
-        awaited: One has been found to need a resource whose start has to be awaited.
-    """
-
-    __slots__ = ("awaited", "blocks", "collect_optional", "optional", "required")
-
-    def __init__(self, keys: Mapping[str, Any], optional: Collection[str], blocks: bool) -> None:
-        def collect(**arguments: Any) -> dict[str, Any]:
-            return arguments
-
-        keyword = inspect.Parameter.KEYWORD_ONLY
-        collect.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
-            [inspect.Parameter(n, keyword, annotation=keys[n], default=None) for n in optional]
-        )
-        self.required = {name: key for name, key in keys.items() if name not in optional}
-        self.optional = {name: keys[name] for name in optional}
-        self.collect_optional = collect
-        self.blocks = blocks
-        self.awaited = False
-
-
-class InjectedFunction(Injections):
-    """A function to be called with ``Inject[...]`` parameters, which its callers know nothing of.
-
-    Attributes:
-        is_async: It is a coroutine function or an async generator.
-    """
-
-    __slots__ = ("_first", "_later", "is_async", "needs")
-
-    def __init__(
-        self, handler: Callable[..., Any], local_names: Mapping[str, Any] | None = None
-    ) -> None:
-        super().__init__(handler, local_names)
-        self.needs = Needs(self.keys, self.optional, is_plain(handler))
-        self.is_async = _is_async(handler)
-        parameters = list(signature_of(handler).parameters.values()) if self else []
-        self._first = next((i for i, p in enumerate(parameters) if p.name in self.keys), 0)
-        self._later = [
-            parameter.name
-            for parameter in parameters[self._first :]
-            if parameter.kind is parameter.POSITIONAL_OR_KEYWORD and parameter.name not in self.keys
-        ]
-        kinds = [parameter.kind for parameter in parameters[self._first :]]
-        if inspect.Parameter.VAR_POSITIONAL in kinds:
-            name = parameters[self._first].name
-            raise TypeError(f"Inject[...] must follow *args, unlike {self.describe(name)}")
-
-    def missing(self, container: Container, given: Mapping[str, Any]) -> dict[str, Any]:
-        """The keys to resolve, by parameter."""
-        return {name: key for name, key in self.keys_in(container).items() if name not in given}
-
-    def bind(
-        self, function: Callable[..., T], args: tuple[Any, ...], kwargs: Mapping[str, Any]
-    ) -> partial[T]:
-        """The call so far. Arguments that would land on an injected parameter skip over it."""
+        The caller does not see the injected parameters. So a positional argument that would land
+        on one of those is passed on, by keyword, to the next parameter that the caller does see.
+        """
         surplus = args[self._first :]
         if not surplus or len(surplus) > len(self._later):
-            return partial(function, *args, **kwargs)
+            return partial(self.function, *args, **kwargs)
         moved = dict(zip(self._later, surplus, strict=False))
-        return partial(function, *args[: self._first], **moved, **kwargs)
+        return partial(self.function, *args[: self._first], **moved, **kwargs)
 
+    def _visible_names(self) -> dict[str, Any]:
+        return {**names_seen_by(self.function), **self._local_names}
 
-def is_plain(function: Callable[..., Any]) -> bool:
-    """Whether it is neither async nor a mere wrapper around an async function."""
-    return not (_is_async(function) or _is_async(innermost(function)))
-
-
-def _is_async(function: Callable[..., Any]) -> bool:
-    return inspect.iscoroutinefunction(function) or inspect.isasyncgenfunction(function)
-
-
-def describe_parameter(handler: Callable[..., Any], name: str) -> str:
-    """A parameter and the place of its function, for a message."""
-    function = innermost(handler)
-    code = getattr(function, "__code__", None)
-    place = f" ({code.co_filename}:{code.co_firstlineno})" if code else ""
-    return f"the parameter {name!r} of {getattr(function, '__qualname__', function)}{place}"
+    def _require_keywords(self, from_first_injected: list[inspect.Parameter]) -> None:
+        for parameter in self._injected:
+            if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
+                where = self.describe(parameter.name)
+                raise TypeError(f"Inject[...] is passed by keyword, unlike {where}")
+        if any(p.kind is p.VAR_POSITIONAL for p in from_first_injected):
+            raise TypeError(f"Inject[...] must follow *args, unlike {self.describe(self.names[0])}")
 
 
 def check_key(container: Container, key: Any, user: str) -> None:
-    """``container.validate(key)``, with an error that also says who asked."""
+    """Call ``container.validate(key)``, and add to its error which parameter asked for the key."""
     try:
         container.validate(key)
     except StanchionError as error:
@@ -193,80 +164,17 @@ def check_key(container: Container, key: Any, user: str) -> None:
         raise
 
 
-def can_resolve(container: Container, key: Any) -> bool:
+def is_plain(function: Callable[..., Any]) -> bool:
+    """Whether a function is neither async nor a mere wrapper around an async function."""
+    return not (_is_async(function) or _is_async(innermost(function)))
+
+
+def _is_async(function: Callable[..., Any]) -> bool:
+    return inspect.iscoroutinefunction(function) or inspect.isasyncgenfunction(function)
+
+
+def _is_injected(hint: Any, names: dict[str, Any]) -> bool:
     try:
-        container.validate(key)
-    except ResolutionError:
-        return False
-    return True
-
-
-def injected_key(hint: Any) -> Any:
-    """What to resolve for an evaluated hint, or None if it is not ``Inject[...]``."""
-    origin, arguments = get_origin(hint), get_args(hint)
-    if type(hint).__name__ == "TypeAliasType":
-        return injected_key(hint.__value__)
-    if origin in (Union, UnionType) and len(arguments) == 2 and type(None) in arguments:
-        return injected_key(next(a for a in arguments if a is not type(None)))
-    if origin is not Annotated or not any(item is Injected for item in arguments[1:]):
-        return None
-    others = [item for item in arguments[1:] if item is not Injected]
-    return Annotated[(arguments[0], *others)] if others else arguments[0]
-
-
-def hide_parameters(wrapper: Callable[..., Any], hidden: Collection[str]) -> None:
-    """Make a ``functools.wraps`` wrapper show its function's signature without some parameters.
-
-    The hints that remain are evaluated where they can be, since the wrapper has other globals.
-    """
-    signature, names = signature_of(wrapper), names_seen_by(wrapper)
-
-    def readable(hint: Any) -> Any:
-        with suppress(Exception):
-            return evaluate(hint, names)
-        return hint
-
-    shown = [
-        parameter.replace(annotation=readable(parameter.annotation))
-        for name, parameter in signature.parameters.items()
-        if name not in hidden
-    ]
-    returns = readable(signature.return_annotation)
-    returns = None if returns is type(None) else returns
-    hints = {parameter.name: parameter.annotation for parameter in shown} | {"return": returns}
-    wrapper.__annotations__ = {n: hint for n, hint in hints.items() if hint is not signature.empty}
-    signature = signature.replace(parameters=shown, return_annotation=returns)
-    wrapper.__signature__ = signature  # type: ignore[attr-defined]
-
-
-def lone_exception(error: BaseException, kind: type[E] | tuple[type[E], ...]) -> E | None:
-    """The one exception inside a `LifecycleError`, if it has no other and is of that kind."""
-    if not isinstance(error, LifecycleError):
-        return None
-    inner: BaseException = error
-    failure = None
-    while isinstance(inner, BaseExceptionGroup) and len(inner.exceptions) == 1:
-        failure = inner if isinstance(inner, ComponentError) else failure
-        inner = inner.exceptions[0]
-    if isinstance(inner, BaseExceptionGroup) or not isinstance(inner, kind):
-        return None
-    if failure is not None:
-        add_note(inner, failure.message)
-    return inner
-
-
-def _mentions_inject(hint: Any, names: dict[str, Any]) -> bool:
-    """Whether a hint that cannot be evaluated subscripts `Inject`, under any name."""
-    text = getattr(hint, "__forward_arg__", hint)
-    if not isinstance(text, str):
-        return injected_key(hint) is not None
-    with suppress(SyntaxError):
-        for node in ast.walk(ast.parse(text.strip(), mode="eval")):
-            if isinstance(node, ast.Subscript):
-                generic = ast.unparse(node.value)
-                if generic.rpartition(".")[2] == "Inject":
-                    return True
-                with suppress(Exception):
-                    if injected_key(evaluate(generic, names)) is not None:
-                        return True
-    return False
+        return injected_key(evaluate(hint, names)) is not None
+    except Exception:  # It may name what is defined later, or only under TYPE_CHECKING.
+        return mentions_inject(hint, names)

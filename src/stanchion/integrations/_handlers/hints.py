@@ -19,7 +19,10 @@ else:
 
 
 def evaluate(hint: Any, names: dict[str, Any]) -> Any:
-    """One hint with no strings left in it. `typing.get_type_hints` reads all or none."""
+    """Return one hint with no strings left in it.
+
+    `typing.get_type_hints` on the function would fail for all parameters if one were unreadable.
+    """
     holder = SimpleNamespace(__annotations__={"hint": hint})
     # Locals that are not the globals keep typing from reusing another module's answer.
     return get_type_hints(holder, names, {}, include_extras=True)["hint"]
@@ -36,6 +39,7 @@ def names_seen_by(handler: Callable[..., Any]) -> dict[str, Any]:
 
 
 def innermost(handler: Any) -> Any:
+    """Return the function that the user wrote, inside decorators, partials, methods and classes."""
     while True:
         handler = inspect.unwrap(handler)
         if isinstance(handler, partial):

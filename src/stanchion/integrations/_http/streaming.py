@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from ... import Aborted
-from .._work.on_loop import ThreadWork
+from .._work.in_thread import ThreadWork
 
 logger = logging.getLogger("stanchion")
 
@@ -22,6 +22,7 @@ class Length:
         self._remaining = int(stated) if stated is not None and stated.isdigit() else None
 
     def is_filled_by(self, chunk: str | bytes) -> bool:
+        """Count one more chunk, and say whether the body has now reached its stated length."""
         if self._remaining is None:
             return False
         self._remaining -= len(chunk.encode() if isinstance(chunk, str) else chunk)
@@ -29,16 +30,13 @@ class Length:
 
 
 def has_no_body(method: str, status: int) -> bool:
+    """Whether a response is complete, for its client, as soon as the headers have come."""
     return method == "HEAD" or status in (204, 205, 304)
 
 
 def abandoned() -> Aborted:
+    """Return the outcome of a request whose client has left, or whose response was dropped."""
     return Aborted("the response was not sent to its end")
-
-
-def as_outcome(error: BaseException) -> BaseException:
-    """A cancellation means nothing in the thread that closes the scope."""
-    return error if isinstance(error, Exception) else abandoned()
 
 
 class Body:
@@ -51,16 +49,16 @@ class Body:
     def __init__(
         self,
         chunks: Iterable[Any],
-        handling: ThreadWork,
+        work: ThreadWork,
         length: Length,
         within: Callable[[], AbstractContextManager[object]] = nullcontext,
     ) -> None:
         self._chunks = chunks
         self._iterator: Iterator[Any] | None = None
-        self._handling = handling
+        self._work = work
         self._length = length
         self._within = within
-        handling.begin_stream()
+        work.begin_stream()
 
     def __iter__(self) -> Body:
         return self
@@ -74,11 +72,11 @@ class Body:
                 elif chunk is not None:
                     return chunk
         except BaseException as error:
-            self._handling.fail(error)
+            self._work.fail(error)
             self._abandon()
             raise
         try:
-            self._handling.close()  # A failed commit breaks the response off.
+            self._work.close()  # A failed commit breaks the response off.
         except OSError:  # A server may take it for one of its own socket, and say nothing.
             logger.exception("The scope of a stream failed to close")
             raise
@@ -87,11 +85,11 @@ class Body:
         return chunk
 
     def close(self) -> None:
-        self._handling.fail(abandoned())
+        self._work.fail(abandoned())
         self._abandon()
 
     def _read(self) -> Any:
-        self._handling.check_stream()
+        self._work.check_stream()
         if self._iterator is None:
             self._iterator = iter(self._chunks)
         return next(self._iterator, None)
@@ -104,6 +102,6 @@ class Body:
 
     def _abandon(self) -> None:
         chunks, self._chunks = self._chunks, ()
-        with self._handling, self._within():
+        with self._work, self._within():
             if hasattr(chunks, "close"):
                 chunks.close()

@@ -7,8 +7,7 @@ import inspect
 import logging
 import math
 import threading
-from collections.abc import AsyncIterator, Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future
+from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterable, Iterator
 from contextlib import suppress
 from contextvars import Context, ContextVar, Token, copy_context
 from queue import SimpleQueue
@@ -16,7 +15,7 @@ from typing import Any, Generic, TypeVar
 
 import anyio
 import anyio.to_thread
-from anyio.lowlevel import RunVar, checkpoint
+from anyio.lowlevel import RunVar, checkpoint, checkpoint_if_cancelled
 
 from ... import Aborted
 from .._bridge.event_loop import EventLoop
@@ -50,7 +49,7 @@ class OwnThread:
         self._loop = EventLoop()
         self._calls: SimpleQueue[Callable[[], None] | None] | None = None
         self._pending: set[anyio.Event] = set()
-        self._closed = False
+        self._closed = self._cancellation_is_pending = False
         self._queueing = anyio.Lock(fast_acquire=True)
         self._needs_place = True
         self._place: anyio.CapacityLimiter | None = None
@@ -59,12 +58,17 @@ class OwnThread:
 
     async def wait_for_place(self) -> None:
         """Wait until fewer requests have a thread than anyio's default limiter allows."""
-        async with self._queueing:
+        if not self._needs_place:
+            return
+        async with self._queueing:  # Two tasks of one request may ask at once.
             if self._needs_place:
                 if (places := _places.get(None)) is None:
                     _places.set(places := anyio.CapacityLimiter(1))
                 places.total_tokens = anyio.to_thread.current_default_thread_limiter().total_tokens
-                await places.acquire_on_behalf_of(self)
+                try:
+                    places.acquire_on_behalf_of_nowait(self)  # This saves a turn of the loop.
+                except anyio.WouldBlock:
+                    await places.acquire_on_behalf_of(self)
                 self._needs_place, self._place = False, places
 
     def leave_place(self) -> None:
@@ -78,16 +82,37 @@ class OwnThread:
         """Call a handler in the thread. A cancellation takes effect when it has returned."""
         if self._pending and not self.holds_resources:  # Nothing ties it to the busy thread.
             return await anyio.to_thread.run_sync(function)
-        result, _ = await self._run(function)
-        await checkpoint()
+        result = await self._run(function)
+        await self._take_cancellation()
         return result
 
-    async def step(self, step: Callable[[], T]) -> T:
-        """Run half of a plain generator. The context variables that it sets reach the caller."""
+    async def step(self, step: Callable[[], Any], then: Callable[[Any], Any] | None = None) -> Any:
+        """Run code that sets up or tears down plain generators, which no cancellation interrupts.
+
+        The context variables that ``step`` sets reach the caller.
+
+        Args:
+            then: A handler to `call` with the step's result, in the same trip to the thread.
+        """
         self.holds_resources = True
-        result, contexts = await self._run(step)
-        self._outward.apply(*contexts)
-        self._seen = copy_context()
+        contexts: list[Context] = []
+
+        def run() -> Any:
+            before = copy_context()
+            try:
+                result = step()
+            finally:
+                contexts.extend((before, copy_context()))
+            return result if then is None else then(result)
+
+        try:
+            result = await self._run(run)
+        finally:
+            if contexts:
+                self._outward.apply(*contexts)
+                self._seen = copy_context()
+        if then is not None:
+            await self._take_cancellation()
         return result
 
     def iterate(self, items: Iterable[T]) -> AsyncIterator[T]:
@@ -123,33 +148,40 @@ class OwnThread:
         if self._calls is not None:
             self._calls.put(None)
 
-    async def _run(self, function: Callable[[], T]) -> tuple[T, tuple[Context, Context]]:
-        """The result, and the thread's context before and after the call."""
+    def _take_cancellation(self) -> Awaitable[None]:
+        """Let in a cancellation that came during a call. Only ``Task.cancel()`` needs a turn."""
+        is_pending, self._cancellation_is_pending = self._cancellation_is_pending, False
+        return checkpoint() if is_pending else checkpoint_if_cancelled()
+
+    async def _run(self, function: Callable[[], T]) -> T:
+        """Call the function in the thread, with the caller's context variables, and wait for it."""
         waits_for_caller = self._pending and _running_in.get() is self
         if waits_for_caller or self._closed:
-            return await anyio.to_thread.run_sync(function), (Context(), Context())
-        future: Future[tuple[T, tuple[Context, Context]]] = Future()
+            return await anyio.to_thread.run_sync(function)
+        results: list[T] = []
+        errors: list[BaseException] = []
         finished, seen, now = anyio.Event(), self._seen, copy_context()
 
         def run() -> None:
             try:
                 self._inward.apply(seen, now)
-                before = copy_context()
-                future.set_result((function(), (before, copy_context())))
+                results.append(function())
             except BaseException as error:
-                future.set_exception(error)
+                errors.append(error)
             self._loop.soon(finished.set)
 
         self._queue().put(run)
         self._seen = now
         self._pending.add(finished)
         try:
-            await _wait_through_cancellation(finished)
+            self._cancellation_is_pending |= await _wait_through_cancellation(finished)
         finally:
             self._pending.discard(finished)
-        if not future.done():
+        if errors:
+            raise errors.pop()
+        if not results:  # The thread has been abandoned.
             raise Aborted(ENDED)
-        return future.result()
+        return results[0]
 
     def _queue(self) -> SimpleQueue[Callable[[], None] | None]:
         if self._calls is None:
@@ -216,8 +248,12 @@ class _Mirror:
                     variable.reset(self._first_set.pop(variable))
 
 
-async def _wait_through_cancellation(event: anyio.Event) -> None:
-    """Even ``Task.cancel()``, which no shield stops, is put off until the next await."""
+async def _wait_through_cancellation(event: anyio.Event) -> bool:
+    """Wait for the event. Even ``Task.cancel()``, which no shield stops, is put off.
+
+    Returns:
+        Whether a ``Task.cancel()`` came, which the caller's next await will raise.
+    """
     cancellations = 0
     with anyio.CancelScope(shield=True):
         while not event.is_set():
@@ -229,3 +265,4 @@ async def _wait_through_cancellation(event: anyio.Event) -> None:
         task.cancel()
         if hasattr(task, "uncancel"):  # From Python 3.11, which has counted this one already.
             task.uncancel()
+    return bool(cancellations)

@@ -1,4 +1,12 @@
-"""What every host does about a crash: start the container again, and take no work meanwhile."""
+"""What every host does about a crash: start the container again, and take no work meanwhile.
+
+A container that crashes stops for good, and raises from its ``async with``. A server has no such
+block of its own, only a start hook and a stop hook, perhaps in different tasks. So on an event loop
+a `_Run` is a task of its own that enters the block again and again. A host of threads has no task
+to spare: there, the next unit of work makes each attempt.
+
+The first start is never tried again, so that a mistake in the settings stops the server.
+"""
 
 from __future__ import annotations
 
@@ -9,34 +17,34 @@ import threading
 import time
 from collections.abc import Callable
 from contextvars import copy_context
-from types import TracebackType
-from typing import NamedTuple
+from signal import Signals
+from typing import NamedTuple, NoReturn
 
 import anyio
 
-from ... import Aborted, Container, NotStartedError, Retry
+from ... import Aborted, Container, Retry
 from ..._declare.retry import Backoff
 from .._bridge.bridge import bridge_in_charge_of
 from .._bridge.event_loop import EventLoop
 from .._bridge.sharing import HostLoop, SharedBridge
+from .patience import POLL_INTERVAL
+from .signals import on_termination
 
 logger = logging.getLogger("stanchion")
 
-# A short longest pause, since the host takes no work until the next try.
+# The longest pause is short, since the host takes no work until the next try.
 RESTARTS = Retry(attempts=None, max_delay=2.0)
 
-PATIENCE = 1.0
+QUICK_RESTART = 1.0
 """Seconds after a crash in which a request waits for the restart, and is not yet refused."""
-
-# Waiting polls, because whoever brings the container back may be on another loop or in a thread.
-_LOOK_EVERY = 0.05
 
 
 class ContainerRunner:
     """Runs a container on its host's event loop, and starts it again after each crash.
 
     Hosts on one loop share a run, which ends when the last of them stops. A container that was
-    started in any other way is neither restarted nor stopped.
+    started in any other way is neither restarted nor stopped. The waits here poll, because whoever
+    brings the container back may be on another loop or in a thread.
 
     Args:
         on_exit: Has the host call `stop`, which then raises a component's ``SystemExit``.
@@ -48,11 +56,11 @@ class ContainerRunner:
         self._hooks = _Hooks(self._crashed, on_exit)
         self._host_loop: HostLoop | None = None
         self._run: _Run | None = None
-        self._patient_until = -math.inf
+        self._refuses_from = -math.inf
 
     @property
     def started(self) -> bool:
-        """Whether it is between `start` and `stop`."""
+        """Whether the runner is between `start` and `stop`."""
         return self._host_loop is not None
 
     @property
@@ -62,28 +70,33 @@ class ContainerRunner:
 
     @property
     def in_charge(self) -> bool:
-        """Whether it will start the container again after a crash."""
-        return self._run is not None
+        """Whether the runner will start the container again after a crash."""
+        return self._run is not None and self.exit_request is None
+
+    @property
+    def exit_request(self) -> BaseException | None:
+        """The ``SystemExit`` or ``KeyboardInterrupt`` with which a component has ended the run."""
+        return None if self._run is None else self._run.exit_request
 
     async def start(self) -> None:
         """Return when the container is up. A failure of this first start is raised, not retried."""
         if self.started:
             return
         while (run := _runs.get(id(self.container))) is not None and run.is_ending:
-            await anyio.sleep(_LOOK_EVERY)
+            await anyio.sleep(POLL_INTERVAL)
         if run is None and not self.container.running:
             run = _Run(self.container)
         self._host_loop = HostLoop(self.container)
         if run is not None and run.loop.thread == threading.get_ident():
             self._run = run
             try:
-                await run.join(self._hooks)
+                await self._join_unless_terminated(run)
             except BaseException as error:
                 await self.stop(error)
                 raise
 
     async def stop(self, error: BaseException | None = None) -> None:
-        """Stop it, from any task of the loop. ``error`` is the outcome, and is not raised."""
+        """Stop, from any task of the loop. ``error`` is the outcome, and is not raised."""
         run, self._run = self._run, None
         try:
             if run is not None:
@@ -96,35 +109,36 @@ class ContainerRunner:
     async def admit(self) -> bool:
         """Whether to serve a request, or else to refuse it for now. A quick restart is awaited."""
         while not self.available:
-            await anyio.sleep(_LOOK_EVERY)  # First, since the run may not have heard of the crash.
-            if anyio.current_time() >= self._patient_until:
+            # The pause comes first, since the run may not have heard of the crash yet.
+            await anyio.sleep(POLL_INTERVAL)
+            if anyio.current_time() >= self._refuses_from:
                 break
         return self.available
 
-    async def wait_until_up(self) -> None:
-        """Wait out a restart. Raises `NotStartedError` if the host has stopped, or never began."""
-        while not self.available:
-            if not self.started:
-                raise NotStartedError(f"{self.container!r} is not running, nor is its host.")
-            await anyio.sleep(_LOOK_EVERY)
+    async def wait_until_up(self) -> bool:
+        """Wait out a crash, however long that takes. Returns False if the host stops first."""
+        while not self.available and self.started and self.exit_request is None:
+            await anyio.sleep(POLL_INTERVAL)
+        return self.available
 
-    async def __aenter__(self) -> ContainerRunner:
-        await self.start()
-        return self
-
-    async def __aexit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        await self.stop(error)
+    async def _join_unless_terminated(self, run: _Run) -> None:
+        with (
+            anyio.CancelScope() as waiting,
+            on_termination(lambda _: run.loop.soon(waiting.cancel)),
+        ):
+            await run.join(self._hooks)
+            return
+        # Some servers answer the signal by cancelling this task, which is then the quieter end.
+        await anyio.sleep(POLL_INTERVAL)
+        raise Aborted("The start of the container was given up, because of a signal to stop.")
 
     def _crashed(self) -> None:
-        self._patient_until = anyio.current_time() + PATIENCE
+        self._refuses_from = anyio.current_time() + QUICK_RESTART
 
 
 class _Hooks(NamedTuple):
+    """What a run tells each of the runners that share it."""
+
     on_crash: Callable[[], object]
     on_exit: Callable[[], object]
 
@@ -134,9 +148,11 @@ class _Run:
 
     def __init__(self, container: Container) -> None:
         self.loop = EventLoop()
+        self.exit_request: BaseException | None = None
         self._container = container
         self._hosts: list[_Hooks] = []
-        self._settled, self._stopping, self._ended = anyio.Event(), anyio.Event(), anyio.Event()
+        self._first_start_is_over = anyio.Event()
+        self._stopping, self._ended = anyio.Event(), anyio.Event()
         self._cancel_scope = anyio.CancelScope()
         self._up_since: float | None = None
         self._outcome: Exception | None = None
@@ -149,19 +165,21 @@ class _Run:
         return self._stopping.is_set() and not self.loop.closed
 
     async def join(self, host: _Hooks) -> None:
+        """Count the host in, and wait for the first start. Raises if that has failed."""
         self._hosts.append(host)
-        await self._settled.wait()
+        await self._first_start_is_over.wait()
         if self._ended.is_set():
             raise self._raised or Aborted("The container stopped as the host was starting.")
 
     async def leave(self, host: _Hooks, error: BaseException | None) -> None:
+        """Count the host out. The last one stops the container, and gets the stop's errors."""
         self._hosts.remove(host)
         if self._hosts:
             return
         if error is not None:
             self._outcome = error if isinstance(error, Exception) else Aborted("the host ended")
         self._stopping.set()
-        if self._up_since is None:
+        if self._up_since is None:  # It is starting, or pausing before the next try.
             self._cancel_scope.cancel()
         with anyio.CancelScope(shield=True):
             await self._ended.wait()
@@ -169,7 +187,7 @@ class _Run:
             raise self._raised
 
     async def _keep_up(self) -> None:
-        backoff = Backoff(RESTARTS)
+        crashes = _Crashes(self._container)
         with self._cancel_scope:
             while not self._stopping.is_set():
                 try:
@@ -177,7 +195,7 @@ class _Run:
                 except anyio.get_cancelled_exc_class():
                     raise
                 except BaseException as error:
-                    if self._stopping.is_set() or not self._settled.is_set():
+                    if self._stopping.is_set() or not self._first_start_is_over.is_set():
                         self._raised = error
                         return
                     if not isinstance(error, Exception):
@@ -185,15 +203,15 @@ class _Run:
                         return
                     since, self._up_since = self._up_since, None
                     ran_for = 0.0 if since is None else anyio.current_time() - since
-                    await anyio.sleep(_count_failure(backoff, self._container, error, ran_for))
+                    await anyio.sleep(crashes.count(error, ran_for))
 
     async def _hold(self) -> None:
         async with self._container:
             self._up_since = anyio.current_time()
-            self._settled.set()
+            self._first_start_is_over.set()
             try:
                 await self._stopping.wait()
-            except anyio.get_cancelled_exc_class():
+            except anyio.get_cancelled_exc_class():  # A crash cancels the body of the block.
                 for host in self._hosts:
                     host.on_crash()
                 raise
@@ -203,14 +221,14 @@ class _Run:
     def _exit(self, error: BaseException) -> None:
         if anyio.get_cancelled_exc_class() is asyncio.CancelledError:
             raise error  # Out of the loop. A server would only log it, and go on listening.
-        self._raised = error
+        self._raised = self.exit_request = error
         for host in self._hosts:
             host.on_exit()
 
     def _end(self) -> None:
         del _runs[id(self._container)]
         self._ended.set()
-        self._settled.set()
+        self._first_start_is_over.set()
 
 
 # By the id of the container, which its run keeps alive.
@@ -218,65 +236,96 @@ _runs: dict[int, _Run] = {}
 
 
 class ThreadRunner:
-    """The same policy for a host of threads, where the next piece of work makes each attempt.
+    """The same policy for a host of threads, where the next unit of work makes each attempt.
 
     That keeps singleton plain generators in the host's own thread, as at the first start.
     """
 
     def __init__(self, bridge: SharedBridge) -> None:
         self.bridge = bridge
-        self._backoff = Backoff(RESTARTS)
+        self._crashes: _Crashes | None = None
         self._attempt = threading.Lock()
         self._failing = False
         self._due = self._up_since = time.monotonic()
-        self._patient_until = math.inf
+        self._refuses_from = math.inf
+
+    def start(self) -> None:
+        """Start the container once, and raise if that fails or the process is told to stop."""
+        with on_termination(_exit_for):
+            self.bridge.start()
 
     def admit(self) -> bool:
         """Whether to serve a request, or else to refuse it for now. It makes a due attempt."""
         while not self.bridge.container.running:
-            if self._attempt.acquire(blocking=False):
-                try:
-                    if not self.bridge.container.running and time.monotonic() >= self._due:
-                        self._start()
-                finally:
-                    self._attempt.release()
+            self._attempt_if_due()
             if self.bridge.container.running:
                 break
-            if self._failing or time.monotonic() >= self._patient_until:
+            if self._failing or time.monotonic() >= self._refuses_from:
                 return False
-            time.sleep(_LOOK_EVERY)
+            time.sleep(POLL_INTERVAL)
         return True
 
-    def wait_until_up(self, gives_up: Callable[[], bool] = lambda: False) -> bool:
-        """Wait out a restart. False if ``gives_up`` said to stop waiting."""
+    def attempt_in_background(self) -> None:
+        """Make a due attempt in a new thread, for a caller that must not wait for a start."""
+        if not (self.bridge.container.running or self._attempt.locked()):
+            threading.Thread(
+                target=self._attempt_if_due, name="stanchion start", daemon=True
+            ).start()
+
+    def wait_until_up(self, gives_up: Callable[[], bool]) -> bool:
+        """Wait out a crash. Returns False if ``gives_up`` said to stop waiting."""
         while not self.admit():
+            time.sleep(POLL_INTERVAL)
             if gives_up():
                 return False
-            time.sleep(_LOOK_EVERY)
         return True
 
-    def _start(self) -> None:
+    def _attempt_if_due(self) -> None:
+        if self._attempt.acquire(blocking=False):
+            try:
+                if not self.bridge.container.running and time.monotonic() >= self._due:
+                    self._start_again()
+            finally:
+                self._attempt.release()
+
+    def _start_again(self) -> None:
         container, began = self.bridge.container, time.monotonic()
+        crashes = self._crashes = self._crashes or _Crashes(container)
         ran_for = 0.0 if self._failing else began - self._up_since
         # If not, this is a forked worker's first start, which requests await however long it is.
         crashed = bridge_in_charge_of(container) is not None
-        self._patient_until = began + PATIENCE if crashed else math.inf
+        self._refuses_from = began + QUICK_RESTART if crashed else math.inf
         try:
-            self.bridge.start()
+            self.start()
         except Exception as error:
             self._failing = True
-            self._due = time.monotonic() + _count_failure(self._backoff, container, error, ran_for)
+            self._due = time.monotonic() + crashes.count(error, ran_for)
             return
         self._failing, self._up_since = not container.running, time.monotonic()
-        if crashed:  # The bridge has logged that. One that crashes again at once has to wait.
-            self._due = self._up_since + (self._backoff.after(Aborted(), ran_for) or 0.0)
+        if crashed:  # The bridge has logged the crash. If the next comes at once, it has to wait.
+            self._due = self._up_since + crashes.delay_after(Aborted(), ran_for)
 
 
-def _count_failure(
-    backoff: Backoff, container: Container, error: Exception, ran_for: float
-) -> float:
-    """Log it, and return the seconds until the next attempt."""
-    delay = backoff.after(error, ran_for)
-    assert delay is not None  # The policy never gives up.
-    logger.error("%r is down; starting it again in %.1f s", container, delay, exc_info=error)
-    return delay
+class _Crashes:
+    """Logs the failures of one container, and gives the pause before each new start."""
+
+    def __init__(self, container: Container) -> None:
+        self._container = container
+        self._backoff = Backoff(RESTARTS)
+
+    def count(self, error: Exception, ran_for: float) -> float:
+        """Log the failure, and return the seconds until the next attempt."""
+        delay = self.delay_after(error, ran_for)
+        message = "%r is down; starting it again in %.1f s"
+        logger.error(message, self._container, delay, exc_info=error)
+        return delay
+
+    def delay_after(self, error: Exception, ran_for: float) -> float:
+        delay = self._backoff.after(error, ran_for)
+        assert delay is not None  # The policy never gives up.
+        return delay
+
+
+def _exit_for(signal: Signals) -> NoReturn:
+    """Raised in a signal handler, this cancels the start that the main thread is waiting for."""
+    raise SystemExit(128 + signal)

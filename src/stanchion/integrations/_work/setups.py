@@ -1,8 +1,8 @@
-"""How the command line gets from an app to its container: each ``setup`` says what it was given."""
+"""How the ``stanchion`` command gets from an app to its container: each host records itself."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import NamedTuple, Protocol
 
@@ -10,50 +10,47 @@ from ... import Container
 from ..._blocks import block
 
 
-class _HasContainer(Protocol):
+class Checkable(Protocol):
+    """What the command needs of a host."""
+
     @property
     def container(self) -> Container: ...
 
+    def check(self) -> None:
+        """Raise if a handler injects what is not bound. It is called after the import."""
+
 
 class Setup(NamedTuple):
-    """One call of ``setup``."""
+    """One host, as it was made by ``setup`` or by the user.
+
+    Attributes:
+        app: What users serve, which is the result of ``setup`` if that wraps the app.
+    """
 
     app: object
-    source: Container | _HasContainer
-    check: Callable[[], object] | None
-
-    @property
-    def container(self) -> Container:
-        return self.source if isinstance(self.source, Container) else self.source.container
+    host: Checkable
 
 
-_calls: ContextVar[list[Setup] | None] = ContextVar("stanchion setups", default=None)
+_setups: ContextVar[list[Setup] | None] = ContextVar("stanchion setups", default=None)
 
 
-def record_setup(
-    app: object, source: Container | _HasContainer, check: Callable[[], object] | None = None
-) -> bool:
-    """Tell a command that is loading the app which container it has.
+def record_setup(app: object, host: Checkable) -> None:
+    """If a command is loading the app, tell that command which host the app has."""
+    setups = _setups.get()
+    if setups is not None:
+        setups.append(Setup(app, host))
 
-    Args:
-        app: What users serve, which is the result of ``setup`` if that wraps the app.
-        source: The container, or a bridge to it.
-        check: Raises if a handler injects what is not bound. It is called after the import.
 
-    Returns:
-        Whether a command is loading it. The container must then not be started.
-    """
-    calls = _calls.get()
-    if calls is not None:
-        calls.append(Setup(app, source, check))
-    return calls is not None
+def is_being_inspected() -> bool:
+    """Whether a command is loading the app. A ``setup`` must then not start the container."""
+    return _setups.get() is not None
 
 
 @block
-def recording_setups(calls: list[Setup]) -> Iterator[None]:
-    """Append each call of ``setup`` in the block to ``calls``."""
-    token = _calls.set(calls)
+def recording_setups(setups: list[Setup]) -> Iterator[None]:
+    """Append each host that is made inside the block to ``setups``."""
+    token = _setups.set(setups)
     try:
         yield
     finally:
-        _calls.reset(token)
+        _setups.reset(token)
