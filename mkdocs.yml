@@ -62,6 +62,7 @@ nav:
           - faststream: api/faststream.md
           - flask: api/flask.md
           - grpc: api/grpc.md
+          - host: api/host.md
           - litestar: api/litestar.md
           - otel: api/otel.md
           - starlette: api/starlette.md

@@ -33,6 +33,7 @@ from .backend.interface import CancelHandle, Loop, interruptible
 from .lifetimes.container_lifetime import ContainerLifetime
 from .lifetimes.hosting import detach, roll_back, starts_plain_generators
 from .lifetimes.lifetime import Lifetime
+from .reporting.error_log import ErrorLog
 from .reporting.outcome import leaves, without, without_cancellation
 from .reporting.reporter import describe_retry, new_run_id, tell
 from .reporting.user_frames import (
@@ -59,6 +60,7 @@ __all__ = [
     "Changes",
     "ContainerLifetime",
     "Ending",
+    "ErrorLog",
     "Faults",
     "Lifetime",
     "Line",

@@ -24,6 +24,7 @@ import anyio
 
 from ... import Aborted, Container, Retry
 from ..._declare.retry import Backoff
+from ..._runtime.api import ErrorLog
 from .._bridge.bridge import bridge_in_charge_of
 from .._bridge.event_loop import EventLoop
 from .._bridge.sharing import HostLoop, SharedBridge
@@ -311,13 +312,13 @@ class _Crashes:
 
     def __init__(self, container: Container) -> None:
         self._container = container
-        self._backoff = Backoff(RESTARTS)
+        self._backoff, self._log = Backoff(RESTARTS), ErrorLog()
 
     def count(self, error: Exception, ran_for: float) -> float:
         """Log the failure, and return the seconds until the next attempt."""
         delay = self.delay_after(error, ran_for)
         message = "%r is down; starting it again in %.1f s"
-        logger.error(message, self._container, delay, exc_info=error)
+        self._log.error(logger, "the container", error, message, self._container, delay)
         return delay
 
     def delay_after(self, error: Exception, ran_for: float) -> float:
