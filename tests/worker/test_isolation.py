@@ -92,12 +92,14 @@ async def test_a_timeout_that_the_commit_outlasts_reaches_neither_the_report_nor
 
 
 @pytest.mark.parametrize("backend", ["asyncio"])
-@pytest.mark.parametrize("kept", ["task", "at once"])
+@pytest.mark.parametrize("kept", ["task", "method", "at once"])
 async def test_a_cancellation_that_a_job_leaves_behind_does_not_reach_the_next(kept):
     async def first():
         task, loop = asyncio.current_task(), asyncio.get_running_loop()
         if kept == "task":
             loop.call_later(1, lambda: task.cancel())
+        elif kept == "method":
+            loop.call_later(1, task.cancel)
         else:
             task.cancel()
 
@@ -113,6 +115,24 @@ async def test_a_done_callback_is_called_when_its_job_has_ended():
 
     await endings_of(first)
     assert called == [began]
+
+
+@pytest.mark.parametrize("backend", ["asyncio"])
+async def test_each_job_gets_its_own_state_from_a_task_factory():
+    found = []
+
+    def with_locals(loop, coroutine, **options):
+        task = asyncio.Task(coroutine, loop=loop, **options)
+        task.locals = {}
+        return task
+
+    def handler(job: Supplied[int]):
+        found.append(asyncio.current_task().locals.setdefault("job", job))
+
+    asyncio.get_running_loop().set_task_factory(with_locals)
+    async with Container(components=[]) as container:
+        await run_jobs(container, range(3), handler, concurrency=1)
+    assert found == [0, 1, 2]
 
 
 async def test_a_job_and_its_report_share_one_context_and_one_task_even_after_a_timeout():
