@@ -31,7 +31,7 @@ from anyio.lowlevel import checkpoint_if_cancelled
 
 from .._runtime.api import Ending, current_loop, leaves, without, without_cancellation
 from ._endings import error_in, overrun
-from ._hosts import stop_timeout_of
+from ._parents import stop_timeout_of
 from ._shutdown import Shutdown
 from ._slots import JobSettings, Slots
 
@@ -53,7 +53,7 @@ class JobLoop:
         self._shutdown = shutdown
         self._concurrency = concurrency
         self._grace = grace
-        self._stop_timeout = stop_timeout_of(settings.handler.host)
+        self._stop_timeout = stop_timeout_of(settings.handler.parent)
         self._loop = current_loop()
         self._tasks = anyio.create_task_group()
         self._intake = anyio.CancelScope()

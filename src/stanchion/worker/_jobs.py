@@ -14,9 +14,9 @@ from .._container.scope import ScopedContainer, lifetime_of
 from .._declare.lifecycle import check_timeout
 from .._declare.retry import Retry, check_retry
 from ..errors import Aborted, NotStartedError
-from ._calls import Call
-from ._hosts import root_of
+from ._functions import CheckedFunction
 from ._job_loop import JobLoop
+from ._parents import root_of
 from ._shutdown import shutdown_of
 from ._slots import JobSettings
 
@@ -92,7 +92,7 @@ async def run_jobs(
     _check_settings(concurrency, timeout, on_done, grace)
     check_retry(retry)
     shutdown = shutdown_of(root_of(container))
-    call = Call(handler, container, takes_job=True)
+    call = CheckedFunction(handler, container, takes_job=True)
     lifetime_of(container).require_open()
     if not lifetime_of(container).runtime.running:
         raise NotStartedError(

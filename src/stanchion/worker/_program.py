@@ -11,16 +11,16 @@ import anyio
 
 from .._container.container import Container
 from .._runtime.api import leaves, running_loop
-from ._calls import Call
 from ._endings import error_in
-from ._hosts import stop_timeout_of
+from ._functions import CheckedFunction
+from ._parents import stop_timeout_of
 from ._shutdown import Shutdown, shutdown_of, within_main
 from ._signals import signals_request, signals_wake_asyncio
 
 logger = logging.getLogger("stanchion.worker")
 
 # After a second signal: enough for main to print a summary, and not enough to be waited for.
-_LAST_WORDS = 1.0
+_URGENT_STOP_TIMEOUT = 1.0
 
 
 def run(
@@ -70,7 +70,7 @@ def run(
             "  Here, write `async with container:` and await run_jobs() inside it."
         )
     shutdown = shutdown_of(container)
-    program = _Program(Call(main, container, takes_job=False), container, shutdown)
+    program = _Program(CheckedFunction(main, container, takes_job=False), container, shutdown)
 
     probe_server = None
     if probes is not None:
@@ -94,7 +94,7 @@ def run(
 
 
 class _Program:
-    def __init__(self, main: Call, container: Container, shutdown: Shutdown) -> None:
+    def __init__(self, main: CheckedFunction, container: Container, shutdown: Shutdown) -> None:
         self._main = main
         self._container = container
         self._shutdown = shutdown
@@ -148,10 +148,10 @@ class _Program:
         if self._in_main:
             draining = shutdown._job_loops.copy()
             await shutdown._until(lambda: draining.isdisjoint(shutdown._job_loops))
-        if self._in_main and (shutdown._watched or Shutdown in self._main.needs):
+        if self._in_main and (shutdown._main_is_watching or Shutdown in self._main.needs):
             with anyio.move_on_after(stop_timeout_of(self._container)):
                 await shutdown._until(shutdown._is_urgent)
-                await anyio.sleep(_LAST_WORDS)
+                await anyio.sleep(_URGENT_STOP_TIMEOUT)
             if self._in_main:
                 logger.warning(
                     "%s has not returned after the shutdown; cancelling it", self._main.name

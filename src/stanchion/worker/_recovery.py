@@ -21,7 +21,7 @@ from .._runtime.api import (
     tell,
 )
 from ..events import Retrying
-from ._calls import Call
+from ._functions import CheckedFunction
 
 logger = logging.getLogger("stanchion.worker")
 
@@ -29,8 +29,8 @@ logger = logging.getLogger("stanchion.worker")
 class Recovery:
     """The health of what one handler needs, shared by all slots of a job loop."""
 
-    def __init__(self, handler: Call, loop: Loop) -> None:
-        self._lifetime = lifetime_of(handler.host)
+    def __init__(self, handler: CheckedFunction, loop: Loop) -> None:
+        self._lifetime = lifetime_of(handler.parent)
         self._handler = handler
         self._loop = loop
         self._restartable = [
@@ -54,12 +54,12 @@ class Recovery:
 
     async def wait(self) -> None:
         """Return when nothing that the handler needs is known to be down, or at a stop."""
-        while not self.is_clear and self._handler.host_is_serving():
+        while not self.is_clear and self._handler.parent_is_serving():
             if self._checking:
                 await self._checked.until(self._loop, lambda: not self._checking)
             elif self._is_down():
                 await self._lifetime.runtime.changes.until(
-                    self._loop, lambda: not (self._is_down() and self._handler.host_is_serving())
+                    self._loop, lambda: not (self._is_down() and self._handler.parent_is_serving())
                 )
             else:
                 await self._check()
@@ -82,7 +82,7 @@ class Recovery:
 class Tries:
     """The failures of one job under a policy."""
 
-    def __init__(self, handler: Call, job: object, policy: Retry) -> None:
+    def __init__(self, handler: CheckedFunction, job: object, policy: Retry) -> None:
         self._handler = handler
         self._job = job
         self._policy = policy
@@ -102,7 +102,7 @@ class Tries:
         """Tell the log and the listeners that the job will be tried again."""
         handler, attempt = self._handler, self.next_attempt
         when = describe_retry(delay, attempt, self._policy.attempts)
-        error_log = lifetime_of(handler.host).runtime.error_log
+        error_log = lifetime_of(handler.parent).runtime.error_log
         error_log.warning(logger, handler.name, error, "job %r failed; %s", self._job, when)
         event = Retrying(
             *(handler.function, handler.name, REQUEST, 0, (), self._run_id, "run"),
@@ -111,4 +111,4 @@ class Tries:
             attempt=attempt,
             delay=delay,
         )
-        tell(lifetime_of(handler.host).runtime.listeners, event)
+        tell(lifetime_of(handler.parent).runtime.listeners, event)

@@ -31,7 +31,7 @@ class Shutdown:
         self._request: _Request | None = None
         self._changes = Changes()
         self._job_loops: set[object] = set()
-        self._watched = False
+        self._main_is_watching = False
 
     @property
     def requested(self) -> bool:
@@ -42,7 +42,7 @@ class Shutdown:
     @property
     def signal(self) -> Signals | None:
         """The first signal that asked for it, if any has."""
-        request = self._standing()
+        request = self._current_request()
         return request.signals[0] if request and request.signals else None
 
     def request(self) -> None:
@@ -58,29 +58,29 @@ class Shutdown:
         return f"<Shutdown, {'' if self._is_requested() else 'not '}requested>"
 
     def _ask(self, signal: Signals | None = None) -> None:
-        request = self._request = self._standing() or _Request(self._container)
+        request = self._request = self._current_request() or _Request(self._container)
         if signal is not None:
             request.signals.append(signal)
         self._changes.announce()
 
-    def _standing(self) -> _Request | None:
+    def _current_request(self) -> _Request | None:
         request = self._request
-        return None if request is None or request.has_lapsed() else request
+        return None if request is None or request.has_expired() else request
 
     def _is_requested(self) -> bool:
-        return self._standing() is not None
+        return self._current_request() is not None
 
     def _is_urgent(self) -> bool:
-        request = self._standing()
+        request = self._current_request()
         return request is not None and len(request.signals) > 1
 
     def _note_watcher(self) -> None:
         """Tell `run` that main may return by itself. A background task says nothing of that."""
         if within_main.get():
-            self._watched = True
+            self._main_is_watching = True
 
     def _withdraw(self) -> None:
-        self._request, self._watched = None, False
+        self._request, self._main_is_watching = None, False
 
     @block
     def _job_loop(self, loop: object) -> Iterator[None]:
@@ -107,18 +107,18 @@ class _Request:
 
     def __init__(self, container: Container | None) -> None:
         self.signals: list[Signals] = []
-        self._made_in: tuple[Container, object] | None = None
+        self._run: tuple[Container, object] | None = None
         if container is not None:
-            self.settle_in(container)
+            self.bind_to_run(container)
 
-    def settle_in(self, container: Container) -> None:
-        if self._made_in is None and lifetime_of(container).runtime.running:
-            self._made_in = container, lifetime_of(container).run_state
+    def bind_to_run(self, container: Container) -> None:
+        if self._run is None and lifetime_of(container).runtime.running:
+            self._run = container, lifetime_of(container).run_state
 
-    def has_lapsed(self) -> bool:
-        if self._made_in is None:
+    def has_expired(self) -> bool:
+        if self._run is None:
             return False
-        container, run = self._made_in
+        container, run = self._run
         return (
             lifetime_of(container).runtime.running and lifetime_of(container).run_state is not run
         )
@@ -132,5 +132,5 @@ def shutdown_of(container: Container) -> Shutdown:
     shutdown = container.resolve(Shutdown)
     shutdown._container = container
     if shutdown._request is not None:
-        shutdown._request.settle_in(container)
+        shutdown._request.bind_to_run(container)
     return shutdown

@@ -15,7 +15,7 @@ from ._shutdown import Shutdown
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 # The handlers that ours stand in for, while they do.
-_displaced: dict[signal.Signals, Any] = {}
+_previous_handlers: dict[signal.Signals, Any] = {}
 _forking = threading.local()
 
 
@@ -35,7 +35,7 @@ def signals_request(shutdown: Shutdown) -> Iterator[None]:
                 signal.signal(each, signal.SIG_DFL)
         shutdown._ask(signal.Signals(number))
 
-    _displaced.update({number: signal.signal(number, handle) for number in _SIGNALS})
+    _previous_handlers.update({number: signal.signal(number, handle) for number in _SIGNALS})
     try:
         yield
     finally:
@@ -45,7 +45,7 @@ def signals_request(shutdown: Shutdown) -> Iterator[None]:
 @block
 def signals_wake_asyncio() -> Iterator[None]:
     """Unlike trio, it sleeps through a signal that comes just before it waits, or to a thread."""
-    if not _displaced or threading.current_thread() is not threading.main_thread():
+    if not _previous_handlers or threading.current_thread() is not threading.main_thread():
         yield
         return
     import asyncio  # Not at the top, where a program on trio would pay for it.
@@ -67,14 +67,16 @@ def signals_wake_asyncio() -> Iterator[None]:
 
 
 def _restore() -> None:
-    while _displaced:
-        number, handler = _displaced.popitem()
+    while _previous_handlers:
+        number, handler = _previous_handlers.popitem()
         signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
 def _before_fork() -> None:
     # Held back, or one that reached the child before its handlers are restored would be lost.
-    _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS) if _displaced else None
+    _forking.mask = (
+        signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS) if _previous_handlers else None
+    )
 
 
 def _after_fork() -> None:
@@ -83,7 +85,7 @@ def _after_fork() -> None:
 
 
 def _in_child() -> None:
-    if _displaced:
+    if _previous_handlers:
         signal.set_wakeup_fd(-1)
     _restore()
     _after_fork()

@@ -46,9 +46,9 @@ from .._runtime.api import (
     work_listener_among,
 )
 from ..errors import Aborted
-from ._calls import Call
 from ._endings import SUCCEEDED, Result, cancelled, error_in, overrun
-from ._hosts import stop_timeout_of
+from ._functions import CheckedFunction
+from ._parents import stop_timeout_of
 from ._recovery import Recovery, Tries
 from ._shutdown import Shutdown
 
@@ -58,7 +58,7 @@ _CUT_OFF = "The job was cut off before it had finished."
 class JobSettings(NamedTuple):
     """The arguments of `run_jobs` that apply to each job."""
 
-    handler: Call
+    handler: CheckedFunction
     timeout: float | None
     on_done: Callable[[Any, BaseException | None], object]
     retry: Retry | None
@@ -92,8 +92,8 @@ class Slots:
         self.loop_scope = loop_scope
         self.fail = fail
         self.loop = current_loop()
-        self.runtime = lifetime_of(self.handler.host).runtime
-        self.stop_timeout = stop_timeout_of(self.handler.host)
+        self.runtime = lifetime_of(self.handler.parent).runtime
+        self.stop_timeout = stop_timeout_of(self.handler.parent)
         self.recovery = Recovery(self.handler, self.loop)
         self.busy = 0
         self.counts: dict[Ending, int] = {"succeeded": 0, "failed": 0, "cancelled": 0}
@@ -107,7 +107,7 @@ class Slots:
 
     def may_begin_work(self) -> bool:
         """Whether a new job, or another try of a failed job, is still wanted."""
-        return self.handler.host_is_serving() and not self.shutdown._is_requested()
+        return self.handler.parent_is_serving() and not self.shutdown._is_requested()
 
     def start(self, job: object) -> None:
         """Run a job in a copy of the caller's context. It is certain to be reported."""
@@ -239,7 +239,7 @@ class RunningJob:
         tries: Tries | None = None
         last_error: BaseException | None = None
         while not slots.loop_scope.cancel_called:
-            if not slots.handler.host_is_serving():
+            if not slots.handler.parent_is_serving():
                 reason = "The job was not run: its container or scope has stopped."
                 return cancelled(reason, last_error)
             try_ended = None
@@ -299,7 +299,7 @@ class RunningJob:
             return cancelled(reason, last_error)
         if error is None and not was_cancelled:
             error = await error_in(caught, handler.name, slots.loop_scope)
-        if isinstance(error, Aborted) and not handler.host_is_serving():
+        if isinstance(error, Aborted) and not handler.parent_is_serving():
             return "cancelled", error
         if error is not None:
             return "failed", error
@@ -323,7 +323,7 @@ class RunningJob:
                 await checkpoint()
                 await slots.recovery.wait()
                 changes = slots.runtime.changes
-                await changes.until(slots.loop, lambda: not handler.host_is_serving(), due)
+                await changes.until(slots.loop, lambda: not handler.parent_is_serving(), due)
                 await slots.recovery.wait()
             except slots.loop.Cancelled:
                 if not pause.cancel_called:  # Somebody has called Task.cancel().
@@ -331,7 +331,7 @@ class RunningJob:
                 raise
             finally:
                 slots.pauses.remove(pause)
-        return not pause.cancel_called and handler.host_is_serving()
+        return not pause.cancel_called and handler.parent_is_serving()
 
     @interruptible
     def _call_on_done(self, error: BaseException | None) -> object:

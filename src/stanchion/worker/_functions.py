@@ -15,11 +15,11 @@ from .._graph.model.problems import combine, problem
 from .._graph.reading.keys import Key, SuppliedKey, describe
 from .._graph.reading.signatures import EMPTY, innermost
 from ..errors import ScopeError, StanchionError
-from ._hosts import root_of
+from ._parents import root_of
 
 
-class Call:
-    """A function that is known to be callable in a request scope of ``host``.
+class CheckedFunction:
+    """A function that is known to be callable in a request scope of ``parent``.
 
     Attributes:
         needs: The keys of its injected parameters.
@@ -31,21 +31,21 @@ class Call:
     """
 
     def __init__(
-        self, function: Callable[..., Any], host: Container | ScopedContainer, *, takes_job: bool
+        self, function: Callable[..., Any], parent: Container | ScopedContainer, *, takes_job: bool
     ) -> None:
         _check_kind(function)
         self.function = function
         self.name = describe(function if hasattr(function, "__name__") else innermost(function))
         self.needs: tuple[Key, ...] = ()
         self.nodes: list[Node] = []
-        self.host = host
-        self._lifetime = lifetime_of(host)
-        self._container_lifetime = lifetime_of(root_of(host))
+        self.parent = parent
+        self._lifetime = lifetime_of(parent)
+        self._container_lifetime = lifetime_of(root_of(parent))
         self._job_keys = [self._job_key()] if takes_job else []
         self._link()
 
-    def host_is_serving(self) -> bool:
-        """Whether the host and its container take new scopes.
+    def parent_is_serving(self) -> bool:
+        """Whether the parent and its container take new scopes.
 
         They also do during the start, which is when a ``@background`` method begins.
         """
@@ -53,7 +53,7 @@ class Call:
 
     def create_scope(self, job: object = None) -> ScopedContainer:
         values = dict.fromkeys(self._job_keys, job)
-        return self.host.create_scope(values=values, needs=self.needs)
+        return self.parent.create_scope(values=values, needs=self.needs)
 
     def _job_key(self) -> Key:
         parameters = parameters_of(self.function)
