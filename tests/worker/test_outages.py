@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import logging
 import threading
 from collections.abc import AsyncIterator
 from itertools import count
@@ -113,6 +114,46 @@ async def test_a_later_try_that_is_cut_off_keeps_the_error_of_the_one_before(cap
             await run_jobs(container, [1], handle, retry=Retry(2))
     assert "cut off" in caplog.records[-1].getMessage()
     assert caplog.records[-1].exc_info[1] is first
+
+
+async def test_a_wiring_error_is_not_retried():
+    class Unbound: ...
+
+    tries = []
+
+    def handler(job: Supplied[int], container: Container):
+        tries.append(job)
+        container.resolve(Unbound)
+
+    async with Container(components=[]) as container:
+        assert await run_jobs(container, [1], handler, retry=Retry(5)) == JobCounts(failed=1)
+    assert tries == [1]
+
+
+async def test_an_error_that_repeats_has_one_traceback_for_retries_and_one_for_lost_jobs(caplog):
+    def handler(job: Supplied[int]):
+        raise KeyError if job == 9 else ConnectionError(f"port {job} refused")
+
+    async with Container(components=[]) as container:
+        await run_jobs(container, range(10), handler, retry=Retry(3), concurrency=1)
+    assert len(caplog.records) == 30
+    assert [(r.levelname, r.exc_info[0]) for r in caplog.records if r.exc_info] == [
+        (level, kind) for kind in (ConnectionError, KeyError) for level in ("WARNING", "ERROR")
+    ]
+    assert "job 5 failed (ConnectionError: port 5 refused)" in caplog.messages
+
+
+async def test_an_error_between_two_tries_ends_the_loop_and_hands_the_job_back(monkeypatch):
+    def broken_filter(record):
+        raise KeyError
+
+    monkeypatch.setattr(logging.getLogger("stanchion.worker"), "filters", [broken_filter])
+    container, record = make()
+    record.hooks["work"] = Script(Boom())
+    async with container:
+        with pytest.raises(KeyError):
+            await run_jobs(container, [1], handle, on_done=record.on_done, retry=Retry(2))
+    assert record.endings == {1: Aborted}
 
 
 class Database:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import AsyncIterable, Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 from anyio.lowlevel import checkpoint
@@ -58,8 +59,8 @@ async def run_jobs(
 ) -> JobCounts:
     """Run each job in a scope of its own, until the jobs run out or `Shutdown` is requested.
 
-    If ``jobs`` or ``on_done`` raises, no more jobs are taken, and the error is raised once those
-    that are running have been reported.
+    If ``jobs`` or ``on_done`` raises, no more jobs are taken, and the error is raised once the
+    running jobs have been reported.
 
     Example:
         ```python
@@ -72,13 +73,15 @@ async def run_jobs(
 
     Args:
         container: A started container, or an open scope for the jobs' scopes to nest in.
-        jobs: Asked for a job only when a slot is free. An async generator is closed at the end.
+        jobs: The source, which is asked for a job only when a slot is free. An async generator is
+            closed at the end.
         handler: Its one ``Supplied[...]`` parameter gets the job, and the others are injected.
         concurrency: The number of slots. A job holds one until ``on_done`` has returned.
         timeout: Seconds for a job's resources to start and its handler to return.
         on_done: Called once for each job taken, after its scope has closed, with the job and
-            None, its error, or `Aborted` if it was cut off. It may be async, and is shielded from
-            cancellation for the container's ``stop_timeout``. Without it, failures are logged.
+            None, its error, or `Aborted` if it was cut off. ``on_done`` may be async, and is
+            shielded from cancellation for the container's ``stop_timeout``. Without it, failures
+            are logged.
         grace: Seconds that running jobs have to finish after a shutdown is requested.
         retry: Run a job that fails again, in a new scope. It keeps its slot meanwhile, and
             ``on_done`` gets the last result. If a stop keeps a job from a try that it has left,
@@ -92,7 +95,7 @@ async def run_jobs(
     _check_settings(concurrency, timeout, on_done, grace)
     check_retry(retry)
     shutdown = shutdown_of(root_of(container))
-    call = CheckedFunction(handler, container, takes_job=True)
+    checked = CheckedFunction(handler, container, takes_job=True)
     lifetime_of(container).require_open()
     if not lifetime_of(container).runtime.running:
         raise NotStartedError(
@@ -100,18 +103,25 @@ async def run_jobs(
             "  Call it inside `async with container:`, or from a main that is given to run()."
         )
     await checkpoint()
-    settings = JobSettings(call, timeout, on_done or _log_failure, retry)
+    settings = JobSettings(checked, timeout, on_done or partial(_log_failure, checked), retry)
     job_loop = JobLoop(settings, shutdown, concurrency, grace)
     with shutdown._job_loop(job_loop):
         return JobCounts(**await job_loop.run(_iterate(jobs)))
 
 
-def _log_failure(job: object, error: BaseException | None) -> None:
-    """The ``on_done`` of a caller who gives none."""
-    if isinstance(error, Aborted):
-        logger.warning("job %r: %s", job, error, exc_info=error.__cause__)
-    elif error is not None:
-        logger.error("job %r failed", job, exc_info=error)
+def _log_failure(handler: CheckedFunction, job: object, error: BaseException | None) -> None:
+    """The ``on_done`` of a caller who gives none. An error that repeats gets one traceback."""
+    if error is None:
+        return
+    error_log = lifetime_of(handler.parent).runtime.error_log
+    # A subject apart from that of the retries, so that the first lost job has a traceback too.
+    subject = f"jobs of {handler.name}"
+    if not isinstance(error, Aborted):
+        error_log.error(logger, subject, error, "job %r failed", job)
+    elif error.__cause__ is not None:
+        error_log.warning(logger, subject, error.__cause__, "job %r: %s", job, error)
+    else:
+        logger.warning("job %r: %s", job, error)
 
 
 def _iterate(jobs: Iterable[object] | AsyncIterable[object]) -> object:

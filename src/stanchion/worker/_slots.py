@@ -31,7 +31,7 @@ from typing import Any, NamedTuple
 import anyio
 from anyio.lowlevel import checkpoint
 
-from .._container.scope import lifetime_of
+from .._container.scope import ScopedContainer, lifetime_of
 from .._declare.retry import Retry
 from .._runtime.api import (
     CancelHandle,
@@ -189,7 +189,12 @@ class RunningJob:
         listeners = slots.runtime.listeners
         listener = work_listener_among(listeners) if listeners else None
         job_ended = None if listener is None else listener.job_began(slots.handler.name)
-        ending, error = await self._try_until_final(pooled_task, listener)
+        try:
+            ending, error = await self._try_until_final(pooled_task, listener)
+        except BaseException as caught:
+            # Not from the handler, but from between its tries: a logging filter that raises, say.
+            slots.fail(without_cancellation(caught, slots.loop))
+            ending, error = cancelled(_CUT_OFF)
         if job_ended is not None:
             job_ended(ending, error)
         slots.counts[ending] += 1
@@ -268,13 +273,16 @@ class RunningJob:
         return cancelled(_CUT_OFF, last_error)
 
     async def try_once(self, pooled_task: PooledTask, last_error: BaseException | None) -> Result:
-        """Open a scope, call the handler in it, and close it."""
+        """Open a scope, call the handler in it, close the scope, and say how that ended.
+
+        `last_error` is that of the previous try. It becomes the cause of an `Aborted`.
+        """
         slots, handler = self._slots, self._slots.handler
         returned = False
         run_state = caught = None
         slots.note_try(self)
         try:
-            if slots.timeout == 0:
+            if slots.timeout == 0:  # A handler that never waits would otherwise beat the timer.
                 await anyio.sleep_forever()
             async with handler.create_scope(self._value) as scope:
                 await self._call_handler(scope)
@@ -283,7 +291,7 @@ class RunningJob:
             caught = raised
         was_cancelled = slots.trying.pop(self, None) is None
         if was_cancelled:
-            try:
+            try:  # The next try and the report must not run in a cancelled scope.
                 self._cancel_handle = pooled_task.renew_cancel_handle()
             except Exception as leak:
                 slots.fail(leak)
@@ -292,7 +300,7 @@ class RunningJob:
 
         error = without_cancellation(caught, slots.loop)
         if returned and error is None:
-            # The cancellation came while the scope closed, and was held until it had.
+            # The cancellation came as the scope was closing, and the scope held it until the end.
             if run_state is None or not (run_state.cut_short or run_state.abort_reason):
                 return SUCCEEDED
             reason = "The job's resources were cancelled as they were disposed."
@@ -306,10 +314,6 @@ class RunningJob:
         if was_cancelled and self._timed_out and slots.timeout is not None:
             return "failed", overrun(caught, handler.name, slots.timeout)
         return cancelled(_CUT_OFF, last_error)
-
-    @interruptible
-    async def _call_handler(self, scope: Any) -> None:
-        await scope.call(self._slots.handler.function)
 
     async def _pause(self, delay: float) -> bool:
         """Wait `delay` seconds, and for the end of any outage. False if a stop came first."""
@@ -332,6 +336,13 @@ class RunningJob:
             finally:
                 slots.pauses.remove(pause)
         return not pause.cancel_called and handler.parent_is_serving()
+
+    # The pool's own code is protected from trio's Ctrl-C. These small methods exist to lift that
+    # protection for the user's code.
+
+    @interruptible
+    async def _call_handler(self, scope: ScopedContainer) -> None:
+        await scope.call(self._slots.handler.function)
 
     @interruptible
     def _call_on_done(self, error: BaseException | None) -> object:
