@@ -1,4 +1,12 @@
-"""Long-running programs: a job loop, a program runner, and the request that stops both."""
+"""Long-running programs: a job loop, a program runner, and the request that stops both.
+
+In come a container, a source of jobs and a handler. Out go one report for each job, the counts of
+their endings, and the process's exit code.
+
+Read `_jobs.py` first, for the contract of `run_jobs`. Then `_job_loop.py` takes the jobs,
+`_slots.py` runs them, and `_recovery.py` holds them back during an outage. `_program.py` is `run`,
+which stands on `_signals.py`, `_shutdown.py` and the two files on probes.
+"""
 
 from ._jobs import JobCounts, run_jobs
 from ._program import run

@@ -19,15 +19,16 @@ from ._parents import root_of
 
 
 class CheckedFunction:
-    """A function that is known to be callable in a request scope of ``parent``.
+    """A handler or a ``main``, all of whose parameters a request scope of `parent` can fill.
 
     Attributes:
-        needs: The keys of its injected parameters.
-        nodes: What is bound to those.
+        parent: The container or scope from which the function's scopes are opened.
+        needs: The keys whose resources each of those scopes must start.
+        nodes: The nodes that fill the function's parameters.
 
     Raises:
-        TypeError: It is not a function, or has no single place for the job.
-        StanchionError: Something that it needs could not be provided.
+        TypeError: `function` is no function, or has no single parameter for the job.
+        StanchionError: The container cannot provide something that the function needs.
     """
 
     def __init__(
@@ -47,21 +48,24 @@ class CheckedFunction:
     def parent_is_serving(self) -> bool:
         """Whether the parent and its container take new scopes.
 
-        They also do during the start, which is when a ``@background`` method begins.
+        Both also do so during the start, which is when a ``@background`` method begins.
         """
         return self._lifetime.serving and self._container_lifetime.serving
 
     def create_scope(self, job: object = None) -> ScopedContainer:
+        """A scope for one call, which supplies `job` if the function takes one."""
         values = dict.fromkeys(self._job_keys, job)
         return self.parent.create_scope(values=values, needs=self.needs)
 
     def _job_key(self) -> Key:
+        """The key of the one ``Supplied[...]`` parameter that the parent does not fill already."""
         parameters = parameters_of(self.function)
         supplied = [p for p in parameters if isinstance(p.key, SuppliedKey)]
         if len(supplied) > 1:
             supplied = [p for p in supplied if p.key.inner not in self._lifetime.values] or supplied
         if len(supplied) == 1:
             return supplied[0].key.inner
+        # A hint that cannot be evaluated may be the job's, so its error is the one to report.
         for parameter in parameters:
             if not supplied and parameter.hint_error is not None:
                 graph = self._lifetime.runtime.resolver.graph
@@ -73,6 +77,7 @@ class CheckedFunction:
         )
 
     def _link(self) -> None:
+        """Find the node for each parameter, and raise all problems together."""
         graph = self._lifetime.runtime.resolver.graph
         problems: list[StanchionError] = []
         for parameter in parameters_of(self.function):
@@ -92,6 +97,7 @@ class CheckedFunction:
         """An error for each supplied value and named scope that is needed and will be absent."""
         problems: list[StanchionError] = []
         nodes = list(reachable(roots, lambda node: node.needs if node.depth else ()))
+        # For each node, one node that needs it, so that an error can show a path from the function.
         users = {need: node for node in nodes for need in node.needs}
         for node in nodes:
             if node.kind is Kind.SUPPLIED and not self._is_supplied(node.keys[0].inner):
@@ -120,7 +126,7 @@ class CheckedFunction:
 
 
 def _check_kind(function: object) -> None:
-    """Refuse what could be called without any of its work being done."""
+    """Refuse a non-function, and a generator function, whose call would run none of its body."""
     if inspect.iscoroutine(function):
         function.close()
         raise TypeError(f"pass the function {function.__name__} itself, without calling it")

@@ -1,4 +1,4 @@
-"""What a worker asks about the container or scope that it runs in."""
+"""Questions about a job's parent: the container or open scope that was given to `run_jobs`."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from .._container.scope import ScopedContainer, lifetime_of
 
 
 def root_of(parent: Container | ScopedContainer) -> Container:
+    """The container itself, or the container that the scope belongs to."""
     while isinstance(parent, ScopedContainer):
         parent = parent.parent
     if not isinstance(parent, Container):
@@ -17,5 +18,6 @@ def root_of(parent: Container | ScopedContainer) -> Container:
 
 
 def stop_timeout_of(parent: Container | ScopedContainer) -> float:
+    """The container's ``stop_timeout`` in seconds, which is infinite if it has none."""
     timeout = lifetime_of(parent).runtime.stop_timeout
     return math.inf if timeout is None else timeout

@@ -1,4 +1,9 @@
-"""`run`: a program's event loop, signals and exit code."""
+"""`run`: a program's event loop, signals and exit code.
+
+A signal never raises in the program. It only requests `Shutdown`, and one task then decides when
+to cancel ``main``. So the container is always stopped by its own ``async with``, and every error
+reaches the caller of `run` after the last resource has been disposed.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +24,7 @@ from ._signals import signals_request, signals_wake_asyncio
 
 logger = logging.getLogger("stanchion.worker")
 
-# After a second signal: enough for main to print a summary, and not enough to be waited for.
+# Seconds that main has after a second signal: enough to print a summary, and too short to annoy.
 _URGENT_STOP_TIMEOUT = 1.0
 
 
@@ -33,10 +38,10 @@ def run(
 ) -> NoReturn:
     """Start the container, call ``main`` in a scope with injection, stop, and exit.
 
-    SIGINT and SIGTERM request `Shutdown`. That rolls back a start-up. Later it lets `run_jobs`
-    finish, and then gives ``main`` the container's ``stop_timeout`` to return. A ``main`` that
-    neither looks at `Shutdown` nor runs jobs is cancelled at once. A second signal cuts the
-    waiting short, and a third kills the process.
+    SIGINT and SIGTERM request `Shutdown`. During the start, the request rolls the start back.
+    Later, running jobs get their grace, and then ``main`` has the container's ``stop_timeout`` to
+    return. A ``main`` that neither looks at `Shutdown` nor runs jobs is cancelled at once. A second
+    signal cuts the waiting short, and a third kills the process.
 
     Example:
         ```python
@@ -47,8 +52,8 @@ def run(
         ```
 
     Args:
-        main: It can also ask for the `Container` and for `Shutdown`.
-        container: One that has not been started.
+        main: A sync or async function. It can also ask for the `Container` and for `Shutdown`.
+        container: A container that has not been started.
         backend: ``"asyncio"`` or ``"trio"``.
         backend_options: As for ``anyio.run``, such as ``{"use_uvloop": True}``.
         probes: A host and a port on which to answer ``/health/live`` and ``/health/ready``, from
@@ -94,6 +99,8 @@ def run(
 
 
 class _Program:
+    """One run of ``main``, from the container's start to the exception that `run` ends with."""
+
     def __init__(self, main: CheckedFunction, container: Container, shutdown: Shutdown) -> None:
         self._main = main
         self._container = container
@@ -103,18 +110,20 @@ class _Program:
         self._error: BaseException | None = None
 
     async def run(self) -> None:
+        """Run the program to its end. Its error, if it has one, is kept for `ending`."""
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(self._cancel_when_due, tasks.cancel_scope, name="stanchion shutdown")
             try:
                 await self._start_and_call(tasks.cancel_scope)
             except BaseException as caught:
-                # Kept from the task group, which would wrap it.
+                # Stored and not raised, since the task group would wrap it in an exception group.
                 self._error = await error_in(caught, self._main.name)
             tasks.cancel_scope.cancel()
 
     def ending(self) -> BaseException:
+        """What `run` must raise: the program's own error, or a ``SystemExit`` with its code."""
         if self._error is not None:
-            # A task group of main's own wraps sys.exit(), and the interpreter would not see it.
+            # A task group in main wraps a SystemExit, and the interpreter would ignore its code.
             errors = list(leaves(self._error))
             return errors[0] if all(isinstance(e, SystemExit) for e in errors) else self._error
         if self._code is None and self._shutdown.signal is not None:
@@ -132,7 +141,9 @@ class _Program:
             except SystemExit as leaving:
                 if leaving.code not in (0, None):
                     raise
-                result = 0  # As a return, so that it commits, and hides no failed dispose.
+                # sys.exit(0) counts as a return, so that main's scope commits, and so that a
+                # failed dispose is not hidden behind an exit code of 0.
+                result = 0
             finally:
                 self._in_main = False
             self._code = int(result) if isinstance(result, int) else 0
@@ -143,9 +154,11 @@ class _Program:
             await anyio.sleep_forever()
 
     async def _cancel_when_due(self, program: anyio.CancelScope) -> None:
+        """After a request, wait for the job loops, then for ``main``, and cancel what is left."""
         shutdown = self._shutdown
         await shutdown._until(shutdown._is_requested)
         if self._in_main:
+            # A job loop that begins after the request takes no job, and is not waited for.
             draining = shutdown._job_loops.copy()
             await shutdown._until(lambda: draining.isdisjoint(shutdown._job_loops))
         if self._in_main and (shutdown._main_is_watching or Shutdown in self._main.needs):

@@ -1,4 +1,9 @@
-"""After a failed job: waiting out an outage, so as not to burn the queue, and trying again."""
+"""What follows a failed job: waiting for the end of an outage, and counting the job's tries.
+
+While a database is down every job fails at once, so a worker that kept taking jobs would fail its
+whole queue in seconds. One failed job therefore makes the handler's resources suspect. No job
+begins until their health checks have passed, and any restart that the checks caused is over.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +32,10 @@ logger = logging.getLogger("stanchion.worker")
 
 
 class Recovery:
-    """The health of what one handler needs, shared by all slots of a job loop."""
+    """Whether the singletons that one handler needs are fit for use. All slots share it.
+
+    Only singletons with a retry policy are checked, since no other can be restarted.
+    """
 
     def __init__(self, handler: CheckedFunction, loop: Loop) -> None:
         self._lifetime = lifetime_of(handler.parent)
@@ -38,7 +46,8 @@ class Recovery:
             for node in reachable(handler.nodes, lambda n: n.after if n.level else ())
             if node.scope == SINGLETON and node.resource and node.resource.settings.retry
         ]
-        self._nodes = [*handler.nodes, *self._restartable]  # Some may be behind a Provider.
+        # A singleton behind a Provider is no dependency of the handler's nodes, so it is added.
+        self._nodes = [*handler.nodes, *self._restartable]
         self._suspect = self._checking = False
         self._failures = 0
         self._checked = Changes()
@@ -49,11 +58,15 @@ class Recovery:
         return not (self._suspect or (self._lifetime.runtime.outages and self._is_down()))
 
     def note_failure(self) -> None:
+        """A try has failed, so the health checks must pass before another begins."""
         self._failures += 1
         self._suspect = bool(self._restartable)
 
     async def wait(self) -> None:
-        """Return when nothing that the handler needs is known to be down, or at a stop."""
+        """Wait until jobs may begin again, or until the container or scope stops.
+
+        The first caller runs the health checks, and the others wait for its result.
+        """
         while not self.is_clear and self._handler.parent_is_serving():
             if self._checking:
                 await self._checked.until(self._loop, lambda: not self._checking)
@@ -80,7 +93,7 @@ class Recovery:
 
 
 class Tries:
-    """The failures of one job under a policy."""
+    """Counts the failed tries of one job under a retry policy, and announces each retry."""
 
     def __init__(self, handler: CheckedFunction, job: object, policy: Retry) -> None:
         self._handler = handler
@@ -105,7 +118,13 @@ class Tries:
         error_log = lifetime_of(handler.parent).runtime.error_log
         error_log.warning(logger, handler.name, error, "job %r failed; %s", self._job, when)
         event = Retrying(
-            *(handler.function, handler.name, REQUEST, 0, (), self._run_id, "run"),
+            component=handler.function,
+            name=handler.name,
+            scope=REQUEST,
+            level=0,
+            needs=(),
+            run_id=self._run_id,
+            phase="run",
             time=anyio.current_time(),
             error=error,
             attempt=attempt,

@@ -14,14 +14,19 @@ from ._shutdown import Shutdown
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
-# The handlers that ours stand in for, while they do.
+# The handlers to put back when `run` ends or the process forks. Empty while ours are not installed.
 _previous_handlers: dict[signal.Signals, Any] = {}
 _forking = threading.local()
 
 
 @block
 def signals_request(shutdown: Shutdown) -> Iterator[None]:
-    """Python's own handlers, not the event loop's, which a blocking job would keep from running."""
+    """Have SIGINT and SIGTERM request the shutdown, for the length of a ``with`` block.
+
+    These are Python's own signal handlers, since a job that blocks the event loop would keep the
+    loop's handlers from running. The second signal restores the system's default action, so that a
+    third kills the process whatever it is doing.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -44,7 +49,11 @@ def signals_request(shutdown: Shutdown) -> Iterator[None]:
 
 @block
 def signals_wake_asyncio() -> Iterator[None]:
-    """Unlike trio, it sleeps through a signal that comes just before it waits, or to a thread."""
+    """Wake the running asyncio loop at each signal, for the length of a ``with`` block.
+
+    Python runs a handler only when the main thread is awake. Unlike trio, asyncio would sleep
+    through a signal that arrives just before it begins to wait, or that goes to another thread.
+    """
     if not _previous_handlers or threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -54,7 +63,7 @@ def signals_wake_asyncio() -> Iterator[None]:
     with reader, writer:
         writer.setblocking(False)
         if (other := signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)) != -1:
-            signal.set_wakeup_fd(other)  # This kind of loop sees to it by itself.
+            signal.set_wakeup_fd(other)  # The loop has its own wake-up socket, as uvloop does.
             yield
             return
         loop.add_reader(reader, reader.recv, 4096)
@@ -63,6 +72,7 @@ def signals_wake_asyncio() -> Iterator[None]:
         finally:
             loop.remove_reader(reader)
             if (other := signal.set_wakeup_fd(-1)) != writer.fileno():
+                # The program has installed a wake-up socket of its own meanwhile.
                 signal.set_wakeup_fd(other)
 
 
@@ -73,7 +83,8 @@ def _restore() -> None:
 
 
 def _before_fork() -> None:
-    # Held back, or one that reached the child before its handlers are restored would be lost.
+    # Block the signals across the fork. One that reached the child before it has restored its
+    # handlers would only request a shutdown there, which nothing in the child would act on.
     _forking.mask = (
         signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS) if _previous_handlers else None
     )
@@ -85,6 +96,7 @@ def _after_fork() -> None:
 
 
 def _in_child() -> None:
+    """Give a forked child the signal handling that the process had before `run`."""
     if _previous_handlers:
         signal.set_wakeup_fd(-1)
     _restore()
