@@ -22,7 +22,7 @@ PANEL_WIDTH = LABEL_WIDTH + BAR_WIDTH + FIGURE_WIDTH
 COLUMNS = 2
 
 # In characters: as many as fit on a line, with room for a font that is wider than Helvetica.
-TITLE_LENGTH, LABEL_LENGTH = 38, 20
+TITLE_LENGTH, LABEL_LENGTH = 40, 20
 
 CUT_AT = 3  # A bar stops at this multiple of the median, so that an outlier flattens no others.
 CAPTION = "Shorter is better. Ratios are to the entry with a time. A pointed bar is cut off."
