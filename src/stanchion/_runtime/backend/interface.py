@@ -147,7 +147,7 @@ class Loop(Clock, Protocol):
     def spawn_alone(self, routine: Routine, name: str) -> None:
         """Start a task outside the caller's tree. The event loop does not end before it does."""
 
-    def spawn_supervisor(
+    def spawn_root_task(
         self, routine: Routine, on_cancel: Callable[[bool], None], on_done: Callback
     ) -> None:
         """As `spawn_alone`, for a task that is told, instead of being cancelled.

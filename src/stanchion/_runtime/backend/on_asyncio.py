@@ -227,9 +227,7 @@ def spawn_alone(routine: Routine, name: str) -> None:
     _detach(routine, name, None, None)
 
 
-def spawn_supervisor(
-    routine: Routine, on_cancel: Callable[[bool], None], on_done: Callback
-) -> None:
+def spawn_root_task(routine: Routine, on_cancel: Callable[[bool], None], on_done: Callback) -> None:
     Context().run(_detach, routine, "stanchion", on_cancel, on_done)
 
 

@@ -171,9 +171,7 @@ def spawn_alone(routine: Routine, name: str) -> None:
     spawn_system_task(routine, name=name, context=copy_context())
 
 
-def spawn_supervisor(
-    routine: Routine, on_cancel: Callable[[bool], None], on_done: Callback
-) -> None:
+def spawn_root_task(routine: Routine, on_cancel: Callable[[bool], None], on_done: Callback) -> None:
     _apply_ctrl_c_rules()  # stanchion.worker may have been imported after this module.
     over = trio.Event()
 
@@ -184,7 +182,7 @@ def spawn_supervisor(
             on_cancel(True)
             raise
 
-    async def supervise() -> None:
+    async def run() -> None:
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(await_end_of_loop, name="stanchion")
@@ -194,7 +192,7 @@ def spawn_supervisor(
         finally:
             on_done()
 
-    spawn_system_task(supervise, name="stanchion")
+    spawn_system_task(run, name="stanchion")
 
 
 async def start_children(group: TaskGroup, children: list[Child]) -> None:

@@ -105,7 +105,7 @@ class ContainerLifetime(Lifetime):
         runtime.run_with(run_state.resources)
         self.supervisor = Supervisor(run_state, self.evict_stopped, self.drain_limit)
         self.monitor = monitor = HealthMonitor(run_state)
-        await self.enter(run_state, Plan(self._resources_to_start(), supervised=True))
+        await self.enter(run_state, Plan(self._resources_to_start(), may_have_tasks=True))
         self._monitor_soon = loop.threadsafe(monitor.begin_periodic_checks)
         monitor.begin_periodic_checks()
         if run_state.task_pool is not None:
@@ -217,16 +217,16 @@ class ContainerLifetime(Lifetime):
         """
         with self.runtime.resolver.lock:
             stopped = {n.slot: n.resource.form for n in nodes if n.resource}
-            spent = {slot for slot, form in stopped.items() if form is not Form.CLASS}
-            spent.update(node.slot for node in also)
+            outdated = {slot for slot, form in stopped.items() if form is not Form.CLASS}
+            outdated.update(node.slot for node in also)
             affected: set[Node] = set()
             evicted: set[Node] = set()
             for node in reachable(self._nodes(), lambda n: n.needs if n.level else ()):
                 if node.slot not in stopped and affected.isdisjoint(node.needs):
                     continue
                 affected.add(node)
-                is_spent = node.slot in spent or node.kind is Kind.ATTRIBUTE
-                if is_spent or not evicted.isdisjoint(node.needs):
+                is_outdated = node.slot in outdated or node.kind is Kind.ATTRIBUTE
+                if is_outdated or not evicted.isdisjoint(node.needs):
                     evicted.add(node)
                     self.instances.pop(node.slot, None)
             self.runtime.forget()

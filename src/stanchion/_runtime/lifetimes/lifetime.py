@@ -143,7 +143,7 @@ class Lifetime(ResourceHost[Resource]):
     async def enter(self, run_state: RunState[Resource], plan: Plan, inline: bool = True) -> None:
         """Start the plan's resources in the roster's opener. If that fails, close and raise."""
         error = None
-        if plan.supervised and run_state.loop is not None:
+        if plan.may_have_tasks and run_state.loop is not None:
             run_state.context, run_state.body = (
                 copy_context(),
                 BodyScope(run_state.loop, run_state.opener),

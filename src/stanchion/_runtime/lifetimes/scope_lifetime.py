@@ -17,7 +17,7 @@ from ..ordering.plans import Plan, placement_of, plan_for
 from ..ordering.starting import needs_awaiting
 from ..reporting.outcome import not_now
 from ..resources.outage import note_entry, require_available
-from ..resources.owner import wait_for_release
+from ..resources.owner import wait_until_caller_winds_up
 from ..resources.plain import Plain, start_blocking
 from ..resources.resource import Resource, current_resource, enclosing
 from ..state.run_state import RunState
@@ -73,7 +73,7 @@ class ScopeLifetime(Lifetime):
         task = runtime.find_task()
         if self.state is not NEW or parent.state is not OPEN:  # noqa: SIM102
             if not self._admit(task) and not admitted:
-                return self._open_after_release(needs)
+                return self._open_when_winding_up(needs)
         parent.children[self] = task
         self.state = OPEN
         if self.name is REQUEST:
@@ -87,7 +87,7 @@ class ScopeLifetime(Lifetime):
             raise
         if plan.drainable:
             note_entry(self)
-        if plan.nodes or plan.supervised or runtime.outages:
+        if plan.nodes or plan.may_have_tasks or runtime.outages:
             self.run_state = RunState(self, loop_of[type(task)], task)
             return self.enter(self.run_state, plan)
         return None
@@ -130,7 +130,7 @@ class ScopeLifetime(Lifetime):
         except BaseException:
             await self.exit(run_state, None, run_state.loop)
             raise
-        own_plan = Plan(plan.nodes, supervised=True)
+        own_plan = Plan(plan.nodes, may_have_tasks=True)
         own_plan.roots = plan.roots
         await self.enter(run_state, own_plan, inline=False)
         self._leave_body(run_state)
@@ -223,8 +223,8 @@ class ScopeLifetime(Lifetime):
         parent.require_open()
         raise not_now(f"Cannot open a scope: {parent!r} is closing, or has crashed.")
 
-    async def _open_after_release(self, needs: tuple[Any, ...] | None) -> None:
-        await wait_for_release(self.parent.run_state)
+    async def _open_when_winding_up(self, needs: tuple[Any, ...] | None) -> None:
+        await wait_until_caller_winds_up(self.parent.run_state)
         if (entry := self.open(needs, admitted=True)) is not None:
             await entry
 

@@ -23,7 +23,7 @@ class Plan:
 
     Attributes:
         nodes: Resources, lowest level first. Some may live in scopes further out.
-        supervised: A resource here may have a task, whose crash must cancel the body.
+        may_have_tasks: A resource here may have a task, whose crash must cancel the body.
         in_turn: If all of them live here and none can overlap, each with its `placement_of`.
         drainable: A restart may have to wait for the scope.
         roots: The nodes of the keys that were asked for.
@@ -31,11 +31,11 @@ class Plan:
         scopes: A node for each other scope that it counts on being open.
     """
 
-    __slots__ = ("drainable", "in_turn", "nodes", "roots", "scopes", "supervised", "values")
+    __slots__ = ("drainable", "in_turn", "may_have_tasks", "nodes", "roots", "scopes", "values")
 
-    def __init__(self, nodes: Sequence[Node], *, supervised: bool) -> None:
+    def __init__(self, nodes: Sequence[Node], *, may_have_tasks: bool) -> None:
         self.nodes = nodes
-        self.supervised = supervised
+        self.may_have_tasks = may_have_tasks
         self.drainable = False
         self.in_turn: Sequence[tuple[Node, type[Resource]]] = ()
         self.roots: Sequence[Node] = ()
@@ -114,7 +114,7 @@ def _make(
     below = reachable(roots, lambda n: n.needs if pending(n) else ())
     nodes = [node for node in below if node.resource and pending(node) and node not in blocked]
     nodes.sort(key=attrgetter("level"))
-    plan = Plan(nodes, supervised=Owner in map(placement_of, chain(own, nodes)))
+    plan = Plan(nodes, may_have_tasks=Owner in map(placement_of, chain(own, nodes)))
     if all(node.scope == scope.name != SINGLETON for node in nodes) and _go_in_turn(nodes):
         plan.in_turn = tuple((node, placement_of(node)) for node in nodes)
     singletons = runtime.resources_of(SINGLETON) if own else ()

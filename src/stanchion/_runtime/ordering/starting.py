@@ -13,7 +13,7 @@ from ..backend.interface import CancelScope
 from ..reporting.outcome import Failure, aborted
 from ..resources.inline import Inline
 from ..resources.outage import wait_to_start
-from ..resources.owner import Owner, wait_for_release
+from ..resources.owner import Owner, wait_until_caller_winds_up
 from ..resources.plain import Plain
 from ..resources.resource import Resource, asked_for_while_starting, back_off, starting
 from ..state.run_state import ResourceHost, RunState, refusal
@@ -182,7 +182,7 @@ async def _admit(node: Node, run_state: RunState[Resource]) -> None:
             f"{node.name} was not started: {run_state.abort_reason}", run_state.abort_reason
         )
     if run_state.refuses_starts:
-        await wait_for_release(run_state)
+        await wait_until_caller_winds_up(run_state)
         raise refusal(node, run_state.home)
     if placement_of(node) is Plain:
         return

@@ -39,7 +39,7 @@ class Owner(Resource):
     __slots__ = (
         "_aborted",
         "_cancel_handle",
-        "_cut_at",
+        "_interrupted_at",
         "_is_awaited",
         "_late",
         "_outcome",
@@ -64,7 +64,7 @@ class Owner(Resource):
         self.background: Sequence[Background] = ()
         self._cancel_handle: CancelHandle | None = None  # While its task is running it.
         self._outcome: BaseException | None = None
-        self._cut_at: str | None = None
+        self._interrupted_at: str | None = None
         node = self.node
         self.run_state.resources[node.slot] = self
         self._pooled_task = self.run_state.get_task_pool().assign(
@@ -136,11 +136,13 @@ class Owner(Resource):
         # then cancels the tear-down, and swallows that, so nothing else would show it.
         pooled_task = self._pooled_task
         if (
-            pooled_task.task_pool.disturbed
+            pooled_task.task_pool.was_cancelled
             and self.phase == "dispose"
             and not awaits_own_tasks(pooled_task.coroutine)
         ):
-            self._cut_at = self._cut_at or describe_lines(suspended_at(pooled_task.coroutine))
+            self._interrupted_at = self._interrupted_at or describe_lines(
+                suspended_at(pooled_task.coroutine)
+            )
 
     def loop_is_ending(self) -> None:
         self.run_state.home.loop_is_ending()
@@ -198,7 +200,7 @@ class Owner(Resource):
             error = caught
         del watchdog.steps[self]
         timeout = stop_timeout if self._late else None
-        if interruption is None and self._cut_at is None:
+        if interruption is None and self._interrupted_at is None:
             return self._stop_ended(error, self._outcome, timeout) and started_cleanly
         self._report_interrupted_stop(error, timeout, crashed=interruption is not None)
         return False
@@ -261,12 +263,14 @@ class Owner(Resource):
                 "holds open, or by Task.cancel()"
             )
         else:
-            stray = RuntimeError(f"{name} was cancelled {self._cut_at}, with all tasks of the loop")
+            stray = RuntimeError(
+                f"{name} was cancelled {self._interrupted_at}, with all tasks of the loop"
+            )
         self.report(Failed, stray)
         home.record_stop_failure(Failure(self.node.target, self.phase, stray, stray=True), self)
 
 
-async def wait_for_release(run_state: RunState[Resource] | None) -> None:
+async def wait_until_caller_winds_up(run_state: RunState[Resource] | None) -> None:
     """If the caller is a task of a resource that is up there, wait until that is told to stop.
 
     A background task that wants more work while its host closes is about to be cancelled. It

@@ -66,7 +66,7 @@ class _InstanceWithOutcome(_Instance):
         return self.handle.dispose(outcome)  # type: ignore[no-any-return]
 
 
-class _Consumer(Steps):
+class _InstanceWithOptionalSteps(Steps):
     """An instance with background methods, which may leave out either step."""
 
     __slots__ = ()
@@ -83,7 +83,7 @@ class _Consumer(Steps):
             await self.handle.dispose(*[outcome] * self.node.resource.takes_outcome)
 
 
-class _AwaitedInstance(_Consumer):
+class _AwaitedInstance(_InstanceWithOptionalSteps):
     """The instance that an async factory with ``lifecycle=True`` returns."""
 
     __slots__ = ()
@@ -207,7 +207,7 @@ def steps_of(recipe: Recipe, resolver: Resolver, node: Node, home: Home) -> Step
     if form is _ASYNC_CONTEXT:
         steps = _AsyncGenerator() if type(handle) is AsyncGeneratorType else _AsyncManager()
     elif form is _CLASS and recipe.background:
-        steps = _Consumer()
+        steps = _InstanceWithOptionalSteps()
     elif form is _CLASS:
         steps = _InstanceWithOutcome() if recipe.takes_outcome else _Instance()
     elif form is _COROUTINE:

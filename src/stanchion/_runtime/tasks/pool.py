@@ -50,7 +50,7 @@ class TaskPool:
         token: The event loop that it runs on.
         winding_down: It keeps no idle tasks, and ends when the last has.
         ended: It starts no more tasks.
-        disturbed: Somebody has cancelled all the tasks of the loop.
+        was_cancelled: Somebody has cancelled all the tasks of the loop.
     """
 
     __slots__ = (
@@ -58,12 +58,12 @@ class TaskPool:
         "_members",
         "_queued",
         "_wind_down_soon",
-        "disturbed",
         "ended",
         "idle",
         "loop",
         "shared",
         "token",
+        "was_cancelled",
         "watchdog",
         "winding_down",
     )
@@ -74,13 +74,13 @@ class TaskPool:
         self.token = loop.token()
         self.watchdog = Watchdog(loop)
         self.idle: list[PooledTask] = []
-        self.ended = self.disturbed = False
+        self.ended = self.was_cancelled = False
         self.winding_down = False
         self._queued: list[Child] = []
         self._members: dict[PoolMember, None] = {}
         self._gone = loop.signal()
         self._wind_down_soon = loop.threadsafe(self._wind_down)
-        loop.spawn_supervisor(self._supervise, self._on_cancel, self._gone.set)
+        loop.spawn_root_task(self._hold_task_group, self._on_cancel, self._gone.set)
 
     def serves(self, task: object) -> bool:
         """Whether it is open for work, and the task is known to be of its event loop."""
@@ -131,7 +131,7 @@ class TaskPool:
             with shield:
                 await self._gone.wait()
 
-    async def _supervise(self) -> None:
+    async def _hold_task_group(self) -> None:
         import anyio  # Not at the top, to keep it out of the time that importing stanchion takes.
 
         # All that can come out is a complaint about a scope left open, which has been reported.
@@ -160,7 +160,7 @@ class TaskPool:
             pooled_task.wakeup.wake()
 
     def _on_cancel(self, loop_is_ending: bool) -> None:
-        self.disturbed = True
+        self.was_cancelled = True
         self._wind_down()
         for member in [*self._members] if loop_is_ending else ():
             member.loop_is_ending()
@@ -180,7 +180,7 @@ class PooledTask:
     """
 
     __slots__ = (
-        "_disturbed",
+        "_must_retire",
         "assignment",
         "cancel_handle",
         "context",
@@ -201,7 +201,7 @@ class PooledTask:
         self.reply = task_pool.loop.wakeup()
         self.task: Any = None
         self.assignment: Assignment | None = assignment
-        self._disturbed = False
+        self._must_retire = False
 
     @uninterruptible
     async def run_one(self) -> None:
@@ -217,10 +217,10 @@ class PooledTask:
     async def run_many(self) -> None:
         loop = self.task_pool.loop
         if not loop.is_unmarked(loop.current_task()):
-            self._mark_unfit()
+            self._require_retirement()
         self._begin()
         try:
-            loop.watch_done_callbacks(self._mark_unfit)
+            loop.watch_done_callbacks(self._require_retirement)
             self.coroutine = assignments = self._take_assignments()
             await loop.run_adopted(assignments, self)
         finally:
@@ -236,7 +236,7 @@ class PooledTask:
 
         The task ends with this assignment. Raises if the assignment has left a cancel scope open.
         """
-        self._disturbed = True
+        self._must_retire = True
         try:
             self.cancel_handle.__exit__(None, None, None)
         finally:
@@ -253,7 +253,7 @@ class PooledTask:
         task_pool, loop, cancel_handle = self.task_pool, self.task_pool.loop, self.cancel_handle
         reference_counts, blank = cancel_handle.reference_counts(), Context()
         while (assignment := self.assignment) is not None:
-            if not await assignment.run(self) or self._disturbed:
+            if not await assignment.run(self) or self._must_retire:
                 return
             # Whatever has taken hold of the task could reach into the next errand.
             if (
@@ -279,7 +279,7 @@ class PooledTask:
         from anyio.lowlevel import cancel_shielded_checkpoint
 
         await cancel_shielded_checkpoint()
-        return not self._disturbed and self.cancel_handle.reference_counts() == reference_counts
+        return not self._must_retire and self.cancel_handle.reference_counts() == reference_counts
 
     def _end(self) -> None:
         assignment, leak, self.assignment, self.task = self.assignment, None, None, None
@@ -292,10 +292,10 @@ class PooledTask:
         if assignment is not None:
             assignment.finish(leak)
 
-    def _mark_unfit(self) -> None:
-        self._disturbed = True
+    def _require_retirement(self) -> None:
+        self._must_retire = True
 
     def _cancelled(self) -> None:
-        self._mark_unfit()
+        self._require_retirement()
         if self.assignment is not None:
             self.assignment.cancelled()
