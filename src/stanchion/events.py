@@ -1,4 +1,9 @@
-"""What a container tells its listeners as resources start and stop."""
+"""What a container tells its listeners as resources start, fail and stop.
+
+Each start of a resource sends `Starting`, and then `Started` or `Failed`. Each stop sends
+`Stopping`, and then `Stopped` or `Failed`. Pass listeners as ``Container(listeners=[...])``, or add
+one with `Container.listen`.
+"""
 
 from __future__ import annotations
 
@@ -23,17 +28,28 @@ __all__ = [
 class Event:
     """A step in the life of one resource.
 
+    Example:
+        ```python
+        def report_slow_starts(event: Event) -> None:
+            if isinstance(event, Started) and event.duration > 1:
+                print(f"{event.name} took {event.duration:.1f} s to start")
+
+
+        container = Container(listeners=[report_slow_starts])
+        ```
+
     Attributes:
-        kind: The name of the subclass, in lower case.
-        component: The class or function.
-        name: Its name, for display.
+        kind: The name of the event's class, in lower case.
+        component: The resource's class or factory.
+        name: The component's name, for display.
         scope: ``"singleton"``, ``"request"`` or the name of a scope.
-        level: 1 if it needs no resource, else one more than the highest that it needs.
-        needs: The components of the resources that it needs, also through plain ones.
+        level: 1 if the resource needs no other, or else one more than the highest level that it
+            needs.
+        needs: The components of the resources that this one needs, also through plain components.
         run_id: The same for all events of one start and its stop, and for no others.
         phase: The phase that begins, has ended or has failed.
-        time: When, in seconds on the event loop's clock.
-        duration: Seconds since the step began; None for `Starting`, `Stopping` and `Retrying`.
+        time: When the event happened, in seconds on the event loop's clock.
+        duration: Seconds since the step began. None for `Starting`, `Stopping` and `Retrying`.
         error: What went wrong, for `Failed` and `Retrying`.
     """
 
@@ -76,9 +92,10 @@ class Stopped(Event):
 
 
 class Failed(Event):
-    """A start or a stop did not succeed, or the resource crashed while it ran.
+    """A start or a stop did not succeed, or a background method or a health check failed.
 
-    A start that was merely cancelled also ends this way, with `Aborted` as its error.
+    A start that was merely cancelled also ends this way, with `Aborted` as its error. Checks send
+    this only when the container runs them by itself, and not for `Container.health`.
     """
 
     kind = "failed"

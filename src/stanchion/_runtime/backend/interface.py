@@ -1,4 +1,4 @@
-"""What the runtime needs from an event loop, beyond anyio's task groups."""
+"""The protocols that each backend implements: what the runtime needs beyond anyio's task groups."""
 
 from __future__ import annotations
 
@@ -16,10 +16,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 Routine = Callable[[], Coroutine[Any, Any, None]]
 Callback = Callable[[], object]
 Child = tuple[Coroutine[Any, Any, None], str, Context]
-"""What a task runs, its name and its context."""
+"""A task that is yet to be started: its coroutine, its name and its context."""
 
 
 class Signal(Protocol):
+    """An event that is set once, as both libraries have it."""
+
     def set(self) -> None: ...
 
     def is_set(self) -> bool: ...
@@ -28,7 +30,10 @@ class Signal(Protocol):
 
 
 class Wakeup(Protocol):
-    """The cheapest hand-over between two tasks. A ring that nobody waits for is lost."""
+    """The cheapest way for one task to wake another. It has at most one waiter.
+
+    A `wake` is lost if nobody is waiting, so the waiter must test its condition before it waits.
+    """
 
     def wait(self) -> Awaitable[object]: ...
 
@@ -36,10 +41,14 @@ class Wakeup(Protocol):
 
 
 class HasContext(Protocol):
+    """Says in which context variables a pooled task is to take its next step."""
+
     context: Context
 
 
 class CancelScope(Protocol):
+    """What the runtime uses of anyio's and trio's cancel scopes."""
+
     deadline: float
     shield: bool
 
@@ -60,14 +69,16 @@ class CancelScope(Protocol):
 
 
 class CancelHandle(Protocol):
-    """A shielded block whose code can be interrupted as the backend's own libraries expect.
+    """A shielded block whose code can be interrupted in the way that its libraries expect.
 
-    On trio that is a cancel scope. asyncio's drivers await once more after a cancellation, to
-    tell their server, so there the code is cancelled once, and at every await only if it has not
-    ended some seconds later. The caller catches the cancellation inside the block.
+    On trio, that is a cancel scope. asyncio's database drivers await once more after a
+    cancellation, to tell their server. So on asyncio the code is cancelled once, and at every await
+    only if it is still running some seconds later. The caller must catch the cancellation inside
+    the block.
 
     Attributes:
-        inner: A scope inside the one that `cancel` cancels, free for use after `release`.
+        inner: A second cancel scope, inside the one that `cancel` cancels. A cancellation cannot be
+            withdrawn, so this one serves to interrupt what runs after `release`.
     """
 
     @property
@@ -81,10 +92,17 @@ class CancelHandle(Protocol):
     def cancel_at(self, deadline: float) -> None: ...
 
     def release(self) -> bool:
-        """Let the rest of the block run undisturbed. Returns whether it was pulled."""
+        """Keep `cancel` from reaching the rest of the block. Returns whether it had been called.
+
+        A deadline that has passed counts as a call of `cancel`.
+        """
 
     def reference_counts(self) -> object:
-        """A value that changes when something takes hold of the task, or leaves a scope open."""
+        """A value that changes when something takes hold of the task, or leaves a scope open.
+
+        The pool compares it before and after an assignment, to see if the task is safe to use
+        again.
+        """
 
     def __enter__(self) -> CancelHandle: ...
 
@@ -92,37 +110,43 @@ class CancelHandle(Protocol):
 
 
 class Clock(Protocol):
-    """Enough to wait for something. Implemented by both loops, and by ``on_thread``."""
+    """Enough to wait for something. Implemented by both backends, and by `on_thread`."""
 
     @property
     def Cancelled(self) -> type[BaseException]: ...
 
     def current_task(self) -> Any:
-        """Raises RuntimeError if this library is not running."""
+        """The caller's task, or its thread's id. Raises RuntimeError under another library."""
 
     def now(self) -> float: ...
 
     def signal(self) -> Signal: ...
 
     def threadsafe(self, callback: Callback) -> Callback:
-        """A function for any thread, which has the callback run here, if the loop still runs."""
+        """Wrap the callback so that any thread can have it run on the current event loop.
+
+        Once that loop has closed, calling the wrapper does nothing.
+        """
 
     async def wait(self, signal: Signal, deadline: float) -> None:
-        """Wait for the signal or the deadline, which may set it."""
+        """Wait for the signal or the deadline. The deadline may leave the signal set."""
 
 
 class Loop(Clock, Protocol):
-    """Implemented by ``on_asyncio`` and ``on_trio``."""
+    """One async library. The modules `on_asyncio` and `on_trio` implement it."""
 
     @property
     def cancellations_recur(self) -> bool:
-        """Whether one that is caught and dropped is sure to come again at the next await."""
+        """Whether a cancellation that is caught and dropped comes again at the next await."""
 
     def clock(self) -> Callable[[], float]:
-        """A quicker `now`, for this event loop alone."""
+        """Return a quicker `now`, which is valid only for the current event loop."""
 
     def task_finder(self) -> Callable[[], Any]:
-        """A quicker `current_task` for this thread, which gives None under another loop."""
+        """Return a quicker `current_task` for this thread.
+
+        Under a later event loop, that function gives None or raises RuntimeError.
+        """
 
     def wakeup(self) -> Wakeup: ...
 
@@ -131,32 +155,37 @@ class Loop(Clock, Protocol):
     def cancel_scope(self, *, shield: bool = ..., deadline: float = ...) -> CancelScope: ...
 
     def token(self) -> object:
-        """Stands for the event loop that is running in this thread."""
+        """An object that identifies the event loop that is running in this thread."""
 
     def token_of(self, task: Any) -> object:
-        """The `token` that the task, if it is one, has or would have if it ran in this thread."""
+        """The `token` of the task's event loop, or None if ``task`` is no task of this library.
+
+        Trio cannot tell this cheaply, so its backend assumes that the task runs in this thread.
+        """
 
     def runs(self, task: Any) -> bool:
-        """Whether the task is of the event loop that is running in this thread."""
+        """Whether the task belongs to the event loop that is running in this thread."""
 
     def has_ended(self, task: Any) -> bool: ...
 
     def coroutine_of(self, task: Any) -> Any:
-        """None for what is no task of this library."""
+        """The task's outermost coroutine, or None if ``task`` is no task of this library."""
 
     def spawn_alone(self, routine: Routine, name: str) -> None:
-        """Start a task outside the caller's tree. The event loop does not end before it does."""
+        """Start a task outside any task group. The event loop waits for the task before it ends."""
 
     def spawn_root_task(
         self, routine: Routine, on_cancel: Callable[[bool], None], on_done: Callback
     ) -> None:
-        """As `spawn_alone`, for a task that is told, instead of being cancelled.
+        """As `spawn_alone`, for the root task of a `TaskPool`, which must never be cancelled.
 
-        ``on_cancel`` gets whether the cause is that the event loop is ending.
+        Args:
+            on_cancel: Called in place of a cancellation, with whether the event loop is ending.
+            on_done: Called when the routine has ended.
         """
 
     async def start_children(self, group: TaskGroup, children: list[Child]) -> None:
-        """Start tasks that are certain to begin."""
+        """Start tasks in the group, and see that no cancellation keeps one from its first step."""
 
     async def run_in_own_thread(self, function: Callable[[], T], name: str) -> T:
         """Call the function in a daemon thread that waits for no limiter.
@@ -165,7 +194,11 @@ class Loop(Clock, Protocol):
         """
 
     def watch_cancellations(self, callback: Callback | None) -> None:
-        """Be told when the current task is cancelled. The end of the loop then spares it."""
+        """Have the callback called whenever the current task is cancelled.
+
+        From then on, the end of ``asyncio.run`` does not cancel the task, so that the container can
+        stop its resources in order.
+        """
 
     def has_task_factory(self, token: object) -> bool:
         """Whether the application makes the tasks of that event loop, and may give each state."""
@@ -174,34 +207,40 @@ class Loop(Clock, Protocol):
         """Whether a task that has just begun shows no sign that somebody keeps state for it."""
 
     def watch_done_callbacks(self, callback: Callback) -> None:
-        """Be told when somebody begins to wait for the end of the current task."""
+        """Have the callback called when somebody begins to wait for the end of the current task."""
 
     def context_to_adopt(self, first: Context) -> Context:
-        """What to start a task in that is to run in several contexts."""
+        """The context to start a pooled task in, given the context of its first assignment."""
 
     def adopt(self, task: Any, name: str, context: Context) -> None:
-        """Give a waiting task the name and, as far as can be done, the context of its next use."""
+        """Give a waiting task the name of its next assignment, and on trio also the context."""
 
     def run_adopted(
         self, coroutine: Coroutine[Any, Any, None], host: HasContext
     ) -> Awaitable[None]:
-        """Take each step of the coroutine in the host's context, as last given to `adopt`."""
+        """Await the coroutine, taking each of its steps in whatever ``host.context`` is by then."""
 
     def when_unwound(self, task: Any, callback: Callback) -> None:
         """As the event loop ends, call back once the task has had its chance to clean up."""
 
     def is_being_cancelled(self) -> bool:
-        """False if a cancellation that the current task has caught was certainly not requested."""
+        """Whether somebody may have cancelled the current task.
+
+        If not, a cancellation that the task has caught was raised by the code that it awaited.
+        """
 
     def cancellation_behind(self, error: BaseException) -> BaseException | None:
-        """One that will not come again, and that a step has answered with this error."""
+        """The ``Task.cancel()`` that a step has caught and replaced with ``error``, if any.
+
+        Such a cancellation does not come again by itself, so the caller has to repeat it.
+        """
 
     def cancel_again(self, cancellation: BaseException) -> None:
-        """Keep a caught cancellation in force although an error is raised in its place."""
+        """Have the task cancelled at a later await, because an error is raised first."""
 
 
 ctrl_c_rules: dict[Callable[..., Any], bool] = {}
-"""Whether Ctrl-C may land in each function, and in what it calls. Only trio can apply them."""
+"""For each marked function, whether Ctrl-C may land in it. Only trio can apply these rules."""
 
 
 def uninterruptible(function: F) -> F:
@@ -211,6 +250,6 @@ def uninterruptible(function: F) -> F:
 
 
 def interruptible(function: F) -> F:
-    """Let Ctrl-C into this function, which calls users' code, whoever calls it."""
+    """Let Ctrl-C land in this function, even under an `uninterruptible` one. For users' code."""
     ctrl_c_rules[function] = True
     return function

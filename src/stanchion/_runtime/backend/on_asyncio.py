@@ -1,8 +1,22 @@
-"""`Loop` for asyncio.
+"""The `Loop` for asyncio.
 
-asyncio has no hook for the cancellation of a task, so this file, and no other, replaces methods
-of tasks that stanchion has started. ``asyncio.run`` ends by cancelling every task at once, in no
-order, while the loop stands still. Before Python 3.11 that is also what Ctrl-C does.
+The problem: asyncio has a second kind of cancellation, ``Task.cancel()``, and no hook for it. It
+goes through every shield, and it comes only once, so code that catches it has ended it. Worse,
+``asyncio.run`` ends by cancelling every task at once, in no order, which would close a pool before
+its users. Before Python 3.11, Ctrl-C does the same.
+
+The idea: stanchion replaces ``cancel`` and ``add_done_callback`` on the tasks that it has started
+itself, as attributes of each task. The replacements tell the runtime, and then mostly do as the
+originals do. They recognise the end of ``asyncio.run`` by the loop standing still, and then cancel
+nothing: the container stops in order instead.
+
+The invariants:
+
+- No other file replaces methods of tasks, and no class or task of the user's is changed.
+- A replacement that somebody keeps stays safe to call for ever. Keeping ``cancel`` shows in
+  `_CancelHandle.reference_counts`, so the task is not used again.
+- A ``Task.cancel()`` that the runtime has caught is either raised or repeated (`cancel_again`).
+  anyio repeats its own cancellations, which are told apart by anyio's message.
 """
 
 from __future__ import annotations
@@ -32,7 +46,8 @@ from .interface import Callback, CancelScope, Child, HasContext, Routine, Signal
 if TYPE_CHECKING:
     from anyio.abc import TaskGroup
 
-# Seconds that code on a leash has to wind up. psycopg allows its cancel request as long.
+# Seconds that code has to wind up after a `CancelHandle` has cancelled it once. psycopg allows its
+# cancel request just as long.
 _WIND_UP_SECONDS = 5.0
 
 T = TypeVar("T")
@@ -44,11 +59,12 @@ token = asyncio.get_running_loop
 signal = asyncio.Event
 _Future = asyncio.Future
 
-# The backend's own class, which spares each scope the detection of the running library. This
-# module is first imported inside an asyncio task.
+# anyio's class for asyncio, which spares each new scope the detection of the running library. The
+# call works here because this module is first imported inside an asyncio task.
 cancel_scope: Callable[..., CancelScope] = type(anyio.CancelScope())
 
-# The loop holds its tasks weakly. True for those that asyncio.run must be made to wait for.
+# The tasks that are in no task group. The loop holds tasks only weakly, so this keeps them alive.
+# The value is true if the end of asyncio.run would not wait for the task by itself.
 _detached: dict[asyncio.Task[None], bool] = {}
 
 
@@ -70,9 +86,12 @@ class _Wakeup:
 
 
 class _CancelHandle:
-    """Cancels the outer scope, and lets just one of its cancellations past the inner one.
+    """Cancels the outer of two scopes, and lets just one of its cancellations reach the code.
 
-    A bare ``Task.cancel()`` would go through the shields of the code on the leash.
+    anyio cancels by calling ``task.cancel`` again and again, whenever the task is not shielded. So
+    the handle replaces that method (it is then "armed"). At anyio's first call, the replacement
+    turns the inner scope into a shield, and a timer lifts the shield after `_WIND_UP_SECONDS`. A
+    bare ``Task.cancel()`` would be simpler, but would go through the code's own shields.
     """
 
     __slots__ = ("_armed", "_attributes", "_cancel", "_outer", "_task", "_timer", "inner")
@@ -106,16 +125,18 @@ class _CancelHandle:
             self._timer.cancel()
         if self.cancel_called:
             self.inner.shield = True
-        else:
-            self._outer.deadline, self._armed = math.inf, False
-        return self._armed
+            return True
+        self._outer.deadline = math.inf
+        self._armed = False
+        return False
 
     def reference_counts(self) -> object:
-        # An open cancel scope refers to its task, as do a lock, a timeout and a task group.
+        # Whatever could reach into the next assignment refers to the task: an open cancel scope or
+        # task group, a lock that is held, a timeout.
         task = self._task
         if self._attributes is None:
             self._attributes = _attributes_of(task)
-        # From Python 3.14 there may be no dict, and the task refers to each attribute itself.
+        # From Python 3.14 a task may have no dict, and then refers to each attribute directly.
         attributes = len(self._attributes or gc.get_referents(task))
         # ``call_later(t, task.cancel)`` holds our replacement of that method, and not the task.
         cancel = task.cancel
@@ -141,7 +162,8 @@ class _CancelHandle:
             self._outer.__exit__(None, None, None)
         finally:
             if self._armed:
-                self.inner.shield = False  # A thread that it has left behind may yet look.
+                # A thread that the code has left behind may still ask whether it was cancelled.
+                self.inner.shield = False
 
     def _arm(self) -> None:
         if not self._armed and self._task is not None:
@@ -152,20 +174,22 @@ class _CancelHandle:
         cancel, self._cancel = self._cancel, None
         if cancel is not None:
             del self._task.cancel
-            if self._task.cancel != cancel:  # It had been replaced before.
+            if self._task.cancel != cancel:  # `watch_cancellations` had replaced the method.
                 self._task.cancel = cancel
 
     def _cancel_once(self, cancel: Callable[..., bool], msg: Any = None) -> bool:
+        """Stands in for ``task.cancel``, which is ``cancel``, while the handle is armed."""
         if f"{id(self._outer):x}" not in str(msg):  # anyio's message names the scope.
             return bool(cancel(msg))
         self._disarm()
         self.inner.shield = True
         self._timer = token().call_later(_WIND_UP_SECONDS, setattr, self.inner, "shield", False)
-        return bool(cancel())  # Without that message, or a task group would swallow it.
+        # anyio's message is left out, or a task group in the code would swallow the cancellation.
+        return bool(cancel())
 
 
 def _attributes_of(task: Any) -> dict[str, Any]:
-    """The C implementation of a task has them in a dict, and no ``__dict__`` that leads to it."""
+    """The dict of the task's own attributes, which a task written in C does not expose."""
     held = [getattr(task, "__dict__", None), *gc.get_referents(task)]
     return next((each for each in held if type(each) is dict and "cancel" in each), {})
 
@@ -179,7 +203,8 @@ def clock() -> Callable[[], float]:
 
 
 def task_finder() -> Callable[[], Any]:
-    return types.MethodType(current_task, token())  # Finding the running loop takes a system call.
+    # The loop is bound in, because finding the running one takes a system call.
+    return types.MethodType(current_task, token())
 
 
 def now() -> float:
@@ -237,6 +262,11 @@ def _detach(
     on_cancel: Callable[[bool], None] | None,
     on_done: Callback | None,
 ) -> None:
+    """Start a task outside any group, which the end of ``asyncio.run`` awaits but does not cancel.
+
+    With ``on_cancel``, nothing else cancels the task either. Without it, a ``Task.cancel()`` from
+    inside the loop works as usual, once the task has begun.
+    """
     loop = token()
     begun = spared = False
 
@@ -248,10 +278,12 @@ def _detach(
         finally:
             if on_done is not None:
                 on_done()
-        # asyncio.run waits only for the tasks that it cancelled, and a stop may begin after that.
-        while spared and (
-            late := [t for t, is_late in [*_detached.items()] if is_late and runs(t)]
-        ):
+        # asyncio.run waits only for the tasks that existed when it cancelled them all, such as this
+        # one. A stop may have begun in a new task since then, so this task waits for that.
+        while spared:
+            late = [other for other, is_late in [*_detached.items()] if is_late and runs(other)]
+            if not late:
+                break
             await asyncio.wait(late)
 
     def cancel(msg: Any = None) -> bool:
@@ -271,8 +303,9 @@ def _detach(
 
 
 async def start_children(group: TaskGroup, children: list[Child]) -> None:
-    # anyio does not show a task, so until its first step nothing can keep it from being cancelled.
-    # It would then end without a word to those who wait for it.
+    # anyio does not hand out the new task, so until its first step nothing can keep it from being
+    # cancelled. It would then end without running any code, and its waiters would hang. So a
+    # coroutine that has not begun after one turn of the loop is given another task.
     while children:
         for coroutine, name, context in children:
             group.create_task(coroutine, name=name, context=context)
@@ -320,6 +353,7 @@ def watch_cancellations(callback: Callback | None) -> None:
 def _cancel_unless_loop_is_ending(
     task: asyncio.Task[None], callback: Callback | None, msg: Any = None
 ) -> bool:
+    """Stands in for ``task.cancel``. The loop stands still while ``asyncio.run`` cancels all."""
     if not task.get_loop().is_running():
         return False
     if callback is not None:
@@ -349,7 +383,9 @@ def watch_done_callbacks(callback: Callback) -> None:
 
 
 def context_to_adopt(first: Context) -> Context:
-    return Context()  # A task keeps its own for good, and with it the values of the first use.
+    # An asyncio task keeps its first context for good, which would keep the values of the first
+    # assignment alive. So it gets an empty one, and `run_adopted` enters the real ones.
+    return Context()
 
 
 def adopt(task: Any, name: str, context: Context) -> None:
@@ -371,7 +407,8 @@ def run_adopted(
             else:
                 waited_for = host.context.run(send, None)
                 continue
-            # Outside the handler, or the coroutine would seem to be running inside it.
+            # The error is thrown in outside the ``except`` block. Inside it, the coroutine would
+            # see the error as the one being handled, and chain later errors to it.
             try:
                 waited_for = host.context.run(coroutine.throw, error)
             finally:
@@ -394,7 +431,8 @@ def cancellation_behind(error: BaseException) -> BaseException | None:
     task: Any = current_task()
     if sys.version_info < (3, 11) or not task.cancelling():
         return None
-    # One that the caller was handling before it took the step has passed through none of these.
+    # The chain may also hold a cancellation that the caller was handling before it took the step.
+    # That one was caught in a frame that ``error`` has not passed through.
     frames = {frame for frame, _ in walk_tb(error.__traceback__)}
     for earlier in _chain(error):
         if isinstance(earlier, Cancelled) and not _is_anyios(earlier):
@@ -405,10 +443,11 @@ def cancellation_behind(error: BaseException) -> BaseException | None:
 
 def cancel_again(cancellation: BaseException) -> None:
     if _is_anyios(cancellation) and _in_cancelled_scope():
-        return  # anyio repeats its own.
+        return  # anyio repeats its own cancellations.
     task: Any = current_task()
 
-    # A step later, so that an enclosing asyncio.timeout has had the chance to withdraw it.
+    # This runs one turn of the loop later, so that an enclosing asyncio.timeout has had the chance
+    # to withdraw the cancellation.
     def cancel() -> None:
         if sys.version_info >= (3, 11):
             if task.done() or not task.cancelling():
@@ -420,7 +459,7 @@ def cancel_again(cancellation: BaseException) -> None:
 
 
 def _is_anyios(cancellation: BaseException) -> bool:
-    """By its message, or by that of the one which it has replaced, as anyio itself tells."""
+    """Whether a cancel scope caused the cancellation. anyio tests the message in the same way."""
     chain = takewhile(lambda error: isinstance(error, Cancelled), _chain(cancellation))
     return any("via cancel scope" in str(error) for error in chain)
 

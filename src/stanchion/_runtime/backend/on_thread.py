@@ -1,4 +1,8 @@
-"""`Clock` for a plain ``with``: its waits block the thread, so its coroutines never suspend."""
+"""The `Clock` of a plain ``with``, which has no event loop.
+
+Its waits block the thread, so a coroutine that waits only on this clock never suspends. That lets a
+plain ``with`` run the same closing code as an ``async with``, through `complete`.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +36,7 @@ async def wait(signal: Any, deadline: float) -> None:
 
 
 def complete(coroutine: Coroutine[Any, Any, T]) -> T:
-    """Run a coroutine that waits only on this clock."""
+    """Run to its end a coroutine that waits only on this clock, and return its result."""
     try:
         coroutine.send(None)
     except StopIteration as end:

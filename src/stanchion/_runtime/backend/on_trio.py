@@ -1,4 +1,4 @@
-"""`Loop` for trio."""
+"""The `Loop` for trio. Only a cancel scope can cancel a trio task, so little is needed here."""
 
 from __future__ import annotations
 
@@ -65,6 +65,12 @@ class _Wakeup:
 
 
 class _CancelHandle:
+    """A shielded cancel scope, with the ``inner`` one inside it.
+
+    ``_cancelled`` and ``_timed`` spare the usual case the scope's ``cancel_called``, which reads
+    the clock and shows in the cost of a job.
+    """
+
     __slots__ = ("_cancelled", "_outer", "_record", "_task", "_timed", "inner")
 
     def __init__(self) -> None:
@@ -94,9 +100,11 @@ class _CancelHandle:
         return False
 
     def reference_counts(self) -> object:
-        # Trio tells of a cancel scope that was left open only when the one around it is left,
-        # and that would be a third of the cost of a job. But a task shares a record with its
-        # innermost scope. Should trio stop keeping one, no task is ever used again.
+        # Trio reports a cancel scope that was left open only when the enclosing one is left, and to
+        # leave and enter ours for each job would be a third of the job's cost. But a task refers to
+        # the same record as its innermost cancel scope. If the task no longer refers to the record
+        # of ``inner``, another scope is open. Should trio stop keeping such records, every value
+        # differs from every other, and no task is used again.
         if self._record is None:
             self._record = _record_of(self.inner)
         if self._record is None or self._record not in gc.get_referents(self._task):
@@ -118,6 +126,7 @@ class _CancelHandle:
 
 
 def _record_of(scope: trio.CancelScope) -> object:
+    """Trio's internal record of the scope's cancellation state, or None if it keeps none."""
     held = gc.get_referents(scope)
     return next((each for each in held if type(each).__module__.startswith("trio")), None)
 
@@ -209,7 +218,7 @@ async def run_in_own_thread(function: Callable[[], T], name: str) -> T:
 
 
 def watch_cancellations(callback: Callback | None) -> None:
-    """Nothing to do: only a scope around it can cancel a task."""
+    """Nothing to do: only a cancel scope can cancel a trio task, and ours are shielded."""
 
 
 def has_task_factory(token: object) -> bool:
@@ -222,7 +231,7 @@ def is_unmarked(task: Task) -> bool:
 
 
 def watch_done_callbacks(callback: Callback) -> None:
-    """Nothing to do: only its nursery can wait for a task."""
+    """Nothing to do: only a trio task's nursery can wait for the task."""
 
 
 def context_to_adopt(first: Context) -> Context:

@@ -1,4 +1,4 @@
-"""What is particular to the lifetime of a container: it starts and stops, again and again."""
+"""What is particular to the lifetime of a container: it can start again, and it restarts parts."""
 
 from __future__ import annotations
 
@@ -25,15 +25,18 @@ from .lifetime import NEW, NOTHING, OPEN, Lifetime
 
 
 class ContainerLifetime(Lifetime):
-    """While it is new it is not running, but it resolves, and admits scopes.
+    """The lifetime of a `Container`.
 
-    After a crash it stays closed until a caller has collected the failures.
+    While it is NEW it is not running, but it resolves, and admits scopes. After a crash it stays
+    CLOSED until a caller has collected the failures.
 
     Args:
-        container: The public object, which is only ever handed to those who ask for it.
+        container: The public object, which is only ever handed to components that ask for it.
         nodes: Gives every node that may have an instance here, also under an override.
 
     Attributes:
+        supervisor: Restarts singletons during the current run. None between runs.
+        monitor: Runs health checks during the current run. None between runs.
         has_given_up: The last start failed, or a crash has ended the run. It stays true after the
             failures have been collected, until the next start. Any thread may read it.
     """
@@ -64,7 +67,8 @@ class ContainerLifetime(Lifetime):
         self.supervisor: Supervisor | None = None
         self.monitor: HealthMonitor | None = None
         self._monitor_soon: Callback | None = None
-        # There are several if it was stopped inside one block and then entered again.
+        # The runs whose ``async with`` has not ended. There are several if the container was
+        # stopped inside one block, and then entered again.
         self._blocks: list[RunState[Resource]] = []
 
     @property
@@ -87,7 +91,14 @@ class ContainerLifetime(Lifetime):
 
     @uninterruptible
     async def start(self, *, as_block: bool) -> bool:
-        """Returns False if it was running already."""
+        """Start the container, after any start or stop that is under way.
+
+        Returns False if the container was running already, or if one of its own resources is
+        asking.
+
+        Args:
+            as_block: The caller is an ``async with``, whose body a crash will cancel.
+        """
         runtime = self.runtime
         loop = current_loop()
         if self.state is not NEW and self._is_own_code():
@@ -109,7 +120,7 @@ class ContainerLifetime(Lifetime):
         self._monitor_soon = loop.threadsafe(monitor.begin_periodic_checks)
         monitor.begin_periodic_checks()
         if run_state.task_pool is not None:
-            # The watchdog drops its timer, to which a test's virtual clock would jump.
+            # This has the watchdog drop its timer, to which a test's virtual clock would jump.
             run_state.task_pool.watchdog.wake()
         if as_block:
             self._blocks.append(run_state)
@@ -120,6 +131,7 @@ class ContainerLifetime(Lifetime):
 
     @uninterruptible
     async def stop(self) -> None:
+        """Close the current run, and raise its failures unless another caller has them."""
         if self.run_state is None and not self.children:
             return
         run_state, loop = self.own_run_state(), current_loop()
@@ -136,7 +148,10 @@ class ContainerLifetime(Lifetime):
             raise raised
 
     async def end_block(self, error: BaseException | None) -> BaseException | None:
-        """Returns what the block must raise."""
+        """End an ``async with``, and return what it must raise.
+
+        If the body has stopped the container and started it again, that later run is closed too.
+        """
         loop = current_loop()
         task = loop.current_task()
         block = next((b for b in reversed(self._blocks) if b.opener is task), self._blocks[-1])
@@ -159,6 +174,7 @@ class ContainerLifetime(Lifetime):
         return super().collect(run_state, error, held)
 
     def crash(self, failures: Sequence[Failure], resource: Resource | None = None) -> None:
+        """Let the supervisor restart the resource if it can. Otherwise end the run."""
         final: Sequence[Failure] | None = failures
         if self.supervisor is not None and resource is not None:
             final = self.supervisor.handle_crash(failures, resource)
@@ -182,7 +198,10 @@ class ContainerLifetime(Lifetime):
         super().crash(failures)
 
     def note_change(self) -> None:
-        """The graph has changed. Any thread may say so."""
+        """Drop the caches after a change of the graph, and begin any new periodic checks.
+
+        Any thread may call this.
+        """
         self.runtime.forget()
         if periodic_checks and self._monitor_soon is not None:
             self._monitor_soon()
@@ -199,7 +218,7 @@ class ContainerLifetime(Lifetime):
         return self.runtime.task_pool
 
     def running_nodes(self) -> list[Node]:
-        """Those of the resources that are starting, up or being restarted, here or in any scope."""
+        """The resources that are starting, up or being restarted, here or in any scope."""
         run_states = filter(None, (lifetime.run_state for lifetime in self.descendants()))
         nodes = [
             resource.node
@@ -272,5 +291,5 @@ class ContainerLifetime(Lifetime):
         return self.run_state is not None and bool(self.run_state.entering)
 
     def _is_own_code(self) -> bool:
-        """Whether the caller is part of a resource that a stop would wait for."""
+        """Whether the caller is code of this container's resources, which a stop waits for."""
         return any(resource.runtime is self.runtime for resource in enclosing())

@@ -1,4 +1,37 @@
-"""The life of a container or scope: one state, one way in, and one way to close."""
+"""`Lifetime`: how a container or scope opens and closes.
+
+The problem: a close can be asked for by many, at any moment and from any task or thread: the end of
+the block, ``stop()``, a crash, a parent that has waited long enough, or the end of the event loop.
+Each resource must still be torn down once and in order, and each error raised once.
+
+The idea: there is one state, one way to open (`enter`) and one way to close (`_close`). The first
+to ask does the closing, and everybody else waits for it. Failures gather in the `RunState`, and
+`collect` hands them to one caller.
+
+The states:
+
+- NEW. A scope refuses everything. A container resolves what needs no awaiting, and admits scopes.
+  The opener moves it on, by entering the block or calling ``start()``.
+- STARTING. The opener is starting resources. Their set-ups may resolve, and open scopes. The opener
+  moves it to OPEN, or rolls back. A close by anybody else aborts the starts.
+- OPEN. It resolves, admits scopes and starts resources on demand. A crash sets ``abort_reason`` and
+  cancels the body, but leaves the state. Whoever calls `close` or `close_soon` first moves it on,
+  and is the closer from then on.
+- DRAINING. All resources are still up, and it still resolves. It admits a new scope only for a task
+  that it would otherwise wait for in vain. The closer waits for the open scopes, aborts those that
+  are left at ``stop_timeout``, ends the service tasks, and moves it on.
+- STOPPING. No resource may start. The closer ends the starts under way, tears down the resources
+  that are up, dependents first, and moves it on.
+- CLOSED. A scope stays here, and refuses everything. A container goes back to NEW when a caller
+  collects its failures, so after a crash it stays closed until somebody has been told.
+
+The invariants:
+
+- `_close` runs at most once for each run, and ends in CLOSED whatever is raised in it.
+- Nothing interrupts the closer. A cancellation or Ctrl-C is held in its `Shield`, and takes effect
+  afterwards.
+- A block whose run has an ``abort_reason`` never ends quietly, and its resources never see success.
+"""
 
 from __future__ import annotations
 
@@ -34,13 +67,13 @@ from ..tasks.waiting import Changes, Shield
 
 
 class State(Enum):
-    """A scope goes through these once, in order. A container goes from the last to the first."""
+    """The module's docstring says what may happen in each state, and who moves it on."""
 
     NEW = "new"
     STARTING = "starting"
     OPEN = "open"
-    DRAINING = "draining"  # It waits for the scopes that were opened from it.
-    STOPPING = "stopping"  # Its own resources are being torn down.
+    DRAINING = "draining"  # Waiting for the scopes that were opened from this lifetime.
+    STOPPING = "stopping"  # Tearing down this lifetime's own resources.
     CLOSED = "closed"
 
 
@@ -55,10 +88,12 @@ _PARENT_CLOSED = "its parent closed while it was still open"
 
 
 class Lifetime(ResourceHost[Resource]):
-    """A home that opens and closes. Most scopes have no resources, and never need a roster.
+    """A home that opens and closes.
+
+    Most scopes have no resources. They skip STARTING, close at once, and never get a `RunState`.
 
     Attributes:
-        changes: Those who wait for it, once there have been any.
+        changes: For waiting until it has opened or closed. It is None until somebody waits.
     """
 
     __slots__ = ("changes", "state")
@@ -73,13 +108,13 @@ class Lifetime(ResourceHost[Resource]):
 
     @property
     def serving(self) -> bool:
-        """Whether it is starting or open, and has not crashed."""
+        """Whether this lifetime is starting or open, and has not crashed."""
         run_state = self.run_state
         return self.state in _SERVING and (run_state is None or run_state.abort_reason is None)
 
     @property
     def in_the_way(self) -> bool:
-        """Whether a restart, or the stop after a crash, has to wait for it to close."""
+        """Whether a restart, or the stop after a crash, is waiting for this scope to close."""
         run = self.root.run_state
         crashed = run is not None and run.abort_reason is not None
         return crashed or any(outage.waits_for(self) for outage in self.runtime.outages)
@@ -100,7 +135,7 @@ class Lifetime(ResourceHost[Resource]):
     def has_open_scope(self, name: str | None) -> bool:
         return any(each is not self and name in (None, each.name) for each in self.descendants())
 
-    # Resolving. A Provider draws on these two.
+    # Resolving. A `Provider` calls `resolve` and `aresolve`.
 
     def resolve(self, key: Any, name: str | None = None) -> Any:
         raise NotImplementedError
@@ -118,11 +153,12 @@ class Lifetime(ResourceHost[Resource]):
         return Provider(self, key)
 
     async def wait_for_restarts(self, keys: tuple[Any, ...]) -> None:
-        """The part of `prepare` that needs no thread."""
+        """Wait until no restart is in the way of the keys. Unlike `prepare`, start nothing."""
         if self.runtime.outages:
             await wait_out(self, plan_for(self, keys).roots)
 
     def needs_awaiting(self, keys: tuple[Any, ...]) -> bool:
+        """Whether a plain ``resolve`` of the keys would fail for want of a start or a restart."""
         plan = plan_for(self, keys)
         if self.runtime.outages and obstacle(self, plan.roots) is not None:
             return True
@@ -134,6 +170,10 @@ class Lifetime(ResourceHost[Resource]):
     # Opening.
 
     def attach(self, in_thread: InThread) -> None:
+        """Tie a scope that a thread holds to this event loop, to allow it async resources.
+
+        ``in_thread`` runs the steps of plain generators back in that thread.
+        """
         self.require_open()
         run_state = self.own_run_state()
         run_state.in_thread = in_thread
@@ -141,13 +181,17 @@ class Lifetime(ResourceHost[Resource]):
             run_state.loop, run_state.opener = current_loop(), None
 
     async def enter(self, run_state: RunState[Resource], plan: Plan, inline: bool = True) -> None:
-        """Start the plan's resources in the roster's opener. If that fails, close and raise."""
+        """Start the plan's resources, and become OPEN. If that fails, close again and raise.
+
+        The caller must be the run's opener.
+
+        Args:
+            inline: False gives inline resources tasks of their own, since the opener may not stay.
+        """
         error = None
         if plan.may_have_tasks and run_state.loop is not None:
-            run_state.context, run_state.body = (
-                copy_context(),
-                BodyScope(run_state.loop, run_state.opener),
-            )
+            run_state.context = copy_context()
+            run_state.body = BodyScope(run_state.loop, run_state.opener)
         self.state, run_state.entering = STARTING, plan.nodes
         try:
             if self.runtime.outages:
@@ -169,10 +213,12 @@ class Lifetime(ResourceHost[Resource]):
     async def _roll_back(
         self, run_state: RunState[Resource], error: BaseException | None
     ) -> NoReturn:
+        """Close after a failed or cancelled opening, and raise what went wrong."""
         shield = Shield(run_state.loop)
         run_state.abort_reason = run_state.abort_reason or "the start failed or was cancelled"
-        if (body := run_state.body) is not None:
-            run_state.body, error = None, body.leave(run_state.opener, error)
+        body, run_state.body = run_state.body, None
+        if body is not None:
+            error = body.leave(run_state.opener, error)
         await self.close(run_state, None, shield)
         raised = self.collect(run_state, error, shield.held)
         raise aborted(run_state.abort_reason, run_state.abort_reason) if raised is None else raised
@@ -183,12 +229,18 @@ class Lifetime(ResourceHost[Resource]):
     async def exit(
         self, run_state: RunState[Resource], error: BaseException | None, loop: Loop | None
     ) -> BaseException | None:
-        """End the block: close, or wait for whoever is closing. Returns what it must raise."""
+        """End the block: close, or wait for whoever is closing. Returns what the block must raise.
+
+        Args:
+            error: What the body raised.
+            loop: None under a plain ``with``.
+        """
         shield, body = Shield(loop), run_state.body
         if body is None or loop is None:
             await self.close(run_state, error, shield)
         else:
-            run_state.body, task = None, self.runtime.find_task()
+            run_state.body = None
+            task = self.runtime.find_task()
             if error is None and body.cover(task):
                 shield.covered = True
                 try:
@@ -196,10 +248,11 @@ class Lifetime(ResourceHost[Resource]):
                 finally:
                     error = body.leave(task, None)
             else:
-                await self.close(run_state, error := body.leave(task, error), shield)
+                error = body.leave(task, error)
+                await self.close(run_state, error, shield)
         error = self.collect(run_state, error, shield.held)
         if run_state.abort_reason is not None and error is None:
-            # It was rolled back under its body, so it must not end quietly.
+            # The resources were rolled back while the body ran, so the block must not end quietly.
             return aborted(
                 f"The block was aborted: {run_state.abort_reason}.", run_state.abort_reason
             )
@@ -216,20 +269,28 @@ class Lifetime(ResourceHost[Resource]):
         shield: Shield,
         drain_limit: DrainLimit | None = None,
     ) -> Awaitable[None]:
-        """Close, or wait for whoever is closing."""
+        """Close, or wait for whoever is closing. The failures stay in the run, for `collect`.
+
+        Args:
+            error: What the body raised, which the resources get as their outcome.
+            drain_limit: The limit of a parent that is aborting this scope. By default
+                ``stop_timeout``.
+        """
         if self._begin_closing(run_state):
             return self._close(run_state, error, shield, drain_limit)
+        # A container may have moved on to a later run, which this caller must not wait for.
         is_past = self.parent is None and self.run_state is not run_state
         return self.wait_closed(shield, -math.inf if is_past else math.inf)
 
     def close_soon(
         self, run_state: RunState[Resource], drain_limit: DrainLimit | None = None
     ) -> None:
-        """Close in a task of its own. The failures wait for `exit`.
+        """Begin to close in a new task, for a caller that cannot wait for the close.
 
-        A parent that gives a ``drain_limit`` collects them. Otherwise they are logged.
+        A parent that passes its ``drain_limit`` collects the failures. Otherwise they are logged as
+        well as kept, because nobody may ever come to collect them.
         """
-        loop = running_loop() or run_state.loop  # A callback of asyncio's runs in no task.
+        loop = running_loop() or run_state.loop  # An asyncio callback runs in no task.
         assert loop is not None
 
         async def close() -> None:
@@ -242,7 +303,11 @@ class Lifetime(ResourceHost[Resource]):
             loop.spawn_alone(close, "stanchion stop")
 
     async def abort(self, reason: str, shield: Shield, drain_limit: DrainLimit) -> None:
-        """Begin to close, on behalf of one who has waited in vain. It runs here, or on no loop."""
+        """Begin to close this scope, because a parent or a restart has waited for it long enough.
+
+        The caller must be on the scope's event loop, if it has one. A scope with nothing to roll
+        back gets no ``abort_reason``, so its block can still end quietly.
+        """
         run_state = self.own_run_state()
         if self.closing:
             return
@@ -252,20 +317,22 @@ class Lifetime(ResourceHost[Resource]):
             or (self.children and run_state.loop is not None)
         ):
             run_state.abort_reason = reason
-        run_state.in_thread = None  # It is that thread that has not come back.
+        # The thread that holds the block is the one that is late, so it cannot be asked to run the
+        # tear-downs.
+        run_state.in_thread = None
         if run_state.loop is None:
             await self.close(run_state, None, shield, drain_limit)
         else:
             self.close_soon(run_state, drain_limit)
 
     def _begin_closing(self, run_state: RunState[Resource]) -> bool:
-        """Returns False unless the caller is the first, who must then call `_close`."""
+        """Try to become the closer. A caller that gets True must go on to call `_close`."""
         try:
-            del run_state.unclosed  # As good as a lock: it fails for all but one thread.
+            del run_state.unclosed  # This serves as a lock: it succeeds in only one thread.
         except AttributeError:
             return False
         state = self.state
-        if state is CLOSED:  # A scope that had nothing to close, and so made no claim.
+        if state is CLOSED:  # `close_if_empty` closed the scope without this method.
             return False
         self.state = DRAINING
         if state is STARTING:
@@ -282,7 +349,7 @@ class Lifetime(ResourceHost[Resource]):
         shield: Shield,
         drain_limit: DrainLimit | None,
     ) -> None:
-        """The one way to close. Whatever is raised in it, the lifetime ends up closed."""
+        """Go through DRAINING and STOPPING, and end up CLOSED whatever is raised."""
         outcome = traceback = None
         try:
             if self.children:
@@ -313,22 +380,26 @@ class Lifetime(ResourceHost[Resource]):
             self.state = CLOSED
             self._drop_contents()
             if outcome is not None:
-                BaseException.with_traceback(outcome, traceback)  # Generators have added to it.
+                # Throwing the outcome into generators has added their frames to its traceback.
+                BaseException.with_traceback(outcome, traceback)
 
     async def _end_starts(
         self, run_state: RunState[Resource], shield: Shield, drain_limit: DrainLimit | None
     ) -> list[Resource]:
-        """See off those that are not up, and return the rest."""
+        """Wait for unfinished starts to end, and return the resources that are running."""
 
         def threads_are_done() -> bool:
             resources = [*run_state.resources.values()]
             return all(r.up or r.thread in (None, get_ident()) for r in resources)
 
-        # A plain generator that another thread is setting up will tear itself down.
+        # A plain generator that another thread is setting up cannot be cancelled. It sees
+        # ``refuses_starts`` when its set-up returns, and tears itself down.
         if drain_limit is None:
             await shield.until(self.watch(), threads_are_done, self.drain_limit(shield).deadline)
         await end_starts([*run_state.resources.values()], shield)
-        with self.runtime.lock:  # A thread comes up before this, or sees that it is too late.
+        # Under the lock, such a thread has either published its resource or will see that it is too
+        # late.
+        with self.runtime.lock:
             return [resource for resource in [*run_state.resources.values()] if resource.up]
 
     async def _close_task_pools(self, run_state: RunState[Resource], shield: Shield) -> None:
@@ -336,10 +407,11 @@ class Lifetime(ResourceHost[Resource]):
             await run_state.task_pool.close(shield)
 
     def _drop_contents(self) -> None:
-        """Drop what it held, and wake those who wait. It runs none of the user's code."""
+        """Drop the cached instances, and wake the waiters. This must run no code of users."""
         raise NotImplementedError
 
     async def wait_closed(self, shield: Shield, deadline: float = math.inf) -> None:
+        """Wait until the current run has closed. A container may be NEW again by then."""
         run_state = self.run_state
 
         def is_closed() -> bool:
@@ -350,7 +422,10 @@ class Lifetime(ResourceHost[Resource]):
     def collect(
         self, run_state: RunState[Resource], error: BaseException | None, held: BaseException | None
     ) -> BaseException | None:
-        """Hand the failures of a closed run to one caller, as the exception that it must raise."""
+        """Take the failures of a closed run, and return the exception that the caller must raise.
+
+        The failures are removed from the run, so only one caller gets them.
+        """
         if self.run_state is run_state:
             self.run_state = None
             if self.parent is not None:
@@ -366,7 +441,7 @@ class Lifetime(ResourceHost[Resource]):
     # What resources report.
 
     def crash(self, failures: Sequence[Failure], resource: Resource | None = None) -> None:
-        """Cancel the body and the starts under way, or with no body to cancel, begin to close."""
+        """Cancel the body and the starts under way. With no body to cancel, begin to close."""
         run_state = self.own_run_state()
         run_state.failures += failures
         if run_state.refuses_starts:
@@ -375,7 +450,7 @@ class Lifetime(ResourceHost[Resource]):
         if run_state.body is not None and run_state.body.cancel():
             return
         if run_state.in_thread is not None and self.parent is not None:
-            return  # A thread cannot be cancelled. It learns of this when it leaves the block.
+            return  # A thread cannot be cancelled. It gets the failures when it leaves the block.
         if not self.closing:
             logger.error("%r is stopping because a component failed", self)
             for known in run_state.failures:
@@ -395,11 +470,13 @@ class Lifetime(ResourceHost[Resource]):
                 run_state.abort_reason = "the event loop is ending"
                 self.close_soon(run_state)
 
-        # The opener is being cancelled too. It may still use the resources, and stop them itself.
+        # The opener is being cancelled too. It may still use the resources as it unwinds, and may
+        # stop them itself, so this waits for it.
         if run_state is not None and run_state.loop is not None:
             run_state.loop.when_unwound(run_state.opener, stop)
 
     def _abort(self, run_state: RunState[Resource], reason: str) -> None:
+        """Mark the run as failed, cancel the starts under way, and end the back-offs."""
         run_state.abort_reason = run_state.abort_reason or reason
         abort_starts([*run_state.resources.values()])
         self.runtime.changes.announce()
@@ -433,6 +510,7 @@ class Lifetime(ResourceHost[Resource]):
             self.changes.announce()
 
     def drain_limit(self, shield: Shield) -> DrainLimit:
+        """The limit for a drain that the caller begins now."""
         timeout, clock = self.runtime.stop_timeout, shield.clock
         return DrainLimit(
             math.inf if timeout is None else clock.now() + timeout, clock.current_task()

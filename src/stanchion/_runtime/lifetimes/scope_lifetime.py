@@ -9,13 +9,13 @@ from typing import Any
 from ..._declare.scope_names import REQUEST
 from ..._graph.reading.keys import Key
 from ..._resolve.resolver import read_key
-from ...errors import Aborted, ScopeError
+from ...errors import ScopeError
 from ..backend import current_loop, loop_of
 from ..backend.interface import uninterruptible
 from ..ordering.demand import not_up
 from ..ordering.plans import Plan, placement_of, plan_for
 from ..ordering.starting import needs_awaiting
-from ..reporting.outcome import not_now
+from ..reporting.outcome import aborted, not_now
 from ..resources.outage import note_entry, require_available
 from ..resources.owner import wait_until_caller_winds_up
 from ..resources.plain import Plain, start_blocking
@@ -28,10 +28,10 @@ _NO_CHILDREN: Any = NOTHING
 
 
 class ScopeLifetime(Lifetime):
-    """Made by `new_scope`.
+    """The lifetime of a `ScopedContainer`. Make one with `new_scope`.
 
     Attributes:
-        builders: Generated functions for keys, while it is open.
+        builders: While a request scope is open, the generated function for each key that has one.
     """
 
     __slots__ = ("builders", "scoped_container")
@@ -68,7 +68,14 @@ class ScopeLifetime(Lifetime):
     def open(
         self, needs: tuple[Any, ...] | None, admitted: bool = False
     ) -> Coroutine[Any, Any, None] | None:
-        """Enter it in the current task. Returns what is left to await, if anything is."""
+        """Enter the scope in the current task. Returns what is left to await, if anything is.
+
+        This is no coroutine, because most scopes have nothing to await, and making one would show
+        in their cost.
+
+        Args:
+            admitted: The caller has already waited as `_admit` demands.
+        """
         parent, runtime = self.parent, self.runtime
         task = runtime.find_task()
         if self.state is not NEW or parent.state is not OPEN:  # noqa: SIM102
@@ -93,9 +100,10 @@ class ScopeLifetime(Lifetime):
         return None
 
     def open_now(self, needs: tuple[Any, ...] | None) -> None:
-        """Enter it by a plain ``with``."""
+        """Enter the scope by a plain ``with``, which can start only plain generators."""
         parent, runtime = self.parent, self.runtime
-        # Listed before the check, so that a parent closing in another thread waits or refuses.
+        # The scope is listed before the parent's state is read. A parent that is closing in another
+        # thread then either sees the scope and waits, or is seen here and refuses.
         if self.state is NEW:
             parent.children[self] = get_ident()
         if self.state is not NEW or parent.state is not OPEN:
@@ -116,7 +124,7 @@ class ScopeLifetime(Lifetime):
 
     @uninterruptible
     async def start(self, needs: tuple[Any, ...] | None) -> None:
-        """Open it without a block, so that any task on this event loop can `stop` it later.
+        """Open the scope without a block, so that any task on this event loop can `stop` it later.
 
         The calling task may end long before the scope does. So nothing stays tied to that task:
         inline resources get tasks of their own, and a crash closes the scope and cancels nobody.
@@ -155,7 +163,9 @@ class ScopeLifetime(Lifetime):
         await self.close(run_state, error, shield)
         raised = self.collect(run_state, error, shield.held)
         if raised is None and run_state.abort_reason is not None:
-            raised = Aborted(f"The scope was aborted: {run_state.abort_reason}.")
+            raised = aborted(
+                f"The scope was aborted: {run_state.abort_reason}.", run_state.abort_reason
+            )
         if raised is not None and raised is not error:
             raise raised
 
@@ -165,7 +175,7 @@ class ScopeLifetime(Lifetime):
             run_state.body = None
 
     def close_if_empty(self) -> bool:
-        """Close it at once, if it has nothing to stop and nothing to wait for."""
+        """Close at once and return True, if there is nothing to stop or to wait for."""
         if self.run_state is not None or self.children:
             return False
         self.state = CLOSED
@@ -189,7 +199,7 @@ class ScopeLifetime(Lifetime):
             self.changes.announce()
 
     def _start_now(self, plan: Plan) -> bool:
-        """Returns whether all are up. If not, the failure is on the roster."""
+        """Start the plan without awaiting. If a resource fails, record that and return False."""
         for node in plan.roots if self.runtime.outages else ():
             require_available(node, self)
         nodes = not_up(self, plan)
@@ -205,9 +215,11 @@ class ScopeLifetime(Lifetime):
         return True
 
     def _admit(self, holder: object) -> bool:
-        """Raise unless it may open. False if it may only once its caller has been released.
+        """Return True if the parent lets the scope open, and raise if the parent refuses.
 
-        A closing parent admits only those that it would otherwise wait for in vain.
+        A closing parent admits a task that holds another of its scopes, since it is waiting for
+        that task. For code of the parent's own resources this returns False: such a caller may open
+        the scope only once it has been told to end.
         """
         parent, caller = self.parent, current_resource.get()
         if self.state is not NEW:
@@ -215,7 +227,8 @@ class ScopeLifetime(Lifetime):
         if parent.state in (OPEN, STARTING) or (parent.state is NEW and parent.parent is None):
             return True
         if parent.state is not NEW and (parent.state is not CLOSED or parent.parent is None):
-            if any(h == holder and c is not self for c, h in [*parent.children.items()]):
+            siblings = [*parent.children.items()]
+            if any(its_holder == holder and scope is not self for scope, its_holder in siblings):
                 return True
             if caller is not None and not caller.gone and caller.run_state is parent.run_state:
                 return False
@@ -230,7 +243,8 @@ class ScopeLifetime(Lifetime):
 
 
 def new_scope(parent: Lifetime, name: str, values: Mapping[Key, Any]) -> ScopeLifetime:
-    # Not a constructor, whose call would be a tenth of the cost of a scope.
+    """Make the lifetime of a scope that has not been entered yet."""
+    # The fields are set here because the call of a constructor would be a tenth of a scope's cost.
     scope = ScopeLifetime()
     scope.parent = parent
     scope.runtime = parent.runtime

@@ -1,4 +1,4 @@
-"""Waiting for several resources in other tasks."""
+"""`CompletionQueue`: lets one task wait for several resources that run in other tasks."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ T = TypeVar("T")
 
 
 class CompletionQueue(Generic[T]):
-    """Where resources report that they are up, have failed to start, or are gone.
+    """Collects resources as they come up, fail to start, or are gone.
 
     Args:
-        on_arrival: Called at once with each, in that resource's task.
+        on_arrival: Called at once with each such resource, in that resource's task.
 
     Attributes:
-        expected: Those that have yet to be taken, each with what `take` will give for it.
+        expected: The resources that `take` has yet to return, each with its label.
     """
 
     def __init__(self, loop: Loop, on_arrival: Callable[[Resource], None] | None = None) -> None:
@@ -29,11 +29,15 @@ class CompletionQueue(Generic[T]):
         self.expected: dict[Resource, T] = {}
 
     def expect(self, resource: Resource, label: T) -> None:
+        """Have `take` return ``label`` after the resource's next change."""
         self.expected[resource] = label
         resource.watchers += (self._put,)
 
     async def take(self, shield: Shield | None = None) -> list[T]:
-        """Wait until some have reported. Without a shield, the wait can be cancelled."""
+        """Wait until some resources have reported, and return their labels.
+
+        Without a shield, the wait can be cancelled.
+        """
         while not self._arrived:
             if shield is None:
                 await self._wakeup.wait()

@@ -1,4 +1,7 @@
-"""Resources that are asked for and are not up: starting them, or saying why that cannot be."""
+"""Resources that are asked for and are not up: starting them, or saying why they cannot start.
+
+`prepare` serves ``aresolve``, which can await. `unstarted` serves a plain ``resolve``.
+"""
 
 from __future__ import annotations
 
@@ -25,10 +28,14 @@ from .starting import Start, start_all
 
 @uninterruptible
 async def prepare(asker: ResourceHost[Resource], keys: tuple[Any, ...]) -> None:
-    """Start the resources that the keys need and that are not up."""
+    """Start the resources that the keys need and that are not up, and wait out their restarts.
+
+    A restart may begin while they are starting, so this repeats until nothing is in the way.
+    """
     asker.require_open()
     plan, runtime = plan_for(asker, keys), asker.runtime
-    inside = current_resource.get() is not None  # Of a resource, which may be one of these.
+    # The caller may be the set-up of a resource, even of one that is in the plan.
+    inside = current_resource.get() is not None
     while plan.nodes or runtime.outages:
         if runtime.outages:
             await wait_out(asker, plan.roots)
@@ -53,11 +60,12 @@ async def prepare(asker: ResourceHost[Resource], keys: tuple[Any, ...]) -> None:
 
 
 def not_up(asker: ResourceHost[Resource], plan: Plan) -> list[Node]:
-    """Those of the plan's resources that the caller would have to start, or wait for."""
+    """The resources of the plan that the caller would have to start, or wait for."""
     nodes = [node for node in plan.nodes if _is_down(asker, node)]
     if not nodes or current_resource.get() is None:
         return nodes
-    # An initialize may be given its own instance, but no resource can start on top of that.
+    # An ``initialize`` may be given its own instance. But if another resource would start on top of
+    # that instance, the node stays in, and starting it reports the cycle.
     own = [node for node in nodes if _own_instance(node, asker.home_of(node)) is not None]
     others = [node for node in nodes if node not in own]
     if own and own[0] not in reachable(others, lambda n: n.needs if n.level else ()):
@@ -66,7 +74,14 @@ def not_up(asker: ResourceHost[Resource], plan: Plan) -> list[Node]:
 
 
 def unstarted(home: ResourceHost[Resource], node: Node, path: Callable[[], list[str]]) -> Any:
-    """What a plain ``resolve`` gets for a resource that is not in its home."""
+    """What a plain ``resolve`` gets for a resource that is not in its home's cache.
+
+    A plain generator is started on the spot. A ``@lifecycle`` singleton of a stopped container
+    gives `CONSTRUCT`, which has the resolver build it uninitialized. Anything else raises.
+
+    Args:
+        path: Gives the names of the components that led here, for an error message.
+    """
     assert node.resource is not None
     instance = _own_instance(node, home)
     if instance is not None:
@@ -86,14 +101,14 @@ def unstarted(home: ResourceHost[Resource], node: Node, path: Callable[[], list[
         place = home.home_of(need)
         return bool(need.level) and place is not None and need.slot not in place.instances
 
-    # From the bottom up, or a long chain of generators would recurse.
+    # Dependencies are started first, or a long chain of generators would recurse too deeply.
     for need in reachable([node], lambda n: n.needs if unbuilt(n) else ()):
         if need.resource and placement_of(need) is Plain and unbuilt(need):
             _raise(None, start_blocking(need, home.run_state_of(need)))
     note_uses([node])
     try:
         return home.instances[node.slot]
-    except KeyError:  # Another thread has closed it meanwhile.
+    except KeyError:  # Another thread has closed the home meanwhile.
         raise refusal(node, home) from None
 
 
@@ -105,7 +120,7 @@ def _is_down(asker: ResourceHost[Resource], resource: Node) -> bool:
 
 
 def _own_instance(node: Node, home: Home | None) -> Any:
-    """The instance, if the caller is its own ``initialize``, coming back through a Provider."""
+    """The node's instance, if the caller is that instance's own ``initialize``. Otherwise None."""
     caller = current_resource.get()
     if caller is None or caller.node.slot != node.slot or caller.run_state.home is not home:
         return None
@@ -113,7 +128,7 @@ def _own_instance(node: Node, home: Home | None) -> Any:
 
 
 def _raise(error: BaseException | None, failures: Sequence[Failure]) -> None:
-    """Raise what went wrong, if anything did. A lone failure comes out as itself."""
+    """Raise what went wrong, if anything did. A single failure is raised as itself."""
     if error is None and len(failures) == 1:
         if failures[0].phase != "construct":
             add_note(failures[0].error, f"while starting {failures[0].name}")

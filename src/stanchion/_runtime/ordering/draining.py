@@ -1,4 +1,4 @@
-"""Waiting for open scopes, and aborting those that outstay the timeout."""
+"""Waiting for open scopes to close, and aborting those that are still open at the deadline."""
 
 from __future__ import annotations
 
@@ -16,10 +16,11 @@ from ..tasks.watchdog import SLOW_AFTER
 
 
 class DrainLimit(NamedTuple):
-    """How long open scopes are waited for.
+    """For how long open scopes are waited for.
 
     Attributes:
-        closer: The task that is waiting. The scopes that it holds itself cannot close meanwhile.
+        closer: The task that is waiting. A scope that this task holds cannot close meanwhile, so it
+            is aborted without a wait.
     """
 
     deadline: float
@@ -27,7 +28,7 @@ class DrainLimit(NamedTuple):
 
 
 class DrainableScope(Protocol):
-    """A scope, as one that drains it sees it."""
+    """What `drain` needs of a scope's `Lifetime`."""
 
     def own_run_state(self) -> RunState[Resource]: ...
 
@@ -45,23 +46,29 @@ Scopes = Callable[[], Mapping[Any, Any]]
 async def drain(
     host: object, scopes: Scopes, reason: str, shield: Shield, drain_limit: DrainLimit
 ) -> list[Failure]:
-    """Wait for the scopes that others hold, abort all that are left, and return their failures."""
+    """Wait for the scopes to close. Abort those that are left, and return their failures.
+
+    Args:
+        host: The container or scope that is waiting, for the log.
+        reason: Becomes the ``abort_reason`` of the scopes that are aborted.
+    """
     for scope in scopes():
-        scope.announce()  # One that would never close by itself may be watching for this.
+        scope.announce()  # A stream never ends by itself, but may be watching for this.
     await _wait_for(scopes, shield, drain_limit)
     failures: list[Failure] = []
     seen: set[DrainableScope] = set()
-    # Again and again, since a task may open more for as long as it holds one.
+    # This repeats, because a task may open more scopes for as long as it holds one.
     while left := [scope for scope in scopes() if scope not in seen]:
         logger.warning("%r has %d of its scopes still open; aborting them", host, len(left))
         seen.update(left)
-        # Those on another event loop are left to the tasks that hold them.
-        run_states = {scope: r for scope in left if (r := scope.own_run_state()).is_here()}
+        # A scope on another event loop is left to the task that holds it.
+        run_states = {scope: scope.own_run_state() for scope in left}
+        run_states = {scope: run for scope, run in run_states.items() if run.is_here()}
         for scope in run_states:
             await scope.abort(reason, shield, drain_limit)
         for scope, run_state in run_states.items():
             await scope.wait_closed(shield)
-            # The task that holds an aborted scope may never get to report them.
+            # The task that holds an aborted scope may never get to report the scope's failures.
             if run_state.abort_reason is reason:
                 failures += run_state.failures
                 run_state.failures.clear()
@@ -69,6 +76,7 @@ async def drain(
 
 
 async def _wait_for(scopes: Scopes, shield: Shield, drain_limit: DrainLimit) -> None:
+    """Wait until only the closer's own scopes are open, or until the deadline."""
     clock = shield.clock
     slow = clock.now() + SLOW_AFTER
     while shield.can_wait and clock.now() < drain_limit.deadline:

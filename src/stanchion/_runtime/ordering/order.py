@@ -1,4 +1,4 @@
-"""What is due next, when starting and when stopping: by levels, or each as soon as it can."""
+"""Which resources may start or stop next, under ``schedule="levels"`` and ``schedule="ready"``."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 class Running(Protocol):
-    """A resource, as far as its place in the order goes."""
+    """What `stop_order` needs to know about a `Resource`."""
 
     @property
     def node(self) -> Node: ...
@@ -28,10 +28,13 @@ R = TypeVar("R", bound=Running)
 
 
 class Schedule(Generic[T]):
-    """This one has nothing to hold back, which is the usual case in a scope."""
+    """Says which items become due as others finish.
+
+    This base class holds nothing back, which is the usual case in a scope.
+    """
 
     def after(self, done: T) -> Sequence[T]:
-        """What can go now that this one is done."""
+        """Note that an item has finished, and return the items that are due because of that."""
         return ()
 
 
@@ -39,6 +42,8 @@ AT_ONCE: Schedule[Any] = Schedule()
 
 
 class _InLevels(Schedule[T]):
+    """A level becomes due when the whole level before it has finished."""
+
     def __init__(self, levels: Mapping[T, int], descending: bool) -> None:
         waves: dict[int, list[T]] = {}
         for item, level in levels.items():
@@ -57,6 +62,11 @@ class _InLevels(Schedule[T]):
 
 
 class _WhenReady(Schedule[T]):
+    """An item becomes due when all that must precede it have finished.
+
+    ``order`` has a pair (earlier, later) for each such constraint.
+    """
+
     def __init__(self, items: Iterable[T], order: Iterable[tuple[T, T]]) -> None:
         self._blockers = dict.fromkeys(items, 0)
         self._blocks: dict[T, list[T]] = {}
@@ -77,7 +87,7 @@ class _WhenReady(Schedule[T]):
 
 
 def start_order(nodes: Sequence[Node], when_ready: bool) -> tuple[Sequence[Node], Schedule[Node]]:
-    """What starts at once, and the schedule of the rest."""
+    """The nodes that start at once, and the schedule for the rest."""
     if len({node.level for node in nodes}) < 2:
         return nodes, AT_ONCE
     schedule: _InLevels[Node] | _WhenReady[Node]
@@ -91,10 +101,11 @@ def start_order(nodes: Sequence[Node], when_ready: bool) -> tuple[Sequence[Node]
 
 
 def stop_order(started: Sequence[R], when_ready: bool) -> tuple[Sequence[R], Schedule[R]]:
-    """As `start_order`, given the resources in the order in which they began.
+    """The resources that stop at once, and the schedule for the rest.
 
-    Inline ones share their task's context variables, so they unwind last in, first out, as far as
-    their needs allow. Those that are due together are to be stopped in the order given.
+    ``started`` is in the order in which the resources began. Inline resources share their task's
+    context variables, so they unwind last in, first out, as far as their needs allow. The caller
+    must therefore stop resources that are due together in the order in which they are returned.
     """
     schedule: _InLevels[R] | _WhenReady[R]
     inline = [r.node.level for r in started if r.inline]
@@ -110,7 +121,8 @@ def stop_order(started: Sequence[R], when_ready: bool) -> tuple[Sequence[R], Sch
         r: [by_slot[n.slot] for n in (*nearest_resources(r.node), *r.uses) if n.slot in by_slot]
         for r in started
     }
-    # What was resolved at run time can raise a level, and with a Provider can even close a cycle.
+    # The graph's levels will not do here. What a set-up resolved at run time can raise a level, and
+    # through a Provider can even close a cycle. So the levels are worked out anew.
     levels: dict[R, int] = {}
     last_inline = 0
     for r in reachable(started, needs.__getitem__):

@@ -19,16 +19,18 @@ from ..state.run_state import ResourceHost
 
 
 class Plan:
-    """What to start.
+    """The resources to start for one kind of scope and one set of keys.
 
     Attributes:
-        nodes: Resources, lowest level first. Some may live in scopes further out.
-        may_have_tasks: A resource here may have a task, whose crash must cancel the body.
-        in_turn: If all of them live here and none can overlap, each with its `placement_of`.
+        nodes: The resources, lowest level first. Some may live in scopes further out.
+        may_have_tasks: A resource of this scope may run in a task of its own. Its crash must cancel
+            the block's body, which therefore needs a `BodyScope`.
+        in_turn: Each node with its `placement_of`, if all live in this scope and no two can start
+            at the same time. `start_all` then needs no schedule. Otherwise empty.
         drainable: A restart may have to wait for the scope.
         roots: The nodes of the keys that were asked for.
-        values: The supplied keys that the plan counts on.
-        scopes: A node for each other scope that it counts on being open.
+        values: The keys that the plan expects to be supplied to the scope.
+        scopes: For each other scope that the plan expects to be open, one node that lives there.
     """
 
     __slots__ = ("drainable", "in_turn", "may_have_tasks", "nodes", "roots", "scopes", "values")
@@ -44,7 +46,11 @@ class Plan:
 
 
 def plan_for(scope: ResourceHost[Any], needs: tuple[Any, ...] | None) -> Plan:
-    """What these keys need, or with None all of the scope's own, less what cannot start there."""
+    """The plan for these keys, or with None for all resources that live in the scope.
+
+    In the second case, a resource is left out if it needs a value that was not supplied, or a scope
+    that is not open.
+    """
     try:
         plan: Plan = scope.runtime.plans[scope.name, needs, ()]
     except (KeyError, TypeError):
@@ -62,6 +68,7 @@ def plan_for(scope: ResourceHost[Any], needs: tuple[Any, ...] | None) -> Plan:
 def _cached(
     scope: ResourceHost[Any], needs: tuple[Any, ...] | None, absent: tuple[Hashable, ...]
 ) -> Plan:
+    """Look the plan up, or make it. ``absent`` has the values and scopes that are missing."""
     plans: dict[Hashable, Plan] = scope.runtime.plans
     shape = scope.name, needs, absent
     try:
@@ -71,7 +78,7 @@ def _cached(
     except TypeError:
         hashable = False
     plan = _make(scope, needs, absent)
-    # A singleton that has yet to start is a passing state.
+    # A plan that starts a singleton is out of date once it has been carried out.
     if hashable and all(node.scope != SINGLETON for node in plan.nodes):
         plans[shape] = plan
     return plan
@@ -124,7 +131,7 @@ def _make(
 
 
 def _go_in_turn(nodes: Sequence[Node]) -> bool:
-    """Whether under either schedule each would start when the one before it is up."""
+    """Whether, under either schedule, each node would start just when the one before it is up."""
     if any(node.resource and node.resource.settings.retry for node in nodes):
         return False
     chained = all(below in nearest_resources(above) for below, above in pairwise(nodes))
@@ -132,7 +139,12 @@ def _go_in_turn(nodes: Sequence[Node]) -> bool:
 
 
 def placement_of(node: Node, *, by_opener: bool = True) -> type[Resource]:
-    """What runs a resource, given who is the first to ask for it."""
+    """The class that runs the resource, and so decides in which task its steps are taken.
+
+    Args:
+        by_opener: The task that asks is the one that opened the scope. Only then can the resource
+            run inline, since that task will also tear it down.
+    """
     recipe = node.resource
     assert recipe is not None
     if recipe.form is Form.CONTEXT:

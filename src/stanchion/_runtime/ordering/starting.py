@@ -27,7 +27,12 @@ from .stopping import end_starts
 async def start_all(
     plan: Plan, run_state: RunState[Resource], task: object, failures: list[Failure]
 ) -> None:
-    """As a `Start`, which a scope's opener can do without while nothing overlaps."""
+    """Start the plan's resources on behalf of ``task``, and add what goes wrong to ``failures``.
+
+    A `Start` can always do this. But the usual scope has a few resources that start one after
+    another, in its opener. The loop here does that more cheaply, and hands over to a `Start` as
+    soon as anything unusual happens.
+    """
     if plan.in_turn and run_state.opener is task:
         for node, placement in plan.in_turn:
             if run_state.refuses_starts or run_state.abort_reason or run_state.runtime.outages:
@@ -55,11 +60,16 @@ async def start_all(
 
 
 class Start:
-    """Starts each node in the container or scope where it lives, unless it is up.
+    """One caller's effort to start some nodes, each in the container or scope where it lives.
 
-    Where another caller is already starting one, it waits, and takes over if that caller gives
-    up. At the first failure or cancellation it cancels those that it began itself, waits for
-    them, and adds all that went wrong to ``failures``. What is up by then stays up.
+    If another caller is already starting a node, this one waits, and takes over if the other gives
+    up. At the first failure or cancellation, it cancels the starts that it began itself and waits
+    for them. Resources that are up by then stay up.
+
+    Args:
+        asker: The container or scope through which the nodes were asked for.
+        task: The calling task. None keeps every resource from running inline.
+        failures: All that goes wrong is added to this list, and is not raised.
     """
 
     def __init__(
@@ -74,7 +84,8 @@ class Start:
         self._failures = failures
         self._loop = current_loop()
         self._callers = starting()
-        # Looked up once: a container that stops meanwhile must refuse, not begin another run.
+        # The runs are looked up now. If the container stops meanwhile, its old run refuses the
+        # starts, where a later look-up would begin a new run.
         self._run_states = {node: asker.run_state_of(node) for node in nodes}
         first, self._schedule = start_order(nodes, asker.runtime.when_ready)
         self._due = list(first)
@@ -101,8 +112,9 @@ class Start:
                 await _give_up([*self._mine])
 
     async def _begin_those_due(self, completions: CompletionQueue[Node]) -> None:
-        """Those with a task go first, so that they run while the inline ones do."""
-        due, self._due, inline = self._due, [], []
+        """Launch the due resources that have a task, and then start the inline ones meanwhile."""
+        due, self._due = self._due, []
+        inline = []
         for node in due:
             run_state = self._run_states[node]
             resource = run_state.resources.get(node.slot)
@@ -120,7 +132,8 @@ class Start:
                 inline.append(node)
         for node in inline:
             if completions.expected and placement_of(node) is Inline:
-                with self._loop.cancel_scope() as self._inline_scope:  # For when those fail.
+                # If a resource in another task fails, `_note_failures` cancels this scope.
+                with self._loop.cancel_scope() as self._inline_scope:
                     await self._start_inline(node)
             else:
                 await self._start_inline(node)
@@ -129,7 +142,10 @@ class Start:
             self._advance(node)
 
     async def _had_to_wait(self, node: Node, run_state: RunState[Resource]) -> bool:
-        """Raise unless it may be started, and sit out a restart of what it needs."""
+        """Raise if the node may not start, and wait out a restart of what it needs.
+
+        Returns whether there was a wait, after which the caller must look at the node afresh.
+        """
         if self._task is not run_state.opener or run_state.refuses_starts or run_state.abort_reason:
             await _admit(node, run_state)
         return bool(run_state.runtime.outages) and await wait_to_start(node, self._asker)
@@ -142,9 +158,9 @@ class Start:
         return owner
 
     async def _start_inline(self, node: Node) -> None:
-        """Take it one step on: a back-off, or a try."""
+        """Wait out the node's back-off if one is due, and otherwise make one try in this task."""
         run_state = self._run_states[node]
-        if run_state.runtime.outages:  # One may have begun while those before it started.
+        if run_state.runtime.outages:  # A restart may have begun while earlier nodes started.
             await wait_to_start(node, self._asker)
         attempts, other = run_state.attempts_of(node), run_state.resources.get(node.slot)
         if attempts is not None and attempts.delay is not None:
@@ -155,9 +171,12 @@ class Start:
             self._failures += resource.failures
 
     def _advance(self, node: Node) -> None:
-        """Go on to those that come after it if it is up, and otherwise try it again."""
+        """If the node is up, make its successors due. Otherwise make it due for another try."""
         resource = self._run_states[node].resources.get(node.slot)
-        self._due += self._schedule.after(node) if resource is not None and resource.up else [node]
+        if resource is not None and resource.up:
+            self._due += self._schedule.after(node)
+        else:
+            self._due.append(node)
 
     def _note_failures(self, resource: Resource) -> None:
         if resource.failures and resource in self._mine:
@@ -167,13 +186,14 @@ class Start:
 
 
 async def _give_up(mine: Sequence[Resource]) -> None:
+    """Cancel the starts that the caller began, and wait for them, whatever interrupts the wait."""
     shield = Shield(current_loop())
     await end_starts(mine, shield)
     shield.pass_on()
 
 
 async def _admit(node: Node, run_state: RunState[Resource]) -> None:
-    """Raise unless the resource may be started. Does not yield if it may."""
+    """Raise unless the run still lets this task start the node. If it does, this never yields."""
     loop = run_state.loop
     if run_state.abort_reason is not None and loop is not None:
         # The caller is probably being cancelled for the same reason, which is no new error.
@@ -195,6 +215,7 @@ async def _admit(node: Node, run_state: RunState[Resource]) -> None:
 
 
 def needs_awaiting(node: Node) -> ScopeError:
+    """The error for an async resource in a scope that a plain ``with`` has opened."""
     return problem(
         ScopeError,
         f"{node.name} has to be awaited, but its scope was opened by a plain `with`.",
@@ -204,7 +225,7 @@ def needs_awaiting(node: Node) -> ScopeError:
 
 
 def _waits_for_any(resource: Resource, others: Sequence[Resource]) -> bool:
-    """Whether a resource that is starting is one of the others, or cannot finish before them."""
+    """Whether a resource that is starting is one of ``others``, or is waiting for one of them."""
 
     def awaited(waiter: Resource) -> list[Resource]:
         return [

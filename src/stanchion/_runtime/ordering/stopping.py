@@ -14,7 +14,11 @@ from .order import stop_order
 async def stop_all(
     running: Sequence[Resource], when_ready: bool, outcome: BaseException | None, shield: Shield
 ) -> None:
-    """Stop resources that are up, given in the order in which they began."""
+    """Stop resources that are up, given in the order in which they began.
+
+    Resources with a task of their own stop at the same time, as far as the schedule allows. Each
+    reports its own failure to the lifetime, so this raises nothing.
+    """
     due, schedule = stop_order(running, when_ready)
     completions: CompletionQueue[Resource] | None = None
     while due or (completions is not None and completions.expected):
@@ -35,7 +39,7 @@ async def stop_all(
 
 
 def abort_starts(resources: Sequence[Resource]) -> list[Owner]:
-    """Cancel the starts that are under way in tasks of their own, and return those."""
+    """Cancel the set-ups that are under way in tasks of their own, and return their resources."""
     owners = [r for r in resources if isinstance(r, Owner) and not (r.up or r.gone)]
     for owner in owners:
         owner.abort()
@@ -43,7 +47,7 @@ def abort_starts(resources: Sequence[Resource]) -> list[Owner]:
 
 
 async def end_starts(resources: Sequence[Resource], shield: Shield) -> None:
-    """As `abort_starts`, and wait for them."""
+    """As `abort_starts`, and wait until each of those resources is gone."""
     while owners := abort_starts(resources):
         completions: CompletionQueue[None] = CompletionQueue(owners[0].loop)
         for owner in owners:

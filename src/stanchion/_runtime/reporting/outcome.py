@@ -1,4 +1,4 @@
-"""What resources are told of a body's end, and what the block raises in the end."""
+"""What resources are told about the end of a block's body, and what the block raises."""
 
 from __future__ import annotations
 
@@ -20,8 +20,10 @@ class Failure(NamedTuple):
     """One thing that went wrong in one component.
 
     Attributes:
-        stray: It was cancelled, and not by us. If the caller was too, that explains it.
-        is_synthetic: The error is our own word for a health check that said no, or nothing.
+        stray: The component was cancelled, and not by the container. If the block's own task was
+            cancelled too, that explains it, and the failure is not raised.
+        is_synthetic: stanchion made the error, for a health check that returned False or timed out.
+            A policy's ``on=`` is not asked about it.
     """
 
     component: Any
@@ -36,6 +38,7 @@ class Failure(NamedTuple):
 
 
 def leaves(error: BaseException) -> Iterator[BaseException]:
+    """The exceptions in a group, at any depth. For any other exception, just that exception."""
     if isinstance(error, BaseExceptionGroup):
         for inner in error.exceptions:
             yield from leaves(inner)
@@ -59,11 +62,12 @@ def without(
 
 
 def without_cancellation(error: BaseException | None, loop: Loop | None) -> BaseException | None:
+    """What is left of an exception or group without the library's cancellations."""
     return error if loop is None else without(error, lambda e: isinstance(e, loop.Cancelled))
 
 
 def without_outcome(error: BaseException, outcome: BaseException) -> BaseException | None:
-    """What a tear-down raised, less the outcome that it merely passed on."""
+    """What a tear-down raised, apart from the outcome that it was given and merely raised again."""
     passed_on = {id(leaf) for leaf in leaves(outcome)}
     return without(error, lambda leaf: id(original_error(leaf)) in passed_on)
 
@@ -89,9 +93,10 @@ def not_now(message: str) -> ScopeError:
 
 
 def outcome_of(error: BaseException | None, loop: Loop | None, abort: str | None) -> BaseException:
-    """What resources get if the body did not succeed: its exception, or `Aborted`.
+    """What resources are given if the body did not succeed: the body's exception, or `Aborted`.
 
-    ``abort`` is why the body cannot count as having succeeded, if there is a reason.
+    Args:
+        abort: The run's ``abort_reason``, for the message of `Aborted`.
     """
     raised = without_cancellation(error, loop)
     if raised is not None and not isinstance(raised, GeneratorExit):
@@ -105,11 +110,19 @@ def combine_errors(
     failures: Sequence[Failure],
     loop: Loop | None,
 ) -> BaseException | None:
-    """The one exception that stands for all that happened.
+    """Return the one exception that a block must raise for all that happened, or None.
+
+    In order of precedence, that is:
+
+    1. An exception that is no ``Exception``, such as ``KeyboardInterrupt``. The rest is logged.
+    2. A `LifecycleError` with the components' failures and the body's error.
+    3. The body's error, as itself.
+    4. A cancellation. If 2 or 3 is raised instead, the task is cancelled again at a later await.
 
     Args:
         error: What the body raised.
-        held: A cancellation or Ctrl-C that arrived during clean-up.
+        held: A cancellation or Ctrl-C that arrived during the clean-up.
+        failures: What went wrong in components.
     """
     if held is None and not failures:
         return error
@@ -136,7 +149,7 @@ def combine_errors(
         result = LifecycleError([*ordinary, *failed])
         result.__suppress_context__ = True
     if fatal:
-        # The interpreter prints nothing for SystemExit, so these might never be seen.
+        # The interpreter prints nothing for SystemExit, so the other errors might never be seen.
         for other in [result, *fatal[1:]]:
             if other is not None and other is not fatal[0]:
                 logger.error("while stopping for %r", fatal[0], exc_info=other)

@@ -25,7 +25,11 @@ new_run_id = count(1).__next__
 
 
 class Reporter:
-    """Makes the events of one resource, from its start to its stop."""
+    """Makes the events of one start of a resource, up to its stop. They share a ``run_id``.
+
+    Attributes:
+        last: The class of the latest event.
+    """
 
     __slots__ = ("_began", "_needs", "_node", "_run_id", "last")
 
@@ -44,6 +48,7 @@ class Reporter:
         error: BaseException | None,
         **details: Any,
     ) -> None:
+        """Log the event and send it to the listeners. ``details`` are more of its fields."""
         node, loop = self._node, running_loop()
         now = time.monotonic() if loop is None else loop.now()
         begins = issubclass(event_type, Starting | Stopping | Retrying)
@@ -72,16 +77,19 @@ class Reporter:
 
 
 def log_failure(failure: Failure) -> None:
+    """Log a failure that no caller may be there to receive."""
     logger.error("%s failed to %s", failure.name, failure.phase, exc_info=failure.error)
 
 
 def describe_retry(delay: float, attempt: int, attempts: int | None) -> str:
+    """For example ``attempt 2 of 5 in 0.1 s``."""
     return f"attempt {attempt}{'' if attempts is None else f' of {attempts}'} in {delay:.2g} s"
 
 
 def tell(listeners: Sequence[Listener], event: Event) -> None:
+    """Call each listener with the event. What a listener raises is logged."""
     for listener in listeners:
         try:
             listener(event)
-        except BaseException:  # Whatever it is, it must not leave a resource half stopped.
+        except BaseException:  # Not even an exit may leave a resource half stopped.
             logger.exception("the listener %r raised on %s %s", listener, event.name, event.kind)

@@ -1,4 +1,4 @@
-"""Finding the line of users' code on which a component waits."""
+"""Finding the line of users' code on which a component waits, for timeouts and slow warnings."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def interrupted_at(error: BaseException | None) -> list[Line]:
 
 
 def describe_lines(lines: list[Line]) -> str:
-    """``at db.py:12 in dispose``, and the innermost line too if that is another."""
+    """For example ``at db.py:12 in dispose``, followed by the innermost line if that is another."""
     places = [f"{f.f_code.co_filename}:{number} in {f.f_code.co_name}" for f, number in lines]
     if not places:
         return "at an unknown line"
@@ -58,6 +58,7 @@ def describe_lines(lines: list[Line]) -> str:
 def stray_cancellation(
     name: str, cancellation: BaseException | None, us: str = "the container"
 ) -> RuntimeError:
+    """The error for code that was cancelled although ``us`` had not asked for that."""
     where = describe_lines(interrupted_at(cancellation))
     error = RuntimeError(f"{name} was cancelled {where}, and not by {us}")
     error.__cause__ = cancellation
@@ -77,13 +78,14 @@ def _package(frame: FrameType) -> str:
 
 
 def users_lines(lines: Iterable[Line]) -> list[Line]:
+    """Leave out the lines of stanchion, and of the async libraries under it."""
     return [
         (frame, number) for frame, number in lines if _package(frame) not in _FRAMEWORK_PACKAGES
     ]
 
 
 def await_chain(awaitable: Any) -> Iterator[tuple[Any, FrameType]]:
-    """A suspended coroutine and those that it awaits, each with its frame, outermost first."""
+    """A suspended coroutine and all that it is awaiting, each with its frame, outermost first."""
     while awaitable is not None:
         frame, waiter = None, awaitable
         if isinstance(awaitable, CoroutineType):
@@ -93,7 +95,8 @@ def await_chain(awaitable: Any) -> Iterator[tuple[Any, FrameType]]:
         elif isinstance(awaitable, GeneratorType):
             frame, awaitable = awaitable.gi_frame, awaitable.gi_yieldfrom
         else:
-            # What steps an async generator has no attribute that leads to it.
+            # The awaitable of ``asend`` or ``athrow`` has no attribute that leads to its generator,
+            # but the garbage collector knows the reference.
             inner = (AsyncGeneratorType, CoroutineType)
             awaitable = next((r for r in gc.get_referents(awaitable) if isinstance(r, inner)), None)
         if frame is not None:

@@ -1,4 +1,8 @@
-"""A resource that runs in the task that opened its scope."""
+"""`Inline`: a resource whose steps run in the task that opened its scope.
+
+That saves the switches to another task, and lets the body see the context variables that the set-up
+has set. The price is that ``Task.cancel()`` can interrupt the tear-down.
+"""
 
 from __future__ import annotations
 
@@ -73,7 +77,7 @@ class Inline(Resource):
         *args: object,
         shield: bool = False,
     ) -> None:
-        """Take the step, and raise if it is late, even if it then returns."""
+        """Await the step, and raise TimeoutError if it is late, even if it then returns."""
         loop, error = current_loop(), None
         with loop.cancel_scope(shield=shield, deadline=loop.now() + timeout) as scope:
             try:
@@ -85,6 +89,7 @@ class Inline(Resource):
             raise self._overrun(error, timeout)
 
     async def _undo_start(self) -> None:
+        """End a start that will not be handed out, with a tear-down if the set-up had returned."""
         if self.steps.value is UNSET:
             self._unregister()
             return
@@ -93,6 +98,7 @@ class Inline(Resource):
         shield.pass_on()
 
     def _cut_short(self, cancellation: BaseException, shield: Shield) -> None:
+        """Report that ``Task.cancel()`` interrupted the tear-down, and hold that cancellation."""
         shield.hold(cancellation)
         self.report(Failed, Aborted("its dispose was cancelled"))
         error = RuntimeError(f"Task.cancel() interrupted the inline dispose of {self.node.name}")

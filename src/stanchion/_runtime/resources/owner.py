@@ -1,4 +1,20 @@
-"""A resource in a task of its own, from before its set-up until after its tear-down."""
+"""`Owner`: a resource in a task of its own, from before its set-up until after its tear-down.
+
+The problem: a resource may keep a task group or cancel scope open from its set-up to its tear-down,
+so both steps must run in one task, inside the same cancel scopes. Yet each step needs its own
+timeout, and a cancellation cannot be withdrawn.
+
+The idea: `Owner.run` sets the resource up, waits to be released, and tears it down, all inside the
+two nested scopes of a `CancelHandle`. The outer scope cancels the set-up, and the inner one the
+tear-down. Other tasks only call `abort` and `release`, and wait to be told.
+
+The invariants:
+
+- `run` raises nothing. Each error goes to `failures` or to the lifetime.
+- A set-up that has returned is always followed by the tear-down, even if it returned too late.
+- A resource that is up is torn down only after `release`, also if it has crashed. Its dependents
+  therefore go first.
+"""
 
 from __future__ import annotations
 
@@ -25,15 +41,11 @@ class UnclosedGroupError(RuntimeError):
 
 
 class Owner(Resource):
-    """Both steps run in one task and in the same cancel scopes, so that a resource can hold a
-    task group or cancel scope open between them.
-
-    A cancellation cannot be withdrawn, so the set-up is cancelled by the hand's leash, and the
-    tear-down by the scope inside that.
+    """A resource that runs as an `Assignment` of the task pool.
 
     Attributes:
-        released: It has been told to stop.
-        background: Its ``@background`` methods, once they have begun.
+        released: The resource has been told to stop.
+        background: The tasks of its ``@background`` methods, while they run.
     """
 
     __slots__ = (
@@ -59,10 +71,13 @@ class Owner(Resource):
         return self.released or any(task.cancelled for task in self.background)
 
     def launch(self, context: Context) -> None:
-        """Begin to start it. It tells its watchers when it is up or gone."""
-        self.released = self._aborted = self._late = self._is_awaited = False
+        """Begin the start, in a task with that context. The watchers are told how it ends."""
+        self.released = self._aborted = False
+        self._late = False  # The tear-down has passed its limit.
+        self._is_awaited = False  # A task is in `wait_until_winding_up`.
         self.background: Sequence[Background] = ()
-        self._cancel_handle: CancelHandle | None = None  # While its task is running it.
+        # Set while the task is running this resource.
+        self._cancel_handle: CancelHandle | None = None
         self._outcome: BaseException | None = None
         self._interrupted_at: str | None = None
         node = self.node
@@ -82,17 +97,17 @@ class Owner(Resource):
                 await self._pooled_task.reply.wait()
 
     def abort(self) -> None:
-        """Cancel its start, unless that is over."""
+        """Cancel the set-up, unless it is over or has been cancelled already."""
         cancel_handle = self._cancel_handle
-        if not (
-            self.up or self._aborted or (cancel_handle is not None and cancel_handle.cancel_called)
-        ):
-            self._aborted = True
-            if cancel_handle is not None:
-                cancel_handle.cancel()
+        has_timed_out = cancel_handle is not None and cancel_handle.cancel_called
+        if self.up or self._aborted or has_timed_out:
+            return
+        self._aborted = True
+        if cancel_handle is not None:
+            cancel_handle.cancel()
 
     def release(self, outcome: BaseException | None) -> None:
-        """Tell it to stop."""
+        """Tell the resource to stop: cancel its background methods, and wake its task."""
         if not self.released:
             self.released, self._outcome = True, outcome
             for task in self.background:
@@ -109,7 +124,7 @@ class Owner(Resource):
         await self.runtime.changes.until(self.loop, lambda: self.is_winding_up)
         await sleep_until(self.loop, self.loop.now())
 
-    # What the crew and its watchdog call.
+    # The methods of `Assignment` and `WatchedStep`, which the pool and its watchdog call.
 
     def describe_wait(self) -> tuple[str, str]:
         verb = "stopping" if self.up or self.phase == "dispose" else "starting"
@@ -132,8 +147,9 @@ class Owner(Resource):
         self._pooled_task.reply.wake()
 
     def cancelled(self) -> None:
-        # When all tasks are cancelled, so are those in a group that the resource holds. The group
-        # then cancels the tear-down, and swallows that, so nothing else would show it.
+        # When all tasks of the loop are cancelled, so are the children of a task group that the
+        # resource holds. That group then cancels the tear-down and swallows the cancellation.
+        # Nothing else would show that the tear-down was cut short, so the line is noted here.
         pooled_task = self._pooled_task
         if (
             pooled_task.task_pool.was_cancelled
@@ -148,12 +164,17 @@ class Owner(Resource):
         self.run_state.home.loop_is_ending()
 
     def overdue(self) -> None:
-        """Cancel the step that is under way, for good."""
+        """Cancel the tear-down, at this and every further await, because its limit has passed."""
         if self._cancel_handle is not None:
             self._late = True
             self._cancel_handle.inner.cancel()
 
     async def run(self, pooled_task: PooledTask) -> bool:
+        """The whole life of the resource. Returns whether the task may be used again.
+
+        Each scoped resource runs this, so the usual path is in one coroutine, and only the rare
+        paths are in methods.
+        """
         watchdog = pooled_task.task_pool.watchdog
         self._cancel_handle = cancel_handle = pooled_task.cancel_handle
         if self._aborted or (self.run_state.attempts and not await self._back_off()):
@@ -173,7 +194,8 @@ class Owner(Resource):
         del watchdog.steps[self]
         cancel_called = cancel_handle.release()
 
-        if started_cleanly := error is None and not cancel_called:
+        started_cleanly = error is None and not cancel_called
+        if started_cleanly:
             self._publish()
             pooled_task.reply.wake()
             if self.recipe.background:
@@ -189,7 +211,8 @@ class Owner(Resource):
             self._handle_abnormal_start(error, start_timeout if cancel_called else None)
             if self.steps.value is UNSET:
                 return False
-            # It returned too late. The tasks that it began may have been cancelled.
+            # The set-up returned after it was cancelled. The tasks that it began may have been
+            # cancelled too, so the value is torn down unused.
             self._outcome = Aborted(GIVEN_UP)
 
         watchdog.watch(self, stop_timeout)
@@ -206,13 +229,14 @@ class Owner(Resource):
         return False
 
     async def _end_background(self, pooled_task: PooledTask) -> None:
+        """Wait for the background methods, which `release` has cancelled."""
         pooled_task.task_pool.watchdog.watch(self)
         for task in self.background:
             await task.join(Shield(self.loop))
         self.background = ()
 
     async def _back_off(self) -> bool:
-        """Returns whether to go on."""
+        """Wait out the pause before another try. Returns False if the start was given up."""
         with suppress(self.loop.Cancelled):
             failures = await back_off(self.run_state, self.node, self.loop)
             if not (failures or self._aborted):
@@ -221,8 +245,9 @@ class Owner(Resource):
         return False
 
     def _handle_abnormal_start(self, error: BaseException | None, timeout: float | None) -> None:
-        """Deal with a set-up that did not simply return. It is never handed out."""
-        aborted, self._aborted = self._aborted, True  # There is nothing left to cancel.
+        """Report a set-up that raised, timed out or was aborted. Its value is never handed out."""
+        aborted = self._aborted
+        self._aborted = True  # A later `abort` must not cancel the tear-down.
         if aborted and without_cancellation(error, self.run_state.loop) is None:
             if error is not None:
                 self._start_cancelled()
@@ -232,16 +257,21 @@ class Owner(Resource):
             failures, self.failures = self.failures, ()
             self.run_state.home.crash(failures)
         elif self.failures:
-            self._notify_watchers()  # Its tear-down may be yet to come: start nothing meanwhile.
+            # A tear-down may be yet to come. The starter is told now, so that it begins no other
+            # resource meanwhile.
+            self._notify_watchers()
 
     async def _wait_after_crash(
         self, cancellation: BaseException, pooled_task: PooledTask
     ) -> BaseException | None:
-        """Wait to be released after all. Returns the cancellation, if it came first."""
+        """The task was cancelled while the resource was up: report a crash, and wait for `release`.
+
+        Returns the cancellation, or None if the resource had been released already.
+        """
         if self.released:
             return None
-        # Most likely a task has crashed in a group that the resource holds. Its error comes out
-        # when the tear-down closes the group, but what depends on the resource goes first.
+        # Most likely a child has failed in a task group that the resource holds. The child's error
+        # comes out when the tear-down closes the group, but the dependents must stop first.
         self.run_state.home.crash((), self)
         shield = Shield(self.loop)
         while not self.released:
@@ -252,6 +282,11 @@ class Owner(Resource):
     def _report_interrupted_stop(
         self, error: BaseException | None, timeout: float | None, *, crashed: bool
     ) -> None:
+        """Report a tear-down that followed a crash, or that was cut short from outside.
+
+        If the tear-down raised nothing that explains this, a failure is made up, since the resource
+        cannot be trusted to have finished its work.
+        """
         name, home = self.node.name, self.run_state.home
         if crashed and timeout is None:
             self.phase = "run"
@@ -271,10 +306,11 @@ class Owner(Resource):
 
 
 async def wait_until_caller_winds_up(run_state: RunState[Resource] | None) -> None:
-    """If the caller is a task of a resource that is up there, wait until that is told to stop.
+    """If the caller is a task of a resource that is up in that run, wait until it is told to end.
 
-    A background task that wants more work while its host closes is about to be cancelled. It
-    should neither begin the work nor fail for being refused.
+    A background method that asks for more work while its container closes is about to be cancelled.
+    It should neither begin the work nor fail for being refused, so it waits here for the
+    cancellation. Clean-up code that is shielded from the cancellation goes on.
     """
     owner = current_resource.get()
     if isinstance(owner, Owner) and owner.up and owner.run_state is run_state:

@@ -1,4 +1,4 @@
-"""A resource that needs no awaiting, and so runs in whichever task or thread asks for it."""
+"""`Plain`: a resource that needs no awaiting, and so runs in whichever task or thread asks."""
 
 from __future__ import annotations
 
@@ -23,7 +23,11 @@ from .steps import UNSET, PlainSteps
 
 
 class Plain(Inline):
-    """Its steps are awaited only under injected faults, so that a fault can make it hang."""
+    """A plain generator or context manager.
+
+    Its steps are called directly. Only while `stanchion.testing` injects faults are they awaited as
+    those of an `Inline` are, so that a fault can make a step hang.
+    """
 
     __slots__ = ("_own_context",)
 
@@ -50,7 +54,7 @@ class Plain(Inline):
         self._unregister()
 
     def start_now(self) -> None:
-        """Start it in this thread, unless another has been quicker."""
+        """Start the resource in this thread, unless another thread has started it first."""
         self.runtime.resolver.interpreter.exclusively(
             self.node, self.run_state.home, self._start_now
         )
@@ -63,7 +67,8 @@ class Plain(Inline):
         self.thread, self._own_context = get_ident(), None
         run_state.resources[node.slot] = self
         try:
-            # It is on the roster by now, so a close or a restart either waits for it or is seen.
+            # The resource is listed in its run before the checks below. So a close or a restart in
+            # another thread either sees it and waits, or is seen here.
             if self.runtime.outages:
                 require_available(node, run_state.home)
             if not run_state.refuses_starts and self._set_up_now():
@@ -80,6 +85,7 @@ class Plain(Inline):
             raise refusal(node, run_state.home)
 
     def _set_up_now(self) -> bool:
+        """Construct the resource and run its set-up. Returns whether that succeeded."""
         faults = self.runtime.faults
         self.outer = current_resource.get()
         token = current_resource.set(self)
@@ -154,7 +160,10 @@ class _OwnContext:
 
 
 def start_blocking(node: Node, run_state: RunState[Resource]) -> Sequence[Failure]:
-    """Start it, with the further tries of its policy unless those would block an event loop."""
+    """Start a plain resource without awaiting, and return its failures if it did not start.
+
+    The policy's further tries are made too, unless their pauses would block an event loop.
+    """
     while True:
         resource = Plain(node, run_state)
         resource.start_now()

@@ -1,4 +1,4 @@
-"""One run of one resource, wherever it is placed: its record, its events and its failures."""
+"""`Resource`: what all placements share for one start of a resource, up to its stop."""
 
 from __future__ import annotations
 
@@ -30,26 +30,32 @@ from .threaded import ThreadedSteps
 _THREAD = Form.THREAD
 
 current_resource: ContextVar[Resource | None] = ContextVar("current_resource", default=None)
-"""Whose code is running: in its own steps, in its background tasks, and in tasks they start."""
+"""The resource whose code is running: a step, a background method, or a task that they started."""
 
 
 class Waiter(Protocol):
+    """A `CompletionQueue`, as the search for circular waits sees it."""
+
     @property
     def expected(self) -> Iterable[Resource]: ...
 
 
 class Resource:
-    """The base of `Inline` and `Owner`, which differ in the task that takes the steps.
+    """One start of a resource. A retry or a restart makes a new object.
+
+    The subclasses `Owner`, `Inline` and `Plain` differ in the task that takes the steps.
 
     Attributes:
-        up: It has been handed out. One whose start was given up is stopped without ever being up.
-        gone: It has stopped, or has failed to start.
-        failures: Why it did not start, for its starter to report.
-        thread: The one that sets it up, if that needs no awaiting.
-        outer: The resource whose code was running when this one began.
-        uses: What it resolved while it started, beyond what its parameters say.
-        watchers: Called once, when it is next up or gone, or has failed to start.
-        waits_for: Where it waits while it starts other resources.
+        up: The value has been handed out. A set-up that returns after its start was given up is
+            torn down without ever being up.
+        gone: The resource has stopped, or has failed to start.
+        failures: Why the start failed, for the caller that began it to report.
+        thread: For a `Plain` resource, the id of the thread that sets it up.
+        outer: The resource whose code was running when this one began to start.
+        uses: The resources that this one resolved while it started, beyond its parameters. They are
+            stopped after it.
+        watchers: Each is called once, when the resource is next up or gone, or has failed to start.
+        waits_for: While this resource's set-up starts other resources, the queues that it waits on.
     """
 
     __slots__ = (
@@ -94,11 +100,17 @@ class Resource:
         return False
 
     def start(self) -> Awaitable[object]:
-        """Put it on the roster and start it. One with a task goes on if the caller is cancelled."""
+        """Add the resource to its run, and set it up. Afterwards look at `up` and `failures`.
+
+        An `Owner` goes on starting if the caller is cancelled, until it is aborted.
+        """
         raise NotImplementedError
 
     def stop(self, outcome: BaseException | None, shield: Shield) -> Awaitable[None]:
-        """Stop one that is up, and file what fails. Any cancellation is left with the shield."""
+        """Tear down a resource that is up, and report any failure to its lifetime.
+
+        A cancellation that arrives meanwhile is left in ``shield``, for the caller to raise.
+        """
         raise NotImplementedError
 
     def report(
@@ -108,6 +120,7 @@ class Resource:
         phase: Phase | None = None,
         **details: Any,
     ) -> None:
+        """Send an event, if there is a listener or a debug log to receive it."""
         listeners = self.runtime.listeners
         if listeners or logs_debug():
             if self._reporter is None:
@@ -116,13 +129,14 @@ class Resource:
             self._reporter.report(listeners, event_type, phase, error, **details)
 
     def attempts(self) -> Attempts:
-        """The record that it shares with its earlier and later runs. It must have a policy."""
+        """The record of tries that all starts of this resource share. It must have a policy."""
         run_state, policy = self.run_state, self.recipe.settings.retry
         assert policy is not None
         run_state.attempts = run_state.attempts or {}
         return run_state.attempts.setdefault(self.node.slot, Attempts(policy))
 
     def report_retry(self, kind: type[Retrying], failure: Failure, attempts: Attempts) -> None:
+        """Tell the log and the listeners that there will be another try."""
         delay, what = attempts.delay or 0.0, f"{failure.name} failed to {failure.phase}"
         if kind is Restarting:
             what += f", so {self.node.name} is restarted"
@@ -131,7 +145,7 @@ class Resource:
         self.report(kind, failure.error, failure.phase, attempt=attempts.next, delay=delay)
 
     def _publish(self) -> None:
-        """Hand it out."""
+        """Put the value in its home's cache, from where anybody can resolve it."""
         self.run_state.home.instances[self.node.slot] = self.steps.value
         self.up, self.phase = True, "run"
         if self.run_state.attempts:
@@ -148,7 +162,7 @@ class Resource:
             attempts.up_since = loop.now()
 
     def _unregister(self) -> None:
-        """Take it off the books, and let go of what it held."""
+        """Remove the resource from its run, drop its value, and tell the watchers."""
         self.gone = True
         self.steps, self.outer = NO_STEPS, None
         self.run_state.resources.pop(self.node.slot, None)
@@ -161,6 +175,10 @@ class Resource:
             watcher(self)
 
     def _set_up(self) -> Awaitable[object]:
+        """Construct the resource, and return its set-up to be awaited.
+
+        Like `_tear_down`, this is no coroutine, because one more frame shows in the cost of a job.
+        """
         runtime = self.runtime
         if runtime.listeners or logs_debug():
             self.report(Starting)
@@ -177,7 +195,8 @@ class Resource:
             await faults.around(self.node, "initialize", self.steps.set_up)
         finally:
             if isinstance(self.steps.handle, CoroutineType):
-                self.steps.handle.close()  # A fault may have kept it from being awaited.
+                # An injected fault may have kept the coroutine from being awaited.
+                self.steps.handle.close()
 
     def _construct(self) -> Steps:
         if self.recipe.form is _THREAD:
@@ -194,11 +213,15 @@ class Resource:
         return faults.around(self.node, "dispose", partial(self.steps.tear_down, outcome))
 
     def _begin_stop(self, outcome: BaseException | None) -> BaseException | None:
-        """Returns what its tear-down is told. A singleton generator always resumes normally."""
+        """Report the stop, and return the outcome to give to the tear-down.
+
+        A singleton gets the outcome only if its ``dispose`` asks for it. A singleton generator
+        always resumes normally, so that its clean-up needs no ``finally``.
+        """
         self.phase = "dispose"
         if self.runtime.listeners or logs_debug():
             if self._reporter is not None and self._reporter.last is Starting:
-                self.report(Started)  # It was never handed out, but it did start.
+                self.report(Started)  # The set-up did return, though too late to be used.
             self.report(Stopping)
         if outcome is None or (self.node.scope == SINGLETON and not self.recipe.takes_outcome):
             return None
@@ -207,9 +230,14 @@ class Resource:
     def _start_failed(
         self, error: BaseException | None, timeout: float | None = None, *, final: bool = False
     ) -> None:
-        """``timeout`` is the limit that was passed, if one was.
+        """Record a failed set-up in `failures`, unless the policy allows another try.
 
-        If it is to be tried again, it is left without failures, and its starter makes another.
+        In that case `failures` stays empty. The caller then finds the resource neither up nor
+        failed, and starts a new `Resource` for the node, which first waits out the back-off.
+
+        Args:
+            timeout: The limit, if the set-up was cancelled for passing it.
+            final: Do not try again, whatever the policy says.
         """
         failure = self._failure(error, timeout)
         if self.recipe.settings.retry is None or final:
@@ -234,7 +262,7 @@ class Resource:
         outcome: BaseException | None,
         timeout: float | None = None,
     ) -> bool:
-        """Report how the tear-down went. Returns whether it went well."""
+        """Report how the tear-down ended, and return whether it succeeded."""
         if error is not None and outcome is not None:
             error = without_outcome(error, outcome)
         if error is None and timeout is None:
@@ -245,6 +273,10 @@ class Resource:
         return False
 
     def _failure(self, error: BaseException | None, timeout: float | None) -> Failure:
+        """Turn what a step raised into a `Failure`, and send the event.
+
+        A bare cancellation becomes a TimeoutError if ``timeout`` is given, and is otherwise stray.
+        """
         phase, raised = self.phase, without_cancellation(error, self.run_state.loop)
         stray = raised is None and timeout is None
         if raised is None and timeout is not None:
@@ -267,7 +299,10 @@ class Resource:
 
 
 async def back_off(run_state: RunState[Resource], node: Node, clock: Clock) -> Sequence[Failure]:
-    """Wait until the node's next try is due. If a stop comes first, return its failures so far."""
+    """Wait until the node's next try is due, and return nothing.
+
+    If a stop or a crash comes first, give up, and return the node's failures so far.
+    """
     attempts = run_state.attempts_of(node)
     if attempts is None or attempts.delay is None:
         return ()
@@ -282,7 +317,7 @@ async def back_off(run_state: RunState[Resource], node: Node, clock: Clock) -> S
 
 
 def enclosing() -> Iterator[Resource]:
-    """The resources that may be waiting for the code that is running, innermost first."""
+    """The resource whose code is running, then the one whose code started that, and so on."""
     resource = current_resource.get()
     while resource is not None and not resource.gone:
         yield resource
@@ -290,14 +325,17 @@ def enclosing() -> Iterator[Resource]:
 
 
 def starting() -> list[Resource]:
-    """Those of `enclosing` whose start is waiting for the code that is running."""
+    """The innermost of `enclosing` that are not up yet. Their set-ups await the caller."""
     if current_resource.get() is None:
         return []
     return list(takewhile(lambda resource: not resource.up, enclosing()))
 
 
 def note_uses(nodes: Iterable[Node]) -> None:
-    """Have the resource that is starting, if one is, stop before what these are built on."""
+    """Record that the set-up that is running, if one is, has resolved these nodes.
+
+    Its resource is then stopped before the resources that the nodes are built on.
+    """
     user = current_resource.get()
     if user is not None and not user.up:
         for node in nodes:
@@ -305,6 +343,7 @@ def note_uses(nodes: Iterable[Node]) -> None:
 
 
 def asked_for_while_starting(wanted: Resource) -> CircularDependencyError:
+    """The error for a set-up that would wait for a resource that is in turn waiting for it."""
     between = takewhile(lambda resource: resource is not wanted, starting())
     name = wanted.node.name
     return problem(

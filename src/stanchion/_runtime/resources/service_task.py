@@ -1,4 +1,4 @@
-"""A task of the crew's that runs until it returns or is cancelled."""
+"""`ServiceTask`: a task in the pool for a background method, a health check or a restart."""
 
 from __future__ import annotations
 
@@ -17,13 +17,15 @@ from .resource import Resource
 
 
 class ServiceTask:
-    """Begins when it is made. Its routine catches all that it raises, but for its cancellation.
+    """A task that runs a routine until the routine returns or `cancel` is called.
+
+    Creating the object starts the task. The routine must raise nothing but its cancellation.
 
     Args:
-        ends_first: It is ended before any of the roster's resources is disposed.
+        ends_first: When the run closes, end this task before any resource is disposed.
 
     Attributes:
-        coroutine: What it is running, from its first step until it has ended.
+        coroutine: The routine's coroutine, from its first step until it has ended.
     """
 
     def __init__(
@@ -63,7 +65,7 @@ class ServiceTask:
         self._scope.cancel()
 
     async def join(self, shield: Shield, deadline: float = math.inf) -> bool:
-        """Returns False if the deadline came first."""
+        """Wait for the task to end, whatever cancels the caller. Returns False at the deadline."""
         await shield.until(self._changes, lambda: self._routine is None, deadline)
         return self._routine is None
 
@@ -96,7 +98,7 @@ def spawn_for_container(routine: Routine, name: str, run_state: RunState[Resourc
 
 
 async def end_service_tasks(service_tasks: Sequence[ServiceTask], shield: Shield) -> None:
-    """Cancel them, and wait for them, however long that takes."""
+    """Cancel the tasks, and wait for them however long that takes. A slow one is logged."""
     slow = shield.clock.now() + SLOW_AFTER
     for service_task in service_tasks:
         service_task.cancel()

@@ -22,7 +22,7 @@ UNSET: Any = object()
 
 
 class Steps:
-    """The user's own code for one run of one resource. Made by `steps_of`.
+    """Calls the user's code for one start of a resource. `steps_of` picks the subclass.
 
     Attributes:
         handle: What calling the target gave: an instance, coroutine, generator or context manager.
@@ -36,10 +36,11 @@ class Steps:
     value: Any
 
     def set_up(self) -> Awaitable[object]:
+        """Run the user's set-up, and store the result in `value`."""
         raise NotImplementedError
 
     def tear_down(self, outcome: BaseException | None) -> Awaitable[object]:
-        """It may raise the outcome again, or swallow it."""
+        """Run the user's tear-down. That may raise ``outcome`` again, or swallow it."""
         raise NotImplementedError
 
 
@@ -48,6 +49,8 @@ NO_STEPS.handle, NO_STEPS.value = None, UNSET
 
 
 class _Instance(Steps):
+    """A ``@lifecycle`` class."""
+
     __slots__ = ()
 
     @interruptible
@@ -60,6 +63,8 @@ class _Instance(Steps):
 
 
 class _InstanceWithOutcome(_Instance):
+    """A ``@lifecycle`` class whose ``dispose`` takes the outcome."""
+
     __slots__ = ()
 
     def tear_down(self, outcome: BaseException | None) -> Awaitable[object]:
@@ -67,7 +72,7 @@ class _InstanceWithOutcome(_Instance):
 
 
 class _InstanceWithOptionalSteps(Steps):
-    """An instance with background methods, which may leave out either step."""
+    """A class with background methods, which may leave out ``initialize`` and ``dispose``."""
 
     __slots__ = ()
 
@@ -95,6 +100,8 @@ class _AwaitedInstance(_InstanceWithOptionalSteps):
 
 
 class _Coroutine(Steps):
+    """An async function, which has no tear-down."""
+
     __slots__ = ()
 
     @interruptible
@@ -161,7 +168,8 @@ class PlainSteps(Steps):
             self.value = self.handle.__enter__()
             self.value = entered_value(self.node, self.handle, self.value)
             return
-        # Not next(): Ctrl-C can land just after a call, and the value would not be on record.
+        # A ``for`` loop stores the value in the same step that gets it. After a call of next(),
+        # Ctrl-C could land before the assignment, and the generator would never be torn down.
         for self.value in self.handle:  # noqa: B020
             if type(self.value) is CoroutineType:
                 refuse_coroutine(self.node, self.value)
@@ -201,7 +209,10 @@ class _Function(PlainSteps):
 
 @interruptible
 def steps_of(recipe: Recipe, resolver: Resolver, node: Node, home: Home) -> Steps:
-    """Call the resource's target."""
+    """Call the resource's class or factory with its dependencies, and wrap what that gives.
+
+    The fields are set here and not in a constructor, whose call would show in the cost of a job.
+    """
     form, handle = recipe.form, resolver.construct(node, home)
     steps: Steps
     if form is _ASYNC_CONTEXT:
@@ -225,5 +236,6 @@ def _exc_info(outcome: BaseException | None) -> tuple[Any, Any, Any]:
 
 
 def _is_converted(error: RuntimeError, outcome: BaseException | None) -> bool:
-    # Python replaces these two with a RuntimeError as they leave a generator.
+    """Whether ``error`` is just the outcome, as Python has wrapped it on leaving a generator."""
+    # Python replaces these two exceptions with a RuntimeError as they leave a generator.
     return isinstance(outcome, StopIteration | StopAsyncIteration) and error.__cause__ is outcome

@@ -1,4 +1,4 @@
-"""The steps of a blocking resource, taken in one thread of its own."""
+"""The steps of a resource with ``in_thread=True``, which both run in one thread of its own."""
 
 from __future__ import annotations
 
@@ -23,10 +23,11 @@ from .steps import UNSET, PlainSteps, Steps, steps_of
 
 
 class ThreadedSteps(Steps):
-    """A thread cannot be cancelled, so a step that is cancelled is still waited for.
+    """Hands each step to the thread, and waits for its result.
 
-    Only a timeout ends the wait. The thread is then left to finish by itself: it tears down what
-    it has set up, and logs what fails.
+    A thread cannot be cancelled, so a step that is cancelled is still waited for. Only a timeout
+    ends the wait. The thread is then abandoned to finish by itself: it tears down what it has set
+    up, and logs what fails.
     """
 
     __slots__ = (
@@ -53,7 +54,7 @@ class ThreadedSteps(Steps):
         self._abandoned = False
 
     async def set_up(self) -> None:
-        # A daemon, so that one that has been given up on cannot keep the process from ending.
+        # The thread is a daemon, so that an abandoned one cannot keep the process from ending.
         self._thread = threading.Thread(
             target=copy_context().run, args=[self._work], name=self.node.name, daemon=True
         )
@@ -68,11 +69,12 @@ class ThreadedSteps(Steps):
         self._thread.join()
 
     async def _wait_for_step(self, phase: str, timeout: float) -> BaseException | None:
-        """Wait for the step and raise its error. Returns a cancellation that came meanwhile."""
+        """Wait for the thread's step, and raise its error. Returns any cancellation that came."""
         loop, results = current_loop(), self._results
         began, shield = loop.now(), Shield(loop)
         try:
-            await sleep_until(loop, began)  # However quick the thread is, it is an await.
+            # A step always yields once, however quick the thread is.
+            await sleep_until(loop, began)
             await self._changes.until(loop, lambda: results)
         except loop.Cancelled as cancellation:
             shield.hold(cancellation)
@@ -92,12 +94,13 @@ class ThreadedSteps(Steps):
         return shield.held
 
     def _work(self) -> None:
+        """The thread: set up, wait for the outcome, and tear down."""
         try:
             steps = self._make()
             try:
                 steps.set_up_now()
             except Exception as refusal:
-                if steps.value is not UNSET:  # It was set up, and its value was refused.
+                if steps.value is not UNSET:  # The set-up ran, and only its value was refused.
                     steps.tear_down_now(refusal)
                 raise
         except BaseException as error:
@@ -117,7 +120,7 @@ class ThreadedSteps(Steps):
             self._report(None, None)
 
     def _report(self, error: BaseException | None, steps: PlainSteps | None) -> bool:
-        """Returns False if nobody is waiting any more."""
+        """Hand a step's result to the task. Returns False if the thread has been abandoned."""
         with self._lock:
             if self._abandoned:
                 return False

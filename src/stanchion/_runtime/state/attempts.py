@@ -27,8 +27,9 @@ def is_permanent(error: BaseException) -> bool:
     its own, such as settings with a variable missing.
     """
     node = failed_node_of(error)
-    is_singletons = node is not None and node.scope == SINGLETON and not _has_policy(node)
-    return is_singletons or is_wiring_error(error)
+    if node is not None and node.scope == SINGLETON and not _has_policy(node):
+        return True
+    return is_wiring_error(error)
 
 
 def is_permanent_in_constructor(error: BaseException) -> bool:

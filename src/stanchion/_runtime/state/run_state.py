@@ -24,7 +24,11 @@ InThread = Callable[[Callable[[], Any]], Awaitable[Any]]
 
 
 class ResourceHost(Home, Generic[R]):
-    """A home as its resources see it: all that they may ask of their lifetime, or tell it."""
+    """A container or scope, as its resources see it.
+
+    `Lifetime` implements this. It is declared down here so that resources can report to their
+    lifetime without importing it. ``R`` is `Resource`, which this file cannot import either.
+    """
 
     __slots__ = ("children", "run_state", "runtime")
 
@@ -35,70 +39,82 @@ class ResourceHost(Home, Generic[R]):
 
     @property
     def root(self) -> ResourceHost[R]:
-        """That of the container."""
+        """The lifetime of the container."""
         return cast("ResourceHost[R]", self.runtime.resolver.root)
 
     def descendants(self) -> Iterator[ResourceHost[R]]:
-        """Itself and all scopes open from it."""
+        """This lifetime, and all scopes that are open below it."""
         return reachable([self], lambda host: [*host.children])
 
     def shared_task_pool(self, run_state: RunState[R]) -> TaskPool | None:
-        """The crew of the container and all of its scopes, if the roster can use it."""
+        """The pool that the container shares with its scopes, or None if the run cannot use it."""
         return self.root.shared_task_pool(run_state)
 
     @property
     def closing(self) -> bool:
+        """Whether this lifetime has begun to close, or has closed."""
         raise NotImplementedError
 
     def require_open(self) -> None:
         """Raise if nothing can be resolved here."""
 
     def own_run_state(self) -> RunState[R]:
-        """Its roster, made now if it has none."""
+        """The record of this lifetime's current run, which is made now if there is none."""
         raise NotImplementedError
 
     def run_state_of(self, node: Node) -> RunState[R]:
-        """Where the resource runs, seen from here."""
+        """The run that the resource belongs to: this lifetime's, or that of an outer one."""
         raise NotImplementedError
 
     def crash(self, failures: Sequence[Failure], resource: R | None = None) -> None:
-        """A resource has failed. With no failures given, its tear-down will tell why."""
+        """Report that a resource has failed while it was up, or while this lifetime was opening.
+
+        Args:
+            failures: Empty if the error will come out only in the resource's tear-down.
+            resource: The resource, if a restart may deal with the failure.
+        """
         raise NotImplementedError
 
     def record_stop_failure(self, failure: Failure, resource: R) -> None:
-        """A resource has failed on its way down."""
+        """Report that a resource's tear-down has failed."""
         raise NotImplementedError
 
     def watch(self) -> Changes:
-        """For waiting until something happens here."""
+        """The `Changes` on which to wait for this lifetime to open or close."""
         raise NotImplementedError
 
     def announce(self) -> None:
-        """Wake those who wait for something to happen here."""
+        """Wake whoever is waiting on `watch`."""
         raise NotImplementedError
 
     def loop_is_ending(self) -> None:
+        """Close this lifetime, because its event loop is ending while it is still open."""
         raise NotImplementedError
 
 
 class RunState(Generic[R]):
-    """Made only for a lifetime that has resources, or scopes to wait for.
+    """One run of a container or scope.
+
+    It is made only if there are resources, or scopes to wait for. Most scopes never have one.
 
     Attributes:
-        loop: None under a plain ``with``, and for a container that has not been started.
+        loop: The backend. None under a plain ``with``, and for a container that has not started.
         opener: The task that entered the block, or the id of the thread.
-        context: What its context variables were then.
-        body: The block's cancel scope, if a resource could crash under it.
+        context: The opener's context variables at that moment. A resource that another task starts
+            on demand runs in a copy of them.
+        body: The cancel scope around the block's body, if a resource could crash while it runs.
         in_thread: Runs a step of a plain generator in the thread that holds the block.
-        resources: Those that are starting or up, by slot, in the order in which they began.
-        entering: What the entry is starting. If one of them fails, so does the entry.
-        attempts: The tries of those that have failed under a policy, by slot.
-        service_tasks: Tasks that end before any resource is disposed.
-        cut_short: A resource was cancelled by somebody else, so its tear-down cannot be trusted.
-        unclosed: Exists until somebody begins to close it.
+        task_pool: The pool that runs this run's tasks, once it has needed any.
+        resources: The resources that are starting or up, by slot, in the order in which they began.
+        entering: While the lifetime is opening, the nodes that it starts. If one of them fails, so
+            does the opening.
+        attempts: The tries of the resources that have failed under a policy, by slot.
+        service_tasks: Tasks that must end before any resource is disposed.
+        cut_short: Somebody else cancelled a resource, so its tear-down may not have finished.
+        unclosed: Deleted by whoever begins to close the run. Only one thread can succeed in that.
         refuses_starts: No resource may start any more.
-        failures: What the exit has yet to raise.
-        abort_reason: Why the body can no longer count as a success.
+        failures: The failures that the end of the block has yet to raise.
+        abort_reason: Why the body can no longer count as a success, once that is so.
     """
 
     __slots__ = (
@@ -145,7 +161,7 @@ class RunState(Generic[R]):
         return self.abort_reason is not None or self.home.closing
 
     def get_task_pool(self) -> TaskPool:
-        """The crew that runs its tasks."""
+        """The pool for this run's tasks: the container's if possible, or else one of its own."""
         task_pool = self.task_pool or self.runtime.task_pool
         if (
             task_pool is None
@@ -161,7 +177,7 @@ class RunState(Generic[R]):
         return self.attempts.get(node.slot) if self.attempts else None
 
     def is_here(self) -> bool:
-        """Whether it runs on the current event loop, or on none."""
+        """Whether the caller is on this run's event loop, or the run is tied to none."""
         loop = self.loop
         if loop is None:
             return True
@@ -169,9 +185,10 @@ class RunState(Generic[R]):
             return False
         if self.task_pool is not None and not self.task_pool.ended:
             return self.task_pool.token is loop.token()
-        # A container without tasks is tied to no loop, but a scope is to that of its block.
+        # A container without tasks is tied to no loop, but a scope is tied to its opener's.
         return self.opener is None or self.home.parent is None or loop.runs(self.opener)
 
 
 def refusal(node: Node, home: Home) -> ScopeError:
+    """The error for a resource that is asked for after its home has stopped taking starts."""
     return not_now(f"Cannot start {node.name}: {home!r} is closing.")

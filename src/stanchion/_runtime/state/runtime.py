@@ -23,17 +23,22 @@ from ..tasks.waiting import Changes
 
 
 class Faults(Protocol):
-    """Comes between the container and users' code, for `stanchion.testing`."""
+    """Lets `stanchion.testing` come between the container and users' code, to make it fail."""
 
     def before(self, node: Node, phase: Phase) -> None:
-        """Called where nothing can be awaited: before a constructor or a plain generator's
-        set-up, and after that generator's tear-down."""
+        """Called where nothing can be awaited.
+
+        That is before a constructor or a plain generator's set-up, and after that generator's
+        tear-down.
+        """
 
     async def around(self, node: Node, phase: Phase, step: Callable[[], Awaitable[object]]) -> None:
         """Awaited in place of a step of a resource, in the task that would have run it."""
 
 
 class Settings(NamedTuple):
+    """The runtime's arguments of `Container`. ``when_ready`` is ``schedule="ready"``."""
+
     start_timeout: float | None
     stop_timeout: float | None
     when_ready: bool
@@ -46,16 +51,21 @@ class _Started(Protocol):
 
 
 class Runtime:
-    """Settings, and what is remembered until the graph or the set of running singletons changes.
+    """A container's settings, its caches, and the state that its scopes have to see.
 
     Attributes:
         lock: Held to change a lifetime from any thread. None of the user's code runs under it.
-        outages: The restarts that are under way.
-        changes: Those who wait for one to end, or sit out a back-off.
-        running: The container has been started, and its stop has not been collected.
-        idle: A request scope that needs no key is known to have nothing to start or supervise.
+        outages: The restarts that are under way, as `Outage` objects.
+        changes: Announced when a restart begins or ends, and when a lifetime crashes or begins to
+            close. Back-offs and waits for a restart wait on it.
+        check_runs: The health checks that are running, by slot and name.
+        error_log: Logs retried errors, and remembers whose tracebacks it has given.
+        running: The container has begun to start, and the end of that run has not been collected.
+        idle: No resource has the request scope, so opening one without ``needs=`` starts nothing.
+        plans: The cache of `plan_for`.
+        scopes_by_id: The scopes whose id has been asked for, for ``find_scope``.
         version: Replaced by `forget`, so that a cache kept elsewhere can tell when it is stale.
-        task_pool: The one that the container shares with its scopes, once any has needed a task.
+        task_pool: The pool that the container shares with its scopes, once any has needed a task.
     """
 
     __slots__ = (
@@ -106,7 +116,7 @@ class Runtime:
         self._resources: dict[str, list[Node]] | None = None
 
     def run_with(self, singletons: Mapping[Hashable, _Started] | None) -> None:
-        """Note the container's start, with its resources by slot, or with None its stop."""
+        """Note the container's start, given its resources by slot, or with None its stop."""
         self.running = singletons is not None
         self._singletons = {} if singletons is None else singletons
         self.set_outages((), None)
@@ -114,6 +124,7 @@ class Runtime:
     def set_outages(
         self, outages: Sequence[Any], availability_check: Callable[[Node, Home], bool] | None
     ) -> None:
+        """Publish the restarts under way. While there are any, ``resolve`` runs the check first."""
         with self.resolver.lock:
             self.outages, self.resolver.availability_check = (
                 outages,
@@ -123,7 +134,7 @@ class Runtime:
         self.changes.announce()
 
     def timeouts_of(self, recipe: Recipe) -> tuple[float | None, float | None]:
-        """Those of a resource that is not inline: its own, or else the container's."""
+        """The start and stop timeouts of a resource with a task: its own, or the container's."""
         start, stop = recipe.settings.start_timeout, recipe.settings.stop_timeout
         return (
             self.start_timeout if start is None else start,
@@ -131,6 +142,7 @@ class Runtime:
         )
 
     def forget(self) -> None:
+        """Drop the caches, because the graph or the set of running singletons has changed."""
         with self.resolver.lock:
             self.resolver.forget()
             self.plans = {}
@@ -146,7 +158,7 @@ class Runtime:
         self.forget()
 
     def find_task(self) -> Any:
-        """The current task, of whichever library."""
+        """The current task, under either library. Each scope asks, so the finder is cached."""
         try:
             if (task := self._thread.find_task()) is not None:
                 return task
@@ -157,6 +169,7 @@ class Runtime:
         return loop.current_task()
 
     def resources_of(self, scope: str) -> list[Node]:
+        """The nodes of all resources that live in the scope of that name."""
         with self.resolver.lock:
             if self._resources is None:
                 self._resources = {}
@@ -167,9 +180,10 @@ class Runtime:
             return self._resources.get(scope, [])
 
     def warn_if_dormant(self, roots: Iterable[Node]) -> None:
-        """Warn if a job is about to use a singleton whose ``initialize`` has not run, or is undone.
+        """Warn if a scope is about to use a ``@lifecycle`` singleton of a stopped container.
 
-        Only a class can be built in that state. Any other resource starts, or is refused.
+        Only such a class can be built without being started. Any other resource starts, or is
+        refused.
         """
         for node in () if self.running else reachable(roots, lambda n: n.needs if n.level else ()):
             is_class = node.resource is not None and node.resource.form is Form.CLASS
@@ -199,6 +213,9 @@ class Runtime:
         return self._singletons.get(node.slot)
 
     def has_yet_to_start(self, node: Node) -> bool:
-        """Whether a singleton is, or may be built on, a resource that should be up and is not."""
+        """Whether the container is running, and this singleton is not a resource that is up.
+
+        It is therefore true for a plain singleton too, whose needs the caller must then look at.
+        """
         resource = self._singletons.get(node.slot)
         return self.running and (resource is None or not resource.up)

@@ -1,4 +1,4 @@
-"""The one thing that is entered in the user's task: a cancel scope, which a crash cancels."""
+"""The cancel scope around a block's body: the only thing that is entered in the user's task."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from ..backend.interface import Loop
 
 
 class BodyScope:
-    """The code inside an ``async with``.
+    """Lets a crash cancel the code inside an ``async with``. Creating it enters the cancel scope.
 
     Attributes:
-        of_fixture: Set while a test runner is in a fixture whose task must not be cancelled.
+        of_fixture: True while anyio's pytest plugin is setting up a fixture. The fixture's task
+            also runs the tests, so a scope that is entered then must never cancel it.
     """
 
     __slots__ = ("_cancellable", "_loop", "_scope", "_task")
@@ -25,14 +26,18 @@ class BodyScope:
         self._scope = loop.cancel_scope().__enter__()
 
     def cancel(self) -> bool:
-        """Returns False if there is nothing to cancel."""
+        """Cancel the body. Returns False if its task has ended, or must not be cancelled."""
         if not self._cancellable or self._loop.has_ended(self._task):
             return False
         self._scope.cancel()
         return True
 
     def cover(self, task: Any) -> bool:
-        """Make it safe for the closer to wait in this scope, which saves it opening another."""
+        """Try to make this scope serve as the shield while ``task`` closes the block.
+
+        That saves entering another cancel scope for each job. Returns False if it cannot serve,
+        because it is cancelled or belongs to another task. See `Shield.covered`.
+        """
         if task is not self._task or self._scope.cancel_called:
             return False
         if not self._loop.cancellations_recur:
@@ -40,9 +45,9 @@ class BodyScope:
         return True
 
     def leave(self, task: Any, error: BaseException | None) -> BaseException | None:
-        """Close the scope. Returns the error, less a cancellation of our own."""
-        # A pytest-asyncio fixture is left in another task than it was entered in. The scope went
-        # with that task.
+        """Leave the cancel scope. Returns ``error`` without the cancellation by `cancel`."""
+        # A pytest-asyncio fixture is left in another task than it was entered in. The first task
+        # has ended by then, and the cancel scope with it.
         if task is not self._task:
             return error
         try:

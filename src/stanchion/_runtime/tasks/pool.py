@@ -1,4 +1,23 @@
-"""A supervisor task that holds an anyio task group, and lends out its tasks."""
+"""The tasks in which resources, background methods and jobs run.
+
+The problem: a resource's task must outlive the call that started it, because ``start()`` and
+``stop()`` may come from different tasks. So it cannot be in a task group of the caller's. And
+making a task and its cancel scopes for each scoped resource would be most of the cost of a job.
+
+The idea: a root task, which belongs to no caller, holds one anyio task group, and all other tasks
+are children of that group. A `PooledTask` that has finished an assignment stays in the group with
+its cancel scopes open, and waits for the next assignment.
+
+The invariants:
+
+- Each child shields itself and raises nothing, so one child can never cancel another.
+- Nothing passes from one assignment to the next. Each runs in its own copy of the context
+  variables. The task is retired after any error, timeout or cancellation, if anything has kept a
+  reference to it, or if somebody may keep state for it. A wrong guess costs only speed.
+- The root task ends only after its last child. It winds down when `close` is called, when it is
+  cancelled, or when all tasks have been idle for some seconds. A `RunState` that finds its pool
+  ended makes another.
+"""
 
 from __future__ import annotations
 
@@ -15,42 +34,46 @@ from .watchdog import Watchdog
 _MOST_IDLE = 256
 _IDLE = "stanchion idle"
 
-# Without reference counts there is no telling whether a task is free of its past.
+# Without reference counts, nothing shows whether an assignment has kept hold of its task.
 _CAN_REUSE = hasattr(sys, "getrefcount")
 
 
 class PoolMember(Protocol):
-    """What has a task in the crew."""
+    """The owner of one task in the pool."""
 
     def loop_is_ending(self) -> None:
-        """It must see to it that its task ends too."""
+        """The event loop is ending. It will not cancel the task, so the member must end it."""
 
 
 class Assignment(PoolMember, Protocol):
-    """What a `PooledTask` is lent for."""
+    """One piece of work for a `PooledTask`: the life of a resource, or a job."""
 
     async def run(self, pooled_task: PooledTask) -> bool:
-        """Raises nothing. Returns whether it went without incident."""
+        """Do the work, and raise nothing. Return False if the task must not be used again."""
 
     def finish(self, leak: Exception | None) -> None:
-        """The hand is done with it. ``leak`` is the complaint about a scope that it left open."""
+        """Called last, when the task is idle again or is ending.
+
+        Args:
+            leak: The library's error, if the work left a task group or cancel scope open.
+        """
 
     def cancelled(self) -> None:
-        """Its task is being cancelled."""
+        """Called when somebody cancels the task that is running the work."""
 
 
 class TaskPool:
-    """The tasks of a container and its scopes.
-
-    The supervisor belongs to no task of the user's, because start and stop may come from
-    different ones. Each task shields itself, and raises nothing.
+    """One task group on one event loop, and the idle tasks in it.
 
     Attributes:
-        shared: It serves a container and all of its scopes, and so keeps tasks for further use.
-        token: The event loop that it runs on.
-        winding_down: It keeps no idle tasks, and ends when the last has.
-        ended: It starts no more tasks.
-        was_cancelled: Somebody has cancelled all the tasks of the loop.
+        shared: The pool serves a container and all of its scopes, and so keeps idle tasks. A scope
+            that cannot use the container's pool has one of its own, which is not shared.
+        token: Identifies the event loop that the pool runs on.
+        idle: The tasks that are waiting for an assignment.
+        winding_down: The pool keeps no idle tasks, and ends when its last task has.
+        ended: The task group has closed, so the pool can start no more tasks.
+        was_cancelled: Somebody has tried to cancel the root task, most likely along with all the
+            tasks of the loop.
     """
 
     __slots__ = (
@@ -83,13 +106,16 @@ class TaskPool:
         loop.spawn_root_task(self._hold_task_group, self._on_cancel, self._gone.set)
 
     def serves(self, task: object) -> bool:
-        """Whether it is open for work, and the task is known to be of its event loop."""
+        """Whether the pool takes new work, and ``task`` is known to be on the same event loop."""
         return not self.winding_down and self.loop.token_of(task) is self.token
 
     def assign(
         self, assignment: Assignment, name: str, context: Context, reuse: bool
     ) -> PooledTask:
-        """Run an errand in ``context``. With ``reuse``, in a task that runs others in turn."""
+        """Have a task run the assignment in ``context``, and return that task.
+
+        With ``reuse``, the task may have run other assignments before, and may run more afterwards.
+        """
         if reuse and self.loop.has_task_factory(self.token):
             reuse = False
         if reuse and self.idle:
@@ -111,18 +137,19 @@ class TaskPool:
     def spawn(
         self, member: PoolMember, coroutine: Coroutine[Any, Any, None], name: str, context: Context
     ) -> None:
-        """Start a member's task, whose last act must be to `leave`."""
+        """Queue a task for the member. The coroutine must end by calling `leave`."""
         self._members[member] = None
         self._queued.append((coroutine, name, context))
         self.watchdog.wake()
 
     def leave(self, member: PoolMember) -> None:
+        """Note that the member's task is ending."""
         del self._members[member]
         if self.winding_down and not self._members:
             self.watchdog.wake()
 
     async def close(self, shield: Shield) -> None:
-        """Wait until its tasks have ended, if they are on the caller's event loop."""
+        """Wind down, and wait for all tasks to end, unless the caller is on another event loop."""
         if shield.loop is not self.loop or self.token is not self.loop.token():
             self._wind_down_soon()
             return
@@ -132,9 +159,11 @@ class TaskPool:
                 await self._gone.wait()
 
     async def _hold_task_group(self) -> None:
+        """The root task: start the children that are queued, and otherwise run the watchdog."""
         import anyio  # Not at the top, to keep it out of the time that importing stanchion takes.
 
-        # All that can come out is a complaint about a scope left open, which has been reported.
+        # The group can raise only about a cancel scope that a child left open, and the child has
+        # reported that already.
         with suppress(Exception):
             async with anyio.create_task_group() as group:
                 with self.loop.cancel_scope(shield=True):
@@ -153,7 +182,7 @@ class TaskPool:
         return queued
 
     def _wind_down(self) -> None:
-        """End as soon as no task has work."""
+        """End the idle tasks now, and the root task as soon as the other tasks have ended."""
         self.winding_down = True
         self.watchdog.wake()
         for pooled_task in self.idle:
@@ -167,16 +196,13 @@ class TaskPool:
 
 
 class PooledTask:
-    """A task that runs errands, one after another, each on its `CancelHandle`.
-
-    Making a task and its cancel scopes would be most of the cost of a job. So a hand stays for
-    another errand, but only if nothing can have passed from the last: after any incident it ends.
+    """A task that runs assignments one after another, all inside one `CancelHandle`.
 
     Attributes:
-        wakeup: What it waits on. An errand may use it too.
-        context: That of the errand, if the task is one that runs many.
-        coroutine: What leads to the place where the errand waits.
-        reply: For the errand to wake whoever is waiting for it.
+        wakeup: What the task waits on while it is idle. An assignment may wait on it too.
+        reply: For the assignment to wake whoever is waiting for its progress.
+        context: The context variables of the current assignment, if the task runs many.
+        coroutine: Leads to the line on which the assignment is waiting, for the slow warning.
     """
 
     __slots__ = (
@@ -205,6 +231,7 @@ class PooledTask:
 
     @uninterruptible
     async def run_one(self) -> None:
+        """The coroutine of a task that ends with its first assignment."""
         self._begin()
         try:
             assert self.assignment is not None
@@ -215,6 +242,7 @@ class PooledTask:
 
     @uninterruptible
     async def run_many(self) -> None:
+        """The coroutine of a task that may be used again."""
         loop = self.task_pool.loop
         if not loop.is_unmarked(loop.current_task()):
             self._require_retirement()
@@ -224,7 +252,8 @@ class PooledTask:
             self.coroutine = assignments = self._take_assignments()
             await loop.run_adopted(assignments, self)
         finally:
-            del self.context  # It refers to the errand, which refers to this.
+            # The context refers to the assignment, which refers back to this object.
+            del self.context
             self._end()
 
     def loop_is_ending(self) -> None:
@@ -250,12 +279,13 @@ class PooledTask:
         self.cancel_handle = loop.cancel_handle().__enter__()
 
     async def _take_assignments(self) -> None:
+        """Run assignments until the task must retire, or the pool has no more use for it."""
         task_pool, loop, cancel_handle = self.task_pool, self.task_pool.loop, self.cancel_handle
         reference_counts, blank = cancel_handle.reference_counts(), Context()
         while (assignment := self.assignment) is not None:
             if not await assignment.run(self) or self._must_retire:
                 return
-            # Whatever has taken hold of the task could reach into the next errand.
+            # Whatever has kept a reference to the task could reach into the next assignment.
             if (
                 cancel_handle.reference_counts() != reference_counts
                 and not await self._references_return_to(reference_counts)
@@ -275,17 +305,23 @@ class PooledTask:
         task_pool.idle.remove(self)
 
     async def _references_return_to(self, reference_counts: object) -> bool:
-        """What woke the task last, such as the end of a sleep, holds it until its next step."""
+        """Take one more step, and compare the reference counts again.
+
+        Whatever woke the task last, such as the end of a sleep, refers to it until that step.
+        """
         from anyio.lowlevel import cancel_shielded_checkpoint
 
         await cancel_shielded_checkpoint()
         return not self._must_retire and self.cancel_handle.reference_counts() == reference_counts
 
     def _end(self) -> None:
-        assignment, leak, self.assignment, self.task = self.assignment, None, None, None
+        """Close the cancel scopes, leave the pool, and finish the last assignment."""
+        assignment, leak = self.assignment, None
+        self.assignment = self.task = None
         try:
             self.cancel_handle.__exit__(None, None, None)
-        except Exception as refusal:  # A scope refuses to close around one that is open.
+        # A cancel scope refuses to close around one that is still open.
+        except Exception as refusal:
             self.cancel_handle.inner.cancel()
             leak = refusal
         self.task_pool.leave(self)

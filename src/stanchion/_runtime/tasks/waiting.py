@@ -1,4 +1,4 @@
-"""Waits that nothing interrupts, and waits for what any thread may bring about."""
+"""`Shield`, for waits that nothing may interrupt, and `Changes`, for waiting on a condition."""
 
 from __future__ import annotations
 
@@ -10,21 +10,23 @@ from ..backend.interface import Callback, CancelScope, Clock, Loop
 
 
 def sleep_until(clock: Clock, deadline: float) -> Awaitable[object]:
-    """Others get a turn, and a cancellation arrives, even if the deadline has passed."""
+    """Sleep on the clock. Other tasks run, and a cancellation arrives, even if the time is past."""
     return clock.wait(clock.signal(), deadline)
 
 
 class Shield:
-    """How a closer waits, in a task or in a thread: ``while not done: with shield: await ...``.
+    """Keeps code that is closing something waiting, whatever tries to interrupt it.
 
-    A cancel scope's shield stops anyio and trio, but not ``Task.cancel()`` or trio's Ctrl-C.
-    Those end the ``with`` block quietly, and are held.
+    Use it as ``while not done: with shield: await ...``. A cancel scope's shield stops anyio and
+    trio, but not ``Task.cancel()`` or trio's Ctrl-C. Those end the ``with`` block quietly and are
+    held, and the loop waits again.
 
     Attributes:
-        loop: None under a plain ``with``.
-        covered: It waits without a scope of its own until it is first interrupted. Either the
-            task is in a shielded one, or the loop's cancellations recur.
-        held: What was caught, to be raised when the waiting is over.
+        loop: The backend, or None under a plain ``with``.
+        covered: The ``with`` block needs no cancel scope of its own until it is first interrupted,
+            which saves time in each job. On asyncio, the task is in a shielded scope already. On
+            trio, a cancellation that is dropped comes again anyway.
+        held: The interruption that was caught. The caller raises it when the waiting is over.
     """
 
     __slots__ = ("_scope", "covered", "held", "loop")
@@ -41,16 +43,17 @@ class Shield:
 
     @property
     def can_wait(self) -> bool:
-        """A plain ``with`` must not block an event loop, nor a thread that has had a Ctrl-C."""
+        """False under a plain ``with`` that would block an event loop, or that has had a Ctrl-C."""
         return self.loop is not None or (self.held is None and running_loop() is None)
 
     def hold(self, interruption: BaseException) -> None:
-        self.covered = False  # The cancelled scope may be inside the cover.
+        """Keep an interruption for later. A Ctrl-C takes the place of a cancellation."""
+        self.covered = False  # The scope that was cancelled may lie inside the shielded one.
         if self.held is None or isinstance(self.held, self.clock.Cancelled):
             self.held = interruption
 
     def pass_on(self) -> None:
-        """Let what it holds take effect, beside whatever the caller has to raise or report."""
+        """Raise a Ctrl-C that is held, or have a held cancellation come again at a later await."""
         if self.loop is not None and isinstance(self.held, self.loop.Cancelled):
             self.loop.cancel_again(self.held)
         elif self.held is not None:
@@ -76,7 +79,7 @@ class Shield:
     async def until(
         self, changes: Changes, condition: Callable[[], object], deadline: float = math.inf
     ) -> None:
-        """As `Changes.until`, if it `can_wait`."""
+        """As `Changes.until`, without being interrupted. Returns at once unless it `can_wait`."""
         clock = self.clock
         while self.can_wait and not condition() and clock.now() < deadline:
             with self:
@@ -84,11 +87,16 @@ class Shield:
 
 
 class Changes(set[Callback]):
-    """Those who wait for something to change. It takes no lock, so a signal handler may use it."""
+    """A condition variable for tasks and threads: the set of their wake-up functions.
+
+    Whoever changes the state calls `announce`, and each waiter then tests its own condition. No
+    lock is taken, so a signal handler may announce.
+    """
 
     __slots__ = ()
 
     def announce(self) -> None:
+        """Wake all waiters. Any thread may call this."""
         for wake in self.copy():
             wake()
 
@@ -98,7 +106,7 @@ class Changes(set[Callback]):
         """Wait until the condition holds. Returns False if the deadline came first."""
         while True:
             changed = clock.signal()
-            # Listed before the check, or a change in between would wake nobody.
+            # The waiter is added before the test, or a change in between would not wake it.
             self.add(wake := clock.threadsafe(changed.set))
             try:
                 if condition():

@@ -1,4 +1,8 @@
-"""One timer for all steps that are under way. Nearly all end long before their time."""
+"""One timer for the time limits and slow warnings of all set-ups and tear-downs under way.
+
+Nearly every step ends long before its limit, and a timer for each would show in the cost of a job.
+So a step only adds itself to a dict, and the pool's root task sleeps until the earliest deadline.
+"""
 
 from __future__ import annotations
 
@@ -10,25 +14,29 @@ from ..reporting.reporter import logger
 
 SLOW_AFTER = 10.0
 
-# They end, since a test's virtual clock jumps to each in turn while it waits for a thread.
+# The seconds after which a slow step is logged. The list is finite, because a test's virtual clock
+# jumps to each timer in turn while the step waits for a thread.
 _WARNINGS = (SLOW_AFTER, 30.0, 90.0, 270.0)
-# Steps that began this close together share a warning.
+# Steps that began within this many seconds of each other share one warning.
 _SLACK = 0.25
 
 
 class WatchedStep(Protocol):
+    """A set-up or tear-down, as the watchdog sees it."""
+
     def overdue(self) -> None:
-        """Called when its limit has passed, and perhaps again later."""
+        """Called when the step's limit has passed, and perhaps again later."""
 
     def describe_wait(self) -> tuple[str, str]:
-        """``"starting"`` or ``"stopping"``, and who waits where."""
+        """``"starting"`` or ``"stopping"``, and a line that says which component waits where."""
 
 
 class Watchdog:
-    """Enforces the limits of steps, and logs those that are slow.
+    """Enforces the limits of steps, and logs the steps that are slow.
 
     Attributes:
-        steps: Those under way, each with its beginning and its limit. Delete one when it ends.
+        steps: The steps under way, each with the time at which it began and its limit in seconds. A
+            step deletes itself from here when it ends.
     """
 
     __slots__ = ("_due", "_loop", "_now", "_warned_until", "_woken", "steps")
@@ -42,6 +50,7 @@ class Watchdog:
         self.steps: dict[WatchedStep, tuple[float, float | None]] = {}
 
     def watch(self, step: WatchedStep, limit: float | None = None) -> None:
+        """Begin to time a step. Without a limit, it is only logged if it is slow."""
         now = self._now()
         self.steps[step] = now, limit
         due = now + (SLOW_AFTER if limit is None or limit > SLOW_AFTER else limit)
@@ -50,19 +59,21 @@ class Watchdog:
             self._woken.set()
 
     def wake(self) -> None:
+        """End the current `wait_and_check`. The pool also uses this to wake its root task."""
         self._woken.set()
 
     async def wait_and_check(self) -> bool:
-        """Sleep until something may be due, or until `wake`. Returns whether it was the former."""
+        """Sleep until the timer is due or `wake` is called. Returns whether the timer was due."""
         await self._loop.wait(self._woken, self._due)
         self._woken = self._loop.signal()
-        is_due = (now := self._now()) >= self._due
+        now = self._now()
+        is_due = now >= self._due
         if is_due or not self.steps:
             self._due = min(self._enforce(now), self._warn(now + _SLACK))
         return is_due
 
     def _enforce(self, now: float) -> float:
-        """Returns when it is next needed, as does `_warn`."""
+        """Tell the steps that are overdue. Returns when the next limit passes."""
         due = math.inf
         for step, (began, limit) in [*self.steps.items()]:
             if limit is not None and began + limit <= now:
@@ -72,13 +83,17 @@ class Watchdog:
         return due
 
     def _warn(self, until: float) -> float:
-        due, since, self._warned_until = math.inf, self._warned_until, until
+        """Log the warnings that are due by ``until``. Returns when the next one is due."""
+        due, since = math.inf, self._warned_until
+        self._warned_until = until
         slow: dict[tuple[str, float], str] = {}
         for step, (began, _) in self.steps.items():
             if passed := [after for after in _WARNINGS if since < began + after <= until]:
                 verb, where = step.describe_wait()
-                slow[verb, passed[-1]] = f"{slow.get((verb, passed[-1]), '')}\n  {where}"
-            due = min([due, *(began + after for after in _WARNINGS if began + after > until)])
+                heading = verb, passed[-1]
+                slow[heading] = slow.get(heading, "") + f"\n  {where}"
+            coming = [began + after for after in _WARNINGS if began + after > until]
+            due = min([due, *coming])
         for (verb, seconds), lines in slow.items():
             logger.warning("still %s after %g s, waiting for:%s", verb, seconds, lines)
         return due
