@@ -183,7 +183,8 @@ class _ServerHooks:
                 response = await pending
                 is_sent = context.code() in (None, grpc.StatusCode.OK)
                 if serialize is not None and is_sent and kind.endswith("unary"):
-                    serialize(response)  # grpc would find a wrong type only after the commit.
+                    # grpc would find a wrong type only after the commit. It encodes text first.
+                    serialize(response.encode() if isinstance(response, str) else response)
                 return response
 
             return await self.host.serve(function, kind, request, context, finish)

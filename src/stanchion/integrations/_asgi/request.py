@@ -118,7 +118,7 @@ class RequestFinder(LoopWorkFinder):
     def around(self, work: LoopWork, function: InjectedFunction, args: Arguments) -> Any:
         if isinstance(work, RequestWork):
             self.learn_from_call(work, args)
-            if self.is_handler(work.asgi_scope, function):
+            if _is_asgi_call(args) or self.is_handler(work.asgi_scope, function):
                 return work.attempt()
         return nullcontext(work)
 
@@ -143,6 +143,11 @@ class RequestFinder(LoopWorkFinder):
         exception, that is still the outcome, and if it calls again, that is a new attempt.
         """
         return False
+
+
+def _is_asgi_call(args: Arguments) -> bool:
+    """Whether these end in ``scope, receive, send``, so that a middleware is being called."""
+    return len(args) >= 3 and isinstance(args[-3], dict) and WORK in args[-3] and callable(args[-1])
 
 
 def _asgi_scopes_among(args: Arguments) -> list[dict[str, Any]]:

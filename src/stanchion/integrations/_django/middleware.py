@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import sys
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import suppress
 from contextvars import ContextVar
@@ -11,7 +12,7 @@ from typing import Any
 from weakref import WeakSet
 
 from asgiref.sync import iscoroutinefunction, markcoroutinefunction
-from django.core.signals import request_finished
+from django.core.signals import got_request_exception, request_finished
 from django.http import FileResponse, HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
 from django.urls import NoReverseMatch, get_script_prefix, resolve, reverse
@@ -51,6 +52,7 @@ class ScopeMiddleware:
         if self._is_async:
             markcoroutinefunction(self)
         request_finished.connect(_close_replaced_stream)
+        got_request_exception.connect(_note_uncaught_exception)
 
     def __call__(self, request: HttpRequest) -> Any:
         if (host := find_host()) is None:
@@ -79,8 +81,7 @@ class ScopeMiddleware:
         if (work := current.get()) is None or not work.live:
             return
         work.view = view
-        work.settle()
-        if work.error is not None:
+        if work.has_failed():
             work.next_attempt()
         if view not in _seen_views:
             if (api := _ninja_api(request)) is not None:
@@ -108,6 +109,13 @@ class ScopeMiddleware:
         return await in_request_thread(_finish, request, response, work)
 
 
+def _note_uncaught_exception(request: HttpRequest | None, **_: object) -> None:
+    """Django is making a 500 of an exception. A middleware may yet replace that response."""
+    work, error = current.get(), sys.exc_info()[1]
+    if work is not None and error is not None and work.request is request:
+        work.fail(error)
+
+
 def _close_replaced_stream(**_: object) -> None:
     """For the test client, which does not pass through the layer that ``setup`` returns."""
     if (work := _streaming.get()) is not None:
@@ -118,8 +126,8 @@ def _close_replaced_stream(**_: object) -> None:
 
 def _keeps_scope(response: Any, work: DjangoWork) -> bool:
     """Settle the outcome, and leave the scope to the response's stream if it has one."""
-    work.settle()
-    if response.status_code == 500 or getattr(response, "exception", None) is True:
+    is_error = response.status_code == 500 or getattr(response, "exception", None) is True
+    if not work.has_failed() and is_error:
         # Made of an exception that was raised beside the view: in a DRF permission, say.
         work.fail(Aborted(f"the request failed with status {response.status_code}"))
     if not response.streaming or work.error is not None:

@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from django.conf import settings
+from django.http import HttpRequest
 from django.utils.module_loading import import_string
 
 from .._bridge.sharing import SharedBridge
@@ -25,12 +26,12 @@ class DjangoWork(ThreadWork):
 
     Django answers an exception right where it leaves a middleware, and DRF where it leaves a view,
     and neither has a hook there. So the exceptions that leave injected functions are kept, and
-    `settle` later sees from their tracebacks which of them the framework has caught.
+    `has_failed` later sees from their tracebacks which of them the framework has caught.
 
     Attributes:
         view: What the request has been routed to.
         is_in_view: That view is running. One of its methods may call another, and catch its error.
-        raised: The exceptions that `settle` has yet to look at.
+        raised: The exceptions that `has_failed` has yet to look at.
     """
 
     view: Any = None
@@ -40,14 +41,16 @@ class DjangoWork(ThreadWork):
         self, bridge: SharedBridge, values: Mapping[Any, object], patience: Patience
     ) -> None:
         super().__init__(bridge, values, patience, work_for)
+        self.request = values.get(HttpRequest)
         self.raised: list[Exception] = []
 
-    def settle(self) -> None:
-        """Make the first exception that has reached the framework the outcome."""
+    def has_failed(self) -> bool:
+        """Make the first exception that has reached the framework the outcome, if there is one."""
         raised, self.raised = self.raised, []
         for error in raised:
             if was_caught_in(error, _DISPATCHERS):
                 self.fail(error)
+        return self.error is not None
 
     def next_attempt(self) -> None:
         self.raised = []

@@ -139,16 +139,24 @@ def _is_the_view(work: DjangoWork, function: InjectedFunction) -> bool:
     return any(injected_function_of(each) is function for each in _functions_of(work.view))
 
 
+def _begins_retry(work: DjangoWork, function: InjectedFunction) -> bool:
+    """Whether a middleware is calling the view, or a middleware before it, after a failure."""
+    is_middleware = function.name in ("__call__", "process_request") and not work.is_in_view
+    return (is_middleware or _is_the_view(work, function)) and work.has_failed()
+
+
 @block
 def _calling(work: DjangoWork, function: InjectedFunction) -> Iterator[DjangoWork]:
-    """The block around one call during a request. Only the call of the view is an attempt."""
+    """The block around one call during a request. Only the view's exception is sure to count."""
+    if _begins_retry(work, function):
+        work.next_attempt()
     if _is_the_view(work, function):
-        with work.attempt():
-            work.is_in_view = True
-            try:
+        work.is_in_view = True
+        try:
+            with Watch(work):
                 yield work
-            finally:
-                work.is_in_view = False
+        finally:
+            work.is_in_view = False
         return
     try:
         yield work
@@ -161,7 +169,7 @@ def _calling(work: DjangoWork, function: InjectedFunction) -> Iterator[DjangoWor
 async def _calling_async(
     work: DjangoWork, function: InjectedFunction
 ) -> AsyncIterator[_AwaitedWork]:
-    if work.error is not None and _is_the_view(work, function):
+    if _begins_retry(work, function):
         await in_request_thread(work.next_attempt)
     with _calling(work, function):
         yield _AwaitedWork(work)

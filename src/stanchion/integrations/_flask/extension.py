@@ -30,8 +30,7 @@ from .._handlers.wrapper import Arguments, plain_wrapper
 from .._http.hosts import UNAVAILABLE
 from .._http.streaming import Body, Length, has_no_body
 from .._http.wsgi import WORK, App, Environ, join, serve
-from .._work.in_thread import ThreadWork
-from .._work.outcome import Watch
+from .._work.in_thread import ThreadWork, setting
 from .._work.patching import override
 from .._work.patience import Unavailable
 from .functions import (
@@ -72,6 +71,8 @@ class Extension:
     def __init__(self, app: Flask, host: FlaskHost) -> None:
         self.app, self.host = app, host
         self._adopted = False
+        # The work of a call outside any request, which the functions that it calls then share.
+        self._outside_request: ContextVar[ThreadWork | None] = ContextVar("work", default=None)
         self._wrapper_of = lru_cache(maxsize=1024)(partial(plain_wrapper, finder=self))
         for name in _OVERRIDDEN:
             override(app, name, getattr(self, name))
@@ -134,17 +135,13 @@ class Extension:
             return lambda error: None
         return self._injecting(func)
 
-    def preprocess_request(self, original: Function, *context: Any) -> Any:
-        """An exception of a hook is the outcome, before any error handler can answer it."""
-        work = self._current_work()
-        with _answering_unavailable(), nullcontext() if work is None else Watch(work):
-            return original(*context)
-
     def dispatch_request(self, original: Function, *context: Any) -> Any:
-        """Each call of the view is one attempt. An error handler may dispatch again."""
+        """See an exception before any error handler does, which may answer it or dispatch again."""
         work = self._current_work()
         with _answering_unavailable(), nullcontext() if work is None else work.attempt():
             return original(*context)
+
+    preprocess_request = dispatch_request  # The same holds for the hooks before the view.
 
     def full_dispatch_request(self, original: Callable[..., Response], *context: Any) -> Response:
         """Close the scope before the response is sent, or leave that to the response's stream."""
@@ -179,11 +176,13 @@ class Extension:
             self.tear_down(app, exc)
 
     def current(self, function: InjectedFunction, args: Arguments) -> Any:
-        work = self._current_work()
-        return None if work is None else nullcontext(work)
+        work = self._current_work() or self._outside_request.get()
+        return nullcontext(work) if work is not None and work.live else None
 
-    def separate(self, function: InjectedFunction, args: Arguments) -> ThreadWork:
-        return self._new_work()
+    @block
+    def separate(self, function: InjectedFunction, args: Arguments) -> Iterator[ThreadWork]:
+        with self._new_work() as work, setting(self._outside_request, work):
+            yield work
 
     def _current_work(self) -> ThreadWork | None:
         """Return the request's work while it is live. In a test's context, this begins it."""

@@ -5,12 +5,10 @@ from __future__ import annotations
 import asyncio
 import inspect
 import logging
-import math
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterable, Iterator
 from contextlib import suppress
 from contextvars import Context, ContextVar, Token, copy_context
-from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
 import anyio
@@ -18,8 +16,8 @@ import anyio.to_thread
 from anyio.lowlevel import RunVar, checkpoint, checkpoint_if_cancelled
 
 from ... import Aborted
-from .._bridge.event_loop import EventLoop
 from .._bridge.streams import ENDED
+from .borrowed_thread import BorrowedThread
 
 T = TypeVar("T")
 
@@ -32,7 +30,7 @@ _running_in: ContextVar[OwnThread | None] = ContextVar("stanchion thread", defau
 
 
 class OwnThread:
-    """One of anyio's worker threads, taken at the first call and given back by `close`.
+    """One worker thread, borrowed at the first call and given back by `close`.
 
     It counts against a limit of its own. Under anyio's, requests that wait for a pooled connection
     could take every place, and leave none for the calls that its holder has yet to make.
@@ -46,14 +44,14 @@ class OwnThread:
         self.holds_resources = False
         self.ident: int | None = None
         self._generators: list[Generator[Any, Any, Any]] = []
-        self._loop = EventLoop()
-        self._calls: SimpleQueue[Callable[[], None] | None] | None = None
+        self._thread: BorrowedThread | None = None
         self._pending: set[anyio.Event] = set()
         self._closed = self._cancellation_is_pending = False
         self._queueing = anyio.Lock(fast_acquire=True)
         self._needs_place = True
         self._place: anyio.CapacityLimiter | None = None
-        self._seen = copy_context()
+        self._seen = copy_context()  # The caller's variables, as the thread has last been told.
+        self._context = copy_context()  # The one in which the thread makes every call.
         self._inward, self._outward = _Mirror(), _Mirror()
 
     async def wait_for_place(self) -> None:
@@ -143,10 +141,14 @@ class OwnThread:
                 finished.set()
 
     def close(self) -> None:
-        self._closed = True
+        """Give the thread back. Any later call runs in some other thread."""
+        thread, self._thread, self._closed = self._thread, None, True
         self.leave_place()
-        if self._calls is not None:
-            self._calls.put(None)
+        if thread is not None and self._pending:
+            thread.retire()
+        elif thread is not None:
+            self._context = Context()  # It refers back to this object.
+            thread.give_back()
 
     def _take_cancellation(self) -> Awaitable[None]:
         """Let in a cancellation that came during a call. Only ``Task.cancel()`` needs a turn."""
@@ -162,15 +164,19 @@ class OwnThread:
         errors: list[BaseException] = []
         finished, seen, now = anyio.Event(), self._seen, copy_context()
 
+        thread = self._thread = self._thread or BorrowedThread.borrow()
+
         def run() -> None:
+            if self.ident is None:
+                self._enter_thread(thread, self._context)
             try:
-                self._inward.apply(seen, now)
-                results.append(function())
+                self._context.run(self._inward.apply, seen, now)
+                results.append(self._context.run(function))
             except BaseException as error:
                 errors.append(error)
-            self._loop.soon(finished.set)
+            thread.loop.soon(finished.set)
 
-        self._queue().put(run)
+        thread.submit(run)
         self._seen = now
         self._pending.add(finished)
         try:
@@ -183,28 +189,12 @@ class OwnThread:
             raise Aborted(ENDED)
         return results[0]
 
-    def _queue(self) -> SimpleQueue[Callable[[], None] | None]:
-        if self._calls is None:
-            calls = self._calls = SimpleQueue()
-            claim = threading.Lock()
-
-            def serve() -> None:
-                if claim.acquire(blocking=False):
-                    self.ident = threading.get_ident()
-                    _running_in.set(self)
-                    while (call := calls.get()) is not None:
-                        call()
-
-            def stand_in() -> None:
-                if not claim.locked():  # The loop is ending, and dropped the task before it began.
-                    threading.Thread(target=self._seen.copy().run, args=[serve]).start()
-
-            async def borrow_worker() -> None:
-                # anyio's, not a new thread, so that handlers can use anyio.from_thread.
-                await anyio.to_thread.run_sync(serve, limiter=anyio.CapacityLimiter(math.inf))
-
-            self._loop.spawn(borrow_worker, self._seen.copy(), stand_in)
-        return self._calls
+    def _enter_thread(self, thread: BorrowedThread, context: Context) -> None:
+        """In the thread, before the first call: make the request's context fit for a worker."""
+        for variable, value in thread.library_variables.items():
+            context.run(variable.set, value)
+        context.run(_running_in.set, self)
+        self.ident = threading.get_ident()
 
 
 class _Stepped(Generic[T]):
