@@ -1,6 +1,7 @@
 """Which errors a policy retries, when its count starts afresh, and how much it logs."""
 
 from collections.abc import AsyncIterator
+from typing import Union
 
 import anyio
 import pytest
@@ -78,7 +79,10 @@ async def test_a_predicate_that_raises_loses_neither_error(try_under, caplog):
     assert "AttributeError" in caplog.text
 
 
-@pytest.mark.parametrize("on", [Script.__call__, lambda: True, (OSError, callable), int])
+@pytest.mark.parametrize(
+    "on",
+    [Script.__call__, lambda: True, (OSError, callable), int, Union[OSError, KeyError]],  # noqa: UP007
+)
 def test_a_bad_predicate_is_refused(on):
     with pytest.raises(TypeError, match="on="):
         Retry(on=on)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable
-from typing import NoReturn
+from typing import NoReturn, get_origin
 
 from .._compat import BaseExceptionGroup
 from .arity import accepts
@@ -140,7 +140,8 @@ def check_retry(retry: object) -> None:
 
 
 def _check_on(on: object) -> None:
-    if callable(on) and not isinstance(on, type):
+    # A hint such as ``Union[OSError, KeyError]`` is callable too.
+    if callable(on) and not isinstance(on, type) and get_origin(on) is None:
         if inspect.iscoroutinefunction(on) or not accepts(on, 1):
             raise TypeError(f"on= takes a plain function of one exception, not {on!r}")
         return
