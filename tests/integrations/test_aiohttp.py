@@ -1,6 +1,6 @@
 """What is particular to aiohttp. The rest is in life_cycle/."""
 
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
 import aiohttp
@@ -267,3 +267,113 @@ async def test_a_missing_decorator_is_refused_at_start_up(app, log, place):
     with pytest.raises(TypeError, match=r"(?s)'tx'.*@inject"):
         await web.AppRunner(app).setup()
     assert log == []
+
+
+@web.middleware
+async def secure(request, handler):
+    response = await handler(request)
+    response.headers["X-Frame-Options"] = "DENY"
+    return response
+
+
+@pytest.mark.parametrize("body", ["generator", "multipart"])
+async def test_a_generated_body_has_its_scope_and_the_middlewares_headers(app, log, body):
+    async def export(request, tx: Inject[Transaction]):
+        async def chunks():
+            yield b"rows"
+            tx.append("exported")
+
+        if body == "generator":
+            return web.Response(body=chunks())
+        parts = aiohttp.MultipartWriter()
+        parts.append(chunks())
+        return web.Response(body=parts)
+
+    app.middlewares.append(secure)
+    async with serving(app, export) as client:
+        response = await client.get("/")
+        assert (response.headers["X-Frame-Options"], b"rows" in await response.read()) == (
+            "DENY",
+            True,
+        )
+        assert log == ["start", "commit ['exported']"]
+
+
+@pytest.mark.parametrize(
+    ("ending", "outcome"), [(304, "commit"), (500, "rollback"), (None, "rollback")]
+)
+async def test_a_middleware_that_drops_a_generated_body_ends_its_scope(app, log, ending, outcome):
+    class Rows:
+        def __aiter__(self):
+            return self
+
+    async def export(request, tx: Inject[Transaction]):
+        return web.Response(body=Rows())
+
+    @web.middleware
+    async def replace(request, handler):
+        await handler(request)
+        if ending is None:
+            raise web.HTTPForbidden
+        return web.Response(status=ending)
+
+    app.middlewares.append(replace)
+    async with serving(app, export) as client:
+        assert (await client.get("/")).status == (ending or 403)
+        assert log == ["start", f"{outcome} []"]
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("POST", {"status": 204}), ("HEAD", {}), ("GET", {"headers": {"Content-Length": "0"}})],
+)
+async def test_prepared_headers_that_are_the_whole_answer_wait(app, log, method, options):
+    async def delete(request, tx: Inject[Transaction]):
+        response = web.StreamResponse(**options)
+        await response.prepare(request)
+        tx.append("after the headers")
+        if "fail" in request.query:
+            tx.fail_to_commit(web.HTTPConflict())
+        return response
+
+    async with serving(app, delete) as client:
+        assert (await client.request(method, "/")).status == options.get("status", 200)
+        assert log == ["start", "commit ['after the headers']"]
+        assert (await client.request(method, "/?fail")).status == 409
+
+
+async def test_the_middleware_of_a_sub_application_does_not_hide_an_error(app, log):
+    @web.middleware
+    async def errors(request, handler):
+        with suppress(LookupError):
+            return await handler(request)
+        return web.Response(status=409)
+
+    async def fail(request):
+        await inject(write)(request)
+        raise LookupError
+
+    inner = web.Application(middlewares=[errors])
+    inner.router.add_get("/", fail)
+    app.add_subapp("/inner", inner)
+    async with serving(app) as client:
+        assert (await client.get("/inner/")).status == 409
+    assert log == ["start", "rollback ['handler']", "stop"]
+
+
+async def test_a_hook_of_a_sub_application_injects(app, log):
+    inner = web.Application()
+    inner.on_startup.append(inject(write))
+    app.add_subapp("/inner", inner)
+    async with serving(app):
+        assert log == ["start", "commit ['handler']"]
+
+
+async def test_a_middleware_that_a_start_up_hook_adds_keeps_the_handler_injected(app, log):
+    async def plug_in(app):
+        app.middlewares.append(secure)
+
+    app.on_startup.append(plug_in)
+    async with serving(app, write) as client:
+        assert (await client.get("/")).headers["X-Frame-Options"] == "DENY"
+    assert log == ["start", "commit ['handler']", "stop"]

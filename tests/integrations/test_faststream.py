@@ -4,16 +4,20 @@ import asyncio
 from contextlib import asynccontextmanager
 from typing import Annotated
 
+import fastapi
 import pytest
 from faststream import BaseMiddleware, Depends, FastStream
 from faststream import TestApp as Running
+from faststream.asgi import AsgiFastStream
 from faststream.exceptions import AckMessage, NackMessage
 from faststream.redis import RedisBroker, RedisRouter, StreamSub
 from redis.asyncio import Redis
+from starlette.testclient import TestClient
 
-from stanchion import Container
+from stanchion import Container, ServiceNotFoundError
+from stanchion.integrations import fastapi as on_fastapi
 from stanchion.integrations.faststream import Inject, inject, setup
-from tests.integrations.ledger import Transaction, make_container
+from tests.integrations.ledger import Log, Transaction, Unbound, make_container
 from tests.servers import PATIENCE
 
 ORDERS = {"stream": "orders", "group": "shop", "consumer": "only"}
@@ -201,3 +205,88 @@ def test_misuse_is_explained(app, broker):
         setup(broker, Container())
     with pytest.raises(TypeError, match="expected a Container"):
         setup(app, make_container)
+
+
+async def bill(item: str, tx: Inject[Transaction]):
+    tx.append(item)
+
+
+async def test_each_app_on_one_broker_uses_its_own_container(broker):
+    broker.subscriber(stream=StreamSub(**ORDERS))(bill)
+    logs = Log(), Log()
+    apps = [FastStream(broker, logger=None) for _ in logs]
+    for app, log in zip(apps, logs, strict=True):
+        setup(app, make_container(log))
+    for app in apps:
+        await deliver(app, "tea")
+    assert logs == (["start", "commit ['tea']", "stop"],) * 2
+
+
+async def test_a_broker_that_a_hook_adds_is_injected(broker, log):
+    broker.subscriber(stream=StreamSub(**ORDERS))(bill)
+    app = FastStream(on_startup=[lambda: app.add_broker(broker)], logger=None)
+    setup(app, make_container(log))
+    async with Running(app):
+        await broker.request("tea", stream="orders")
+    assert log == ["start", "commit ['tea']", "stop"]
+
+
+@pytest.mark.parametrize("place", ["subscriber", "router", "broker"])
+async def test_a_listed_dependency_is_checked_at_the_start(redis_url, log, place):
+    @inject
+    async def guard(thing: Inject[Unbound]): ...
+
+    def listed(here):
+        return {"dependencies": [Depends(guard)] if here == place else []}
+
+    broker, router = RedisBroker(redis_url, **listed("broker")), RedisRouter(**listed("router"))
+    router.subscriber("orders", **listed("subscriber"))(bill)
+    broker.include_router(router)
+    setup(app := FastStream(broker), make_container(log))
+    with pytest.raises(ServiceNotFoundError, match="'thing'"):
+        await app.start()
+    assert log == []
+
+
+async def test_a_hook_that_came_before_setup_injects_without_a_lifespan(broker, log):
+    @inject
+    async def hook(tx: Inject[Transaction]):
+        tx.append("hook")
+
+    setup(app := FastStream(broker, on_startup=[hook], logger=None), make_container(log))
+    async with app:
+        assert log == ["start", "commit ['hook']"]
+
+
+def test_a_plain_generator_dependency_is_refused():
+    def entries(tx: Inject[Transaction]):
+        yield tx
+
+    with pytest.raises(TypeError, match="Make it an async generator"):
+        inject(entries)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_subscriber_of_the_fastapi_plugin_is_refused(redis_url, log):
+    if not hasattr(fastapi.routing, "iter_route_contexts"):
+        pytest.skip("an older FastAPI keeps no trace of an included router")
+    plugin = pytest.importorskip("faststream.redis.fastapi")
+    router, app = plugin.RedisRouter(redis_url), fastapi.FastAPI()
+
+    @router.subscriber("orders")
+    async def record(item: str, tx: on_fastapi.Inject[Transaction]): ...
+
+    app.include_router(router)
+    on_fastapi.setup(app, make_container(log))
+    with pytest.raises(TypeError, match="from a FastStream app"), TestClient(app):
+        pass
+
+
+def test_an_asgi_app_answers_probes(broker, log):
+    setup(app := AsgiFastStream(broker, logger=None), make_container(log), probes="/health")
+    with TestClient(app) as client:
+        assert [client.get(f"/health/{probe}").status_code for probe in ("live", "ready")] == [
+            200
+        ] * 2
+    with pytest.raises(TypeError, match="AsgiFastStream"):
+        setup(FastStream(broker), Container(), probes="/health")

@@ -1,6 +1,7 @@
 """What is particular to grpc.aio. The rest is in life_cycle/."""
 
 import asyncio
+import time
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 
@@ -8,6 +9,7 @@ import grpc
 import pytest
 
 from stanchion import Container
+from stanchion.integrations._grpc_streams import Reader
 from stanchion.integrations.grpc import Inject, setup
 from tests.integrations.ledger import Transaction, make_container
 from tests.integrations.life_cycle.shop import Pool, Shop
@@ -173,3 +175,50 @@ async def test_misuse_is_explained(log):
         server.add_registered_method_handlers(
             "S", {"M": grpc.unary_unary_rpc_method_handler(plain)}
         )
+
+
+async def test_a_deadline_that_passes_in_blocking_code_rolls_back(log):
+    async def slow(request, context, tx: Inject[Transaction]):
+        while context.time_remaining():
+            time.sleep(0.01)  # No cancellation can arrive meanwhile.
+        return b"done"
+
+    async with serving(log, "unary_unary", slow) as stub:
+        await stub(b"", timeout=0.5, wait_for_ready=True).code()
+    assert log == ["start", "rollback []", "stop"]
+
+
+@pytest.mark.parametrize("passed_on", [1, 2])
+async def test_an_interceptor_may_end_the_requests(log, passed_on):
+    class Quota(grpc.aio.ServerInterceptor):
+        async def intercept_service(self, continuation, details):
+            inner = await continuation(details)
+
+            async def limited(requests):
+                for _ in range(passed_on):
+                    yield await anext(requests)
+
+            async def method(requests, context):
+                return await inner.stream_unary(limited(aiter(requests)), context)
+
+            return grpc.stream_unary_rpc_method_handler(method)
+
+    async with serving(
+        log, "stream_unary", Servicer().stream_unary, interceptors=[Quota()]
+    ) as stub:
+        call = stub(timeout=PATIENCE)
+        for _ in range(passed_on):
+            await call.write(b"a")
+        assert await call == b"a" * passed_on
+    assert log == ["start", f"commit {[b'a'] * passed_on}", "stop"]
+
+
+async def test_a_read_that_meets_the_servers_stop_is_a_cancellation():
+    class Stopped(grpc.aio.BaseError): ...
+
+    class Context:
+        async def read(self):
+            raise Stopped
+
+    with pytest.raises(asyncio.CancelledError):
+        await Reader(Context()).read()

@@ -2,17 +2,25 @@
 
 import asyncio
 from contextlib import suppress
+from functools import partial
 
 import pytest
 from redis.asyncio import Redis
-from taskiq import InMemoryBroker, TaskiqDepends, TaskiqEvents, TaskiqMiddleware
+from taskiq import (
+    InMemoryBroker,
+    SimpleRetryMiddleware,
+    TaskiqDepends,
+    TaskiqEvents,
+    TaskiqMiddleware,
+)
 from taskiq.receiver import Receiver
 from taskiq_redis import ListQueueBroker
 
 from stanchion import Container, LifecycleError, NotStartedError
 from stanchion.integrations.taskiq import Inject, setup
 from tests.integrations.ledger import Transaction, make_container
-from tests.integrations.life_cycle.shop import Pool, Shop
+from tests.integrations.life_cycle.shop import Cache, Pool, Shop
+from tests.servers import PATIENCE
 
 
 @pytest.fixture
@@ -114,3 +122,43 @@ async def test_a_plain_task_that_was_waiting_for_a_thread_waits_out_an_outage():
     await broker.wait_all()
     await broker.shutdown()
     assert (await sent.get_result()).return_value is True
+
+
+@pytest.mark.parametrize("kind", ["plain", "async"])
+async def test_a_timeout_that_meets_the_commit_is_no_failure(log, kind):
+    broker = InMemoryBroker()
+    setup(broker, make_container(log))
+    broker.add_middlewares(SimpleRetryMiddleware(default_retry_label=True))
+
+    def plain(tx: Inject[Transaction]):
+        tx.on_commit = partial(asyncio.sleep, 1)
+        return "done"
+
+    async def asynchronous(tx: Inject[Transaction]):
+        return plain(tx)
+
+    task = broker.register_task(plain if kind == "plain" else asynchronous, timeout=0.5)
+    await broker.startup()
+    result = await (await task.kiq()).wait_result(check_interval=0.01, timeout=PATIENCE)
+    await broker.shutdown()
+    assert (result.is_err, result.return_value) == (False, "done")
+    assert log == ["start", "commit []", "stop"]
+
+
+async def test_a_message_waits_for_one_singletons_restart_outside_its_timeout():
+    shop, broker = Shop(), InMemoryBroker()
+    setup(broker, Container(components=[Cache], instances={Shop: shop}))
+
+    @broker.task(timeout=0.05)
+    async def job(cache: Inject[Cache]):
+        return cache.up
+
+    await broker.startup()
+    shop.cache_outage.set()
+    await until(lambda: shop.notes["cache"])
+    sent, tries = await job.kiq(), len(shop.notes["cache"])
+    await until(lambda: len(shop.notes["cache"]) > tries + 10)
+    shop.cache_outage.clear()
+    result = await sent.wait_result(check_interval=0.01, timeout=PATIENCE)
+    await broker.shutdown()
+    assert result.return_value is True

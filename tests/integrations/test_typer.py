@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import asyncio
 import sys
+from contextlib import contextmanager
 from typing import Annotated
 
 import pytest
@@ -116,3 +118,85 @@ def test_a_place_that_nothing_fills_is_refused(app):
 def test_misuse_is_explained():
     with pytest.raises(TypeError, match=r"typer\.Typer"):
         setup(upper, Container())
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_the_contexts_resources_close_before_the_scope(app, log, fails):
+    @contextmanager
+    def batch(tx):
+        try:
+            yield
+        except LookupError:
+            tx.append("discarded")
+            raise
+        tx.append("flushed")
+
+    @app.command()
+    def load(ctx: typer.Context, tx: Inject[Transaction]):
+        ctx.call_on_close(lambda: tx.append("closed"))
+        ctx.with_resource(batch(tx))
+        if fails:
+            raise LookupError
+
+    assert CliRunner().invoke(app, []).exit_code == fails
+    outcome = "rollback ['discarded', 'closed']" if fails else "commit ['flushed', 'closed']"
+    assert log == ["start", outcome, "stop"]
+
+
+@pytest.mark.parametrize("kind", ["plain", "async"])
+def test_a_global_option_reaches_the_function_that_makes_the_container(kind):
+    app, chosen, loops = typer.Typer(), {}, []
+    setup(app, lambda: Container(instances={str: chosen["url"]}))
+
+    def options(url: str = "default"):
+        chosen["url"] = url
+
+    async def async_options(url: str = "default"):
+        options(url)
+        loops.append(asyncio.get_running_loop())
+
+    app.callback()(options if kind == "plain" else async_options)
+
+    @app.command()
+    async def show(url: Inject[str]):
+        loops.append(asyncio.get_running_loop())
+        print(url)
+
+    assert run(app, "--url", "staging", "show").output == "staging\n"
+    assert len(set(loops)) == 1  # What the callback has opened on its loop is fit for the command.
+    assert loops[0].is_closed()
+
+
+def test_help_below_an_async_callback_starts_nothing(app, log):
+    app.command("load")(lambda: None)
+
+    @app.callback()
+    async def options():
+        log.append(asyncio.get_running_loop())
+
+    assert run(app, "load", "--help").exit_code == 0
+    [loop] = log
+    assert loop.is_closed()
+
+
+@pytest.mark.parametrize("caller", ["plain", "async"])
+def test_a_command_may_invoke_an_async_one(app, log, caller):
+    @app.command()
+    async def migrate():
+        log.append("migrated")
+
+    async def seed(tx: Inject[Transaction]):
+        tx.append("seeded")
+
+    @app.command()
+    def plain(ctx: typer.Context):
+        ctx.invoke(migrate)
+        ctx.invoke(seed)
+
+    @app.command("async")
+    async def asynchronous(ctx: typer.Context):
+        await ctx.invoke(migrate)
+        await ctx.invoke(seed)
+
+    assert run(app, caller).exit_code == 0
+    assert log == ["start", "migrated", "commit ['seeded']", "stop"]

@@ -37,6 +37,12 @@ def offer_to(thread: int | None, step: Callable[[], T]) -> Future[T] | None:
     return result if waiter is not None and waiter.offer(step, result) else None
 
 
+def was_interrupted() -> bool:
+    """For a step: whether its thread has had a Ctrl-C, and is only waiting for the work to end."""
+    waiter = _waiters.get(get_ident())
+    return waiter is not None and waiter.interrupted
+
+
 class Waiter:
     """The meeting place of one thread and the work that it waits for.
 
@@ -46,7 +52,7 @@ class Waiter:
 
     def __init__(self, *, present: bool = True) -> None:
         self.present = present
-        self.done = False
+        self.done = self.interrupted = False
         self._steps: SimpleQueue[Step | None] = SimpleQueue()
         self._lock = Lock()
 
@@ -99,7 +105,7 @@ class Waiter:
                 begin()
                 self._serve(watch)
             except BaseException as caught:
-                interruption = caught
+                interruption, self.interrupted = caught, True
                 if cancel is not None:
                     cancel()
                 if not self.done:

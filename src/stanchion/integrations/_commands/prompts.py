@@ -16,7 +16,7 @@ from types import ModuleType
 from typing import Any
 
 from ..._blocks import block
-from .._bridge.waiter import offer_to
+from .._bridge.waiter import offer_to, was_interrupted
 
 
 @block
@@ -40,6 +40,10 @@ def prompts_in_main_thread(termui: ModuleType) -> Iterator[None]:
 
 
 def _prompt(thread: int, original: Callable[..., str], /, *args: Any, **kwargs: Any) -> str:
-    read = partial(original, *args, **kwargs)
+    def read() -> str:
+        if was_interrupted():  # It came just before the prompt.
+            raise KeyboardInterrupt
+        return original(*args, **kwargs)
+
     answer = None if threading.get_ident() == thread else offer_to(thread, read)
     return read() if answer is None else answer.result()
