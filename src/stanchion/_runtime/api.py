@@ -13,7 +13,7 @@ Run jobs          `TaskPool`, `PooledTask`, `CancelHandle`, `interruptible`
 Read an error     `leaves`, `without`, `without_cancellation`, `stray_cancellation`,
                   `UnclosedGroupError`
 Find users' code  `Line`, `await_chain`, `suspended_at`, `interrupted_at`,
-                  `describe_lines`
+                  `describe_lines`, `describe_unfinished_start`
 Follow restarts   `is_restarting`, `check_health`, `ContainerLifetime`
 Report a retry    `describe_retry`, `new_run_id`, `tell`, `is_permanent`
 Host a request    `Lifetime`, `detach`, `roll_back`, `starts_plain_generators`,
@@ -79,6 +79,7 @@ __all__ = [
     "current_resource",
     "describe_lines",
     "describe_retry",
+    "describe_unfinished_start",
     "detach",
     "interrupted_at",
     "interruptible",
@@ -97,6 +98,17 @@ __all__ = [
     "without_cancellation",
     "work_listener_among",
 ]
+
+
+def describe_unfinished_start(lifetime: Lifetime) -> str | None:
+    """Where a resource of `lifetime` is waiting in its set-up, if one is, as ``at db.py:12 in f``.
+
+    Such a resource has a task of its own, so the stack of whoever asked for it lacks that line.
+    """
+    for resource in lifetime.run_state.resources.values() if lifetime.run_state else ():
+        if isinstance(resource, Owner) and not resource.up and (lines := resource.waiting_at()):
+            return describe_lines(lines)
+    return None
 
 
 def is_restarting(lifetime: Lifetime, nodes: Sequence[Node]) -> bool:

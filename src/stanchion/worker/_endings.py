@@ -56,7 +56,12 @@ async def error_in(
     return None if is_on_purpose() else stray_cancellation(culprit, caught, us="stanchion")
 
 
-def overrun(cancellation: BaseException, culprit: str, limit: float) -> TimeoutError:
-    """The error for code that was cancelled after `limit` seconds, with the line it waited on."""
-    where = describe_lines(interrupted_at(cancellation))
+def overrun(
+    cancellation: BaseException, culprit: str, limit: float, where: str | None = None
+) -> TimeoutError:
+    """The error for code that was cancelled after `limit` seconds, with the line it waited on.
+
+    The line is read from the cancellation's traceback, unless `where` describes it.
+    """
+    where = where or describe_lines(interrupted_at(cancellation))
     return TimeoutError(f"{culprit} did not finish within {limit:g} s: it was waiting {where}")

@@ -27,7 +27,7 @@ from ...errors import Aborted
 from ...events import Failed
 from ..backend.interface import CancelHandle, Loop
 from ..reporting.outcome import GIVEN_UP, Failure, without_cancellation
-from ..reporting.user_frames import awaits_own_tasks, describe_lines, suspended_at
+from ..reporting.user_frames import Line, awaits_own_tasks, describe_lines, suspended_at
 from ..state.run_state import RunState
 from ..tasks.pool import PooledTask
 from ..tasks.waiting import Shield, sleep_until
@@ -123,6 +123,10 @@ class Owner(Resource):
         self._is_awaited = True
         await self.runtime.changes.until(self.loop, lambda: self.is_winding_up)
         await sleep_until(self.loop, self.loop.now())
+
+    def waiting_at(self) -> list[Line]:
+        """The users' lines at which the resource's task is suspended, outermost first."""
+        return suspended_at(self._pooled_task.coroutine)
 
     # The methods of `Assignment` and `WatchedStep`, which the pool and its watchdog call.
 
