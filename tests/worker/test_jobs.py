@@ -151,11 +151,15 @@ def test_the_timeout_is_per_job_names_the_line_and_spares_the_commit():
     assert "in forever" in str(record.reports[0][1])
 
 
-async def test_the_timeout_names_the_line_of_a_resource_that_is_still_starting():
+def test_the_timeout_names_the_line_of_a_resource_that_is_still_starting():
     container, record = make()
     record.hooks["begin"] = forever
-    async with container:
-        await run_jobs(container, [0], handle, timeout=0.01, on_done=record.on_done)
+
+    async def main():
+        async with container:
+            await run_jobs(container, [0], handle, timeout=5, on_done=record.on_done)
+
+    trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
     assert record.endings == {0: TimeoutError}
     assert "in initialize, inside" in str(record.reports[0][1])
     assert "in forever" in str(record.reports[0][1])

@@ -105,7 +105,7 @@ def describe_unfinished_start(lifetime: Lifetime) -> str | None:
 
     Such a resource has a task of its own, so the stack of whoever asked for it lacks that line.
     """
-    for resource in lifetime.run_state.resources.values() if lifetime.run_state else ():
+    for resource in [*lifetime.run_state.resources.values()] if lifetime.run_state else ():
         if isinstance(resource, Owner) and not resource.up and (lines := resource.waiting_at()):
             return describe_lines(lines)
     return None

@@ -41,6 +41,7 @@ from .._runtime.api import (
     TaskPool,
     WorkListener,
     current_loop,
+    describe_unfinished_start,
     interruptible,
     without_cancellation,
     work_listener_among,
@@ -173,14 +174,16 @@ class Slots:
 class RunningJob:
     """One job from its first try to its report, as an assignment for a pooled task."""
 
-    __slots__ = ("_cancel_handle", "_slots", "_timed_out", "_value")
+    __slots__ = ("_cancel_handle", "_scope", "_slots", "_timed_out", "_unfinished_start", "_value")
 
     _cancel_handle: CancelHandle
+    _unfinished_start: str | None  # Noted when a try is cancelled, for the error of a timeout.
 
     def __init__(self, slots: Slots, value: object) -> None:
         self._slots = slots
         self._value = value
         self._timed_out = False
+        self._scope: ScopedContainer | None = None
 
     async def run(self, pooled_task: PooledTask) -> bool:
         """Try the job, and report it. Returns whether the task is fit for another job."""
@@ -213,7 +216,10 @@ class RunningJob:
     def cancel_try(self, *, timed_out: bool) -> None:
         """Cancel the try that is under way, unless it has been cancelled already."""
         if self._slots.trying.pop(self, None) is not None:
-            self._timed_out = timed_out
+            self._timed_out, scope = timed_out, self._scope
+            self._unfinished_start = (
+                None if scope is None else describe_unfinished_start(lifetime_of(scope))
+            )
             self._cancel_handle.cancel()
 
     def limit_report(self) -> None:
@@ -284,11 +290,13 @@ class RunningJob:
         try:
             if slots.timeout == 0:  # A handler that never waits would otherwise beat the timer.
                 await anyio.sleep_forever()
-            async with handler.create_scope(self._value) as scope:
+            self._scope = handler.create_scope(self._value)
+            async with self._scope as scope:
                 await self._call_handler(scope)
                 returned, run_state = True, lifetime_of(scope).run_state
         except BaseException as raised:
             caught = raised
+        self._scope = None
         was_cancelled = slots.trying.pop(self, None) is None
         if was_cancelled:
             try:  # The next try and the report must not run in a cancelled scope.
@@ -312,7 +320,7 @@ class RunningJob:
         if error is not None:
             return "failed", error
         if was_cancelled and self._timed_out and slots.timeout is not None:
-            return "failed", overrun(caught, handler.name, slots.timeout)
+            return "failed", overrun(caught, handler.name, slots.timeout, self._unfinished_start)
         return cancelled(_CUT_OFF, last_error)
 
     async def _pause(self, delay: float) -> bool:

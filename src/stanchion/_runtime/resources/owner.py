@@ -126,6 +126,8 @@ class Owner(Resource):
 
     def waiting_at(self) -> list[Line]:
         """The users' lines at which the resource's task is suspended, outermost first."""
+        if self._cancel_handle is None:  # The task has not begun the resource, or has finished it.
+            return []
         return suspended_at(self._pooled_task.coroutine)
 
     # The methods of `Assignment` and `WatchedStep`, which the pool and its watchdog call.
