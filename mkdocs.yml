@@ -27,13 +27,22 @@ nav:
       - observability.md
       - architecture.md
   - Integrations:
+      - hosts.md
+      - fastapi.md
+      - starlette.md
+      - litestar.md
+      - asgi.md
       - web.md
+      - flask.md
+      - django.md
       - wsgi.md
       - aiohttp.md
       - grpc.md
       - sync.md
       - commands.md
-      - queues.md
+      - taskiq.md
+      - celery.md
+      - faststream.md
   - Recipes:
       - recipes/databases.md
       - recipes/clients.md

@@ -1,6 +1,5 @@
 """Successes that a client can see without the end of a body: a HEAD, a 204, and a cached copy."""
 
-import itertools
 from collections.abc import Iterator
 from contextvars import ContextVar
 
@@ -51,7 +50,14 @@ def test_a_head_of_an_endless_stream_ends_when_its_client_leaves(serve, log, ver
 
     @app.head("/")
     async def export(tx: on_fastapi.Inject[Transaction]):
-        return StreamingResponse(itertools.repeat("more"))
+        class Endless:  # Starlette would leave a generator to the garbage collector.
+            def __aiter__(self):
+                return self
+
+            async def __anext__(self):
+                return "more"
+
+        return StreamingResponse(Endless())
 
     async def server_of_that_version(scope, receive, send):
         await app({**scope, "asgi": {"spec_version": version}}, receive, send)

@@ -22,6 +22,7 @@ from ..resources.plain import Plain, start_blocking
 from ..resources.resource import Resource, current_resource, enclosing
 from ..state.run_state import RunState
 from ..tasks.waiting import Shield
+from .hosting import detach
 from .lifetime import CLOSED, DRAINING, NEW, NOTHING, OPEN, STARTING, STOPPING, Lifetime
 
 _NO_CHILDREN: Any = NOTHING
@@ -132,7 +133,7 @@ class ScopeLifetime(Lifetime):
         if (entry := self.open(())) is not None:  # This starts no resource.
             await entry
         run_state = self.own_run_state()
-        self._leave_body(run_state)
+        detach(self)
         try:
             plan = plan_for(self, needs)
         except BaseException:
@@ -141,7 +142,7 @@ class ScopeLifetime(Lifetime):
         own_plan = Plan(plan.nodes, may_have_tasks=True)
         own_plan.roots = plan.roots
         await self.enter(run_state, own_plan, inline=False)
-        self._leave_body(run_state)
+        detach(self)
         run_state.opener = None
 
     @uninterruptible
@@ -168,11 +169,6 @@ class ScopeLifetime(Lifetime):
             )
         if raised is not None and raised is not error:
             raise raised
-
-    def _leave_body(self, run_state: RunState[Resource]) -> None:
-        if run_state.body is not None:
-            run_state.body.leave(run_state.opener, None)
-            run_state.body = None
 
     def close_if_empty(self) -> bool:
         """Close at once and return True, if there is nothing to stop or to wait for."""
