@@ -21,6 +21,7 @@ from ..supervision.monitor import HealthMonitor
 from ..supervision.supervisor import Supervisor
 from ..tasks.pool import TaskPool
 from ..tasks.waiting import Shield
+from .hosting import detach
 from .lifetime import NEW, NOTHING, OPEN, Lifetime
 
 
@@ -124,9 +125,8 @@ class ContainerLifetime(Lifetime):
             run_state.task_pool.watchdog.wake()
         if as_block:
             self._blocks.append(run_state)
-        elif run_state.body is not None:
-            run_state.body.leave(run_state.opener, None)
-            run_state.body = None
+        else:
+            detach(self)
         return True
 
     @uninterruptible

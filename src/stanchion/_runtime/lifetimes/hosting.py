@@ -14,13 +14,13 @@ from ..tasks.waiting import Shield
 from .lifetime import Lifetime
 
 
-def detach(scope: Lifetime) -> None:
-    """Let a scope that the current task has entered outlive the frames that the task is in.
+def detach(lifetime: Lifetime) -> None:
+    """Let a container or scope that the current task has entered outlive that task's frames.
 
     This leaves the cancel scope around the block's body. A resource that crashes from then on
     closes the scope and cancels nobody, and ``__aexit__`` may be called from anywhere on the loop.
     """
-    run_state = scope.run_state
+    run_state = lifetime.run_state
     if run_state is not None and run_state.body is not None:
         body, run_state.body = run_state.body, None
         body.leave(run_state.opener, None)

@@ -19,7 +19,7 @@ from ..reporting.outcome import aborted, not_now
 from ..resources.outage import note_entry, require_available
 from ..resources.owner import wait_until_caller_winds_up
 from ..resources.plain import Plain, start_blocking
-from ..resources.resource import Resource, current_resource, enclosing
+from ..resources.resource import current_resource, enclosing
 from ..state.run_state import RunState
 from ..tasks.waiting import Shield
 from .hosting import detach
