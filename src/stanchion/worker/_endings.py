@@ -49,8 +49,8 @@ async def error_in(
     error = without_cancellation(caught, current_loop())
     if error is not None or is_on_purpose():
         return error
-    # asyncio.run ends by cancelling every task, in no order. The task that would cancel the scope
-    # may not have had its turn yet.
+    # asyncio.run ends by cancelling every task, in no order, so this task may be cancelled before
+    # the task that responds by cancelling the enclosing cancel scope. Let that task run first.
     with suppress(current_loop().Cancelled):
         await checkpoint()
     return None if is_on_purpose() else stray_cancellation(culprit, caught, us="stanchion")

@@ -8,8 +8,8 @@ work as the cancellation of a scope, which a shield can hold off. The group hold
 
 - the *intake*, the only task that touches the source. A generator may hold cancel scopes open
   between jobs, so one task has to take all of its steps;
-- the *shutdown watcher*, which stops the intake when `Shutdown` is requested, and cuts the jobs
-  off when the grace has passed or the group is cancelled;
+- the *shutdown watcher*, which stops the intake when `Shutdown` is requested, ends the pauses
+  between tries, and cuts the jobs off when the grace has passed or the group is cancelled;
 - the *timer*, which cancels each try that passes its timeout.
 
 The jobs themselves run in `Slots`, where no cancellation of the group reaches them.
@@ -68,6 +68,8 @@ class JobLoop:
             if interruption is not None:  # Ctrl-C under trio, which its nursery has wrapped.
                 self._fail(next(leaves(interruption)))
             elif isinstance(self._error, Exception | None):
+                # The caller was cancelled. The cancellation must propagate, so a stored exception
+                # can only be logged. A stored exit skips this branch, and is raised below.
                 if self._error is not None:
                     logger.error("run_jobs failed, and was cancelled", exc_info=self._error)
                 raise

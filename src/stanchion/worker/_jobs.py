@@ -33,7 +33,8 @@ class JobCounts:
     Attributes:
         succeeded: The handler returned and the scope closed cleanly.
         failed: The handler or one of its resources raised, or the job timed out.
-        cancelled: The job was cut off, or was kept from a try that it had left. Requeue it.
+        cancelled: The job was cut off, or the worker stopped before the job's next try.
+            Requeue the job.
     """
 
     succeeded: int = 0
@@ -59,8 +60,12 @@ async def run_jobs(
 ) -> JobCounts:
     """Run each job in a scope of its own, until the jobs run out or `Shutdown` is requested.
 
-    If ``jobs`` or ``on_done`` raises, no more jobs are taken, and the error is raised once the
-    running jobs have been reported.
+    After a shutdown request, no job or try begins. A job that is waiting for its next try goes to
+    ``on_done`` at once, with `Aborted`. Running jobs have ``grace`` seconds, and are then cut off.
+
+    If ``jobs`` or ``on_done`` raises, no more jobs are taken. The jobs already taken carry on,
+    retries included, and the first error is raised once each has been passed to ``on_done``. Later
+    errors are logged. An exit, such as ``SystemExit``, cuts those jobs off instead.
 
     Example:
         ```python
@@ -77,14 +82,17 @@ async def run_jobs(
             closed at the end.
         handler: Its one ``Supplied[...]`` parameter gets the job, and the others are injected.
         concurrency: The number of slots. A job holds one until ``on_done`` has returned.
-        timeout: Seconds for a job's resources to start and its handler to return.
+        timeout: Seconds, in each try, for the job's resources to start and its handler to return.
+            Neither this timeout nor a cut-off interrupts a scope that is closing, so a job that
+            commits late still succeeds. A tear-down that passes its own time limit, by default the
+            container's ``stop_timeout``, fails the job.
         on_done: Called once for each job taken, after its scope has closed, with the job and
-            None, its error, or `Aborted` if it was cut off. ``on_done`` may be async, and is
-            shielded from cancellation for the container's ``stop_timeout``. Without it, failures
-            are logged.
+            None, its error, or `Aborted` if it was cut off. ``on_done`` may be async. It has no
+            time limit until the jobs are cut off, and then has the container's ``stop_timeout``.
+            Without ``on_done``, failures are logged.
         grace: Seconds that running jobs have to finish after a shutdown is requested.
         retry: Run a job that fails again, in a new scope. It keeps its slot meanwhile, and
-            ``on_done`` gets the last result. If a stop keeps a job from a try that it has left,
+            ``on_done`` gets the last result. If the worker stops while the job still has tries,
             ``on_done`` gets `Aborted`, with the last error as its cause. The job must be safe to
             repeat.
 
@@ -114,7 +122,8 @@ def _log_failure(handler: CheckedFunction, job: object, error: BaseException | N
     if error is None:
         return
     error_log = lifetime_of(handler.parent).runtime.error_log
-    # A subject apart from that of the retries, so that the first lost job has a traceback too.
+    # The error log prints one traceback for each subject and error. Retries are logged under the
+    # handler's name, so a different subject gives the first final failure its own traceback.
     subject = f"jobs of {handler.name}"
     if not isinstance(error, Aborted):
         error_log.error(logger, subject, error, "job %r failed", job)

@@ -68,7 +68,7 @@ class Probes:
         return lifetime
 
     def _refusal(self) -> Answer | None:
-        """The answer to a readiness probe, if it is a no whatever the health checks would say."""
+        """A 503 if the container's state alone makes it unready. None if the checks must decide."""
         container, lifetime = self._container, self._lifetime
         if lifetime.has_given_up:
             status = "crashed"

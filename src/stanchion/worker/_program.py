@@ -1,8 +1,8 @@
 """`run`: a program's event loop, signals and exit code.
 
-A signal never raises in the program. It only requests `Shutdown`, and one task then decides when
-to cancel ``main``. So the container is always stopped by its own ``async with``, and every error
-reaches the caller of `run` after the last resource has been disposed.
+A signal never raises in the program. It only requests `Shutdown`, and `_Program._cancel_when_due`
+then decides when to cancel ``main``. So the container is always stopped by its own ``async with``,
+and every error reaches the caller of `run` after the last resource has been disposed.
 """
 
 from __future__ import annotations

@@ -11,8 +11,8 @@ timer serves them all.
 
 Invariants:
 
-- A pooled task is shielded. A job is interrupted only through `Slots`: by its timeout, by
-  `Slots.end_pauses` or by `Slots.cut_off`.
+- A pooled task is shielded from the job loop's cancel scopes. The loop interrupts a job only
+  through `Slots`: by the job's timeout, by `Slots.end_pauses` or by `Slots.cut_off`.
 - A cancel scope that has been cancelled is never used again, not even for the same job.
 - `RunningJob.run` raises nothing, and calls ``on_done`` exactly once.
 - A job's ending follows what its scope did, and not the clock. A job that has committed has
@@ -117,7 +117,7 @@ class Slots:
         if not pools or pools[-1].winding_down:
             pools.append(TaskPool(self.loop, shared=True))
         self.busy += 1
-        pools[-1].assign(RunningJob(self, job), self.handler.name, copy_context(), True)
+        pools[-1].assign(RunningJob(self, job), self.handler.name, copy_context(), reuse=True)
 
     def free_slot(self) -> None:
         self.busy -= 1
@@ -149,7 +149,7 @@ class Slots:
             job.cancel_try(timed_out=True)
 
     def end_pauses(self) -> None:
-        """Hand back the jobs that are waiting for another try."""
+        """Wake each job that is waiting for a try, so that it is reported as cancelled."""
         for pause in self.pauses:
             pause.cancel()
 
@@ -245,6 +245,7 @@ class RunningJob:
     ) -> Result:
         """Try the job as often as its policy allows, and return how it ended."""
         slots = self._slots
+        # An outage may have begun since the job was taken. A pause of 0 s waits only for its end.
         if not slots.recovery.is_clear and not await self._pause(0):
             return cancelled("The job was not run: what it needs is down.")
         tries: Tries | None = None
@@ -308,7 +309,10 @@ class RunningJob:
 
         error = without_cancellation(caught, slots.loop)
         if returned and error is None:
-            # The cancellation came as the scope was closing, and the scope held it until the end.
+            # The handler had returned when the cancellation came, and a closing scope puts off a
+            # cancellation until its tear-downs have ended. So the job has committed, unless
+            # Task.cancel() interrupted a tear-down (`cut_short`), or the scope was aborted and its
+            # resources rolled back (`abort_reason`).
             if run_state is None or not (run_state.cut_short or run_state.abort_reason):
                 return SUCCEEDED
             reason = "The job's resources were cancelled as they were disposed."
@@ -324,7 +328,7 @@ class RunningJob:
         return cancelled(_CUT_OFF, last_error)
 
     async def _pause(self, delay: float) -> bool:
-        """Wait `delay` seconds, and for the end of any outage. False if a stop came first."""
+        """Wait `delay` seconds, and for the end of any outage. False if the worker stops first."""
         slots, handler = self._slots, self._slots.handler
         if slots.shutdown._is_requested() or slots.loop_scope.cancel_called:
             return False
