@@ -94,11 +94,17 @@ class ContainerLifetime(Lifetime):
     async def start(self, *, as_block: bool) -> bool:
         """Start the container, after any start or stop that is under way.
 
-        Returns False if the container was running already, or if one of its own resources is
-        asking.
+        Returns True if this call started the container. Returns False at once if the caller is code
+        of one of the container's resources, and otherwise if the container turns out to be running.
 
         Args:
             as_block: The caller is an ``async with``, whose body a crash will cancel.
+
+        Raises:
+            LifecycleError: A resource failed to start. Or the previous run has failures that nobody
+                has collected, as after a crash with no ``stop()``. This call then raises those and
+                starts nothing, and the next call starts the container.
+            Aborted: Another task stopped the container while it was starting.
         """
         runtime = self.runtime
         loop = current_loop()
@@ -110,6 +116,7 @@ class ContainerLifetime(Lifetime):
             elif self.state is OPEN:
                 return False
             else:
+                # The previous run is closing or closed. This waits for it, and raises its failures.
                 await self.stop()
         run_state = self.own_run_state()
         run_state.loop, run_state.opener = loop, loop.current_task()
@@ -131,7 +138,10 @@ class ContainerLifetime(Lifetime):
 
     @uninterruptible
     async def stop(self) -> None:
-        """Close the current run, and raise its failures unless another caller has them."""
+        """Close the current run, and raise its failures unless another caller collects them first.
+
+        A start that is under way is cancelled and rolled back, and its caller gets `Aborted`.
+        """
         if self.run_state is None and not self.children:
             return
         run_state, loop = self.own_run_state(), current_loop()
@@ -157,15 +167,17 @@ class ContainerLifetime(Lifetime):
         block = next((b for b in reversed(self._blocks) if b.opener is task), self._blocks[-1])
         self._blocks.remove(block)
         raised = await self.exit(block, error, loop)
-        restarted = self.run_state
-        if restarted is not None and restarted.opener is task and restarted not in self._blocks:
-            raised = await self.exit(restarted, raised, loop)
+        later_run = self.run_state
+        if later_run is not None and later_run.opener is task and later_run not in self._blocks:
+            raised = await self.exit(later_run, raised, loop)
         return raised
 
     def collect(
         self, run_state: RunState[Resource], error: BaseException | None, held: BaseException | None
     ) -> BaseException | None:
+        """As `Lifetime.collect`, and make the container NEW, so that it can be started again."""
         if self.run_state is run_state:
+            # A start that was merely cancelled or stopped does not count as failed.
             if run_state.entering and not all(failure.stray for failure in run_state.failures):
                 self.has_given_up = True
             self.runtime.run_with(None)
@@ -182,6 +194,10 @@ class ContainerLifetime(Lifetime):
             self._give_up(final)
 
     def record_stop_failure(self, failure: Failure, resource: Resource) -> None:
+        """Record a failed tear-down, unless the supervisor absorbs it as part of a restart.
+
+        If a restart was stopping the resource and cannot absorb the failure, the run ends.
+        """
         supervisor = self.supervisor
         final = (
             [failure] if supervisor is None else supervisor.handle_stop_failure(failure, resource)
@@ -207,6 +223,11 @@ class ContainerLifetime(Lifetime):
             self._monitor_soon()
 
     def shared_task_pool(self, run_state: RunState[Resource]) -> TaskPool | None:
+        """The pool that the container shares with its scopes, which is made at the first need.
+
+        Returns None if the container is not running, is tearing down, or is on another event loop
+        than ``run_state``. That run then makes a pool of its own.
+        """
         own, loop, task_pool = self.run_state, run_state.loop, self.runtime.task_pool
         if own is None or own.refuses_starts or loop is None or own.loop is not loop:
             return None
@@ -230,9 +251,10 @@ class ContainerLifetime(Lifetime):
     def evict_stopped(self, nodes: Iterable[Node], also: Iterable[Node] = ()) -> None:
         """Drop the instances that are out of date now that these resources have stopped.
 
-        Those are what a factory gave, an `attribute` that was read from a stopped resource, the
-        instances of ``also``, and all that was built on any of them. The instance of a
-        ``@lifecycle`` class otherwise stays, since it can be initialized again.
+        These are dropped: the value of each stopped resource that is not a ``@lifecycle`` class,
+        each `attribute` that was read from a stopped resource, the instances of ``also``, and all
+        that was built on any of those. The instance of a ``@lifecycle`` class otherwise stays,
+        since it can be initialized again.
         """
         with self.runtime.resolver.lock:
             stopped = {n.slot: n.resource.form for n in nodes if n.resource}

@@ -4,26 +4,34 @@ The problem: a close can be asked for by many, at any moment and from any task o
 the block, ``stop()``, a crash, a parent that has waited long enough, or the end of the event loop.
 Each resource must still be torn down once and in order, and each error raised once.
 
-The idea: there is one state, one way to open (`enter`) and one way to close (`_close`). The first
-to ask does the closing, and everybody else waits for it. Failures gather in the `RunState`, and
-`collect` hands them to one caller.
+The idea: there is one state, one way to start resources (`enter`) and one way to close (`_close`).
+The first caller to ask for a close becomes the *closer*, and everybody else waits for the closer.
+Failures gather in the `RunState`, and `collect` hands them to one caller. Scopes have shortcuts for
+when there is nothing to await, which `scope_lifetime` holds.
+
+A *run* lasts from one opening to its close, so a container may have many and a scope has one. The
+*opener* is the task or thread that enters the block or calls ``start()``. The *body* is the code
+inside the block, so a run that ``start()`` opened has none.
 
 The states:
 
 - NEW. A scope refuses everything. A container resolves what needs no awaiting, and admits scopes.
-  The opener moves it on, by entering the block or calling ``start()``.
-- STARTING. The opener is starting resources. Their set-ups may resolve, and open scopes. The opener
-  moves it to OPEN, or rolls back. A close by anybody else aborts the starts.
-- OPEN. It resolves, admits scopes and starts resources on demand. A crash sets ``abort_reason`` and
-  cancels the body, but leaves the state. Whoever calls `close` or `close_soon` first moves it on,
-  and is the closer from then on.
-- DRAINING. All resources are still up, and it still resolves. It admits a new scope only for a task
-  that it would otherwise wait for in vain. The closer waits for the open scopes, aborts those that
-  are left at ``stop_timeout``, ends the service tasks, and moves it on.
-- STOPPING. No resource may start. The closer ends the starts under way, tears down the resources
-  that are up, dependents first, and moves it on.
+- STARTING. The opener is starting resources, whose set-ups may resolve and open scopes. The opener
+  then sets OPEN, or closes again if a start failed. If another task calls ``stop()`` meanwhile,
+  that task is the closer: it cancels the set-ups under way and tears down what is up. The opener
+  waits for the close, and raises `Aborted`.
+- OPEN. The lifetime resolves, admits scopes and starts resources on demand, until somebody calls
+  `close` or `close_soon`. A crash sets ``abort_reason`` and cancels the body, and the state stays
+  OPEN until the block ends. With no body to cancel, `crash` begins the close itself.
+- DRAINING. Resources are still up, and resolving still works. The closer waits for the open scopes,
+  aborts those that are left at ``stop_timeout``, and ends the service tasks. A new scope is refused
+  with `ScopeError`, unless the asking task already holds one here, and so has work to finish.
+  `ScopeLifetime._admit` has the whole rule.
+- STOPPING. No resource may start. The closer ends the starts under way, and tears down the
+  resources that are up, dependents first.
 - CLOSED. A scope stays here, and refuses everything. A container goes back to NEW when a caller
-  collects its failures, so after a crash it stays closed until somebody has been told.
+  collects its failures. So after a crash it stays CLOSED until the end of the block, a ``stop()``
+  or the next ``start()`` has raised them.
 
 The invariants:
 
@@ -88,12 +96,12 @@ _PARENT_CLOSED = "its parent closed while it was still open"
 
 
 class Lifetime(ResourceHost[Resource]):
-    """A home that opens and closes.
+    """The state of one container or scope, and the steps that open and close it.
 
     Most scopes have no resources. They skip STARTING, close at once, and never get a `RunState`.
 
     Attributes:
-        changes: For waiting until it has opened or closed. It is None until somebody waits.
+        changes: Wakes those who wait for this lifetime to open or close. None until somebody waits.
     """
 
     __slots__ = ("changes", "state")
@@ -158,7 +166,7 @@ class Lifetime(ResourceHost[Resource]):
             await wait_out(self, plan_for(self, keys).roots)
 
     def needs_awaiting(self, keys: tuple[Any, ...]) -> bool:
-        """Whether a plain ``resolve`` of the keys would fail for want of a start or a restart."""
+        """Whether a plain ``resolve`` of the keys would fail until a resource has (re)started."""
         plan = plan_for(self, keys)
         if self.runtime.outages and obstacle(self, plan.roots) is not None:
             return True
@@ -186,7 +194,8 @@ class Lifetime(ResourceHost[Resource]):
         The caller must be the run's opener.
 
         Args:
-            inline: False gives inline resources tasks of their own, since the opener may not stay.
+            inline: Whether inline resources may run in the opener's task. Pass False if that task
+                may end before the lifetime does, and they get tasks of their own.
         """
         error = None
         if plan.may_have_tasks and run_state.loop is not None:
@@ -242,6 +251,7 @@ class Lifetime(ResourceHost[Resource]):
             run_state.body = None
             task = self.runtime.find_task()
             if error is None and body.cover(task):
+                # For speed, the body's cancel scope shields the close, and is left only afterwards.
                 shield.covered = True
                 try:
                     await self.close(run_state, None, shield)
@@ -298,7 +308,7 @@ class Lifetime(ResourceHost[Resource]):
             for failure in run_state.failures[known:] if drain_limit is None else ():
                 log_failure(failure)
 
-        known = len(run_state.failures)
+        known = len(run_state.failures)  # Only the failures that the close adds are logged here.
         if self._begin_closing(run_state):
             loop.spawn_alone(close, "stanchion stop")
 
@@ -441,7 +451,12 @@ class Lifetime(ResourceHost[Resource]):
     # What resources report.
 
     def crash(self, failures: Sequence[Failure], resource: Resource | None = None) -> None:
-        """Cancel the body and the starts under way. With no body to cancel, begin to close."""
+        """Record the failures, and end the run: cancel the starts under way, and the body.
+
+        The end of the block then closes the lifetime and raises the failures. If there is no body
+        to cancel, as after ``start()``, this logs the failures and closes in a new task. They stay
+        in the run for whoever calls `collect`.
+        """
         run_state = self.own_run_state()
         run_state.failures += failures
         if run_state.refuses_starts:
@@ -459,6 +474,7 @@ class Lifetime(ResourceHost[Resource]):
 
     def record_stop_failure(self, failure: Failure, resource: Resource) -> None:
         resource.run_state.failures.append(failure)
+        # A stray failure is a cancellation from outside, so the tear-down may not have finished.
         resource.run_state.cut_short |= failure.stray
 
     def loop_is_ending(self) -> None:

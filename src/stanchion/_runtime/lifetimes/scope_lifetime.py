@@ -75,7 +75,7 @@ class ScopeLifetime(Lifetime):
         in their cost.
 
         Args:
-            admitted: The caller has already waited as `_admit` demands.
+            admitted: `_admit` returned False before, and the caller has since done the waiting.
         """
         parent, runtime = self.parent, self.runtime
         task = runtime.find_task()
@@ -213,9 +213,20 @@ class ScopeLifetime(Lifetime):
     def _admit(self, holder: object) -> bool:
         """Return True if the parent lets the scope open, and raise if the parent refuses.
 
-        A closing parent admits a task that holds another of its scopes, since it is waiting for
-        that task. For code of the parent's own resources this returns False: such a caller may open
-        the scope only once it has been told to end.
+        A parent that is closing refuses with `ScopeError`, with two exceptions:
+
+        - A task or thread that already holds another scope of the same parent is admitted. The
+          parent is waiting for that work to finish, and the work may need a second scope. Tasks
+          that the holder has spawned hold nothing themselves, and are refused.
+        - For code of the parent's own resources this returns False. `open` then waits until that
+          resource is being stopped, so that a background method is cancelled before it begins new
+          work, while clean-up code still gets its scope. `open_now` cannot wait, and goes ahead.
+
+        Only the direct parent is asked. A scope that is still open admits nested scopes from any
+        task, even while the container drains.
+
+        Args:
+            holder: The task that is entering the scope, or the thread's id under a plain ``with``.
         """
         parent, caller = self.parent, current_resource.get()
         if self.state is not NEW:
@@ -251,7 +262,7 @@ def new_scope(parent: Lifetime, name: str, values: Mapping[Key, Any]) -> ScopeLi
     scope.children = _NO_CHILDREN
     scope.builders = NOTHING
     scope.instances = {}
-    scope.free = True
+    scope.free = True  # `Home` explains this field and the next two.
     scope.shared = False
     scope.building = ()
     if parent.children is _NO_CHILDREN:
