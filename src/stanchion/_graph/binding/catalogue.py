@@ -23,8 +23,8 @@ class Catalogue:
     """An index of the registry, which is made only when it is first consulted.
 
     Args:
-        others: The components that the container was offered and found inactive. A `component`
-            among them is not in the registry.
+        others: The components that the container was given and found inactive. They are indexed
+            too, because the registry does not have what `component` or `group` declares.
     """
 
     def __init__(self, others: Iterable[Marks] = ()) -> None:
@@ -37,13 +37,15 @@ class Catalogue:
         return self._by_key.get(key) or [each for each in generic if each[1].name == name]
 
     def was_left_out(self, target: Any) -> bool:
-        """Whether the container was offered the class or function, and found it inactive."""
+        """Whether the container was given the class or function, and found it inactive."""
         return any(marks.target is target for marks in self._others)
 
     def overrules(self, target: Any, declaration: Declaration) -> bool:
-        """Whether the container was offered the target with other declarations than this one.
+        """Whether the container found the target inactive by other declarations than this one.
 
-        That is so for a target's own decorator if `component` or `group` has switched it off.
+        `component` and `group` give the container changed copies of a target's declarations. If a
+        copy is inactive, an error must explain that copy and not the target's own decorator, which
+        may look active.
         """
         offered = [marks for marks in self._others if marks.target is target]
         return bool(offered) and not any(declaration in marks.declarations for marks in offered)

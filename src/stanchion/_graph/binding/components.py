@@ -2,8 +2,18 @@
 
 For each component this settles what can be known without looking at the others: whether it is
 active, which keys it claims, its scope, and what kind of resource it is. A fault is collected and
-not raised, so that one error can list all of them. Contests for a key are left to `Draft`, except
-that a key of ``instances=`` is never claimed, and a scan claims none that was bound by hand.
+not raised, so that one error can list all of them.
+
+`Draft` decides between components that claim the same key. But in two cases a component loses a
+key here already, without an error, and gets no node if that was its only key:
+
+- ``instances=`` has the key.
+- A scan found the component, and the key is bound by hand, which means in any way but by a scan.
+  A weak claim such as a fallback does not count: it competes with the scanned component in `Draft`.
+
+No code here reads a `group`, because `_declare/group.py` has already merged the group's options
+into each member's declarations. A scope or profile that the member states wins over the group's.
+The group's ``when=`` stands before the member's in ``Declaration.conditions``, and both must hold.
 """
 
 from __future__ import annotations
@@ -97,7 +107,7 @@ class Batch:
         profile: The profile that the components were chosen by, if there was one.
         registered: The batch's classes, for string hints that name a local class.
 
-    The other attributes are notes for `lint`, which so need not look at every node:
+    The other attributes are notes that save `lint` from looking at every node:
 
     - ``to_lint``: the instances, and the classes that are more than a plain service.
     - ``untimed``: the nodes that state a timeout, but block where nothing can enforce it.
@@ -124,7 +134,7 @@ class Batch:
         self._bound = {} if bound is None else bound
         self._instances: dict[Key, Node] = {}
         self._listed: dict[Key, Node] = {}
-        self._answers: dict[int, bool] = {}
+        self._answers: dict[int, bool] = {}  # What each when= predicate returned, by its id.
         self._origin = BY_HAND
         self._items: list[Any] = []
         self._unchecked_aliases: list[Node] = []
@@ -132,6 +142,7 @@ class Batch:
         self.registered = RegisteredClasses(self._candidates())
 
     def _candidates(self) -> Iterable[Any]:
+        """The targets and keys among which `registered` looks for the class of a string hint."""
         yield from (each.target if type(each) is Component else each for each in self._items)
         for node in self.nodes:
             yield from node.keys
@@ -145,7 +156,9 @@ class Batch:
     ) -> None:
         """Add the active components as they are declared, and an undecorated one as a singleton.
 
-        A component that a scan has ``found`` gets no key that has been bound by hand.
+        The ``listed`` components are added first, so that those which a scan has ``found`` can
+        leave their keys alone. A class that is both listed and found counts only as listed, also if
+        it is listed in a `group`.
         """
         listed, scanned = _distinct(flatten(listed)), _distinct(found.components)
         if listed and scanned:
@@ -169,7 +182,10 @@ class Batch:
                 self._add_component(item, profile)
 
     def add_replacements(self, listed: Iterable[Any], profile: Profile | None) -> None:
-        """Add components as they are declared, also under the keys of ``instances=``."""
+        """Add the components of ``replace=``, which may claim even a key of ``instances=``.
+
+        The nodes that they replace stay in the batch until `replace_in` takes their keys away.
+        """
         self._bound, self._instances = {**self._bound, **self._instances}, {}
         self.registered = RegisteredClasses(self._candidates())
         undeclared_lifecycles = self.undeclared_lifecycles
@@ -177,7 +193,10 @@ class Batch:
         self.undeclared_lifecycles = undeclared_lifecycles
 
     def drop_keyless(self) -> None:
-        """Forget the components that lost all their keys to replacements, and their faults."""
+        """Forget the components that lost all their keys to replacements.
+
+        The problems found in making their nodes are dropped too, as those nodes are never built.
+        """
         moot = {error for node, errors in self._faults if not node.keys for error in errors}
         self.problems = [error for error in self.problems if error not in moot]
         self.nodes = [node for node in self.nodes if node.keys]
@@ -188,7 +207,7 @@ class Batch:
         self.factories = [(node, cls) for node, cls in self.factories if node.keys]
 
     def add(self, target: Any, keys: tuple[Key, ...], scope: str) -> None:
-        """Add a class or function under these keys, whatever it is declared for."""
+        """Add a class or function under these keys, ignoring the keys that it is declared for."""
         target, marks = _unpack(target)
         if isinstance(target, Alias | Attribute):
             self.nodes += [derived_node(target, key) for key in keys]
@@ -207,7 +226,9 @@ class Batch:
     def check_aliases(self) -> None:
         """Check that the class behind each `alias` has the methods of the alias's port.
 
-        Call it once the batch is complete, since the original may be listed after the alias.
+        The graph calls this once the batch is complete, since the alias's original may be listed
+        after the alias, or be taken over by ``replace=``. In that case the replacement is checked.
+        An alias that an earlier change added is not checked again.
         """
         if not self._unchecked_aliases:
             return
@@ -222,7 +243,7 @@ class Batch:
         self._unchecked_aliases = []
 
     def check_fit(self, key: Key, cls: type) -> None:
-        """Check a class that an alias will put behind the key."""
+        """Record a problem if the class lacks a method of ``key``, the port of an alias to it."""
         if mismatch := check_adapter(key, cls):
             self.problems.append(mismatch)
         self.to_lint.append(Node(cls, (key,), FACTORY, Kind.ALIAS))
@@ -340,8 +361,8 @@ class Batch:
         if implied_key is None or implied_key in keys:
             implied_key = None
         else:
-            # A partial of an adapter may have been listed for its port or for its class. It gets
-            # whichever of the two is free.
+            # A partial of an adapter may have been listed for its port or for its class. So it
+            # claims both keys weakly, and gets each one that no stronger claim takes.
             keys.append(implied_key)
             weak_keys.update(key for key in keys if not isinstance(key, MemberKey))
         keys = [key for key in dict.fromkeys(keys) if not self._is_taken(key)]
@@ -443,7 +464,7 @@ class Batch:
             self.factories.append((node, cls))
 
     def _holds(self, declaration: Declaration, target: Any) -> bool:
-        """Whether all of the declaration's conditions are true, asking no more than it must.
+        """Whether all of the declaration's conditions are true. It stops at the first false one.
 
         Components that share a predicate share its answer, so that they cannot disagree.
         """
@@ -464,9 +485,10 @@ class Batch:
         return self._instances.get(key) or self._bound.get(key)
 
     def _is_taken(self, key: Key) -> bool:
-        """Whether ``instances=`` has the key, or during a scan, whether it was bound by hand.
+        """Whether the component that is being added must leave the key to another binding.
 
-        A list member is taken if the whole list is.
+        Every component leaves a key of ``instances=``. A scanned one also leaves a key that is
+        bound by hand, unless that claim is weak. A list member is taken if the whole list is.
         """
         whole = list_of(key.port) if isinstance(key, MemberKey) else key
         if whole in self._instances:
@@ -508,7 +530,11 @@ def declared_scope(item: object, otherwise: str) -> str:
 def _merged(
     decorator: Declaration, same_key: list[Declaration], active: list[Declaration]
 ) -> Declaration:
-    """A ``@decorates``, with the options that it leaves out taken from what is stacked with it."""
+    """Fill in the options that a ``@decorates`` leaves out from its target's other declarations.
+
+    The scope may come from any ``active`` declaration. The priority, ``multi`` and ``fallback``
+    come only from those for the decorated key, which are in ``same_key``.
+    """
     for other in active:
         if other.states_scope and not other.wraps and not decorator.states_scope:
             decorator = decorator._replace(scope=other.scope, states_scope=True)
@@ -534,7 +560,11 @@ def _inherits_declarations(target: Any, marks: Marks | None) -> bool:
 
 
 def _distinct(targets: Iterable[Any]) -> list[Any]:
-    """The items without repeats, and with the running script's own copy of each class."""
+    """The items without repeats.
+
+    A script that is also imported defines each of its classes twice. The copy in ``__main__`` is
+    used for both, so that they count as one component.
+    """
     targets = list(map(main_version, targets) if main_aliases else targets)
     with contextlib.suppress(TypeError):  # A callable object need not be hashable.
         return list(dict.fromkeys(targets))

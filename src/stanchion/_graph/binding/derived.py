@@ -25,8 +25,9 @@ def original_of(target: Any) -> Key:
 def derived_node(target: Alias | Attribute, key: Key) -> Node:
     """The unlinked node of an alias or attribute.
 
-    An alias keeps ``Scope.FACTORY``, so it caches nothing and always gives what its original gives.
-    The linker changes an attribute's scope to that of its owner.
+    An alias keeps ``Scope.FACTORY``, so it caches nothing and always gives what is bound to its
+    original key, even after that binding is replaced. The linker changes an attribute's scope to
+    that of its owner.
     """
     node = Node(target, (key,), FACTORY, Kind.ALIAS if type(target) is Alias else Kind.ATTRIBUTE)
     node.parameters = (Parameter("original", original_of(target), EMPTY, True, False),)
@@ -73,5 +74,5 @@ def class_behind_alias(original: Key, bound: Node | None) -> type | None:
         cls = class_behind(bound.target)
         if cls is not None:
             return cls
-    # A port says only what its adapter has at least, so it cannot show that a method is missing.
+    # An adapter may have more methods than its port, so a port cannot show that one is missing.
     return None if is_port(original) else class_of(original)

@@ -5,15 +5,25 @@ calls of ``register``. Within one change, the winner must not depend on their or
 an equal right to a key must be an error, and never a silent choice.
 
 So each claim on a key has a `_Precedence`. The strongest claim wins, and two equal ones conflict.
-All claims but the regular one are called weak, and are listed in ``Origin.weak_keys``. Regular
-nodes are placed first, and the weak claims then compete for the keys that are left. A change with
-``replace`` also wins over what the graph had before, but not over the rest of its own batch.
+Every claim but ``REGULAR`` is weak, and its key is in the node's ``Origin.weak_keys``. Regular
+nodes are placed first, and the weak claims then compete for the keys that are left. A claim that
+loses to a stronger one is dropped without an error.
+
+The same rule holds between changes. A later regular binding takes a fallback's key without
+``replace``, but conflicts with an earlier regular binding, even a scanned one. Being scanned is no
+part of the precedence: `Batch` has already dropped the scanned claims on keys bound by hand.
+
+Here ``replace`` means ``register(replace=True)`` or an override. Such a change also wins over what
+the graph had before, but not over the rest of its own batch. ``Container(replace=...)`` is another
+mechanism, which `replacing.py` applies before there is a draft.
 
 Invariants, for a draft that has no problems:
 
 - Each key has one node. A node that loses some of its keys keeps the others.
-- A port has a single binding or list members, never both. A whole ``list[Port]`` hides members only
-  as a replacement. A fallback gives way to any of these.
+- A port has a single binding or list members, never both. A binding of the whole ``list[Port]``
+  conflicts with members too, unless it is added with ``replace``, and then it hides them.
+- A single fallback gives way to regular members. A fallback member gives way to a regular member,
+  single binding or whole list.
 - A generic component never takes a key from a binding. Among generic components, a regular one
   beats a fallback, and then the narrowest pattern wins.
 - Scanning again adds nothing that the graph already has.
@@ -49,15 +59,15 @@ from . import conflicts
 
 
 class _Precedence(IntEnum):
-    """How strong a node's claim on a key is. The lowest wins, and two that are equal conflict.
+    """How strong a node's claim on a key is, strongest first. Two equal claims conflict.
 
     Attributes:
         REGULAR: The component is declared or listed for the key.
         INHERITED: A partial or a listed ``Repo[User]`` has the key from the declaration that it
-            wraps.
+            wraps. Such is the claim of ``partial(Smtp)`` on ``Mailer``, the port of ``Smtp``.
         FALLBACK: The component has ``fallback=True``.
-        IMPLIED: The key is just the type that such a partial gives. If two have this claim, neither
-            gets the key, and that is no conflict.
+        IMPLIED: The key is just the type that such a partial gives, here ``Smtp`` itself. If two
+            nodes have this claim, neither gets the key, and that is no conflict.
         SPECIALISED: A generic component was specialised for the key.
     """
 
@@ -76,7 +86,8 @@ class Draft:
         unlinked: The decorators and specialisations that the draft has made, for the linker to
             link.
         wanted: Keys whose specialisation was removed for a better one, which the linker must find.
-        displaces: A key that was bound has changed, so what was built on it must be built again.
+        displaces: Whether the draft changes a key that was bound. If so, the instances that were
+            built on that key must be built again.
     """
 
     def __init__(self, tables: Tables, profile: Profile | None) -> None:
@@ -300,8 +311,10 @@ class Draft:
         return all(key in bound and bound[key].target == node.target for key in node.keys)
 
     def _contest(self, key: Key, node: Node, replace: bool) -> None:
-        """Give a bound key to a regular node if its holder must give way, or else report a
-        conflict.
+        """Settle a regular node's claim on a key that another node holds.
+
+        The holder gives way if an earlier change bound it, and either its claim is weak or this
+        change has ``replace``. Otherwise the two conflict.
         """
         holder = self.bindings.find(key)
         if holder and (key in self.bindings or not (replace or key in holder.origin.weak_keys)):
@@ -313,8 +326,9 @@ class Draft:
             self.displaces = True
 
     def _add_weak(self, nodes: list[Node], replace: bool) -> list[Node]:
-        """Place the nodes that have weak claims, strongest claim first. Return those that won a
-        key.
+        """Place the nodes that have weak claims, and return those that won a key.
+
+        The strongest claims are placed first. Each returned node keeps only the keys that it won.
         """
         implied_counts = Counter(node.origin.implied_key for node in nodes)
         new = [node for node in nodes if not (node.origin.scanned and self._is_partly_bound(node))]
@@ -343,11 +357,15 @@ class Draft:
         return [*got]
 
     def _is_partly_bound(self, node: Node) -> bool:
+        """Whether the graph has the same target under any of the node's keys.
+
+        One key shows that the node was added before, as it may have lost its weak claims on others.
+        """
         bound = self.bindings.base
         return any(key in bound and bound[key].target == node.target for key in node.keys)
 
     def _is_regular(self, key: Key) -> bool:
-        """Whether the key is bound, and not to a fallback or a specialisation."""
+        """Whether the key is bound, and by a regular claim rather than a weak one."""
         node = self.bindings.find(key)
         return node is not None and key not in node.origin.weak_keys
 
@@ -416,6 +434,8 @@ class Draft:
                 if isinstance(key, MemberKey):
                     clash = _is_same(other, template)
                 else:
+                    # Two patterns clash if each matches the other, as Repo[T] and Repo[U] do.
+                    # An offer without type arguments has matched only the bare key.
                     offer = other.offer(key)
                     clash = bool(offer and offer[1] and template.offer(offer[0]))
                 if clash:
@@ -458,6 +478,11 @@ def _precedence(key: Key, node: Node) -> _Precedence:
 
 
 def _is_fallback(key: Key, node: Node) -> bool:
+    """Whether the node must give up the key when a regular binding serves the same port.
+
+    Any weak claim counts, except that a specialisation does only if its generic component has
+    ``fallback=True``.
+    """
     template = node.origin.template
     return template.is_fallback if isinstance(template, Template) else key in node.origin.weak_keys
 
@@ -472,6 +497,6 @@ def _is_same(one: PerKeyComponent, other: PerKeyComponent) -> bool:
 def _blocks_scanned(held: Template, scanned: Template) -> bool:
     """Whether a scanned generic component is passed over for a rival that the graph holds.
 
-    It is if the rival is the same component, or is a regular one that was added by hand.
+    ``held`` blocks ``scanned`` if it is the same component, or a regular one added by hand.
     """
     return _is_same(held, scanned) or not (held.prototype.origin.scanned or held.is_fallback)

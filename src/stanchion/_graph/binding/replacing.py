@@ -1,7 +1,12 @@
 """``Container(replace=...)``: taking bindings out of a batch before anything is linked.
 
-A replaced component is never linked, so what it needs may be missing from the container. That is
-the difference from ``register(replace=True)``, which changes a graph that is already valid.
+A replacement takes over keys, not components. A component that loses all of its keys is never
+linked, so what it needs may be missing from the container. That is the difference from
+``register(replace=True)``, which changes a graph that is already valid.
+
+A component that loses only some of its keys stays under the others, with an instance of its own,
+and still needs its dependencies. An alias refers to a key, so an alias of a replaced key gives the
+replacement.
 """
 
 from __future__ import annotations
@@ -45,7 +50,7 @@ def replace_in(batch: Batch, replacements: Iterable[Any], profile: Profile | Non
         taken = [(old, key) for old in nodes for key in old.keys if _takes_over(node, key)]
         for old, key in taken:
             lost.setdefault(old, set()).add(key)
-        if taken:  # In a list, it goes where the first member that it replaces was.
+        if taken:  # In a list, the replacement gets the position of the first node it replaces.
             node.origin = node.origin._replace(position=taken[0][0].origin.position)
         # A generic component gives way to a binding of one of its keys without being removed.
         if not taken and not any(old.offer(key) for old in templates for key in node.keys):

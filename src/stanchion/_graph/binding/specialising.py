@@ -58,7 +58,10 @@ class Specialiser:
 
     @contextmanager
     def below(self, node: Node) -> Iterator[None]:
-        """Make the specialisations that are bound in the block continue this node's lineage."""
+        """Treat each specialisation that is bound in the block as a dependency of this node.
+
+        The new nodes continue this node's lineage, so that endless growth is noticed.
+        """
         self._lineage = self._lineages.pop(node, {})
         yield
         self._lineage = {}
