@@ -36,6 +36,15 @@ def setup(
         patience: Seconds that a request waits for a singleton's restart before it gets a 503. The
             default is the container's ``stop_timeout``, and None sets no limit.
         probes: A path such as ``"/health"``, below which ``/live`` and ``/ready`` are answered.
+
+    Example:
+        ```python
+        async def order(request: web.Request, orders: Inject[Orders]) -> web.Response:
+            return web.Response(text=await orders.place(request.match_info["item"]))
+
+        app.router.add_post("/orders/{item}", order)
+        setup(app, container)
+        ```
     """
     if not isinstance(app, web.Application):
         raise TypeError(f"setup() takes an aiohttp application and then a Container, not {app!r}")

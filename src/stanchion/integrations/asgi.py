@@ -45,6 +45,11 @@ def setup(
         patience: Seconds that a request waits for a singleton's restart before it gets a 503. The
             default is the container's ``stop_timeout``, and None sets no limit.
         probes: A path such as ``"/health"``, below which ``/live`` and ``/ready`` are answered.
+
+    Example:
+        ```python
+        application = setup(app, container, probes="/health")
+        ```
     """
     if not callable(app):
         raise TypeError(f"setup() takes an ASGI app and then a Container, not {app!r}")

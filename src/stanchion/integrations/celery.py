@@ -53,6 +53,16 @@ def setup(app: Celery, container: ContainerSource) -> None:
     Raises:
         TypeError: A signal's receiver has ``Inject[...]`` parameters but no `inject`. One that is
             connected later stops the worker.
+
+    Example:
+        ```python
+        setup(app, container)
+
+        @app.task
+        @inject
+        def bill(item: str, ledger: Inject[Ledger]) -> None:
+            ledger.record(item)
+        ```
     """
     _refuse_undecorated_receivers(app)
     app.stanchion_host = _CeleryHost(app, container)  # type: ignore[attr-defined]

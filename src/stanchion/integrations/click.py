@@ -27,6 +27,15 @@ def setup(app: click.Command, container: ContainerSource) -> None:
     Args:
         container: A container, a function that makes one, or a `Bridge`. One that is running
             already is left running.
+
+    Example:
+        ```python
+        @click.command()
+        async def migrate(database: Inject[Database]) -> None:
+            await database.migrate()
+
+        setup(migrate, container)
+        ```
     """
     adopt_command(app, _ClickProgram(app, container))
     # Options and subcommands may be added after this call.

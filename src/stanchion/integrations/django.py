@@ -48,6 +48,11 @@ def setup(
             from working.
         ResolutionError: A view injects what is not bound.
         LifecycleError: A resource failed to start.
+
+    Example:
+        ```python
+        application = setup(get_wsgi_application(), make_container)
+        ```
     """
     if MIDDLEWARE not in settings.MIDDLEWARE:
         raise ImproperlyConfigured(f"Add {MIDDLEWARE!r} to the end of MIDDLEWARE.")

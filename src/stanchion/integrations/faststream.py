@@ -57,6 +57,15 @@ def setup(
     Raises:
         TypeError: A hook has ``Inject[...]`` parameters but no `inject`. One that is added later
             stops the app's start.
+
+    Example:
+        ```python
+        setup(FastStream(broker), container)
+
+        @broker.subscriber("orders")
+        async def bill(item: str, ledger: Inject[Ledger]) -> None:
+            await ledger.record(item)
+        ```
     """
     if not isinstance(app, FastStream | AsgiFastStream):
         raise TypeError(f"expected a FastStream app, not {app!r}. Write FastStream(broker).")

@@ -37,6 +37,15 @@ def setup(
         ResolutionError: A view or hook injects what is not bound. Adding such a view later
             raises too.
         LifecycleError: A resource failed to start.
+
+    Example:
+        ```python
+        setup(app, container)
+
+        @app.post("/orders/<item>")
+        def order(item: str, orders: Inject[Orders]) -> str:
+            return orders.place(item)
+        ```
     """
     if not isinstance(app, Flask):
         raise TypeError(f"setup() takes a Flask app and then a Container, not {app!r}")

@@ -45,6 +45,12 @@ def setup(server: S, container: Container, *, patience: Patience = STOP_TIMEOUT)
 
     Returns:
         The same server.
+
+    Example:
+        ```python
+        server = setup(grpc.aio.server(), container)
+        add_OrdersServicer_to_server(Orders(), server)
+        ```
     """
     if not isinstance(server, Server):
         raise TypeError(f"expected a server made by grpc.aio.server(), not {server!r}")

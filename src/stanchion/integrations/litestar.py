@@ -50,6 +50,17 @@ def setup(
         patience: Seconds that a request waits for a singleton's restart before it gets a 503. The
             default is the container's ``stop_timeout``, and None sets no limit.
         probes: A path such as ``"/health"``, below which ``/live`` and ``/ready`` are answered.
+
+    Example:
+        ```python
+        @post("/orders/{item:str}")
+        @inject
+        async def order(item: str, orders: Inject[Orders]) -> None:
+            await orders.place(item)
+
+        app = Litestar([order])
+        setup(app, container)
+        ```
     """
     if not isinstance(app, Litestar):
         raise TypeError(f"setup() takes a Litestar app and then a Container, not {app!r}")
@@ -125,7 +136,10 @@ class _CacheAfterCommit:
 
 
 class _Router:
-    """The app's router, but for its lifespan: a built app has no other way to add one."""
+    """Stands in for the app's router, to run the container around the lifespan.
+
+    Litestar sends the lifespan straight to its router, and a built app takes no further one.
+    """
 
     def __init__(self, host: _LitestarHost) -> None:
         self._host = host
@@ -196,7 +210,10 @@ class _LitestarHost(AsgiHost):
         return HTTPException, *self._exception_handlers(scope)
 
     async def answer_failure(self, error: Exception, work: RequestWork, send: Any) -> None:
-        """Answer as Litestar would have, had it not counted the held response as sent."""
+        """Answer a failed commit with the route's exception handlers.
+
+        Litestar will not do that itself, since it counts the held response as sent.
+        """
         scope: Any = work.asgi_scope
         held = work.channel.held
         if not held or "status" not in held[0]:
@@ -228,6 +245,7 @@ class _LitestarHost(AsgiHost):
         await answer(scope, request.receive, send_with_cors)
 
     async def _call_app(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Call Litestar, and raise the exception that the user's code has raised, unwrapped."""
         if scope["type"] == "lifespan":
             await self.router.lifespan(receive=receive, send=send)
             return
@@ -237,7 +255,7 @@ class _LitestarHost(AsgiHost):
             await self.handler(scope, receive, send)
             return
         except LitestarException as wrapper:
-            # Once a response has begun, each of Litestar's layers wraps what was really raised.
+            # Once a response has begun, each of Litestar's middlewares wraps the real error.
             error: BaseException = wrapper
             while type(error) is LitestarException and error.__cause__ is not None:
                 error = error.__cause__

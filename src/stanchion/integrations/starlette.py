@@ -32,6 +32,17 @@ def setup(
         patience: Seconds that a request waits for a singleton's restart before it gets a 503. The
             default is the container's ``stop_timeout``, and None sets no limit.
         probes: A path such as ``"/health"``, below which ``/live`` and ``/ready`` are answered.
+
+    Example:
+        ```python
+        @inject
+        async def order(request: Request, orders: Inject[Orders]) -> Response:
+            await orders.place(request.path_params["item"])
+            return Response(status_code=204)
+
+        app = Starlette(routes=[Route("/orders/{item}", order, methods=["POST"])])
+        setup(app, container)
+        ```
     """
     if not isinstance(app, Starlette):
         raise TypeError(f"setup() takes a Starlette app and then a Container, not {app!r}")

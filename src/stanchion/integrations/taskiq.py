@@ -46,6 +46,15 @@ def setup(app: AsyncBroker, container: Container) -> None:
     It starts before the broker's own start-up handlers and stops after its shutdown handlers. A
     process that only sends tasks never starts it, and one that is running already is left running.
     The ``TaskiqMessage`` is supplied.
+
+    Example:
+        ```python
+        setup(broker, container)
+
+        @broker.task
+        async def bill(item: str, ledger: Inject[Ledger]) -> None:
+            await ledger.record(item)
+        ```
     """
     host = _TaskiqHost(container, app=app, patience=None)
     earlier = (known for known in app.middlewares if isinstance(known, _Middleware))

@@ -31,6 +31,15 @@ def setup(app: typer.Typer, container: ContainerSource) -> None:
     Args:
         container: A container, a function that makes one, or a `Bridge`. One that is running
             already is left running.
+
+    Example:
+        ```python
+        setup(app, container)
+
+        @app.command()
+        async def migrate(database: Inject[Database]) -> None:
+            await database.migrate()
+        ```
     """
     if not isinstance(app, typer.Typer):
         raise TypeError(f"expected a typer.Typer, not {app!r}")

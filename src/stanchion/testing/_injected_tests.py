@@ -12,15 +12,13 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable
-from types import FunctionType, UnionType
-from typing import Annotated, Any, NamedTuple, Union, get_args, get_origin
+from types import FunctionType
+from typing import Any, NamedTuple
 
 from .._graph.reading.generated_init import signature_of
-from .._graph.reading.hints import UnreadableHint, expand
-from .._graph.reading.signatures import function_namespace
 
 _SCOPE = "stanchion_scope"
-_ATTRIBUTE = "__stanchion_injected__"
+_ATTRIBUTE = "__stanchion_injected_test__"
 
 
 class Injected(NamedTuple):
@@ -43,11 +41,12 @@ def hide_injected(test: object) -> None:
         return
     if injected_of(function) is not None:  # An inherited method is collected once for each class.
         return
+    from ..integrations._handlers.function import InjectedFunction
+
     signature = signature_of(function)
     hidden = {
-        name: parameter.replace(kind=parameter.KEYWORD_ONLY, annotation=hint)
-        for name, parameter in signature.parameters.items()
-        if (hint := _injected_hint(parameter.annotation, function)) is not None
+        name: signature.parameters[name].replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name in InjectedFunction(function).names
     }
     if not hidden:
         return
@@ -82,25 +81,3 @@ def with_injection(test: Callable[..., Any], injected: Injected) -> Callable[...
         return await test(**fixtures, **await scope.call(collect))
 
     return run
-
-
-def _injected_hint(annotation: Any, function: FunctionType) -> Any:
-    """The hint to resolve if the annotation is ``Inject[...]``, and otherwise None."""
-    try:
-        hint = expand(annotation, function_namespace(function, None, None))
-    except UnreadableHint:
-        # A fixture's hint may name what is imported only under TYPE_CHECKING. An injected one is
-        # kept as it is written, so that the test fails with the reason.
-        text = getattr(annotation, "__forward_arg__", annotation)
-        is_injected = "Inject[" in text if isinstance(text, str) else _is_injected(annotation)
-        return annotation if is_injected else None
-    return hint if _is_injected(hint) else None
-
-
-def _is_injected(hint: Any) -> bool:
-    from ..integrations import Inject
-
-    if get_origin(hint) in (Union, UnionType):
-        return any(map(_is_injected, get_args(hint)))
-    marker = get_args(Inject[object])[1]
-    return get_origin(hint) is Annotated and any(each is marker for each in get_args(hint)[1:])

@@ -26,7 +26,7 @@ from stanchion import (
     lifecycle,
 )
 from stanchion.integrations._bridge import streams
-from stanchion.integrations._bridge.scope import HostedScope
+from stanchion.integrations._bridge.blocking_scope import HostedScope
 from stanchion.integrations._bridge.sharing import HostLoop
 from stanchion.integrations.blocking import Bridge
 from stanchion.integrations.flask import Inject, setup

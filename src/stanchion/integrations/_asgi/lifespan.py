@@ -22,17 +22,21 @@ async def run_lifespan(
     receive: Receive,
     send: Send,
 ) -> None:
-    """Tell the server of a failure or a shutdown only once ``around`` has been left."""
+    """Run the app's lifespan inside ``around``, also if the app does not support the protocol.
+
+    The server ends the process when it hears of a failure or a finished shutdown. So the app's
+    last message is kept back until ``around`` has been left.
+    """
     unread = [await receive()]
     started = stopping = False
-    last_word: Message | None = None
+    last_message: Message | None = None
 
     async def app_receive() -> Message:
         nonlocal stopping
         if unread:
             return unread.pop()
-        if last_word is not None:
-            # It has gone back to waiting, and the server has nothing more to say.
+        if last_message is not None:
+            # The app has gone back to waiting, and the server has nothing more to say.
             finished.cancel()
             await anyio.sleep_forever()
         message = await receive()
@@ -40,12 +44,12 @@ async def run_lifespan(
         return message
 
     async def app_send(message: Message) -> None:
-        nonlocal started, last_word
+        nonlocal started, last_message
         if message["type"] == "lifespan.startup.complete":
             started = True
             await send(message)
         else:
-            last_word = message
+            last_message = message
 
     try:
         async with around:
@@ -54,15 +58,15 @@ async def run_lifespan(
                     await app(scope, app_receive, app_send)
                 except Exception:
                     # Raising without listening is how an app says that it has no lifespan.
-                    if not unread or last_word is not None:
+                    if not unread or last_message is not None:
                         raise
-            if last_word is None and not started:
+            if last_message is None and not started:
                 await app_send({"type": "lifespan.startup.complete"})
-            if last_word is None and not stopping:
+            if last_message is None and not stopping:
                 await receive()
     except Exception as error:
         phase = "shutdown" if started else "startup"
         text = "".join(format_exception(error))
         await send({"type": f"lifespan.{phase}.failed", "message": text})
         raise
-    await send(last_word or {"type": "lifespan.shutdown.complete"})
+    await send(last_message or {"type": "lifespan.shutdown.complete"})

@@ -161,7 +161,7 @@ class _WatchedEndpoint:
 
 
 def _inner_app(app: Starlette) -> App:
-    """Return what the router calls, without any layer of ours."""
+    """Return what the router calls, without any middleware of ours."""
     require("Starlette", app.router, "middleware_stack")
     stack = app.router.middleware_stack
     ours = stack if isinstance(stack, _Mounted) else host_behind(stack)
@@ -183,7 +183,7 @@ class _ProbesFirst:
 
     @classmethod
     def insert(cls, owner: Starlette, stack: Any) -> None:
-        """Go just inside the outermost layer, which tracing libraries expect to be Starlette's."""
+        """Go just inside the outermost middleware, which tracers expect to be Starlette's."""
         if not isinstance(stack.app, cls):
             stack.app = cls(owner, stack.app)
 

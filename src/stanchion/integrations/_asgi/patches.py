@@ -21,7 +21,7 @@ from .request import RequestWork, current, defer
 
 
 def patch_frameworks() -> None:
-    """Patch those that are in use, once. Outside a request of ours, they behave as before."""
+    """Patch each framework that has been imported, once. Other apps see no difference."""
     for module, name, patch in (
         ("starlette.responses", "Response", _defer_on_starlette),
         ("starlette.responses", "StreamingResponse", _stream_on_starlette),
@@ -36,7 +36,10 @@ def patch_frameworks() -> None:
 
 @cache
 def _defer_on_starlette(response_class: Any) -> None:
-    """A response, of any subclass, reads its ``background`` once it has been sent, and calls it."""
+    """Put a response's background task off until after the commit.
+
+    Every subclass reads its ``background`` once it has been sent, and calls what it finds.
+    """
     require("Starlette", response_class(), "background")
 
     def read(response: Any) -> Any:
@@ -50,6 +53,7 @@ def _defer_on_starlette(response_class: Any) -> None:
 
 
 def _has_answered() -> bool:
+    """Whether the caller is in a request of ours, whose response has begun."""
     work = current.get(None)
     return isinstance(work, RequestWork) and work.channel.status is not None
 
@@ -70,7 +74,7 @@ class _Deferring:
 
 @cache
 def _defer_on_litestar(response_class: Any) -> None:
-    """A response calls ``after_response`` once it has been sent, and that calls the task."""
+    """Put a response's background task off, which its ``after_response`` method would run."""
     require("Litestar", response_class, "after_response", "background")
     original = response_class.after_response
 
@@ -84,7 +88,7 @@ def _defer_on_litestar(response_class: Any) -> None:
 
 @cache
 def _defer_litestars_hook(handler_class: Any) -> None:
-    """A route asks its handler for the ``after_response`` hook once the response has been sent."""
+    """Put the ``after_response`` hook off. A route asks for it once the response has been sent."""
     require("Litestar", handler_class, "resolve_after_response")
     original = handler_class.resolve_after_response
 
@@ -100,9 +104,11 @@ def _defer_litestars_hook(handler_class: Any) -> None:
 
 @cache
 def _stream_on_starlette(response_class: Any) -> None:
-    """A response hands a plain iterator to the thread pool as it is made, and keeps it hidden.
+    """Step a plain iterator in the request's thread, and let a restart cancel the stream.
 
-    And on a server of ASGI 2.4 it does not listen for its client, so only a cancellation ends it.
+    A response hands its iterator to the thread pool as it is made, so only ``__init__`` can choose
+    the thread. On a server of ASGI 2.4 it does not listen for its client, so only a cancellation
+    ends it.
     """
     require("Starlette", response_class, "stream_response")
     initialize, stream = response_class.__init__, response_class.stream_response
@@ -124,7 +130,7 @@ def _stream_on_starlette(response_class: Any) -> None:
 
 @cache
 def _stream_on_litestar(wrapper_class: Any) -> None:
-    """Streams and server-sent events wrap a plain iterator, and read the wrapper's generator."""
+    """Step a plain iterator in the request's thread. Litestar's streams wrap it in this class."""
     require("Litestar", wrapper_class(()), "generator")
     initialize = wrapper_class.__init__
 

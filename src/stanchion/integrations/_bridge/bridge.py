@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar, overload
 from weakref import ref
 
 from ... import Aborted, Container, NotStartedError, ScopeError
+from .blocking_scope import BlockingScope, resolve_when_up
 from .container_link import ContainerLink
 from .link import Link
 from .loop_thread import LoopThread
-from .scope import BlockingScope, resolve_when_up
 
 if TYPE_CHECKING:
     from typing_extensions import TypeForm
@@ -36,6 +36,13 @@ class Bridge:
         container: A container, or a function that makes one, which is called once in each process.
         backend: The library that runs the loop.
         backend_options: As for `anyio.run`.
+
+    Example:
+        ```python
+        with Bridge(container) as bridge, bridge.create_scope() as scope:
+            mail = scope.resolve(Mail)
+            scope.run(mail.send, "ada")
+        ```
     """
 
     def __init__(
@@ -50,7 +57,7 @@ class Bridge:
         self._container = container if isinstance(container, Container) else None
         self._backend, self._options = backend, backend_options
         self._thread: LoopThread | None = None
-        self._idle_thread: LoopThread | None = None  # One whose loop has no container yet.
+        self._idle_thread: LoopThread | None = None  # Its loop has no container yet.
         self._inherited = False
         self._in_charge = False
         self._exiting = False
@@ -70,7 +77,7 @@ class Bridge:
 
     @property
     def running(self) -> bool:
-        """Whether it has started in this process, and has neither begun to stop nor crashed."""
+        """Whether the container has started in this process, and is not stopping or crashed."""
         self._notice_fork()
         thread = self._thread
         return thread is not None and thread.container_link.container.running
@@ -157,6 +164,7 @@ class Bridge:
         return BlockingScope(self._current(), None, name, values)
 
     def _current(self) -> ContainerLink:
+        """Return the running container and its loop. A forked child starts its own here."""
         self._notice_fork()
         if self._inherited:
             self.start()
@@ -198,7 +206,8 @@ class Bridge:
     def _notice_fork(self) -> None:
         # Also called at each use, for servers that fork in C and skip Python's hooks.
         if self._pid != os.getpid():
-            _after_fork()  # All at once, or one would reset a container that another has started.
+            # All bridges at once, or one would reset a container that another has started.
+            _after_fork()
 
     def _forget_parent(self) -> None:
         if self._pid == os.getpid():
@@ -213,7 +222,7 @@ class Bridge:
 
 
 def container_link_of(bridge: Bridge) -> ContainerLink:
-    """Where the bridge runs its container now."""
+    """Return the bridge's running container, with the way to its loop."""
     return bridge._current()
 
 
@@ -228,7 +237,7 @@ def has_made_container(bridge: Bridge) -> bool:
 
 
 def bridge_in_charge_of(container: Container) -> Bridge | None:
-    """The bridge that has started the container, or is starting it, and has not stopped it."""
+    """Return the bridge that has started this container, or is starting it, and not stopped it."""
     for reference in _bridges.copy():
         bridge = reference()
         if bridge is not None and bridge._in_charge and bridge._container is container:

@@ -9,7 +9,10 @@ from .link import Link
 
 
 class ContainerLink:
-    """Any thread may call it. Each change is one operation on a dict, and needs no lock."""
+    """A container, the `Link` to its loop, and which threads are inside its scopes.
+
+    Any thread may call the methods. Each change is one operation on a dict, and needs no lock.
+    """
 
     def __init__(self, container: Container, link: Link) -> None:
         self.container = container
@@ -17,7 +20,10 @@ class ContainerLink:
         self._holders: dict[object, int] = {}
 
     def refusal(self) -> str | None:
-        """Why this thread may not open a scope. While the container drains, a holder still may."""
+        """Return why this thread may not open a scope, or None if it may.
+
+        A thread that holds a scope may open another while the container is waiting to stop.
+        """
         if self.link.refusal is None and not (self.container.running or self.held_by_this_thread()):
             return "The container is not running."
         return self.link.refusal
@@ -26,8 +32,9 @@ class ContainerLink:
         return get_ident() in self._holders.copy().values()
 
     def opened(self, scope: object) -> None:
+        """Note that this thread is inside the scope."""
         self._holders[scope] = get_ident()
 
     def released(self, scope: object) -> None:
-        """No thread is inside the scope any more."""
+        """Note that no thread is inside the scope any more."""
         self._holders.pop(scope, None)

@@ -31,16 +31,19 @@ class EventLoop:
 
     @property
     def closed(self) -> bool:
-        """Whether it will never run anything again."""
+        """Whether the loop will never run anything again."""
         return bool(self._native.is_closed()) if self._is_asyncio else not self.soon(lambda: None)
 
     @property
     def paused(self) -> bool:
-        """Whether nothing runs it for now, as between two calls of ``run_until_complete``."""
+        """Whether the loop stands still, as between two calls of ``run_until_complete``."""
         return self._is_asyncio and not self._native.is_running()
 
     def soon(self, function: Callable[[], object]) -> bool:
-        """From any thread, queue a call. False if refused; an ending loop may drop it even so."""
+        """Queue a call, from any thread. Returns False if the loop has closed.
+
+        A loop that is just ending may accept the call and still drop it.
+        """
         try:
             if self._is_asyncio:
                 self._native.call_soon_threadsafe(function)
@@ -56,7 +59,7 @@ class EventLoop:
         context: Context,
         on_end: Callable[[], object],
     ) -> None:
-        """On the loop, start a task that has no parent, and must raise nothing of its own.
+        """Start a task without a parent. Call this on the loop. The routine must raise nothing.
 
         ``on_end`` is called when the task is over, also if it never got to run.
         """

@@ -1,4 +1,7 @@
-"""gevent turns threads into greenlets, the bridge's among them. That works if it does so first."""
+"""Detecting gevent, which turns all threads into greenlets, the bridge's thread too.
+
+A bridge works under gevent only if the standard library was patched before stanchion was imported.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Calls from other threads to an event loop, each of which is sure to be answered."""
+"""Calls from other threads to an event loop, each of which is sure to be answered.
+
+An event loop that is ending may drop a callback or a task without a word, and the thread that waits
+for it would hang. So each call is listed in its `Link` before the loop hears of it. It is then
+answered exactly once: with its result, or with `Aborted` by whoever finds that it cannot run.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +25,7 @@ _STOPPED = "The container has stopped."
 
 
 class Link:
-    """The way to the event loop on which it was made.
+    """Runs async functions on an event loop, for other threads. Make it on that loop.
 
     Attributes:
         refusal: Why calls are being cancelled, if they are.
@@ -42,10 +47,10 @@ class Link:
         """Await the routine on the loop, and block this thread until it has ended.
 
         Args:
-            cleans_up: Neither Ctrl-C nor a refusal cancels it.
+            cleans_up: The routine closes a scope, so neither Ctrl-C nor `refuse` cancels it.
 
         Raises:
-            Aborted: It was refused or cancelled, or the loop ended first.
+            Aborted: The call was refused or cancelled, or the loop ended first.
         """
         self.require_other_thread()
         waiter, context = Waiter(), copy_context()
@@ -65,7 +70,7 @@ class Link:
         raise interruption
 
     async def arun(self, routine: Callable[[], Awaitable[T]]) -> T:
-        """Await the routine on the loop, from it or from another one."""
+        """Await the routine on the link's loop. The caller may be on that loop or on another."""
         if get_ident() == self.loop.thread:
             return await routine()
         here, ended = EventLoop(), anyio.Event()
@@ -85,11 +90,12 @@ class Link:
         return call.result.result()
 
     def start_soon(self, routine: Callable[[], Awaitable[None]]) -> None:
-        """Run a routine that nobody waits for, and that logs its own errors, until `close`."""
+        """Start a routine that nobody waits for. It must log its own errors. `close` ends it."""
         call: _Call[None] = _Call(self.loop, routine, Context(), True, lambda: self._forget(call))
         self._submit(call)
 
     def require_other_thread(self) -> None:
+        """Raise if the caller is the loop's own thread, which would wait for itself."""
         if get_ident() == self.loop.thread and not self.ended:
             raise RuntimeError(
                 "This would block the container's own event loop while waiting for it.\n"
@@ -97,7 +103,7 @@ class Link:
             )
 
     def refuse(self, reason: str) -> None:
-        """Cancel the calls under way, and all later ones, but for those that clean up."""
+        """Cancel the calls under way and refuse later ones, except for calls that clean up."""
         with self._lock:
             self.refusal = self.refusal or reason
             calls = [call for call in self._calls if not call.cleans_up]
@@ -113,7 +119,7 @@ class Link:
             call.cancel(self.refusal)
 
     async def aclose(self) -> None:
-        """On the loop: `close`, and wait until the calls have ended."""
+        """As `close`, and wait until the calls have ended. Await this on the link's loop."""
         self.close()
         with self._lock:
             calls = list(self._calls)
@@ -121,7 +127,7 @@ class Link:
             await call.wait()
 
     def _submit(self, call: _Call[Any]) -> None:
-        # Listed first, so that `close` answers it whatever the loop does with it.
+        # The call is listed first, so that `close` answers it even if the loop drops it.
         with self._lock:
             accepted = not self._closed and (call.cleans_up or self.refusal is None)
             if accepted:
@@ -162,7 +168,7 @@ class _Call(Generic[T]):
         self._lock = Lock()
 
     def begin(self) -> None:
-        """On the loop. It does nothing the second time, or once the call has been answered."""
+        """Start the call's task, on the loop, unless it has begun or has been cancelled."""
         with self._lock:
             if self._begun or self.was_cancelled:
                 return
@@ -170,13 +176,13 @@ class _Call(Generic[T]):
         self._loop.spawn(self._run, self._context, self._abort)
 
     def cancel(self, reason: str | None = None) -> None:
-        """From any thread. A call that has not begun is answered at once."""
+        """Cancel the call, from any thread. One that has not begun is answered at once."""
         self._reason, self._unwanted = reason or self._reason, True
         if not self._abort(unless_begun=True) and self._scope is not None:
             self._loop.soon(self._scope.cancel)
 
     def watch_loop(self) -> None:
-        """Give up on a loop that its host has left without closing the link."""
+        """Answer with `Aborted` if the loop has stopped running, and nobody has closed the link."""
         if self._loop.paused:
             self._reason = "The container's event loop has ended."
             self._abort(unless_begun=not self._loop.closed)
@@ -193,10 +199,11 @@ class _Call(Generic[T]):
                     self.result.set_result(await self._routine())
         except (anyio.get_cancelled_exc_class(), GeneratorExit):
             raise
-        except BaseException as error:  # SystemExit too: it is the thread's, not the loop's.
+        except BaseException as error:  # SystemExit too, which must end the caller's thread.
             self.result.set_exception(error)
 
     def _abort(self, *, unless_begun: bool = False) -> bool:
+        """Answer with `Aborted`, unless the call has been answered. Returns whether this did."""
         with self._lock:
             if self.was_cancelled or self.result.done() or (unless_begun and self._begun):
                 return False

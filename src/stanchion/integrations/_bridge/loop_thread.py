@@ -13,7 +13,7 @@ from ... import Aborted, Container, LifecycleError
 from .container_link import ContainerLink
 from .greenlets import refuse_late_patching
 from .link import Link
-from .waiter import Step, Waiter
+from .waiter import PlainCall, Waiter
 
 logger = logging.getLogger("stanchion")
 
@@ -21,7 +21,9 @@ _CRASHED = "The container is stopping because a component failed."
 
 
 class LoopThread:
-    """The thread's main task is the body of ``async with container``.
+    """A thread with an event loop, whose main task is the body of ``async with container``.
+
+    The threads that call `start` and `stop` wait, and meanwhile run the singleton plain generators.
 
     anyio's ``start_blocking_portal`` would not do. It is a generator, and a forked child that
     collected it would wait for ever for a loop that only the parent has.
@@ -37,7 +39,7 @@ class LoopThread:
     def __init__(self, backend: str, options: dict[str, Any] | None) -> None:
         self._container: Container | None = None
         self._loop_is_open = threading.Event()
-        self._end_idling: Step | None = None
+        self._end_idling: PlainCall | None = None
         self._backend, self._options = backend, options
         self._starter, self._stopper = Waiter(), Waiter(present=False)
         self._body: anyio.CancelScope | None = None
@@ -66,7 +68,7 @@ class LoopThread:
             raise interruption
 
     def stop(self, error: BaseException | None) -> None:
-        """End the body with this outcome, and raise whatever else went wrong."""
+        """Stop the container with ``error`` as its outcome, and raise whatever else went wrong."""
         self._outcome, self._stopper.present = error, True
         interruption = self._stopper.wait(self._end_body, None)
         self._thread.join()
@@ -135,7 +137,7 @@ class LoopThread:
         except BaseException as error:
             self._raised = error
             if self._starter.done and not self._stopping:
-                # No thread may ask for a long time.
+                # It is raised by `stop`, which may not be called for a long time.
                 logger.error("%r has crashed", self._container, exc_info=error)
         await self.link.aclose()
 
@@ -143,7 +145,7 @@ class LoopThread:
         with anyio.CancelScope() as self._body:
             if self._stopping:
                 return
-            if not container.running:  # Else entering it says what is wrong.
+            if not container.running:  # If it is, entering it raises the right error.
                 container.attach(self._in_thread)
             await container.__aenter__()
             outcome: BaseException | None
@@ -162,5 +164,6 @@ class LoopThread:
             else:
                 await container.__aexit__(type(outcome), outcome, outcome.__traceback__)
 
-    async def _in_thread(self, step: Step) -> Any:
+    async def _in_thread(self, step: PlainCall) -> Any:
+        """Run half of a singleton plain generator in the thread that is starting or stopping."""
         return await (self._stopper if self._starter.done else self._starter).in_thread(step)

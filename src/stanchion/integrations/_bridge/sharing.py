@@ -8,17 +8,20 @@ from typing import Any, TypeAlias
 from weakref import WeakValueDictionary, ref
 
 from ... import Container, ScopeError
+from .blocking_scope import Arrival, HostedScope
 from .bridge import Bridge, bridge_in_charge_of, container_link_of, has_made_container, idle_link_of
 from .container_link import ContainerLink
 from .link import Link
-from .scope import Arrival, HostedScope
 
 ContainerSource: TypeAlias = Container | Callable[[], Container] | Bridge
 """What the ``setup`` of a synchronous host takes."""
 
 
 class HostLoop:
-    """A container on its host's own loop, on which this is made. Other hosts borrow that loop."""
+    """Offers an async host's event loop to the synchronous hosts that have the same container.
+
+    Make it on that loop. It stands in for a `Bridge`.
+    """
 
     def __init__(self, container: Container) -> None:
         self.container = container
@@ -31,7 +34,7 @@ class HostLoop:
         return self._pid == os.getpid() and not self.container_link.link.ended
 
     def start(self) -> None:
-        """The host does that."""
+        """Do nothing: the async host starts the container, also after a crash."""
 
     def close(self) -> None:
         """Call it when the host has stopped. Threads that wait for the loop get `Aborted`."""
@@ -39,7 +42,11 @@ class HostLoop:
 
 
 class SharedBridge:
-    """A synchronous host's bridge, which stands back while another host runs the container."""
+    """A synchronous host's way to its container.
+
+    It uses its own `Bridge`, unless another host is running the same container. It then uses that
+    host's event loop, and leaves the stop to that host.
+    """
 
     def __init__(self, source: ContainerSource) -> None:
         if isinstance(source, Container):
@@ -53,7 +60,7 @@ class SharedBridge:
 
     @property
     def running(self) -> bool:
-        """Whether some host has it running, or is to start it again."""
+        """Whether some host is running the container, or will start it again after a crash."""
         if not has_made_container(self._own):
             return False
         owner = self._owner()
@@ -71,7 +78,7 @@ class SharedBridge:
         self._owner().start()
 
     def stop(self, error: BaseException | None = None) -> None:
-        """Stop the container, with this outcome, unless it has been borrowed."""
+        """Stop the container, with this outcome, unless another host is running it."""
         self._own.__exit__(None, error, None)
 
     def open_scope(
@@ -85,6 +92,7 @@ class SharedBridge:
         return scope
 
     def _owner(self) -> Bridge | HostLoop:
+        """Return what runs the container now, or else our own bridge, which would start it."""
         if self._own.running:
             return self._own
         container = self.container

@@ -1,7 +1,7 @@
 """Ending the streams that a restart would wait for, since a stream may never end by itself.
 
-After a crash those are all of the container's. When one singleton restarts, they are those whose
-scope has a running resource that is built on it.
+After a crash, the restart waits for every stream of the container. When one singleton restarts, it
+waits only for the streams whose scope has a running resource that is built on that singleton.
 """
 
 from __future__ import annotations
@@ -24,15 +24,17 @@ GRACE = 1.0
 
 
 class Stream(Protocol):
+    """Work that may go on for long, as a `RestartWatch` sees it."""
+
     def interrupt(self) -> None:
-        """Tell it to end."""
+        """Tell the stream to end by itself."""
 
     def abort(self) -> None:
-        """Have its scope roll back, whatever it is waiting for."""
+        """Have the stream's scope roll back, whatever the stream is waiting for."""
 
 
 class RestartWatch:
-    """Ends a stream, on the link's loop, if its scope comes to be in the way of a restart."""
+    """Ends a stream, on the link's loop, once a restart is waiting for the stream's scope."""
 
     def __init__(self, stream: Stream, scope: ScopedContainer, link: Link) -> None:
         self._stream = stream
@@ -41,7 +43,7 @@ class RestartWatch:
         self._changes = self._lifetime.watch()
 
     def begin(self) -> None:
-        """From any thread. It lasts until the scope closes."""
+        """Begin to watch, until the scope closes. Any thread may call this."""
         self._changes.add(self._look)
         self._look()
 
@@ -68,6 +70,7 @@ class Cutoff:
         self._scopes: set[anyio.CancelScope] = set()
 
     def cut(self) -> None:
+        """Cancel the blocks that are open, and refuse later ones."""
         self.was_cut = True
         for scope in self._scopes:
             scope.cancel()

@@ -1,4 +1,9 @@
-"""A thread that waits for an event loop, and runs the loop's plain steps meanwhile."""
+"""A thread that waits for an event loop, and runs the loop's plain steps meanwhile.
+
+A plain generator must run in the thread that holds its scope, also when it lies between two async
+resources. That thread is blocked, waiting for the loop. So it waits on a queue, and the loop puts
+each such step there: the set-up or the tear-down of a plain generator.
+"""
 
 from __future__ import annotations
 
@@ -15,17 +20,18 @@ from .event_loop import EventLoop
 
 T = TypeVar("T")
 
-Step = Callable[[], Any]
+PlainCall = Callable[[], Any]
 
-step_runner: ContextVar[Callable[[Step], Awaitable[Any]]] = ContextVar("step_runner")
-"""Takes a step to the thread that the current task works for."""
+step_runner: ContextVar[Callable[[PlainCall], Awaitable[Any]]] = ContextVar("step_runner")
+"""Runs a step in the thread on whose behalf the current task is running."""
 
 _WATCH_EVERY = 1.0
 
 _waiters: dict[int | None, Waiter] = {}
 
 
-async def in_waiting_thread(step: Step) -> Any:
+async def in_waiting_thread(step: PlainCall) -> Any:
+    """Run a step in the thread that is waiting for this task. If there is none, run it here."""
     runner = step_runner.get(None)
     return step() if runner is None else await runner(step)
 
@@ -44,20 +50,22 @@ def was_interrupted() -> bool:
 
 
 class Waiter:
-    """The meeting place of one thread and the work that it waits for.
+    """One thread's wait for one call on the loop, with the queue of steps that it is to run.
 
     Attributes:
         present: A thread is waiting, or about to. Otherwise steps run on the loop.
+        done: The call on the loop has ended.
+        interrupted: A signal handler has raised in the waiting thread.
     """
 
     def __init__(self, *, present: bool = True) -> None:
         self.present = present
         self.done = self.interrupted = False
-        self._steps: SimpleQueue[Step | None] = SimpleQueue()
+        self._steps: SimpleQueue[PlainCall | None] = SimpleQueue()
         self._lock = Lock()
 
     def offer(self, step: Callable[[], T], result: Future[T]) -> bool:
-        """Queue the step for the thread, unless that is not waiting."""
+        """Queue the step for the thread. Returns False if the thread is not waiting."""
 
         def run() -> None:
             if result.set_running_or_notify_cancel():
@@ -72,7 +80,7 @@ class Waiter:
                 self._steps.put(run)
         return accepted
 
-    async def in_thread(self, step: Step) -> Any:
+    async def in_thread(self, step: PlainCall) -> Any:
         """Run the step in the waiting thread. Cancellation waits for it."""
         finished, loop = anyio.Event(), EventLoop()
         result: Future[Any] = Future()
@@ -84,12 +92,13 @@ class Waiter:
         return result.result()
 
     def finish(self) -> None:
+        """Say, from any thread, that the call has ended. `wait` returns after the queued steps."""
         with self._lock:
             self.done = True
             self._steps.put(None)
 
     def wait(
-        self, begin: Step, cancel: Step | None, watch: Step | None = None
+        self, begin: PlainCall, cancel: PlainCall | None, watch: PlainCall | None = None
     ) -> BaseException | None:
         """Begin the work, and wait until it has finished.
 
@@ -120,7 +129,7 @@ class Waiter:
             self._serve(None)
         return interruption
 
-    def _serve(self, watch: Step | None) -> None:
+    def _serve(self, watch: PlainCall | None) -> None:
         while (self.present and not self.done) or not self._steps.empty():
             try:
                 step = self._steps.get(timeout=None if watch is None else _WATCH_EVERY)

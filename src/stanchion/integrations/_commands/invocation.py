@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from ... import Aborted
 from ..._blocks import block
-from .._bridge.scope import HostedScope
+from .._bridge.blocking_scope import HostedScope
 from .._bridge.sharing import ContainerSource
 from .._handlers.function import InjectedFunction
 from .._work.in_thread import ThreadWork, await_it, setting

@@ -68,7 +68,7 @@ class Application:
         return await self._serve(scope, receive, send)
 
     async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """The outermost layer. Middleware may have put another response in a stream's place."""
+        """Hold the response's end, and close a scope whose stream a middleware has replaced."""
         works: list[ThreadWork] = []
         cutoff, loop, client_has_left = Cutoff(), EventLoop(), asyncio.Event()
 

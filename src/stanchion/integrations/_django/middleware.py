@@ -32,7 +32,7 @@ from .threads import in_request_thread, on_loop
 logger = logging.getLogger("stanchion")
 
 JOIN = "stanchion.join"
-"""Where in the ASGI scope the outermost layer puts a function that takes each `ThreadWork`."""
+"""The key of the ASGI scope under which our `Application` asks to be told of each work."""
 
 # The scope of this thread's latest response, until that closes its stream.
 _streaming: ContextVar[ThreadWork | None] = ContextVar("stanchion stream", default=None)
@@ -117,7 +117,7 @@ def _note_uncaught_exception(request: HttpRequest | None, **_: object) -> None:
 
 
 def _close_replaced_stream(**_: object) -> None:
-    """For the test client, which does not pass through the layer that ``setup`` returns."""
+    """Close a dropped stream's scope for the test client, which skips what ``setup`` returns."""
     if (work := _streaming.get()) is not None:
         _streaming.set(None)
         with _logging_failure():
@@ -192,7 +192,7 @@ class _Body(Body):
 class _AsyncBody:
     """An async stream that closes its scope at its end.
 
-    It needs no `Length`: the ASGI layer holds the last bytes, and WSGI reads all of it first.
+    It needs no `Length`: our ASGI app holds the last bytes, and WSGI reads all of it first.
     """
 
     def __init__(self, chunks: AsyncIterator[bytes], work: ThreadWork) -> None:

@@ -1,4 +1,9 @@
-"""Keeping ``sync_to_async``, and so the ORM, in the request's thread."""
+"""Keeping ``sync_to_async``, and so the ORM, in the request's thread.
+
+A transaction belongs to the thread that began it. But an async view or resource runs on the
+container's loop, while the request's thread waits for it. So asgiref is given an executor that
+hands calls to that waiting thread.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +18,7 @@ from typing import Any, TypeVar
 from asgiref.sync import AsyncToSync, SyncToAsync, ThreadSensitiveContext, sync_to_async
 
 from ..._blocks import async_block
-from .._bridge.waiter import Step, offer_to, step_runner
+from .._bridge.waiter import PlainCall, offer_to, step_runner
 from .._work.in_thread import ThreadWork
 
 T = TypeVar("T")
@@ -22,7 +27,7 @@ _TAKES_EXECUTOR = "executor" in inspect.signature(ThreadSensitiveContext).parame
 
 
 class _RequestThread(Executor):
-    """Reaches the thread even while it waits for the loop, which would otherwise be a deadlock.
+    """Runs calls in the request's thread, even while that thread is waiting for the loop.
 
     Args:
         thread: The thread's id. Without it, the request's thread is this executor's own.
@@ -120,7 +125,7 @@ async def in_request_thread(function: Callable[..., Any], *args: Any) -> Any:
     return result
 
 
-async def _run_step(step: Step) -> Any:
+async def _run_step(step: PlainCall) -> Any:
     return await sync_to_async(step)()
 
 

@@ -1,4 +1,4 @@
-"""The outermost layer of a WSGI app, which sees to it that each request's scope is closed."""
+"""The outermost middleware of a WSGI app, which sees to it that each request's scope is closed."""
 
 from __future__ import annotations
 

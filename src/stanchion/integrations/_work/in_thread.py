@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from ... import Container, LifecycleError, ScopeError
 from ..._blocks import block
 from ..._runtime.api import wait_limit
-from .._bridge.scope import Arrival, HostedScope
+from .._bridge.blocking_scope import Arrival, HostedScope
 from .._bridge.sharing import SharedBridge
 from .._handlers.function import InjectedFunction, Needs
 from .outcome import Watch, exit_arguments, lone_exception

@@ -1,4 +1,13 @@
-"""A thread that one request keeps to itself, for its plain generators and plain handlers."""
+"""A thread that one request keeps to itself, for its plain generators and plain handlers.
+
+A blocking driver must not run on the event loop, and sqlite3 works only in the thread that opened
+the connection. So the request's task hands each of its plain calls to one thread, and waits.
+
+- The task never stops waiting for a call, even when it is cancelled: a set-up that finished
+  unseen would leak its connection. Only `abandon` breaks this rule, for a stream that is stuck.
+- The thread makes every call in one context. Changes to context variables are copied into it
+  before each call, and those that a generator makes are copied back to the task.
+"""
 
 from __future__ import annotations
 
@@ -78,7 +87,7 @@ class OwnThread:
 
     async def call(self, function: Callable[[], T]) -> T:
         """Call a handler in the thread. A cancellation takes effect when it has returned."""
-        if self._pending and not self.holds_resources:  # Nothing ties it to the busy thread.
+        if self._pending and not self.holds_resources:  # Nothing ties the call to this thread.
             return await anyio.to_thread.run_sync(function)
         result = await self._run(function)
         await self._take_cancellation()
@@ -114,7 +123,7 @@ class OwnThread:
         return result
 
     def iterate(self, items: Iterable[T]) -> AsyncIterator[T]:
-        """Take each item in the thread."""
+        """Return an async iterator that takes each item of a plain iterable in the thread."""
 
         def begin() -> Iterator[T]:
             iterator = iter(items)
@@ -125,7 +134,7 @@ class OwnThread:
         return _Stepped(self, begin)
 
     async def close_generators(self) -> None:
-        """Close those that `iterate` has left unfinished, which may have clean-up to do."""
+        """Close the generators that `iterate` has left unfinished, so that their clean-up runs."""
         for generator in self._generators:
             if inspect.getgeneratorstate(generator) == inspect.GEN_SUSPENDED:
                 try:
@@ -134,7 +143,7 @@ class OwnThread:
                     logger.exception("The generator of a stream failed to close")
 
     def abandon(self) -> None:
-        """If it is busy, wait for it no longer. Later calls and steps run in other threads."""
+        """If the thread is busy, wait for it no longer. Later calls run in other threads."""
         if self._pending:
             self.close()
             for finished in self._pending:
@@ -157,6 +166,7 @@ class OwnThread:
 
     async def _run(self, function: Callable[[], T]) -> T:
         """Call the function in the thread, with the caller's context variables, and wait for it."""
+        # A handler in the thread may have called back to the loop, and so be waiting for us.
         waits_for_caller = self._pending and _running_in.get() is self
         if waits_for_caller or self._closed:
             return await anyio.to_thread.run_sync(function)
@@ -198,7 +208,10 @@ class OwnThread:
 
 
 class _Stepped(Generic[T]):
-    """Not an async generator, which frameworks would leave to the garbage collector."""
+    """An async iterator over a plain one that is stepped in the request's thread.
+
+    It is not an async generator, which frameworks would leave to the garbage collector.
+    """
 
     def __init__(self, thread: OwnThread, begin: Callable[[], Iterator[T]]) -> None:
         self._thread, self._begin = thread, begin
@@ -229,6 +242,7 @@ class _Mirror:
         self._first_set: dict[ContextVar[Any], Token[Any]] = {}
 
     def apply(self, before: Context, after: Context) -> None:
+        """Set and reset variables here, as happened between two copies of the other context."""
         for variable, value in after.items():
             if variable not in before or before[variable] is not value:
                 self._first_set.setdefault(variable, variable.set(value))

@@ -122,13 +122,14 @@ class BlockingScope:
                 except Aborted:
                     if left:
                         raise
-            # If the loop has ended, the container gave up on the scope: only its verdict is left.
+            # If the loop has ended, the container has rolled the scope back, and this reports it.
             if not left:
                 self._scope.__exit__(kind, error, traceback)
         finally:
             self._container_link.released(self)
 
     def _own(self) -> ScopedContainer:
+        """Return the scope, unless the caller is a forked child of the process that made it."""
         if os.getpid() != self._pid:
             raise ScopeError(
                 "This scope belongs to the parent process.\n  Open one after the fork."
@@ -136,7 +137,7 @@ class BlockingScope:
         return self._scope
 
     def _attach(self) -> None:
-        """On the loop: lend it to this scope, and to those around it."""
+        """Let this scope and its outer ones start async resources. Call this on the loop."""
         if not self._attached:
             self._scope.attach(in_waiting_thread)
             self._attached = True
@@ -154,8 +155,9 @@ class HostedScope(BlockingScope):
         on_arrival: Arrival | None = None,
     ) -> None:
         super().__init__(container_link, None, None, values, on_arrival)
-        self._closer = Lock()  # Taken for good by whoever closes it: its thread, or `abort`.
-        self._on_interrupt: Callable[[], object] | None = None  # Set once it is a stream's.
+        # Taken for good by whoever closes the scope: the thread that holds it, or `abort`.
+        self._closer = Lock()
+        self._on_interrupt: Callable[[], object] | None = None  # Set by `begin_stream`.
         self._interrupted = False
 
     @property
@@ -177,9 +179,13 @@ class HostedScope(BlockingScope):
         return await self._container_link.link.arun(attached)
 
     def begin_stream(self, on_interrupt: Callable[[], object]) -> None:
-        """Say that it stays open for a stream. The function is called on the container's loop."""
+        """Say that the scope stays open for a stream, which a restart must end and not wait for.
+
+        Args:
+            on_interrupt: Called on the container's loop when a restart needs the stream to end.
+        """
         self._on_interrupt = on_interrupt
-        # Its thread may go on to other work, and come back to it between two chunks.
+        # The thread may do other work between two chunks, so it no longer counts as a holder.
         self._container_link.released(self)
         streams.RestartWatch(self, self._scope, self._container_link.link).begin()
 
@@ -194,7 +200,7 @@ class HostedScope(BlockingScope):
         self._on_interrupt()
 
     def abort(self) -> None:
-        """Roll back on the loop, in the place of a thread that has not come back."""
+        """Roll the scope back on the loop, since its thread is still blocked in the stream."""
         self._container_link.link.start_soon(self._roll_back)
 
     def __exit__(
