@@ -20,7 +20,7 @@ Child = tuple[Coroutine[Any, Any, None], str, Context]
 
 
 class Signal(Protocol):
-    """An event that is set once, as both libraries have it."""
+    """An event that is set once: what ``asyncio.Event`` and ``trio.Event`` have in common."""
 
     def set(self) -> None: ...
 
@@ -41,7 +41,7 @@ class Wakeup(Protocol):
 
 
 class HasContext(Protocol):
-    """Says in which context variables a pooled task is to take its next step."""
+    """Holds the context variables in which a pooled task is to run when it next resumes."""
 
     context: Context
 
@@ -78,7 +78,8 @@ class CancelHandle(Protocol):
 
     Attributes:
         inner: A second cancel scope, inside the one that `cancel` cancels. A cancellation cannot be
-            withdrawn, so this one serves to interrupt what runs after `release`.
+            withdrawn, so `release` makes ``inner`` a shield against it. To interrupt code that runs
+            after `release`, such as a tear-down that is overdue, cancel ``inner`` itself.
     """
 
     @property
@@ -194,17 +195,23 @@ class Loop(Clock, Protocol):
         """
 
     def watch_cancellations(self, callback: Callback | None) -> None:
-        """Have the callback called whenever the current task is cancelled.
+        """Have the callback called just before each ``Task.cancel()`` of the current task.
 
-        From then on, the end of ``asyncio.run`` does not cancel the task, so that the container can
-        stop its resources in order.
+        From then on, the end of ``asyncio.run`` neither cancels the task nor calls the callback, so
+        that the container can stop its resources in order. On trio this method does nothing.
         """
 
     def has_task_factory(self, token: object) -> bool:
-        """Whether the application makes the tasks of that event loop, and may give each state."""
+        """Whether the application has set a task factory on that event loop.
+
+        A factory may attach state to each task, which assignments must not share.
+        """
 
     def is_unmarked(self, task: Any) -> bool:
-        """Whether a task that has just begun shows no sign that somebody keeps state for it."""
+        """Whether a task that has just begun shows no sign that somebody keeps state for it.
+
+        The signs are those that a tracer leaves, such as an attribute or an extra weak reference.
+        """
 
     def watch_done_callbacks(self, callback: Callback) -> None:
         """Have the callback called when somebody begins to wait for the end of the current task."""
@@ -218,10 +225,16 @@ class Loop(Clock, Protocol):
     def run_adopted(
         self, coroutine: Coroutine[Any, Any, None], host: HasContext
     ) -> Awaitable[None]:
-        """Await the coroutine, taking each of its steps in whatever ``host.context`` is by then."""
+        """Await the coroutine, resuming it each time in whatever ``host.context`` is by then.
+
+        An asyncio task cannot change its context, so this is how each assignment gets its own.
+        """
 
     def when_unwound(self, task: Any, callback: Callback) -> None:
-        """As the event loop ends, call back once the task has had its chance to clean up."""
+        """As the event loop ends, call back once ``task``, a task of the user's, has ended.
+
+        The loop has cancelled that task, which may still use resources as it unwinds.
+        """
 
     def is_being_cancelled(self) -> bool:
         """Whether somebody may have cancelled the current task.
@@ -236,7 +249,11 @@ class Loop(Clock, Protocol):
         """
 
     def cancel_again(self, cancellation: BaseException) -> None:
-        """Have the task cancelled at a later await, because an error is raised first."""
+        """Have the current task cancelled again at a later await.
+
+        For a caller that has caught ``cancellation`` and will not raise it, usually because it has
+        an error to raise instead. ``Task.cancel()`` comes only once, and would otherwise be lost.
+        """
 
 
 ctrl_c_rules: dict[Callable[..., Any], bool] = {}

@@ -2,13 +2,14 @@
 
 The problem: asyncio has a second kind of cancellation, ``Task.cancel()``, and no hook for it. It
 goes through every shield, and it comes only once, so code that catches it has ended it. Worse,
-``asyncio.run`` ends by cancelling every task at once, in no order, which would close a pool before
-its users. Before Python 3.11, Ctrl-C does the same.
+``asyncio.run`` ends by cancelling every task at once, in no order, which would close a database
+before the resources that depend on it. Before Python 3.11, Ctrl-C does the same.
 
 The idea: stanchion replaces ``cancel`` and ``add_done_callback`` on the tasks that it has started
 itself, as attributes of each task. The replacements tell the runtime, and then mostly do as the
-originals do. They recognise the end of ``asyncio.run`` by the loop standing still, and then cancel
-nothing: the container stops in order instead.
+originals do. ``asyncio.run`` makes its final calls of ``cancel`` while ``loop.is_running()`` is
+false, and the replacements then cancel nothing. The root task's replacement tells its `TaskPool`,
+and the container stops in order instead, as the docstring of `tasks.pool` describes.
 
 The invariants:
 
@@ -178,7 +179,7 @@ class _CancelHandle:
                 self._task.cancel = cancel
 
     def _cancel_once(self, cancel: Callable[..., bool], msg: Any = None) -> bool:
-        """Stands in for ``task.cancel``, which is ``cancel``, while the handle is armed."""
+        """Stands in for ``task.cancel`` while armed. ``cancel`` is the method that it replaced."""
         if f"{id(self._outer):x}" not in str(msg):  # anyio's message names the scope.
             return bool(cancel(msg))
         self._disarm()
@@ -268,7 +269,8 @@ def _detach(
     inside the loop works as usual, once the task has begun.
     """
     loop = token()
-    begun = spared = False
+    begun = False
+    spared = False  # The end of asyncio.run has tried to cancel this task, and now waits for it.
 
     async def run() -> None:
         nonlocal begun
@@ -353,7 +355,10 @@ def watch_cancellations(callback: Callback | None) -> None:
 def _cancel_unless_loop_is_ending(
     task: asyncio.Task[None], callback: Callback | None, msg: Any = None
 ) -> bool:
-    """Stands in for ``task.cancel``. The loop stands still while ``asyncio.run`` cancels all."""
+    """Stands in for ``task.cancel``. Ignores a call that is made while the loop is not running.
+
+    That is how ``asyncio.run`` cancels all remaining tasks, before it runs the loop once more.
+    """
     if not task.get_loop().is_running():
         return False
     if callback is not None:

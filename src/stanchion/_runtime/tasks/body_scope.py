@@ -35,8 +35,9 @@ class BodyScope:
     def cover(self, task: Any) -> bool:
         """Try to make this scope serve as the shield while ``task`` closes the block.
 
-        That saves entering another cancel scope for each job. Returns False if it cannot serve,
-        because it is cancelled or belongs to another task. See `Shield.covered`.
+        Reusing this scope saves entering another one for each job. Returns False if this scope is
+        cancelled or belongs to another task. On trio the scope is left unshielded, for the reason
+        that `Shield.covered` gives.
         """
         if task is not self._task or self._scope.cancel_called:
             return False
@@ -45,7 +46,10 @@ class BodyScope:
         return True
 
     def leave(self, task: Any, error: BaseException | None) -> BaseException | None:
-        """Leave the cancel scope. Returns ``error`` without the cancellation by `cancel`."""
+        """Leave the cancel scope. Returns what is left of ``error``, the body's exception.
+
+        The scope absorbs a cancellation that `cancel` caused, also inside an exception group.
+        """
         # A pytest-asyncio fixture is left in another task than it was entered in. The first task
         # has ended by then, and the cancel scope with it.
         if task is not self._task:

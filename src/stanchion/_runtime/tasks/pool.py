@@ -10,13 +10,27 @@ its cancel scopes open, and waits for the next assignment.
 
 The invariants:
 
-- Each child shields itself and raises nothing, so one child can never cancel another.
+- Each child runs in a shielded cancel scope and raises nothing, so one child can never cancel
+  another through the group.
 - Nothing passes from one assignment to the next. Each runs in its own copy of the context
-  variables. The task is retired after any error, timeout or cancellation, if anything has kept a
-  reference to it, or if somebody may keep state for it. A wrong guess costs only speed.
+  variables. A task is retired, which means that it ends instead of becoming idle, if:
+
+  - the assignment asks for that, as a resource does after an error or a timeout;
+  - somebody has cancelled the task;
+  - anything still refers to the task or to its ``cancel`` method. So a leftover
+    ``call_later(60, task.cancel)`` finds a finished task, and cannot hit a later assignment;
+  - a task factory, a tracer or the like may keep state for the task.
+
+  The last two checks err towards retiring, which costs only the time to make another task.
 - The root task ends only after its last child. It winds down when `close` is called, when it is
   cancelled, or when all tasks have been idle for some seconds. A `RunState` that finds its pool
   ended makes another.
+
+When the event loop ends while resources are still up, their tasks are not cancelled (`on_asyncio`
+says how). The backend tells the pool instead, which calls `PoolMember.loop_is_ending` on every
+member. A resource passes that on to its container or scope, which lets the task that opened it
+unwind. If it is still open then, it logs a warning and stops its resources as usual, dependents
+first. ``asyncio.run`` or ``trio.run`` waits for the root task, and so for the whole stop.
 """
 
 from __future__ import annotations
@@ -42,7 +56,10 @@ class PoolMember(Protocol):
     """The owner of one task in the pool."""
 
     def loop_is_ending(self) -> None:
-        """The event loop is ending. It will not cancel the task, so the member must end it."""
+        """Called as the event loop ends. The member must see to it that its task ends.
+
+        The loop does not cancel the task, and would wait for it for ever.
+        """
 
 
 class Assignment(PoolMember, Protocol):
@@ -59,7 +76,7 @@ class Assignment(PoolMember, Protocol):
         """
 
     def cancelled(self) -> None:
-        """Called when somebody cancels the task that is running the work."""
+        """Called when the work's asyncio task is cancelled, just before the work can notice."""
 
 
 class TaskPool:
@@ -171,7 +188,9 @@ class TaskPool:
                         if self._queued:
                             await self.loop.start_children(group, self._take_queued())
                         elif await self.watchdog.wait_and_check() and self._all_are_idle():
-                            self._wind_down()  # No step has begun for a while.
+                            # The watchdog's timer doubles as the idle timer. It was set for a
+                            # set-up or tear-down that has ended since.
+                            self._wind_down()
                     self.ended = True
 
     def _all_are_idle(self) -> bool:
@@ -189,6 +208,7 @@ class TaskPool:
             pooled_task.wakeup.wake()
 
     def _on_cancel(self, loop_is_ending: bool) -> None:
+        """Called by the backend in place of cancelling the root task. Work under way goes on."""
         self.was_cancelled = True
         self._wind_down()
         for member in [*self._members] if loop_is_ending else ():
@@ -200,7 +220,8 @@ class PooledTask:
 
     Attributes:
         wakeup: What the task waits on while it is idle. An assignment may wait on it too.
-        reply: For the assignment to wake whoever is waiting for its progress.
+        reply: What the task that starts or stops a resource waits on. The assignment wakes it
+            when the resource is up, and again when the resource is gone.
         context: The context variables of the current assignment, if the task runs many.
         coroutine: Leads to the line on which the assignment is waiting, for the slow warning.
     """
@@ -305,9 +326,10 @@ class PooledTask:
         task_pool.idle.remove(self)
 
     async def _references_return_to(self, reference_counts: object) -> bool:
-        """Take one more step, and compare the reference counts again.
+        """Yield to the event loop once, and return whether the counts are then as given.
 
-        Whatever woke the task last, such as the end of a sleep, refers to it until that step.
+        Whatever woke the task last, such as the end of a sleep, refers to the task until it next
+        yields. Such a reference is harmless, and should not retire the task.
         """
         from anyio.lowlevel import cancel_shielded_checkpoint
 

@@ -19,14 +19,22 @@ class Shield:
 
     Use it as ``while not done: with shield: await ...``. A cancel scope's shield stops anyio and
     trio, but not ``Task.cancel()`` or trio's Ctrl-C. Those end the ``with`` block quietly and are
-    held, and the loop waits again.
+    held, and the ``while`` loop waits again.
+
+    However many interruptions arrive, the wait goes on and only one is held (see `hold`). So two
+    calls of ``Task.cancel()`` come out as one ``CancelledError``, with the second call's message.
+    The shield leaves ``Task.cancelling()`` at two, so an ``asyncio.timeout`` that made one of the
+    calls does not swallow the other. Only a caller with no event loop gives up: see `can_wait`.
 
     Attributes:
-        loop: The backend, or None under a plain ``with``.
-        covered: The ``with`` block needs no cancel scope of its own until it is first interrupted,
-            which saves time in each job. On asyncio, the task is in a shielded scope already. On
-            trio, a cancellation that is dropped comes again anyway.
-        held: The interruption that was caught. The caller raises it when the waiting is over.
+        loop: The backend, or None if the user closes the container or scope without ``await``,
+            as a plain ``with`` does. Waiting then blocks the thread.
+        covered: Set by the caller to say that ``with shield`` need not enter a cancel scope, which
+            saves time in each job. On asyncio, `BodyScope.cover` has shielded the task already. On
+            trio, the shield drops the first cancellation, which trio raises again after the wait
+            anyway. The first interruption resets this flag.
+        held: The interruption that is being kept, if any. The shield never raises it unasked: when
+            the waiting is over, the caller must raise it or call `pass_on`.
     """
 
     __slots__ = ("_scope", "covered", "held", "loop")
@@ -43,11 +51,18 @@ class Shield:
 
     @property
     def can_wait(self) -> bool:
-        """False under a plain ``with`` that would block an event loop, or that has had a Ctrl-C."""
+        """Whether the caller may wait. That is always so if the shield has a `loop`.
+
+        Without one, waiting blocks the thread. The caller must not do so inside a task, where it
+        would block the event loop, nor after the user has pressed Ctrl-C.
+        """
         return self.loop is not None or (self.held is None and running_loop() is None)
 
     def hold(self, interruption: BaseException) -> None:
-        """Keep an interruption for later. A Ctrl-C takes the place of a cancellation."""
+        """Keep an interruption for later, in place of any cancellation that is held already.
+
+        A Ctrl-C that is held is never replaced: later interruptions are dropped.
+        """
         self.covered = False  # The scope that was cancelled may lie inside the shielded one.
         if self.held is None or isinstance(self.held, self.clock.Cancelled):
             self.held = interruption

@@ -1,7 +1,8 @@
 """One timer for the time limits and slow warnings of all set-ups and tear-downs under way.
 
-Nearly every step ends long before its limit, and a timer for each would show in the cost of a job.
-So a step only adds itself to a dict, and the pool's root task sleeps until the earliest deadline.
+A step is one set-up or one tear-down. Nearly every step ends long before its limit, and a timer for
+each would show in the cost of a job. So a step only adds itself to a dict, and the pool's root task
+sleeps until the earliest deadline.
 """
 
 from __future__ import annotations
