@@ -7,7 +7,8 @@ again by each caller, piles up tasks and threads.
 
 The idea: a check has at most one run at a time. The first caller runs it, and later callers wait
 for that caller's result. A plain check gets a thread of its own, and its run lasts until the
-thread returns, even if the caller has given up by then.
+thread returns, even if the caller has given up by then. While that thread is stuck, no second one
+is begun for the same start of the resource, and later callers get a timeout as well.
 
 The invariants:
 
@@ -15,6 +16,7 @@ The invariants:
   runs the check itself instead.
 - A run belongs to one start of the resource. A thread that is stuck on the old connection says
   nothing about the new one, so after a restart the check may run again, up to `_MOST_RUNS` at once.
+  With that many threads stuck, the check is not called, and times out until one of them returns.
 """
 
 from __future__ import annotations
@@ -84,7 +86,7 @@ def awaits_demand(node: Node, runtime: Runtime) -> bool:
 
 
 def why_unavailable(node: Node, runtime: Runtime) -> NotStartedError | None:
-    """The error to report for a singleton that is in no state to be checked, if it is not."""
+    """The error to report if the singleton is down or in a restart. None if it can be checked."""
     if node.resource and (not runtime.running or runtime.has_yet_to_start(node)):
         return NotStartedError(f"{node.name} is not running.")
     for outage in runtime.outages:
@@ -157,8 +159,8 @@ class _Run:
 
     def answers_for(self, other: _Run) -> bool:
         """Whether this run has a result that the other caller can take as its own."""
-        is_too_hasty = self._late and self._limit < other._limit
-        return self._answered and self.subject == other.subject and not is_too_hasty
+        timed_out_sooner = self._late and self._limit < other._limit
+        return self._answered and self.subject == other.subject and not timed_out_sooner
 
     async def wait(self, deadline: float, is_answered: Callable[[], bool]) -> bool:
         """Wait for an answer, or for the end of the run. Returns False at the deadline."""

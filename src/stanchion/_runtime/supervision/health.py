@@ -44,7 +44,11 @@ class Health(NamedTuple):
 
 
 class _Results(dict[Any, Health]):
-    """Lets a component that is bound several times be looked up, too. That gives its worst."""
+    """The results of `check_health`, which can always be looked up by component.
+
+    A component with several bindings is filed under the hint of each. Looking up the component
+    itself gives the first of its results that is unhealthy, or else its first result.
+    """
 
     def __missing__(self, component: Any) -> Health:
         results = [result for result in self.values() if result.component == component]

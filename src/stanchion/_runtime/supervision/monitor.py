@@ -44,7 +44,9 @@ class _Streak(NamedTuple):
 class HealthMonitor:
     """Runs checks during one run of a container, and reports a broken resource as crashed.
 
-    The `Supervisor` then decides whether to restart that resource.
+    A resource counts as broken once one of its checks has failed ``failures=`` times in a row. The
+    `Supervisor` then decides whether to restart it. This applies only to a resource that has
+    ``retry=``. Any other singleton stays up, and its failed checks are logged.
     """
 
     def __init__(self, run_state: RunState[Resource]) -> None:
@@ -112,7 +114,8 @@ class HealthMonitor:
             results = await check_health(self._runtime, _CHECK_TIMEOUT, only_started=True)
             outcome.append([*results.values()])
         except BaseException as caught:
-            # A check's ordinary errors are in the results. This is a stop, or the like of an exit.
+            # A check's ordinary errors are in the results. What arrives here is the cancellation by
+            # a stop, or an exception such as SystemExit, which must end the run.
             errors = [e for e in leaves(caught) if not isinstance(e, self._loop.Cancelled)]
             if errors:
                 self._run_state.home.crash([Failure("a health check", "run", e) for e in errors])
@@ -156,7 +159,7 @@ class HealthMonitor:
 
     def _count_failure(self, resource: Resource, check: Check, failure: Failure) -> _Result:
         if resource.gone or resource.phase != "run":
-            return _Result.RESTARTING  # The answer is about a start that is over.
+            return _Result.RESTARTING  # The resource began to stop while the check ran.
         if any(outage.takes_down(resource) for outage in self._runtime.outages):
             return _Result.RESTARTING
         key, name = (resource.node.slot, check.name), resource.node.name

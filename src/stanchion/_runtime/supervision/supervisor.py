@@ -8,9 +8,15 @@ container may be stopped.
 The idea: each restart is one task that drives an `Outage` through its stages.
 
 1. Draining. Everything is still up. The task waits for the scopes that use the resource, and then
-   ends the background methods of the affected consumers, as a stop would.
-2. Stopping. The dependents are disposed, and then the resource.
-3. Starting. After the back-off, all that was stopped starts again, in order.
+   ends the affected consumers, as a stop would. A consumer is a background method of a component
+   that takes the `Container`, and so may use any resource.
+2. Stopping. The dependents are disposed, and then the resource. The first back-off follows, still
+   in this stage.
+3. Starting. All that was stopped starts again, in order.
+
+If a dependent without ``retry=`` fails to start in stage 3, that uses up one try of the restarted
+resource's policy. What has come up stays up, the resource included, and after another back-off only
+the rest is started. When the policy allows no more tries, the container's run ends.
 
 A new crash of the same resource sends its restart back to draining. The rest of the runtime knows
 only the `Outage`, through ``runtime.outages``, and `resources.outage` says who must wait for it.
@@ -18,7 +24,8 @@ only the `Outage`, through ``runtime.outages``, and `resources.outage` says who 
 The invariants:
 
 - A resource has at most one restart. Restarts of different resources never wait for each other:
-  a dependent of both is started by whichever restart ends last.
+  each has its own task, back-off and count of tries. A dependent of both stays down until
+  whichever restart ends last starts it.
 - No failure is lost. Either it is logged and kept in the restart's `Attempts`, or it is handed
   back to the lifetime to be raised. When the attempts run out, the kept ones are raised too.
 - A stop of the container wins. It cancels the restart's task before it disposes anything.
@@ -79,7 +86,8 @@ class Supervisor:
         """A resource has failed while it was up.
 
         ``failures`` is empty if a task group that the resource holds has crashed. That error comes
-        out only in the tear-down, so the restart begins now and is decided on then.
+        out only in the tear-down. So the restart begins now, as ``undecided``, and the policy is
+        asked once the tear-down has raised the error.
         """
         own = self._restarts.get(resource.node.slot)
         if own is not None and own.undecided:
@@ -135,6 +143,7 @@ class Supervisor:
     def _decide_on_crash(
         self, restart: _Restart, failures: Sequence[Failure], resource: Resource
     ) -> list[Failure] | None:
+        """Count a crash as a failed try. The count starts afresh if the resource was up long."""
         restart.attempts.note_run(restart.attempts.end_run(self._loop.now()))
         return self._count_try(restart, failures, resource, is_permanent)
 
@@ -145,7 +154,7 @@ class Supervisor:
         resource: Resource,
         permanent: ErrorTest,
     ) -> list[Failure] | None:
-        """Count the failures as one failed try. The policy is asked about the last of them."""
+        """Count all the failures as one try. The last failure decides whether to try again."""
         *earlier, last = failures
         attempts = restart.attempts
         restart.undecided = False
@@ -241,13 +250,15 @@ class Supervisor:
     def _count_failed_start(
         self, restart: _Restart, nodes: list[Node], failures: list[Failure]
     ) -> None:
-        """Count a failed start under the restart's policy, unless it ends the run.
+        """Count a failed start as one try of the restarted resource, or else end the run.
 
-        A resource with a policy of its own has used that up by the time it reports a failure.
+        Only a dependent without ``retry=`` is tried again from here. A resource with ``retry=``
+        repeats its own start, and reports a failure only when its policy has given up. That ends
+        the run, as does an error that is no ``Exception``.
         """
-        exhausted = {n.target for n in nodes if n.resource and n.resource.settings.retry}
+        has_policy = {n.target for n in nodes if n.resource and n.resource.settings.retry}
         final: list[Failure] | None
-        if any(f.component in exhausted or not isinstance(f.error, Exception) for f in failures):
+        if any(f.component in has_policy or not isinstance(f.error, Exception) for f in failures):
             final = [*restart.attempts.give_up(), *failures]
         else:
             # A dependent's constructor has worked before, so here another try may well help.
@@ -268,7 +279,8 @@ class _Restart(Outage):
     """An outage, with what only the supervisor needs to know about it.
 
     Attributes:
-        resource: The start of the resource that failed first. Events are reported on it.
+        resource: The `Resource` whose crash began this restart. The restart's events are reported
+            on it, even after a later start has replaced it.
         undecided: The error is not known yet, so the policy has not been asked. The resource's
             tear-down will bring the error out.
         start_scope: The cancel scope around the back-off and the starts.
