@@ -25,6 +25,7 @@ nav:
       - testing.md
       - chaos.md
       - observability.md
+      - deploying.md
       - architecture.md
   - Integrations:
       - hosts.md
