@@ -13,4 +13,10 @@ The words used here:
 - A *site* is a file and a line in the user's code.
 - A *leak* is a descriptor, thread or task that a run made and that outlasts the run.
 - A *traced* run repeats a run under a profile function, to learn which line made each leak.
+- A *lender* is a resource, such as a pool, that may leak or hang only because a *borrower* (the
+  scenario, or a resource that is built on the lender) did not give something back.
+
+A leak is blamed on the component that made the leaked thing, whichever component had the run's
+fault. There are three exceptions: a library that was interrupted and a resource that still holds
+the thing (both in `runner.py`), and a borrower (in `borrowers.py`).
 """

@@ -35,6 +35,7 @@ class ScenarioAwaits:
         self.waits: Counter[AwaitPoint] = Counter()
         self._code, self._fault, self._cancel = code, fault, cancel
         self._arrivals = 0
+        # By the id of its frame, where each coroutine last returned or was suspended.
         self._left: dict[int, tuple[int, AwaitPoint]] = {}
         self._unwinding = False
 

@@ -2,7 +2,15 @@
 
 The run has a task of its own, and the sweep's task wakes at every `TICK` to add to the age of each
 step under way. A step that passes its limit is reported, and is then forced to end, with
-`TrialStep.abandon`. If several attempts fail, the run is left behind.
+`TrialStep.abandon`, which also gets through a shield. If `_ATTEMPTS` attempts fail, the sweep stops
+waiting for the run's task, and does not look for that run's leaks.
+
+What is reported depends on the step:
+
+- A resource's step is a ``"hang"``. It is a ``"swallowed-cancellation"`` instead if a cancellation
+  had reached it, unless the step is a dispose or is blocking the event loop.
+- The scenario is reported only if it goes on after a fault that cancelled the scenario itself.
+- In the baseline, a late set-up or scenario makes the runner raise `SweepError`.
 
 A step that blocks the event loop also stops those ticks. A helper thread notices that through
 `HangDetector.is_blocked`, and a signal then raises `Abandoned` inside the blocking call.
@@ -35,7 +43,8 @@ class HangDetector:
     It counts ticks of the loop and does not read a clock, so that a stalled machine is no hang.
 
     Attributes:
-        late: Describes the first set-up or scenario of the latest run that ran out of time.
+        late: Words for `SweepError` on the first set-up or scenario that ran out of time in the
+            latest run, or None if none did.
     """
 
     def __init__(self, timeout: float) -> None:
@@ -47,7 +56,7 @@ class HangDetector:
         self.late: str | None = None
 
     async def run_to_end(self, trial: Trial) -> bool:
-        """Run the trial, and return False if it would not end and had to be left behind.
+        """Run the trial, and return False if its task could not be made to end.
 
         If the caller is cancelled, the run is cancelled and waited for first.
         """

@@ -60,7 +60,8 @@ class ProvenanceTracer:
         self._inventories_taken: Counter[object] = Counter()
         self._step: TrialStep | None = None
         self._latest_step: TrialStep | None = None
-        # These go by id, since a reference would keep an object from reporting its lost error.
+        # Objects are stored by id. A failed task or future reports its error only when it is
+        # collected, which a reference from here would prevent.
         self._owners: dict[int, Provenance | None] = {}
         self._outsiders = {
             id(thing) for thing in self._provenances if not isinstance(thing, Descriptor)
@@ -88,7 +89,8 @@ class ProvenanceTracer:
         step = current_step.get()
         self._latest_step = step or self._latest_step
         owner = _possible_error_owner(frame, event, argument)
-        # The loop closes a dropped generator outside any step, and that must not erase its origin.
+        # The event loop closes a dropped async generator outside any step. Ignore that call, which
+        # would replace the generator's recorded provenance with None.
         if owner is not None and (step is not None or owner is not frame):
             self._note_owner(owner, step, self._provenance_at(step, frame))
         if step is not self._step:

@@ -88,7 +88,8 @@ class SweepReport:
         runs: How many runs were made, counting the one without a fault.
         skipped: A sentence for each part of the container that could not be tried.
         excused: The findings that ``excuses=`` accepts. They are not in ``findings``.
-        stale_excuses: The keys of ``excuses=`` that matched no finding.
+        stale_excuses: The keys of ``excuses=`` that matched no finding. Always empty with
+            ``only=``, since a run that was skipped might have matched them.
     """
 
     findings: list[Finding]

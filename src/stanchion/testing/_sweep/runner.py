@@ -255,7 +255,10 @@ class TrialRunner:
 
 
 def _already_swept(event: object) -> None:
-    """A listener that marks a container as used. A reference would keep its leaks alive."""
+    """A listener whose presence marks a container as used.
+
+    A set of the used containers would keep them, and all that they leaked, from being collected.
+    """
 
 
 def _leak(trial: Trial, thing: Any, provenance: Provenance) -> Finding:
@@ -290,7 +293,7 @@ def _holder(trial: Trial, thing: Any, maker: Node | None) -> Node | None:
     """Return the component that has to close a leaked thing, which is usually its maker.
 
     The exception is a connection that a pool opens for one of its users. If a resource on a lower
-    level than the maker still refers to the descriptor, that resource has to close it.
+    dependency level than the maker still refers to the descriptor, that resource has to close it.
     """
     if not isinstance(thing, Descriptor):
         return maker

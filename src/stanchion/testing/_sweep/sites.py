@@ -53,10 +53,10 @@ class UserCode:
         if filename not in self._files:
             package = package_of(frame)
             if _is_installed(frame) or filename[:1] == "<":
-                ours = package in self._packages and package not in ("anyio", "trio")
+                is_users = package in self._packages and package not in ("anyio", "trio")
             else:
-                ours = not filename.startswith(_STANDARD_LIBRARY)
-            self._files[filename] = ours and package != "stanchion"
+                is_users = not filename.startswith(_STANDARD_LIBRARY)
+            self._files[filename] = is_users and package != "stanchion"
         return self._files[filename]
 
     def sites(self, lines: Iterable[Line]) -> tuple[Site, ...]:

@@ -42,19 +42,25 @@ async def sweep(
     each phase, is cancelled at each await of its ``initialize``, and is stopped as soon as it is
     up. The scenario is cancelled at each of its awaits. All of it runs on the caller's event loop.
 
+    A leak is blamed on the component that had to close the leaked thing, which need not be the
+    component that was made to fail. A resource that hangs is reported and then forced to end, even
+    if it shields itself from cancellation.
+
     Args:
         make_container: Gives a new container that has not been started. Sync or async.
         scenario: Called with the started container in each run, to open scopes and use it. Sync
             or async. What it raises under a fault is ignored. By default, one scope of each kind
             is opened.
         timeout: A step hangs if it takes this many seconds more than twice its usual time.
-        only: A finding's ``replay``. Of the runs with a fault, make just that one.
+        only: A finding's ``replay``. Make the run that it names, and skip the other faults.
         on_progress: Called after each run with the number made and the number planned. By
             default they are shown on stderr, if that is a terminal.
-        excuses: The findings to accept: from the ``excuse`` of each to your reason.
+        excuses: The findings to accept. Each key is a finding's ``excuse``, and its value is your
+            reason. A key that matches no finding is stale and makes the report's ``ok`` false,
+            except with ``only=``, where most runs are not made.
 
     Raises:
-        SweepError: The container or the scenario fails even without a fault.
+        SweepError: Even without a fault, the start or the scenario fails or hangs.
 
     Example:
         ```python
@@ -137,10 +143,10 @@ async def _run_all(
         for label, plan in plans.items()
         if not plan and only is None
     ]
-    blocked = [r.start_failure.name for r in results.values() if r.start_failure and not r.injected]
+    failed = [r.start_failure.name for r in results.values() if r.start_failure and not r.injected]
     skipped += [
-        f"{name} failed to start by itself, which kept {blocked.count(name)} runs from their fault."
-        for name in dict.fromkeys(blocked)
+        f"{name} failed to start by itself, which kept {failed.count(name)} runs from their fault."
+        for name in dict.fromkeys(failed)
     ]
     # With only=, the runs that tell a lender's fault from a borrower's have not been made yet.
     controls = [await runner.run(f) for f in control_runs(results.values()) if f not in results]

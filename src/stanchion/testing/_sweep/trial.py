@@ -4,7 +4,7 @@ A `Trial` is the container's `Faults` hook, so the runtime calls `before` or `ar
 of each resource. There the trial injects its fault, and wraps the real step in a `TrialStep`. It is
 also a listener, which is how it learns of a dispose that failed or timed out.
 
-The trial holds to three rules:
+The trial follows three rules:
 
 - The fault is injected at most once, even if a scoped resource starts many times.
 - The fault itself leaks nothing. It comes before a real set-up, and after a real dispose.
@@ -441,8 +441,8 @@ class Trial:
             if node is not None:
                 self.note_lender_finding(finding, node)
         elif not (event.component in self._cancelled_late and _is_cancellation(error)):
-            # The test above spares a resource that finished starting just as the sweep cancelled
-            # it. That cancellation reached the resource's tasks, and comes out of its dispose.
+            # A resource that finished starting just as the sweep cancelled it is not reported. The
+            # sweep's own cancellation reached the resource's tasks, and comes out of its dispose.
             self.report("dispose-failed", node, f"raised {error!r} in its dispose", lines)
 
     def _find_open_groups(self, error: BaseException) -> None:

@@ -116,7 +116,8 @@ def _hook_finalizers(collect: Collect, restore: ExitStack) -> None:
     def handle(report: sys.UnraisableHookArgs) -> None:
         error = report.exc_value
         if isinstance(error, ResourceWarning):
-            return  # Warnings are errors here. The inventory shows what was left open.
+            # A warnings filter has made this an error. The inventory shows what was left open.
+            return
         owner_id = _finalized_id(walk_tb(report.exc_traceback)) or id(report.object)
         collect(UnhandledError(error, repr(error), owner_id, lambda: previous(report)))
 
