@@ -13,7 +13,7 @@ from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanE
 from opentelemetry.sdk.trace.sampling import StaticSampler
 from opentelemetry.trace import SpanKind, StatusCode
 
-from stanchion import Container, Retry, Supplied, background, factory, lifecycle
+from stanchion import Container, Retry, Supplied, background, component, factory, lifecycle
 from stanchion.integrations.otel import SpanListener, instrument
 from stanchion.worker import JobCounts, run_jobs
 from tests.runtime.clocks import virtual_options
@@ -231,3 +231,42 @@ async def test_without_an_sdk_it_does_nothing(caplog):
 def test_it_takes_a_container():
     with pytest.raises(TypeError, match="takes a Container"):
         instrument(object())
+
+
+async def test_a_resource_stays_up_when_its_dependent_fails_to_start_again(telemetry):
+    runs, starts = Script([10, Boom()], 1000), Script(None, Boom(), None)
+
+    @lifecycle(retry=Retry(None, 0))
+    class Pool:
+        @background
+        async def watch(self):
+            await runs()
+
+    @factory
+    async def client(pool: Pool) -> AsyncIterator[str]:
+        await starts()
+        yield ""
+
+    async with telemetry.instrument(Container(components=[Pool, client])):
+        await anyio.sleep(100)
+        assert telemetry.values("resource.up") == {"Pool": 1, "client": 1}
+
+
+async def test_each_binding_of_one_class_counts_as_up(telemetry):
+    container = Container(components=[component(Db, name="main"), component(Db, name="replica")])
+    async with telemetry.instrument(container):
+        assert telemetry.values("resource.up") == {"Db": 2}
+    assert telemetry.values("resource.up") == {"Db": 0}
+
+
+async def test_a_resource_that_was_starting_when_it_was_instrumented_counts_as_up(telemetry):
+    @lifecycle
+    class Late:
+        async def initialize(self):
+            telemetry.instrument(container)
+
+        async def dispose(self): ...
+
+    container = Container(components=[Late])
+    async with container:
+        assert telemetry.values("resource.up") == {"Late": 1}

@@ -1,5 +1,7 @@
 """Container(needs=...): a start that brings up only part of the graph."""
 
+from collections.abc import AsyncIterator, Iterator
+
 import anyio
 import pytest
 
@@ -143,3 +145,26 @@ def test_misuse(app):
     assert caught.value.__notes__ == ["while checking the keys of needs="]
     with pytest.raises(TypeError, match=r"Write needs=\[...\]"):
         app.container(needs=app.Pool)
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+async def test_a_periodic_check_behind_a_port_begins_when_its_resource_starts(is_async):
+    checked = []
+
+    class Store: ...
+
+    class SqlStore(Store):
+        @health_check(every=10)
+        async def ping(self):
+            checked.append(self)
+
+    def plain() -> Iterator[Store]:
+        yield SqlStore()
+
+    async def awaited() -> AsyncIterator[Store]:
+        yield SqlStore()
+
+    async with Container(components=[awaited if is_async else plain], needs=()) as c:
+        store = await c.aresolve(Store) if is_async else c.resolve(Store)
+        await anyio.sleep(25)
+    assert checked == [store, store]

@@ -8,13 +8,15 @@ import pytest
 from stanchion import (
     Aborted,
     LifecycleError,
+    NotStartedError,
+    Retry,
     ScopedContainer,
     ScopeError,
     background,
     component,
     lifecycle,
 )
-from tests.runtime.world import Boom, blamed, no_task_left
+from tests.runtime.world import Boom, Script, blamed, no_task_left
 
 
 async def in_a_task(function, *args):
@@ -169,3 +171,81 @@ async def test_misuse(scoped):
             await scope.stop("timeout")
         with pytest.raises(TypeError, match="scope_id"):
             c.find_scope(scope)
+
+
+def chat_on_a_pool(world):
+    """The pool crashes at 10 s, once, and takes 100 s to start again."""
+    pool = world.resource(
+        "Pool",
+        scope="singleton",
+        start=Script(0, 100),
+        run=Script([10, Boom()], 10_000),
+        retry=Retry(None, 0),
+    )
+    world.resource("Chat", pool)
+    return pool
+
+
+async def test_a_stop_ends_a_start_that_is_waiting_out_a_restart(scoped):
+    chat_on_a_pool(scoped)
+
+    async def start():
+        with pytest.raises(Aborted):
+            await scope.start()
+
+    with no_task_left():
+        async with scoped.container() as c, anyio.create_task_group() as tasks:
+            await anyio.sleep(20)
+            scope = c.create_scope()
+            tasks.start_soon(start)
+            await anyio.sleep(1)
+            await scope.stop(Boom())
+    assert "Chat init" not in scoped.log
+
+
+async def test_the_container_waits_for_a_scope_that_the_stopping_task_started(scoped):
+    async def stop_later(scope):
+        await anyio.sleep(5)
+        await scope.stop()
+
+    scoped.resource("Chat")
+    async with anyio.create_task_group() as tasks, scoped.container() as c:
+        scope = c.create_scope()
+        await scope.start()
+        tasks.start_soon(stop_later, scope)
+    assert scoped.outcomes == {"Chat": None}
+
+
+async def test_the_task_that_started_a_scope_is_not_given_what_is_being_restarted(scoped):
+    pool = chat_on_a_pool(scoped)
+    async with scoped.container() as c:
+        scope = c.create_scope()
+        await scope.start()
+        await anyio.sleep(12)
+        assert isinstance(scope[pool], pool)
+        with pytest.raises(NotStartedError, match="being restarted"):
+            c.resolve(pool)
+        await scope.stop()
+
+
+async def test_a_background_method_that_takes_the_scope_ends_before_any_dispose(scoped):
+    chat = scoped.resource("Chat", stop=0)
+
+    @lifecycle
+    class Reader:
+        def __init__(self, scope: ScopedContainer):
+            self.scope = scope
+
+        @background
+        async def read(self):
+            await self.scope.aresolve(chat)
+            try:
+                await anyio.sleep_forever()
+            finally:
+                with anyio.CancelScope(shield=True):
+                    await anyio.sleep(1)
+                scoped.note("Reader ended")
+
+    scoped.add(component(Reader, scope="request"))
+    await scoped.cycle(5)
+    assert scoped.log[-3:] == ["Reader ended", "Chat dispose", "Chat down"]

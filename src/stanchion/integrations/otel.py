@@ -68,7 +68,8 @@ def instrument(
     if isinstance(earlier, _Instruments):
         earlier.withdraw()
     for resource in [*lifetime.run_state.resources.values()] if lifetime.run_state else ():
-        instruments.note_state(resource.node.target, resource.node.name, resource.up)
+        is_up = resource.up and resource.phase == "run"
+        instruments.note_state(resource.reporter.run_id, resource.node.name, is_up)
 
 
 class _Instruments(WorkListener):
@@ -103,7 +104,8 @@ class _Instruments(WorkListener):
         self._up = meter.create_up_down_counter(
             "stanchion.resource.up", "{resource}", "1 if a singleton resource is up, and else 0."
         )
-        self._resources_up: set[tuple[object, str]] = set()
+        # By run_id, so that an event about an earlier start cannot mark the current one as down.
+        self._resources_up: dict[int, str] = {}
 
     def __call__(self, event: Event) -> None:
         if isinstance(event, Retrying):
@@ -111,22 +113,21 @@ class _Instruments(WorkListener):
             counter.add(1, {_COMPONENT: event.name, "error.type": _type_of(event.error)})
         changes_state = isinstance(event, Starting | Started | Stopping | Restarting)
         if changes_state and event.scope == Scope.SINGLETON:
-            self.note_state(event.component, event.name, isinstance(event, Started))
+            self.note_state(event.run_id, event.name, isinstance(event, Started))
 
-    def note_state(self, component: object, name: str, is_up: bool) -> None:
+    def note_state(self, run_id: int, name: str, is_up: bool) -> None:
         """Record whether a singleton is up. One that has never been up is recorded too, as 0."""
-        resource = id(component), name
-        change = is_up - (resource in self._resources_up)
+        change = is_up - (run_id in self._resources_up)
         if is_up:
-            self._resources_up.add(resource)
+            self._resources_up[run_id] = name
         else:
-            self._resources_up.discard(resource)
+            self._resources_up.pop(run_id, None)
         self._up.add(change, {_COMPONENT: name})
 
     def withdraw(self) -> None:
         """Stop counting any resource as up, since other instruments have taken over."""
         while self._resources_up:
-            _, name = self._resources_up.pop()
+            _, name = self._resources_up.popitem()
             self._up.add(-1, {_COMPONENT: name})
 
     def job_began(self, handler: str) -> OnEnd:

@@ -253,7 +253,8 @@ def behind_aliases(node: Node) -> Node:
 
 
 def takes_container(node: Node) -> bool:
-    return any(map(is_container, node.needs))
+    """Whether the node gets the container or its scope, from which it can resolve anything."""
+    return any(is_container(need) or is_scope(need) for need in node.needs)
 
 
 def nearest_resources(node: Node) -> list[Node]:

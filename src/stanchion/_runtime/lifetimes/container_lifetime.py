@@ -17,6 +17,7 @@ from ..reporting.outcome import Failure
 from ..resources.resource import Resource, enclosing
 from ..state.run_state import RunState
 from ..state.runtime import Runtime, Settings
+from ..supervision.checks import checks_of
 from ..supervision.monitor import HealthMonitor
 from ..supervision.supervisor import Supervisor
 from ..tasks.pool import TaskPool
@@ -221,6 +222,17 @@ class ContainerLifetime(Lifetime):
         self.runtime.forget()
         if periodic_checks and self._monitor_soon is not None:
             self._monitor_soon()
+
+    def note_started(self, node: Node) -> None:
+        """Begin the periodic checks of a singleton that has started later than the container.
+
+        A factory's hint may name only a port, so the checks are not known until there is a value.
+        """
+        begin_checks = self._monitor_soon
+        if periodic_checks and begin_checks is not None:
+            checks = checks_of(node, self.runtime)
+            if any(check.settings.every is not None for check in checks):
+                begin_checks()
 
     def shared_task_pool(self, run_state: RunState[Resource]) -> TaskPool | None:
         """The pool that the container shares with its scopes, which is made at the first need.

@@ -227,7 +227,8 @@ class Lifetime(ResourceHost[Resource]):
         run_state.abort_reason = run_state.abort_reason or "the start failed or was cancelled"
         body, run_state.body = run_state.body, None
         if body is not None:
-            error = body.leave(run_state.opener, error)
+            # Not ``run_state.opener``, which another task's ``stop()`` may have cleared by now.
+            error = body.leave(self.runtime.find_task(), error)
         await self.close(run_state, None, shield)
         raised = self.collect(run_state, error, shield.held)
         raise aborted(run_state.abort_reason, run_state.abort_reason) if raised is None else raised

@@ -16,7 +16,7 @@ from ..ordering.demand import not_up
 from ..ordering.plans import Plan, placement_of, plan_for
 from ..ordering.starting import needs_awaiting
 from ..reporting.outcome import aborted, not_now
-from ..resources.outage import note_entry, require_available
+from ..resources.outage import forget_entry, note_entry, require_available
 from ..resources.owner import wait_until_caller_winds_up
 from ..resources.plain import Plain, start_blocking
 from ..resources.resource import current_resource, enclosing
@@ -129,6 +129,7 @@ class ScopeLifetime(Lifetime):
 
         The calling task may end long before the scope does. So nothing stays tied to that task:
         inline resources get tasks of their own, and a crash closes the scope and cancels nobody.
+        A stop or a restart that waits for the scope does not take that task for its holder.
         """
         if (entry := self.open(())) is not None:  # This starts no resource.
             await entry
@@ -143,7 +144,8 @@ class ScopeLifetime(Lifetime):
         own_plan.roots = plan.roots
         await self.enter(run_state, own_plan, inline=False)
         detach(self)
-        run_state.opener = None
+        run_state.opener = self.parent.children[self] = None
+        forget_entry(self)
 
     @uninterruptible
     async def stop(self, error: BaseException | None) -> None:

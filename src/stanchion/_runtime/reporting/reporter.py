@@ -31,12 +31,12 @@ class Reporter:
         last: The class of the latest event.
     """
 
-    __slots__ = ("_began", "_needs", "_node", "_run_id", "last")
+    __slots__ = ("_began", "_needs", "_node", "last", "run_id")
 
     def __init__(self, node: Node) -> None:
         self._node = node
         self._needs: tuple[Any, ...] = tuple(need.target for need in nearest_resources(node))
-        self._run_id = new_run_id()
+        self.run_id = new_run_id()
         self._began: float | None = None
         self.last: type[Event] | None = None
 
@@ -60,7 +60,7 @@ class Reporter:
             scope=node.scope,
             level=node.level,
             needs=self._needs,
-            run_id=self._run_id,
+            run_id=self.run_id,
             phase=phase,
             time=now,
             duration=duration,

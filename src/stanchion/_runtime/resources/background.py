@@ -30,9 +30,9 @@ class Background(ServiceTask):
     """Calls the method once or at its period, and deals with a failed call as its settings say.
 
     Attributes:
-        is_consumer: The component takes the `Container`, so the method may use any resource. It
-            therefore begins after a start or restart is complete, and ends before a stop or
-            restart disposes anything.
+        is_consumer: The component takes the `Container` or its scope, so the method may use any
+            resource. It therefore begins after a start or restart is complete, and ends before a
+            stop or restart disposes anything.
     """
 
     def __init__(

@@ -168,6 +168,11 @@ def note_entry(scope: ResourceHost[Resource]) -> None:
     _entered.set((*(outer for outer in _entered.get() if not outer.closing), scope))
 
 
+def forget_entry(scope: ResourceHost[Resource]) -> None:
+    """Undo `note_entry`, for a caller that has opened the scope and does not stay inside it."""
+    _entered.set(tuple(other for other in _entered.get() if other is not scope))
+
+
 def obstacle(
     asker: ResourceHost[Resource], nodes: Sequence[Node], *, for_new_work: bool = False
 ) -> Outage | None:

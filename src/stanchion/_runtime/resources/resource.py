@@ -99,6 +99,13 @@ class Resource:
         """Whether a stop or a restart has cancelled the background methods, and waits for them."""
         return False
 
+    @property
+    def reporter(self) -> Reporter:
+        """What makes this start's events. It is made on first use, since most starts send none."""
+        if self._reporter is None:
+            self._reporter = Reporter(self.node)
+        return self._reporter
+
     def start(self) -> Awaitable[object]:
         """Add the resource to its run, and set it up. Afterwards look at `up` and `failures`.
 
@@ -123,10 +130,8 @@ class Resource:
         """Send an event, if there is a listener or a debug log to receive it."""
         listeners = self.runtime.listeners
         if listeners or logs_debug():
-            if self._reporter is None:
-                self._reporter = Reporter(self.node)
             phase = phase or ("initialize" if event_type in (Starting, Started) else self.phase)
-            self._reporter.report(listeners, event_type, phase, error, **details)
+            self.reporter.report(listeners, event_type, phase, error, **details)
 
     def attempts(self) -> Attempts:
         """The record of tries that all starts of this resource share. It must have a policy."""
@@ -150,6 +155,8 @@ class Resource:
         self.up, self.phase = True, "run"
         if self.run_state.attempts:
             self._note_recovery()
+        if self.node.scope == SINGLETON:
+            self.run_state.home.note_started(self.node)
         if self.watchers:
             self._notify_watchers()
         if self._reporter is not None:

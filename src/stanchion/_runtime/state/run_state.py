@@ -35,7 +35,7 @@ class ResourceHost(Home, Generic[R]):
     runtime: Runtime
     run_state: RunState[R] | None
     children: dict[Any, Any]
-    """The scopes that are open from it, each with the task or thread that holds it."""
+    """The scopes that are open from it, each with the task or thread that holds it, if one does."""
 
     @property
     def root(self) -> ResourceHost[R]:
@@ -74,6 +74,9 @@ class ResourceHost(Home, Generic[R]):
             resource: The resource, if a restart may deal with the failure.
         """
         raise NotImplementedError
+
+    def note_started(self, node: Node) -> None:
+        """Report that a singleton has come up. Any thread may call this."""
 
     def record_stop_failure(self, failure: Failure, resource: R) -> None:
         """Report that a resource's tear-down has failed."""
