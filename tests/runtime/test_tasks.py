@@ -304,12 +304,13 @@ async def test_what_a_job_attaches_to_its_task_ends_with_it():
         assert len(ended) == 1
 
 
-async def test_idle_tasks_do_not_stay_for_ever():
+@pytest.mark.parametrize("step", [1, None], ids=["steps that wait", "steps that do not"])
+async def test_idle_tasks_do_not_stay_for_ever(step):
     container, job, _ = jobs()
     async with container:
         for _ in range(2):
             with no_task_left():
-                await job(1, 1, body=25)
+                await job(step, step, body=25)
                 await anyio.sleep(11)
 
 

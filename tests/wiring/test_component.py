@@ -18,13 +18,14 @@ from stanchion import (
     Scope,
     ServiceNotFoundError,
     adapter,
+    alias,
     component,
     factory,
     lifecycle,
     service,
 )
 from tests.wiring import parts
-from tests.wiring.parts import Cache, Db, FakeMail, Mail, Resource, Smtp, is_scoped, refusal
+from tests.wiring.parts import Cache, Db, FakeMail, Job, Mail, Resource, Smtp, is_scoped, refusal
 
 T = TypeVar("T")
 
@@ -236,6 +237,22 @@ def test_listed_component_wins_over_the_scanned_packages():
 
     listed = component(Declared, scope=Scope.REQUEST)
     assert is_scoped(Container(packages=__name__, components=[listed]), Declared)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_listed_fallback_does_not_hide_the_component_that_beats_it(order):
+    class Marked(Smtp): ...
+
+    class Scanned(Smtp): ...
+
+    class Mute: ...
+
+    listed = [component(Marked, provides=Mail), component(FakeMail, provides=Mail, fallback=True)]
+    adapter.for_(Mail)(Scanned)
+    assert type(Container(packages=__name__, components=listed[::order])[Mail]) is Marked
+
+    listed = [component(Smtp, provides=Job), component(Mute, provides=Job, fallback=True)]
+    assert Container(components=[*listed[::order], alias(Mail, Job)])[Mail].send() == "smtp"
 
 
 async def test_enter_gives_the_manager_if_entering_gives_nothing_of_its_key():

@@ -168,10 +168,19 @@ class Batch:
         self.profile, self.undeclared_lifecycles = profile, found.undeclared
         self._add_all(listed, profile)
         if scanned:
-            self._listed = {key: node for node in self.nodes for key in node.keys}
+            self._listed = self._strongest_claims()
             self._origin = BY_SCAN
             self._add_all(scanned, profile)
             self._origin = BY_HAND
+
+    def _strongest_claims(self) -> dict[Key, Node]:
+        """A node of the batch for each key: one with a regular claim, if there is any."""
+        claims: dict[Key, Node] = {}
+        for node in self.nodes:
+            for key in node.keys:
+                if key not in claims or key not in node.origin.weak_keys:
+                    claims[key] = node
+        return claims
 
     def _add_all(self, items: list[Any], profile: Profile | None) -> None:
         # The build benchmark runs this loop 10,000 times, so it avoids the calls that it can.
@@ -232,7 +241,7 @@ class Batch:
         """
         if not self._unchecked_aliases:
             return
-        staged = {key: node for node in self.nodes for key in node.keys}
+        staged = self._strongest_claims()
         for alias in self._unchecked_aliases:
             if not alias.keys:
                 continue  # replace= has taken the alias's key.

@@ -129,8 +129,8 @@ class ContainerLifetime(Lifetime):
         self._monitor_soon = loop.threadsafe(monitor.begin_periodic_checks)
         monitor.begin_periodic_checks()
         if run_state.task_pool is not None:
-            # This has the watchdog drop its timer, to which a test's virtual clock would jump.
-            run_state.task_pool.watchdog.wake()
+            # A test's virtual clock would jump to the timer.
+            run_state.task_pool.watchdog.drop_unneeded_timer()
         if as_block:
             self._blocks.append(run_state)
         else:

@@ -63,13 +63,19 @@ class Watchdog:
         """End the current `wait_and_check`. The pool also uses this to wake its root task."""
         self._woken.set()
 
+    def drop_unneeded_timer(self) -> None:
+        """Cancel the timer if no step is under way. Otherwise it runs out after its step ends."""
+        if not self.steps:
+            self._due = math.inf
+            self._woken.set()
+
     async def wait_and_check(self) -> bool:
         """Sleep until the timer is due or `wake` is called. Returns whether the timer was due."""
         await self._loop.wait(self._woken, self._due)
         self._woken = self._loop.signal()
         now = self._now()
         is_due = now >= self._due
-        if is_due or not self.steps:
+        if is_due:
             self._due = min(self._enforce(now), self._warn(now + _SLACK))
         return is_due
 
