@@ -111,6 +111,34 @@ def test_a_thread_that_is_stuck_on_an_old_value_does_not_condemn_the_new(backend
         release.set()
 
 
+def test_each_period_in_which_a_check_is_stuck_counts_as_a_failure(backend):
+    release, starts = threading.Event(), []
+
+    @health_check(every=0.001, timeout=0.05, failures=3)
+    def ping(value):
+        release.wait(20)
+
+    async def main():
+        restarted = anyio.Event()
+
+        @factory(health_check=ping, retry=Retry(attempts=None, delay=0.001))
+        async def pool() -> AsyncIterator[int]:
+            starts.append(1)
+            if len(starts) > 1:
+                restarted.set()
+            yield 1
+
+        async with Container(components=[pool]):
+            with anyio.move_on_after(10):
+                await restarted.wait()
+            return restarted.is_set()
+
+    try:
+        assert anyio.run(main, backend=backend)
+    finally:
+        release.set()
+
+
 @pytest.mark.slow
 def test_a_stuck_check_does_not_keep_the_process_from_exiting(backend):
     program = f"""

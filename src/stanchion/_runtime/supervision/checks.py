@@ -128,6 +128,9 @@ async def run_check(
             blocker = None if own in runs else run or runs[0]
         if blocker is None:
             return await own.perform(function)
+        if blocker.is_stuck and blocker.answers_for(own):
+            # This caller came after the timeout, so it gets a failure of its own to count.
+            return own.timed_out(blocker.describe_wait())
         if not await blocker.wait(loop.now() + limit, partial(blocker.answers_for, own)):
             return own.timed_out(blocker.describe_wait())
         if blocker.answers_for(own):
@@ -156,6 +159,11 @@ class _Run:
         self._lock = threading.Lock()
         self._task_is_waiting = True
         self._thread: int | None = None  # The id of the thread, while it is inside the check.
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the check has timed out, and its thread has yet to return."""
+        return self._late and self._thread is not None
 
     def answers_for(self, other: _Run) -> bool:
         """Whether this run has a result that the other caller can take as its own."""
