@@ -11,7 +11,7 @@ import anyio.from_thread
 import anyio.to_thread
 import pytest
 
-from stanchion import Container, Named, Retry, Supplied, component, factory, health_check
+from stanchion import Container, Named, Retry, Supplied, component, decorates, factory, health_check
 from stanchion.worker import run_jobs
 from tests.runtime.world import Boom, Script
 
@@ -235,3 +235,27 @@ async def test_a_failed_check_is_not_forgotten_while_another_is_slow(singletons)
 def test_failures_is_a_count(failures, error):
     with pytest.raises(error, match="failures="):
         health_check(failures=failures)
+
+
+@pytest.mark.parametrize("is_decorated", [False, True])
+async def test_each_named_member_of_a_list_has_its_own_result(is_decorated):
+    answers = Script(None, Boom())
+
+    async def ping(self):
+        await answers()
+
+    link = link_with(ping)
+    parts = [component(link, provides=link, multi=True, name=name) for name in "ab"]
+    if is_decorated:
+
+        @decorates(link)
+        def traced(inner: link) -> link:
+            return object()
+
+        parts.append(traced)
+    async with Container(components=parts) as container:
+        container.resolve(list[link])
+        results = await container.health()
+    assert [*results] == [Annotated[link, Named(name)] for name in "ab"]
+    assert [result.name for result in results.values()] == ["Link named 'a'", "Link named 'b'"]
+    assert sorted(map(bool, results.values())) == [False, True]

@@ -107,3 +107,17 @@ def test_a_stop_that_is_under_way_as_the_loop_ends_finishes(singletons, backend)
 
     run(backend, main)
     assert singletons.names("down") == ["B", "A"]
+
+
+@pytest.mark.parametrize("starts_container", [False, True])
+def test_a_started_scope_that_is_never_stopped_is_rolled_back(scoped, backend, starts_container):
+    scoped.resource("Chat")
+    container = scoped.container()
+
+    async def main():
+        if starts_container:
+            await container.start()
+        await container.create_scope().start()
+
+    run(backend, main)
+    assert type(scoped.outcomes["Chat"]) is Aborted

@@ -19,6 +19,7 @@ from stanchion import (
     health_check,
     lifecycle,
 )
+from stanchion._runtime.reporting.reporter import describe_retry
 from stanchion.testing import Chaos
 from tests.groups import ExceptionGroup
 from tests.runtime.world import Boom, Script, blamed, leaves, no_task_left
@@ -220,3 +221,8 @@ def test_bad_arguments_are_refused_by_name(mistake, name):
 def test_a_health_check_on_a_scoped_factory_is_refused():
     with pytest.raises(ResolutionError, match="only singletons are checked"):
         Container(components=[component(asynchronous, scope="request", health_check=bool)])
+
+
+@pytest.mark.parametrize(("delay", "shown"), [(0.123, "0.12"), (99.7, "100"), (531.2, "531")])
+def test_a_long_pause_is_logged_without_an_exponent(delay, shown):
+    assert describe_retry(delay, 2, 5) == f"attempt 2 of 5 in {shown} s"

@@ -490,7 +490,7 @@ class Lifetime(ResourceHost[Resource]):
         # The opener is being cancelled too. It may still use the resources as it unwinds, and may
         # stop them itself, so this waits for it.
         if run_state is not None and run_state.loop is not None:
-            run_state.loop.when_unwound(run_state.opener, stop)
+            run_state.loop.when_unwound(run_state.opener or run_state.starter, stop)
 
     def _abort(self, run_state: RunState[Resource], reason: str) -> None:
         """Mark the run as failed, cancel the starts under way, and end the back-offs."""

@@ -144,6 +144,7 @@ class ScopeLifetime(Lifetime):
         own_plan.roots = plan.roots
         await self.enter(run_state, own_plan, inline=False)
         detach(self)
+        run_state.starter = run_state.opener
         run_state.opener = self.parent.children[self] = None
         forget_entry(self)
 

@@ -83,7 +83,8 @@ def log_failure(failure: Failure) -> None:
 
 def describe_retry(delay: float, attempt: int, attempts: int | None) -> str:
     """For example ``attempt 2 of 5 in 0.1 s``."""
-    return f"attempt {attempt}{'' if attempts is None else f' of {attempts}'} in {delay:.2g} s"
+    seconds = f"{delay:.2g}" if delay < 10 else f"{delay:.0f}"
+    return f"attempt {attempt}{'' if attempts is None else f' of {attempts}'} in {seconds} s"
 
 
 def tell(listeners: Sequence[Listener], event: Event) -> None:

@@ -103,6 +103,8 @@ class RunState(Generic[R]):
     Attributes:
         loop: The backend. None under a plain ``with``, and for a container that has not started.
         opener: The task that entered the block, or the id of the thread.
+        starter: The task that called a scope's ``start()``, after which there is no opener. If the
+            event loop ends with the scope still open, the scope stops once this task has ended.
         context: The opener's context variables at that moment. A resource that another task starts
             on demand runs in a copy of them.
         body: The cancel scope around the block's body, if a resource could crash while it runs.
@@ -136,6 +138,7 @@ class RunState(Generic[R]):
         "resources",
         "runtime",
         "service_tasks",
+        "starter",
         "task_pool",
         "unclosed",
     )
@@ -145,6 +148,7 @@ class RunState(Generic[R]):
         self.runtime = home.runtime
         self.loop = loop
         self.opener = opener
+        self.starter: Any = None
         self.context: Context | None = None
         self.body: BodyScope | None = None
         self.in_thread: InThread | None = None

@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 
 from ..._declare.scope_names import SINGLETON
 from ..._graph.model.node import Kind, Node
-from ..._graph.reading.keys import describe, hint_of
+from ..._graph.reading.keys import (
+    DecoratorKey,
+    InnerKey,
+    Key,
+    MemberKey,
+    NamedKey,
+    describe,
+    hint_of,
+)
 from ..resources.owner import Owner
 from ..state.runtime import Runtime
 from .checks import Check, awaits_demand, checks_of, run_check, why_unavailable
@@ -98,7 +106,8 @@ async def check_health(
             key = component = _component_of(node)
             name = node.name
             if bindings[component] > 1:
-                key, name = hint_of(node.keys[0]), describe(node.keys[0])
+                binding = _binding_of(node)
+                key, name = hint_of(binding), describe(binding)
             results.setdefault(key, Health(component, name, None, 0.0))
             if _outlives_background_failures(node):
                 record(key, why_unavailable(node, runtime) or _background_error(node, runtime))
@@ -109,6 +118,18 @@ async def check_health(
 
 def _component_of(node: Node) -> Any:
     return node.target if node.kind is Kind.COMPONENT else node.keys[0]
+
+
+def _binding_of(node: Node) -> Key:
+    """The key that tells the node from other bindings of its component, as users know it."""
+    key = node.keys[0]
+    if isinstance(key, InnerKey):  # A decorator has taken the key over.
+        key = key.inner.key
+    elif isinstance(key, DecoratorKey):
+        key = key.key
+    if isinstance(key, MemberKey) and key.name is not None:
+        return NamedKey(key.port, key.name)
+    return key
 
 
 def _outlives_background_failures(node: Node) -> bool:
