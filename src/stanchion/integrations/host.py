@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Mappin
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from types import TracebackType
-from typing import Any, TypeVar, overload
+from typing import Any, Protocol, TypeVar, overload
 from weakref import WeakKeyDictionary
 
 from .. import Container, NotStartedError
@@ -24,7 +24,6 @@ from ._handlers.wrapper import Arguments, async_wrapper, plain_wrapper
 from ._work.finder import LoopWorkFinder
 from ._work.in_thread import ThreadWork, setting
 from ._work.on_loop import LoopWork
-from ._work.outcome import Outcome
 from ._work.patience import STOP_TIMEOUT, Patience, Unavailable, check_patience
 from ._work.runner import ContainerRunner, ThreadRunner
 from ._work.setups import record_setup
@@ -35,6 +34,24 @@ T = TypeVar("T")
 
 _CRASHED = "The container has crashed, and has not started again yet."
 _NOT_STARTED = "The host has not been started.\n  Enter it with `{}`, or call start()."
+
+
+class _Work(Protocol):
+    """The part of a unit of work that `Host.work` makes public."""
+
+    @property
+    def error(self) -> BaseException | None: ...
+    def fail(self, error: BaseException) -> None: ...
+    def attempt(self) -> AbstractAsyncContextManager[object]: ...
+
+
+class _BlockingWork(Protocol):
+    """The part of a unit of work that `BlockingHost.work` makes public."""
+
+    @property
+    def error(self) -> BaseException | None: ...
+    def fail(self, error: BaseException) -> None: ...
+    def attempt(self) -> AbstractContextManager[object]: ...
 
 
 class _BaseHost:
@@ -162,11 +179,15 @@ class Host(_BaseHost):
 
     def work(
         self, *, values: Mapping[Any, object] | None = None
-    ) -> AbstractAsyncContextManager[Outcome]:
+    ) -> AbstractAsyncContextManager[_Work]:
         """The block of one unit of work, which has one scope. Open a new one for each retry.
 
         The scope commits when the block ends. It rolls back if an exception leaves the block, or
         was given to ``work.fail(error)``. A failed commit is raised from the block.
+
+        If a middleware inside the block can catch an exception or call the handler again, put
+        ``async with work.attempt():`` around what that middleware calls. An exception that leaves
+        an attempt is given to ``fail``. The next attempt rolls the scope back, and opens a new one.
 
         Args:
             values: What ``Supplied[...]`` parameters get.
@@ -313,7 +334,7 @@ class BlockingHost(_BaseHost):
 
     def work(
         self, *, values: Mapping[Any, object] | None = None
-    ) -> AbstractContextManager[Outcome]:
+    ) -> AbstractContextManager[_BlockingWork]:
         """The block of one unit of work. It is as `Host.work`, but entered by a plain ``with``."""
         return self._work(values or {})
 

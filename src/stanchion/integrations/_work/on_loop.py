@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
-from ... import Aborted, Container, LifecycleError, NotStartedError, ScopedContainer
+from ... import Aborted, Container, LifecycleError, NotStartedError, ScopedContainer, ScopeError
 from ..._container.scope import lifetime_of
 from ..._runtime.api import detach, roll_back, starts_plain_generators, wait_limit
 from .._bridge import streams
@@ -303,6 +303,8 @@ class _Attempt(Watch):
 
     async def __aenter__(self) -> Any:
         if self._work.error is not None:
+            if not self._work.live:  # Nothing would close the new scope.
+                raise ScopeError("This unit of work has ended, and cannot be attempted again.")
             await self._work.next_attempt()
         return self._work
 
