@@ -1,5 +1,6 @@
 """The public contract of `stanchion.integrations.host`, used as a new integration would use it."""
 
+import asyncio
 import inspect
 import threading
 from collections.abc import Iterator
@@ -200,6 +201,34 @@ class TestHost:
             await filled("b")
         assert [entry for entry in log if "commit" in entry] == ["commit ['b']"]
 
+    async def test_a_crash_under_waiting_work_makes_it_unavailable(self, outages):
+        async with Host(outages.container, patience=None) as host:
+            with outages.of(Cache):
+                await until(lambda: outages.failed_starts)
+                with pytest.raises(Unavailable):
+                    async with host.work():
+                        outages.broken.add(Pool)
+                        await host.inject(write_with_cache)("a")
+            outages.broken.clear()
+            await until(outages.are_over)
+
+    @pytest.mark.parametrize("broken", [Pool, Cache])
+    async def test_stop_ends_a_wait_that_has_no_limit(self, outages, broken):
+        host = Host(outages.container, patience=None)
+
+        async def wait():
+            with pytest.raises(Unavailable):
+                await host.inject(write_with_cache)("a")
+
+        async with anyio.create_task_group() as tasks:
+            await host.start()
+            outages.broken.add(broken)
+            await until(lambda: outages.failed_starts)
+            tasks.start_soon(wait)
+            await anyio.wait_all_tasks_blocked()
+            with suppress(LifecycleError):  # A restart may fail just as the host stops.
+                await host.stop()
+
     async def test_an_unbound_key_is_refused_before_anything_starts(self, host, log):
         filled = host.inject(needs_unbound)
         with pytest.raises(ResolutionError, match="the parameter 'thing' of needs_unbound"):
@@ -349,6 +378,20 @@ class TestBlockingHost:
                     filled("a")
             eventually(succeeds)
         assert [entry for entry in log if "commit" in entry] == ["commit ['b']"]
+
+    def test_a_crash_under_an_async_function_makes_its_work_unavailable(self, outages, log):
+        async def crash(transaction: Inject[Transaction]):
+            transaction.append("a")
+            outages.broken.add(Pool)
+            await asyncio.Event().wait()
+
+        host = BlockingHost(outages.container)
+        host.start()
+        with pytest.raises(Unavailable):
+            host.inject(crash)()
+        with pytest.raises(LifecycleError):  # The crash is not lost, though no work restarted it.
+            host.stop()
+        assert log == ["start", "rollback ['a']", "stop"]
 
     def test_an_unbound_key_is_refused_before_anything_starts(self, host, log):
         filled = host.inject(needs_unbound)

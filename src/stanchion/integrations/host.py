@@ -14,7 +14,7 @@ from types import TracebackType
 from typing import Any, Protocol, TypeVar, overload
 from weakref import WeakKeyDictionary
 
-from .. import Container, NotStartedError
+from .. import Aborted, Container, NotStartedError
 from .._blocks import async_block, block
 from ._bridge.sharing import ContainerSource, SharedBridge
 from ._handlers.checks import refuse_plain_generator
@@ -194,7 +194,8 @@ class Host(_BaseHost):
 
         Raises:
             Unavailable: The container is down, or a singleton that the work needs is, and the
-                host's patience has run out. Nothing has been committed.
+                host's patience has run out. Or a crash or a stop has aborted the work, whatever
+                the patience. Nothing has been committed.
             NotStartedError: The host has not been started.
         """
         return self._work(values)
@@ -225,7 +226,14 @@ class Host(_BaseHost):
             if not await (runner.wait_until_up() if self._waits_out_crashes else runner.admit()):
                 raise runner.exit_request or Unavailable(_CRASHED)
         async with kind(self.container, values, self._patience, self._current) as work:
-            yield work
+            try:
+                yield work
+                return
+            except Aborted as error:
+                if self.container.running:  # No restart can begin while this scope is open.
+                    raise
+                work.fail(aborted := error)
+        raise Unavailable(str(aborted)) from aborted
 
 
 class _HostFinder(LoopWorkFinder):
@@ -351,7 +359,14 @@ class BlockingHost(_BaseHost):
                 raise Unavailable(_CRASHED)
         work = ThreadWork(self._bridge, values, self._patience)
         with setting(self._current, work), work:
-            yield work
+            try:
+                yield work
+                return
+            except Aborted as error:
+                if self.container.running:  # No restart can begin while this scope is open.
+                    raise
+                work.fail(aborted := error)
+        raise Unavailable(str(aborted)) from aborted
 
 
 class _BlockingHostFinder:
