@@ -137,6 +137,20 @@ class TestHost:
                 async with work.attempt():
                     pass
 
+    async def test_only_a_coroutine_that_a_plain_function_returns_is_awaited(self, host):
+        class Answer:
+            def __await__(self):
+                raise AssertionError("it was sent before the commit")
+
+        @host.inject
+        def returning(make, transaction: Inject[Transaction]):
+            return make()
+
+        async with host:
+            assert await returning(lambda: awrite("a", Transaction())) == "a"
+            assert isinstance(await returning(Answer), Answer)
+        assert isinstance(await returning(Answer, transaction=Transaction()), Answer)
+
     async def test_values_are_supplied(self):
         @factory(scope=Scope.REQUEST)
         def greeting(number: Supplied[int]) -> str:

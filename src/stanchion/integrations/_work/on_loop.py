@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from contextlib import closing
 from contextvars import ContextVar
 from functools import cached_property, partial
@@ -71,8 +70,9 @@ class LoopWork(PatientWork):
         if function.is_async:
             return await call(**await self.provide(function, kwargs))
         result = await self.call_in_thread(function, kwargs, call)
-        # A plain decorator may have hidden that the handler is async.
-        return await result if inspect.isawaitable(result) else result
+        # A plain decorator may have hidden that the handler is async. Any other awaitable is the
+        # handler's answer, and awaiting that could send it before the commit.
+        return await result if isinstance(result, Coroutine) else result
 
     async def provide(self, needs: Needs, given: Mapping[str, Any]) -> dict[str, Any]:
         """Return the values for the names that were not given. Their resources start together."""
