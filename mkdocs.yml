@@ -44,6 +44,9 @@ nav:
       - taskiq.md
       - celery.md
       - faststream.md
+      - dramatiq.md
+      - aiogram.md
+      - own-integration.md
   - Recipes:
       - recipes/databases.md
       - recipes/clients.md
@@ -62,12 +65,14 @@ nav:
       - api/testing.md
       - api/architecture.md
       - Integrations:
+          - aiogram: api/aiogram.md
           - aiohttp: api/aiohttp.md
           - asgi: api/asgi.md
           - blocking: api/blocking.md
           - celery: api/celery.md
           - click: api/click.md
           - django: api/django.md
+          - dramatiq: api/dramatiq.md
           - fastapi: api/fastapi.md
           - faststream: api/faststream.md
           - flask: api/flask.md

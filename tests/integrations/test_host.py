@@ -1,15 +1,19 @@
 """The public contract of `stanchion.integrations.host`, used as a new integration would use it."""
 
+import ast
 import asyncio
 import inspect
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
 
 import anyio
 import pytest
 
+import stanchion.integrations
 from stanchion import (
     Container,
     LifecycleError,
@@ -467,3 +471,23 @@ class TestBoth:
             """,
             target,
         )
+
+
+@pytest.mark.parametrize("name", ["aiogram", "dramatiq"])
+def test_an_integration_on_the_contract_uses_only_public_names(name):
+    path = Path(stanchion.integrations.__file__).with_name(f"{name}.py")
+    nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom) and node.level:
+            module = import_module("." * node.level + (node.module or ""), "stanchion.integrations")
+            assert "._" not in module.__name__
+            assert {alias.name for alias in node.names} <= set(module.__all__)
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            paths = [f"{getattr(node, 'module', '')}.{alias.name}" for alias in node.names]
+            assert not [path for path in paths if "._" in path or "stanchion" in path]
+
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+    own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)}
+    private = {node.attr for node in attributes if node.attr[0] == "_" and node.attr[-2:] != "__"}
+    assert private <= own - {*dir(Host(Container())), *dir(BlockingHost(Container()))}

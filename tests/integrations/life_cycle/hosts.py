@@ -10,6 +10,7 @@ import gc
 import queue
 import threading
 import types
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, aclosing, asynccontextmanager, contextmanager
 from functools import partial
@@ -604,6 +605,92 @@ def celery(shop, key):
             yield types.SimpleNamespace(ask=ask)
 
 
+@contextmanager
+def dramatiq(shop, key, redis_url):
+    from dramatiq import Message, Middleware, actor
+
+    from stanchion.integrations.dramatiq import setup
+    from tests.integrations.dramatiq_worker import redis_broker, working
+
+    def order(message: Supplied[Message]) -> Order:
+        return shop.order(*message.args)
+
+    def plain(order, checkout: Inject[key]):
+        return checkout.run()
+
+    async def asynchronous(checkout: Inject[key], order):
+        assert order.startswith(checkout.order.id)
+        return await checkout.arun()
+
+    def nothing(order):
+        return "done"
+
+    answers = defaultdict(queue.SimpleQueue)
+
+    class Reporting(Middleware):
+        def after_process_message(self, broker, message, *, result=None, exception=None):
+            answers[message.message_id].put(result if exception is None else answer_for(exception))
+
+    def ask(kind, order):
+        message = broker.get_actor(kind).message(order)
+        answer = answers[message.message_id]
+        broker.enqueue(message)
+        return answer.get(timeout=PATIENCE)
+
+    shop.refusal = LookupError
+    with redis_broker(redis_url) as broker:
+        broker.add_middleware(Reporting())
+        setup(broker, shop.container(order))
+        for name, function in {"plain": plain, "async": asynchronous, "nothing": nothing}.items():
+            actor(function, actor_name=name, broker=broker, max_retries=0)
+        with working(broker):
+            yield types.SimpleNamespace(ask=ask)
+
+
+@contextmanager
+def aiogram(shop, key):
+    from aiogram import Dispatcher
+    from aiogram.filters import Command
+    from aiogram.types import Update
+
+    from stanchion.integrations.aiogram import setup
+    from tests.integrations.telegram import fake_telegram
+
+    def order(update: Supplied[Update]) -> Order:
+        return shop.order(update.message.text.split()[1])
+
+    dispatcher = Dispatcher()
+    setup(dispatcher, shop.container(order))
+
+    @dispatcher.message(Command("plain"))
+    def plain(message, checkout: Inject[key]):
+        return message.answer(checkout.run())
+
+    @dispatcher.message(Command("async"))
+    async def asynchronous(message, checkout: Inject[key]):
+        return message.answer(await checkout.arun())
+
+    @dispatcher.message(Command("nothing"))
+    async def nothing(message):
+        return message.answer("done")
+
+    @dispatcher.error()
+    async def apologize(event):
+        return event.update.message.answer(answer_for(event.exception))
+
+    @asynccontextmanager
+    async def serving():
+        async with fake_telegram() as telegram, telegram.polled_by(dispatcher):
+            yield telegram
+
+    def ask(kind, order):
+        return portal.call(telegram.ask, f"/{kind} {order}")
+
+    shop.refusal = LookupError
+    with on_a_loop(serving()) as (portal, telegram):
+        yield types.SimpleNamespace(ask=ask)
+
+
 def command_line(runner, app):
     def ask(kind, order):
         result = runner.invoke(app, [kind, order])
@@ -684,12 +771,18 @@ SERVERS = {
     "aiohttp": aiohttp,
     "grpc": grpc,
 }
-QUEUES = {"faststream": faststream, "taskiq": taskiq, "celery": celery}
+QUEUES = {
+    "faststream": faststream,
+    "taskiq": taskiq,
+    "celery": celery,
+    "dramatiq": dramatiq,
+    "aiogram": aiogram,
+}
 COMMANDS = {"click": click, "typer": typer}
 HOSTS = SERVERS | QUEUES | COMMANDS
 
 ONLY_ASYNC = {"aiohttp", "grpc"}
-ON_REDIS = {"faststream", "taskiq"}
+ON_REDIS = {"faststream", "taskiq", "dramatiq"}
 
 
 def serve(request, name, shop, key):
