@@ -138,6 +138,7 @@ class _BotHost(Host):
             for observer in router.observers.values():
                 handlers += observer.handlers
                 self._watch(observer.outer_middleware, [])
+                # Every handler begins an attempt, since an earlier router's may have failed.
                 self._watch(observer.middleware, [_attempt] if router is self.app else [])
             for each in *handlers, *(f for handler in handlers for f in handler.filters or ()):
                 if self.injects(each.callback):
@@ -147,6 +148,7 @@ class _BotHost(Host):
         super().check()
 
     def _adopt(self, callback: Any) -> Any:
+        """Return an async function that calls a handler, filter or middleware which injects."""
         if isinstance(callback, type):
             raise TypeError(f"{callback} cannot inject into __init__. Put @inject on its handle().")
         if not (isinstance(callback, partial) or inspect.isroutine(callback)):
@@ -156,6 +158,7 @@ class _BotHost(Host):
         return wrapper
 
     def _watch(self, manager: MiddlewareManager, first: list[Any]) -> None:
+        """Register ``first``, and then each of the user's middlewares with `_attempt` inside it."""
         found: list[Any] = [m for m in manager if m is not _attempt]
         if ours := [m for m in found if isinstance(m, _Middleware)]:
             first = [*takewhile(lambda m: isinstance(m, _BUILT_IN), found), *ours]
@@ -167,7 +170,7 @@ class _BotHost(Host):
 
 
 class _Middleware:
-    """What is put into a dispatcher once. It leads to the host of the latest `setup`."""
+    """Opens each update's scope, and runs the latest `setup`'s host around the hooks."""
 
     host: _BotHost
 
@@ -193,7 +196,7 @@ class _Middleware:
         while True:
             try:
                 return await context.in_new_work(partial(handler, event, data))
-            except Unavailable:  # After a crash under the update, which polling will not repeat.
+            except Unavailable:  # Telegram will not send again an update that a crash has aborted.
                 if host.container.running or not (host.waits_for_ever and self._running):
                     raise
 
