@@ -387,7 +387,7 @@ async def test_an_update_under_way_is_answered_before_the_shutdown_hooks(telegra
     assert log == ["start", "begin", "commit ['a']", "sent done", "hook", "stop"]
 
 
-async def test_an_update_that_outlasts_the_grace_still_commits(telegram, log, monkeypatch):
+async def test_an_update_that_outlasts_the_grace_is_still_answered(telegram, log, monkeypatch):
     monkeypatch.setattr(integration, "_GRACE", 0.01)
     app, container = Dispatcher(), make_container(log)
     setup(app, container)
@@ -397,13 +397,18 @@ async def test_an_update_that_outlasts_the_grace_still_commits(telegram, log, mo
         log.append("begin")
         await until(lambda: not container.running)
         monkeypatch.undo()
+        telegram.bot.session.middleware.register(after_the_stop)
         return await record(message, transaction)
+
+    async def after_the_stop(send, bot, method):
+        bot.session.middleware.unregister(after_the_stop)
+        await until(lambda: "stop" in log)
+        return await send(bot, method)
 
     async with telegram.polled_by(app):
         telegram.say("a")
         await until(lambda: "begin" in log)
-    assert log[:3] == ["start", "begin", "commit ['a']"]
-    assert sorted(log[3:]) == ["sent done", "stop"]
+    assert log == ["start", "begin", "commit ['a']", "stop", "sent done"]
 
 
 async def test_the_hooks_of_every_router_run_inside_the_container(telegram, app, log):
