@@ -403,6 +403,7 @@ async def test_an_update_that_outlasts_the_grace_is_still_answered(telegram, log
     async def after_the_stop(send, bot, method):
         bot.session.middleware.unregister(after_the_stop)
         await until(lambda: "stop" in log)
+        await asyncio.sleep(0.1)  # Long enough to be noticed if the shutdown does not wait for it.
         return await send(bot, method)
 
     async with telegram.polled_by(app):
