@@ -87,3 +87,23 @@ def test_shell_completion_leaves_nothing_running(app, log):
     completions = ShellComplete(app, {}, "app", "_COMPLETE").get_completions(["buy"], "--it")
     assert [item.value for item in completions] == ["--item"]
     assert log.count("start") == log.count("stop") > 0
+
+
+@pytest.mark.parametrize("caller", ["group", "command"])
+def test_an_async_callback_awaits_what_it_invokes(log, caller):
+    async def greet():
+        log.append("hello")
+
+    async def audit(tx: Inject[Transaction]):
+        tx.append("audit")
+
+    @click.pass_context
+    async def callback(ctx):
+        if ctx.command.name == caller:
+            await ctx.invoke(greet)
+            await ctx.invoke(audit)
+
+    group = click.Group("group", [click.Command("command", callback=callback)], callback=callback)
+    setup(group, make_container(log))
+    CliRunner().invoke(group, ["command"], catch_exceptions=False)
+    assert (sorted(log[:2]), log[2:]) == (["hello", "start"], ["commit ['audit']", "stop"])

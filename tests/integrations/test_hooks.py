@@ -1,6 +1,7 @@
 """A host's own hooks, on each framework that has them: one that raises, and one that lasts."""
 
 import asyncio
+import inspect
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
@@ -142,3 +143,10 @@ async def test_a_lifespan_that_injects_does_not_hold_up_a_restart(log, redis_url
         await started(starts.acquire())
     rollback = ["rollback []"] if key is Transaction else []
     assert log == ["start", *rollback, "stop", "start", "stop"]
+
+
+def test_a_method_that_setup_has_overridden_is_still_async(log):
+    """A framework awaits a hook such as ``broker.startup`` only if it looks async."""
+    taskiq.setup(broker := InMemoryBroker(), make_container(log))
+    assert inspect.iscoroutinefunction(broker.startup)
+    assert inspect.iscoroutinefunction(broker.shutdown)

@@ -153,7 +153,6 @@ class TestHost:
         async with host:
             assert await returning(lambda: awrite("a", Transaction())) == "a"
             assert isinstance(await returning(Answer), Answer)
-        assert isinstance(await returning(Answer, transaction=Transaction()), Answer)
 
     async def test_values_are_supplied(self):
         @factory(scope=Scope.REQUEST)

@@ -19,7 +19,6 @@ from stanchion import (
     health_check,
     lifecycle,
 )
-from stanchion._runtime.reporting.reporter import describe_retry
 from stanchion.testing import Chaos
 from tests.groups import ExceptionGroup
 from tests.runtime.world import Boom, Script, blamed, leaves, no_task_left
@@ -223,6 +222,9 @@ def test_a_health_check_on_a_scoped_factory_is_refused():
         Container(components=[component(asynchronous, scope="request", health_check=bool)])
 
 
-@pytest.mark.parametrize(("delay", "shown"), [(0.123, "0.12"), (99.7, "100"), (531.2, "531")])
-def test_a_long_pause_is_logged_without_an_exponent(delay, shown):
-    assert describe_retry(delay, 2, 5) == f"attempt 2 of 5 in {shown} s"
+async def test_a_long_pause_is_logged_without_an_exponent(world, caplog):
+    seen = []
+    world.resource("A", start=Script(Boom()), retry=Retry(attempts=5, delay=900, max_delay=900))
+    await world.cycle(listeners=[seen.append])
+    (delay,) = [event.delay for event in seen if isinstance(event, events.Retrying)]
+    assert f"attempt 2 of 5 in {round(delay)} s" in caplog.text

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import nullcontext
 from contextvars import ContextVar
-from functools import partial
+from functools import partial, wraps
 from typing import Any, TypeVar
 from weakref import WeakSet
 
@@ -100,13 +101,14 @@ class _Finder(LoopWorkFinder):
 
     advice = "Call setup(app, container), or outside a subscriber pass the arguments by keyword."
 
-    def __init__(self, *, is_subscriber: bool = False) -> None:
+    def __init__(self) -> None:
         super().__init__(_current)
-        self._is_subscriber = is_subscriber
 
     def around(self, work: LoopWork, function: InjectedFunction, args: Arguments) -> Any:
+        if isinstance(work, _Delivery) and work.subscriber is function:
+            return work.calling_handler()
         is_middleware = function.name == "consume_scope" and isinstance(args[0], BaseMiddleware)
-        return work.attempt() if self._is_subscriber or is_middleware else nullcontext(work)
+        return work.attempt() if is_middleware else nullcontext(work)
 
     def origin(self, args: Arguments) -> LoopWork | None:
         # A task that the app did not start is not told its app. With one running, it is clear.
@@ -115,7 +117,13 @@ class _Finder(LoopWorkFinder):
 
 
 class _Delivery(LoopWork):
-    """The work of one message."""
+    """The work of one message.
+
+    Attributes:
+        subscriber: The function that the message has been routed to, if that injects.
+    """
+
+    subscriber: InjectedFunction | None = None
 
     def fail(self, error: BaseException) -> None:
         if not isinstance(error, AckMessage):
@@ -223,9 +231,23 @@ class _BrokerHooks:
 
     def _decorate(self, function: Callable[..., Any]) -> Callable[..., Any]:
         if injected_function_of(function) is None and (injected := InjectedFunction(function)):
-            function = async_wrapper(injected, _Finder(is_subscriber=True))
+            function = async_wrapper(injected, _Finder())
         self.host.check_with_dependencies(function)
+        if inspect.iscoroutinefunction(function) and injected_function_of(function):
+            return _noting_subscriber(function)
         return function
+
+
+def _noting_subscriber(function: Callable[..., Awaitable[T]]) -> Callable[..., Awaitable[T]]:
+    """Wrap a subscriber with all its decorators, to tell the message's work which one it is."""
+
+    @wraps(function)
+    async def call(*args: Any, **kwargs: Any) -> T:
+        if isinstance(work := _current.get(), _Delivery):
+            work.subscriber = injected_function_of(function)
+        return await function(*args, **kwargs)
+
+    return call
 
 
 class _Middleware(BaseMiddleware):

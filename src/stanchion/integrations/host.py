@@ -198,7 +198,7 @@ class Host(_BaseHost):
                 the patience. Nothing has been committed.
             NotStartedError: The host has not been started.
         """
-        return self._work(values)
+        return self._work(values, _HostWork)
 
     def _origin(self) -> LoopWork:
         """Return work that is never opened. It leads a hook's ``@inject`` to the container."""
@@ -234,6 +234,13 @@ class Host(_BaseHost):
                     raise
                 work.fail(aborted := error)
         raise Unavailable(str(aborted)) from aborted
+
+
+class _HostWork(LoopWork):
+    def is_unfinished(self, result: object) -> bool:
+        # Any other awaitable may be the handler's answer, as in aiogram, and awaiting that would
+        # send it before the commit.
+        return isinstance(result, Coroutine)
 
 
 class _HostFinder(LoopWorkFinder):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import nullcontext
+from functools import wraps
 from typing import Any
 
 from litestar import Litestar, Request, Response, WebSocket
@@ -12,7 +14,7 @@ from litestar.datastructures import MutableScopeHeaders
 from litestar.exceptions import HTTPException, LitestarException
 from litestar.exceptions.responses import create_debug_response, create_exception_response
 from litestar.handlers import BaseRouteHandler
-from litestar.routes import HTTPRoute
+from litestar.routes import ASGIRoute, HTTPRoute, WebSocketRoute
 from litestar.utils.sync import AsyncCallable
 
 from .. import Container
@@ -103,11 +105,26 @@ async def _note_exception(error: Exception, scope: Any) -> None:
         work.fail(error)
 
 
-async def _begin_attempt(connection: Any, handler: object) -> None:
-    """A route's first guard, which is the first thing to run each time that middleware calls it."""
-    work = connection.scope.get(WORK)
-    if isinstance(work, RequestWork) and work.error is not None:
-        await work.next_attempt()
+def _make_attempts(route_class: Any) -> None:
+    """Make each call of a route one attempt. Litestar has no hook inside a route's middleware.
+
+    An app binds ``handle`` as it is built, so this has to be done on import.
+    """
+    require("Litestar", route_class, "handle")
+    original = route_class.handle
+
+    @wraps(original)
+    async def handle(route: Any, scope: Scope, receive: Receive, send: Send) -> None:
+        work = scope.get(WORK)
+        async with work.attempt() if isinstance(work, RequestWork) else nullcontext():
+            await original(route, scope, receive, send)
+
+    route_class.handle = handle
+
+
+_make_attempts(HTTPRoute)
+_make_attempts(WebSocketRoute)
+_make_attempts(ASGIRoute)
 
 
 def _answer_unavailable(request: object, error: Exception) -> Response[bytes]:
@@ -199,12 +216,6 @@ class _LitestarHost(AsgiHost):
                 injected = injected_function_of(function) or InjectedFunction(function)
                 advice = "Litestar's exception handlers cannot await a scope."
                 refuse_unfilled(injected, advice, even_optional=True)
-
-    def adapt(self) -> None:
-        for handler in self._route_handlers():
-            guards = handler.resolve_guards()
-            if handler.resolve_middleware() and _begin_attempt not in guards:
-                guards.insert(0, _begin_attempt)
 
     def handled_exceptions(self, scope: Scope) -> Iterable[object]:
         return HTTPException, *self._exception_handlers(scope)

@@ -7,6 +7,7 @@ import threading
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import Future
+from queue import SimpleQueue
 
 import anyio
 import flask
@@ -25,7 +26,7 @@ from stanchion import (
     factory,
     lifecycle,
 )
-from stanchion.integrations._bridge import streams
+from stanchion.integrations._bridge import streams, waiter
 from stanchion.integrations._bridge.blocking_scope import HostedScope
 from stanchion.integrations._bridge.sharing import HostLoop
 from stanchion.integrations.blocking import Bridge
@@ -302,3 +303,20 @@ def test_under_stress_every_thread_is_answered_and_every_resource_is_closed(back
     counts = Counter(log)
     assert set(counts) == {"connect", "disconnect", "begin", "end", "served"}
     assert (counts["connect"], counts["begin"]) == (counts["disconnect"], counts["end"])
+
+
+def test_a_step_is_not_lost_to_a_ctrl_c_that_comes_as_its_thread_wakes(monkeypatch):
+    class Interrupted(SimpleQueue):
+        interruptions = iter([True])
+
+        def get(self, timeout):
+            item = super().get(timeout=timeout)
+            if next(self.interruptions, False):
+                raise KeyboardInterrupt
+            return item
+
+    monkeypatch.setattr(waiter, "SimpleQueue", Interrupted)
+    waiting, result = waiter.Waiter(), Future()
+    interruption = waiting.wait(lambda: waiting.offer(lambda: "ran", result), waiting.finish)
+    assert isinstance(interruption, KeyboardInterrupt)
+    assert result.result(timeout=0) == "ran"

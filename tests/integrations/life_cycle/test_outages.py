@@ -5,11 +5,16 @@ import socket
 from contextlib import contextmanager
 from functools import partial
 
+import flask
 import pytest
 
+from stanchion import Container
+from stanchion.integrations import Inject
+from stanchion.integrations import flask as on_flask
 from stanchion.integrations._work.patience import PatientWork
+from stanchion.integrations.host import BlockingHost, Unavailable
 from tests.integrations.life_cycle import hosts
-from tests.integrations.life_cycle.shop import Checkout, Shop
+from tests.integrations.life_cycle.shop import Cache, Checkout, Shop
 from tests.servers import eventually
 
 HTTP = [name for name in hosts.SERVERS if name != "grpc"]
@@ -112,3 +117,33 @@ def test_a_server_is_live_but_not_ready_during_an_outage(serve, shop, name):
 def test_bad_options_are_refused_by_name(serve, name, options, error, message):
     with pytest.raises(error, match=message), serve(name, **options):
         pass
+
+
+@pytest.mark.parametrize("hook", ["after_request", "errorhandler"])
+def test_a_flask_hook_whose_patience_ends_gives_a_503(shop, hook):
+    app = flask.Flask(__name__)
+
+    def answer(given, cache: Inject[Cache]):
+        return flask.Response()
+
+    (app.after_request if hook == "after_request" else app.errorhandler(404))(answer)
+    with hosts.bridge_to(Container(components=[Cache], instances={Shop: shop})) as bridge:
+        on_flask.setup(app, bridge, patience=0.01)
+        with down(shop, "cache"):
+            response = app.test_client().get("/")
+    assert (response.status_code, response.headers["Retry-After"]) == (503, "1")
+
+
+def test_work_that_has_given_up_does_not_wait_again(shop):
+    host = BlockingHost(Container(components=[Cache], instances={Shop: shop}), patience=0.01)
+
+    @host.inject
+    def read(cache: Inject[Cache]): ...
+
+    with host, down(shop, "cache"), host.work() as work:
+        with pytest.raises(Unavailable):
+            read()
+        work.patience = None
+        work.client_has_left = shop.cache_outage.clear  # A second wait would end the outage.
+        with pytest.raises(Unavailable):
+            read()

@@ -14,16 +14,22 @@ from ..tasks.waiting import Shield
 from .lifetime import Lifetime
 
 
-def detach(lifetime: Lifetime) -> None:
+def detach(lifetime: Lifetime, closed_with: Lifetime | None = None) -> None:
     """Let a container or scope that the current task has entered outlive that task's frames.
 
     This leaves the cancel scope around the block's body. A resource that crashes from then on
     closes the scope and cancels nobody, and ``__aexit__`` may be called from anywhere on the loop.
+
+    Args:
+        closed_with: A scope whose opener will close this one too, and so counts as its opener.
+            Only an opener sets up resources in its own context, where it must also dispose them.
     """
     run_state = lifetime.run_state
     if run_state is not None and run_state.body is not None:
         body, run_state.body = run_state.body, None
         body.leave(run_state.opener, None)
+    if closed_with is not None:
+        lifetime.own_run_state().opener = closed_with.own_run_state().opener
 
 
 @uninterruptible

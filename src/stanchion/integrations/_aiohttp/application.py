@@ -11,6 +11,7 @@ from aiohttp.typedefs import Handler
 
 from ... import Container
 from .._handlers.checks import check_or_refuse
+from .._handlers.function import InjectedFunction
 from .._handlers.wrapper import Arguments, injected_function_of
 from .._http.hosts import HttpHost
 from .._http.streaming import abandoned
@@ -182,6 +183,15 @@ class AiohttpFinder(LoopWorkFinder):
 
     def __init__(self) -> None:
         super().__init__(current)
+
+    def around(self, work: LoopWork, function: InjectedFunction, args: Arguments) -> Any:
+        if isinstance(work, RequestWork):
+            handler: object = work.request.match_info.handler
+            if isinstance(handler, type):
+                handler = getattr(handler, work.request.method.lower(), None)
+            if injected_function_of(handler) is function:
+                return work.calling_handler()
+        return super().around(work, function, args)
 
     def origin(self, args: Arguments) -> LoopWork | None:
         first, latest = args[0] if args else None, None

@@ -17,6 +17,7 @@ from ... import Aborted
 from .._bridge.streams import ENDED
 from .._http.hosts import UNAVAILABLE, Reply
 from .._http.streaming import Length, has_no_body
+from .._work.outcome import was_caught_in
 from .protocol import Message, Receive, Scope, Send
 
 _SERVICE_RESTART = 1012
@@ -24,6 +25,8 @@ _TRY_AGAIN_LATER = 1013
 
 # The most of an upload that is read ahead, to see whether a disconnect lies behind it.
 _MOST_READ_AHEAD = 2**20
+
+_SENDS_FILE = frozenset({"http.response.pathsend", "http.response.zerocopysend"})
 
 
 class Channel:
@@ -45,7 +48,7 @@ class Channel:
     holding = has_sent = finished = False
     held: tuple[Message, ...] = ()
     status: int | None = None
-    answered: Exception | None = None
+    answered: BaseException | None = None
     on_stream: Callable[[], object] | None = None
 
     _broken = _is_websocket = _socket_is_open = _has_no_body = False
@@ -154,8 +157,8 @@ class Channel:
     def _note_start(self, start: Message) -> bool:
         """Learn from the headers, and say whether they must wait for the body or the commit."""
         status = self.status = start["status"]
-        if status >= 400:
-            self._note_exception()
+        if (error := sys.exc_info()[1]) is not None:
+            self._note_exception(error, status)
         headers = start.get("headers", ())
         if type(headers) is not list:  # It may be an iterator, which the server has to read.
             headers = start["headers"] = list(headers)
@@ -171,7 +174,7 @@ class Channel:
 
     def _note_other(self, message: Message) -> None:
         kind = message["type"]
-        if kind in ("http.response.pathsend", "http.response.zerocopysend"):
+        if kind in _SENDS_FILE:
             # These are not held, since the file may belong to a scoped resource.
             self.finished = not message.get("more_body")
         elif kind == "websocket.accept":
@@ -180,11 +183,13 @@ class Channel:
         elif kind == "websocket.close":
             self._socket_is_open = False
 
-    def _note_exception(self) -> None:
+    def _note_exception(self, error: BaseException, status: int) -> None:
         # Frameworks and middleware answer an exception from inside their `except` block. This
         # finds those that came from no handler, such as a failure in another middleware.
-        error = sys.exc_info()[1]
-        if isinstance(error, Exception) and error is not self._ambient:
+        # Starlette's exception handlers may also redirect, but users' code that sends a success
+        # from an `except` block has recovered.
+        is_new = isinstance(error, Exception) and error is not self._ambient
+        if is_new and (status >= 400 or was_caught_in(error, ["starlette"])):
             self.answered = error
 
     async def _drop_chunk(self) -> None:
@@ -208,6 +213,13 @@ class Channel:
             self._length = Length(self._stated_length)
             self._begin_stream()
         return self._length.is_filled_by(chunk.get("body", b""))
+
+
+def withdraw_file_extensions(scope: Scope) -> None:
+    """Have the app send a file as chunks. The server's own way of sending it cannot be held."""
+    offered = scope["extensions"]
+    if offered and not _SENDS_FILE.isdisjoint(offered):
+        scope["extensions"] = {name: offered[name] for name in offered.keys() - _SENDS_FILE}
 
 
 async def send_reply(reply: Reply, scope: Scope, send: Send) -> None:

@@ -127,14 +127,12 @@ class AsgiHost(HttpHost):
                     work.fail(abandoned())
                 await work.close(None)
             except Exception as error:
-                work.live = False
                 return await self._failed(error, work, send)
             for message in channel.held:
                 await send(message)
             if work.deferred:
                 await work.run_deferred()
         finally:
-            work.live = False
             current.reset(token)
             wait_limit.reset(limit_token)
             scope[WORK] = outer or self._outside

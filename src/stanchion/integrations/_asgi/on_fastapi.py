@@ -3,8 +3,9 @@
 FastAPI builds one function for each route, which solves the dependencies, calls the endpoint and
 validates its result. A route class wraps that function, and may answer its exceptions or call it
 again. FastAPI has no hook inside the route class, so `patch_routes` wraps the two functions that
-do the building. That happens when this module is imported, which is before any route can use
-``Inject``. Outside a request of ours, a route that injects nothing behaves as before.
+do the building. That happens when this module is imported, which is before any route can name
+``Inject``. Outside a request of ours, a route that injects nothing behaves as before. A route that
+was built earlier has no attempts, and its exception is seen only as the answer to it is sent.
 """
 
 from __future__ import annotations

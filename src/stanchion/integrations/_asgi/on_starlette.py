@@ -141,7 +141,7 @@ class _WatchedEndpoint:
         while holder.app is not route.endpoint and "app" in getattr(holder.app, "__dict__", ()):
             holder = holder.app
         if not isinstance(holder.app, cls):
-            holder.app = cls(holder.app)
+            vars(holder)["app"] = cls(holder.app)  # The holder may be a frozen dataclass.
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         work = scope.get(WORK)
@@ -154,6 +154,7 @@ class _WatchedEndpoint:
             error = sys.exc_info()[1]
             if error is not None and error is not ambient and was_caught_in(error, ["starlette"]):
                 work.fail(error)
+            work.has_answered = True
             await send(message)
 
         async with work.attempt():

@@ -17,7 +17,7 @@ from typing import Any
 from .._work.own_thread import OwnThread
 from .._work.patching import require
 from .protocol import Send
-from .request import RequestWork, current, defer
+from .request import RequestWork, current, current_request, defer
 
 
 def patch_frameworks() -> None:
@@ -55,7 +55,7 @@ def _defer_on_starlette(response_class: Any) -> None:
 def _has_answered() -> bool:
     """Whether the caller is in a request of ours, whose response has begun."""
     work = current.get(None)
-    return isinstance(work, RequestWork) and work.channel.status is not None
+    return isinstance(work, RequestWork) and (work.has_answered or bool(work.channel.status))
 
 
 class _Deferring:
@@ -95,7 +95,7 @@ def _defer_litestars_hook(handler_class: Any) -> None:
     @wraps(original)
     def resolve_after_response(handler: Any) -> Any:
         hook = original(handler)
-        if hook is None or not _has_answered():
+        if hook is None or current_request() is None:
             return hook
         return lambda request: _Deferring(partial(hook, request))()
 

@@ -14,7 +14,7 @@ from .._handlers.wrapper import Arguments
 from .._work.finder import LoopWorkFinder
 from .._work.on_loop import LoopWork
 from .._work.patience import Patience
-from .channel import Channel
+from .channel import Channel, withdraw_file_extensions
 from .protocol import App, Scope
 
 WORK = "stanchion.work"
@@ -32,8 +32,10 @@ class RequestWork(LoopWork):
 
     Attributes:
         deferred: Background tasks to run once the client has the response.
+        has_answered: The endpoint has begun its response, which a middleware may be keeping back.
     """
 
+    has_answered = False
     deferred: tuple[Callable[[], Awaitable[object]], ...] = ()
 
     def __init__(
@@ -52,13 +54,15 @@ class RequestWork(LoopWork):
 
     @has_injected.setter
     def has_injected(self, value: bool) -> None:
+        if not self.channel.holding and "extensions" in self.asgi_scope:
+            withdraw_file_extensions(self.asgi_scope)
         self.channel.holding = value
 
     async def client_leaves(self) -> None:
         await self.channel.client_leaves()
 
     async def next_attempt(self) -> None:
-        self.deferred = ()
+        self.deferred, self.has_answered = (), False
         self.channel.begin_again()
         await super().next_attempt()
 
@@ -118,8 +122,10 @@ class RequestFinder(LoopWorkFinder):
     def around(self, work: LoopWork, function: InjectedFunction, args: Arguments) -> Any:
         if isinstance(work, RequestWork):
             self.learn_from_call(work, args)
-            if _is_asgi_call(args) or self.is_handler(work.asgi_scope, function):
+            if _is_asgi_call(args):
                 return work.attempt()
+            if self.is_handler(work.asgi_scope, function):
+                return work.calling_handler()
         return nullcontext(work)
 
     def origin(self, args: Arguments) -> LoopWork | None:
@@ -137,11 +143,7 @@ class RequestFinder(LoopWorkFinder):
         """Note what a call shows of the request, just before that call injects."""
 
     def is_handler(self, scope: Scope, function: InjectedFunction) -> bool:
-        """Whether the framework has routed the request to this function.
-
-        A decorator above ``@inject`` then counts as middleware: if it catches the function's
-        exception, that is still the outcome, and if it calls again, that is a new attempt.
-        """
+        """Whether the framework has routed the request to this function."""
         return False
 
 

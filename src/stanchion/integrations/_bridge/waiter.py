@@ -7,6 +7,7 @@ each such step there: the set-up or the tear-down of a plain generator.
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from contextvars import ContextVar
@@ -61,23 +62,29 @@ class Waiter:
     def __init__(self, *, present: bool = True) -> None:
         self.present = present
         self.done = self.interrupted = False
-        self._steps: SimpleQueue[PlainCall | None] = SimpleQueue()
+        # A Ctrl-C can strike just as ``get`` returns, and lose the item. So that queue only wakes
+        # the thread, and a step stays in ``_steps`` until it has been run.
+        self._wakeups: SimpleQueue[None] = SimpleQueue()
+        self._steps: deque[PlainCall] = deque()
         self._lock = Lock()
 
     def offer(self, step: Callable[[], T], result: Future[T]) -> bool:
         """Queue the step for the thread. Returns False if the thread is not waiting."""
 
         def run() -> None:
-            if result.set_running_or_notify_cancel():
-                try:
+            try:
+                if not result.done():
                     result.set_result(step())
-                except BaseException as error:
-                    result.set_exception(error)
+            except BaseException as error:
+                if result.done():  # This is a Ctrl-C, and no error of the step.
+                    raise
+                result.set_exception(error)
 
         with self._lock:
             accepted = self.present and not self.done
             if accepted:
-                self._steps.put(run)
+                self._steps.append(run)
+                self._wakeups.put(None)
         return accepted
 
     async def in_thread(self, step: PlainCall) -> Any:
@@ -95,7 +102,7 @@ class Waiter:
         """Say, from any thread, that the call has ended. `wait` returns after the queued steps."""
         with self._lock:
             self.done = True
-            self._steps.put(None)
+            self._wakeups.put(None)
 
     def wait(
         self, begin: PlainCall, cancel: PlainCall | None, watch: PlainCall | None = None
@@ -130,10 +137,13 @@ class Waiter:
         return interruption
 
     def _serve(self, watch: PlainCall | None) -> None:
-        while (self.present and not self.done) or not self._steps.empty():
+        while (self.present and not self.done) or self._steps:
+            if self._steps:
+                self._steps[0]()
+                self._steps.popleft()
+                continue
             try:
-                step = self._steps.get(timeout=None if watch is None else _WATCH_EVERY)
+                self._wakeups.get(timeout=None if watch is None else _WATCH_EVERY)
             except Empty:
-                step = watch
-            if step is not None:
-                step()
+                assert watch is not None
+                watch()

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from contextvars import ContextVar
+from threading import get_ident
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
+
+import anyio.to_thread
 
 from ... import Aborted
 from ..._blocks import block
 from .._bridge.blocking_scope import HostedScope
 from .._bridge.sharing import ContainerSource
+from .._bridge.waiter import offer_to
 from .._handlers.function import InjectedFunction
 from .._work.in_thread import ThreadWork, await_it, setting
 from .._work.outcome import exit_arguments, lone_exception
@@ -72,6 +76,7 @@ class Invocation(ThreadWork):
         self._ctx: Any = None
         self._stops: bool | None = None
         self._checked = self._in_users_code = self._clean_up_injects = False
+        self._waiting_thread: int | None = None  # Set while a group's callback is on the loop.
         self._clean_ups: list[ExitStack] = []
 
     @property
@@ -90,7 +95,30 @@ class Invocation(ThreadWork):
                 return super().run_coroutine(coroutine)
             # What follows may be only `--help`, so this gets the loop without the container.
             self._note_whether_to_stop()
-            return self._bridge.idle_link().run(lambda: await_it(coroutine))
+            self._waiting_thread = get_ident()
+            try:
+                return self._bridge.idle_link().run(lambda: await_it(coroutine))
+            finally:
+                self._waiting_thread = None
+
+    def call(
+        self, function: InjectedFunction, args: tuple[Any, ...], kwargs: Mapping[str, Any]
+    ) -> Any:
+        if function.is_async and self._waiting_thread is not None and not self.opened:
+            return self._call_from_group(function, args, kwargs)
+        return super().call(function, args, kwargs)
+
+    async def _call_from_group(
+        self, function: InjectedFunction, args: tuple[Any, ...], kwargs: Mapping[str, Any]
+    ) -> Any:
+        """Serve ``ctx.invoke`` in the async callback of a group, which has no container yet."""
+        if not function:
+            return await function.bind(args, kwargs)()
+        # The loop cannot wait for a start that it has to run, so the command's thread does.
+        opening = offer_to(self._waiting_thread, lambda: self.scope)
+        assert opening is not None
+        await anyio.to_thread.run_sync(opening.result)
+        return await super().call(function, args, kwargs)
 
     @block
     def within(self, ctx: Any) -> Iterator[None]:

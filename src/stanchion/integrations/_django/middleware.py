@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
 import sys
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -83,11 +84,10 @@ class ScopeMiddleware:
         work.view = view
         if work.has_failed():
             work.next_attempt()
-        if view not in _seen_views:
+        if inspect.isroutine(view) and view not in _seen_views:  # Ninja's are functions.
             if (api := _ninja_api(request)) is not None:
                 override(api, "on_exception", _on_ninja_exception)
-            with suppress(TypeError):  # It cannot be weakly referenced.
-                _seen_views.add(view)
+            _seen_views.add(view)
 
     def process_exception(self, request: HttpRequest, exception: Exception) -> HttpResponse | None:
         if (work := current.get()) is not None:

@@ -79,9 +79,13 @@ def _views(patterns: Iterable[Any]) -> Iterator[Callable[..., Any]]:
 
 def _functions_of(view: Any) -> list[Callable[..., Any]]:
     """Return a view, and if it is class-based, the methods to which it dispatches."""
-    cls = getattr(view, "view_class", getattr(view, "cls", None))
+    cls = _class_of(view)
     names = [*getattr(cls, "http_method_names", ()), *getattr(view, "actions", {}).values()]
     return [view, *(getattr(cls, name) for name in names if hasattr(cls, name))]
+
+
+def _class_of(view: object) -> Any:
+    return getattr(view, "view_class", getattr(view, "cls", None))
 
 
 class _Finder:
@@ -136,7 +140,31 @@ def _is_the_view(work: DjangoWork, function: InjectedFunction) -> bool:
     """Whether the request has been routed to this function, perhaps through other decorators."""
     if work.view is None or work.is_in_view:
         return False
-    return any(injected_function_of(each) is function for each in _functions_of(work.view))
+    return any(injected_function_of(each) is function for each in _dispatched(work))
+
+
+def _dispatched(work: DjangoWork) -> Iterator[object]:
+    """Yield the request's view, and the functions to which that view passes this request on."""
+    view, verb = work.view, getattr(work.request, "method", "")
+    yield view
+    if cls := _class_of(view):
+        name = "get" if verb == "HEAD" and not hasattr(cls, "head") else verb.lower()
+        method = getattr(cls, getattr(view, "actions", {}).get(name, name), None)
+        yield method
+        yield _enclosed(method, "rest_framework.decorators", "func")  # Of @api_view.
+    path_view = _enclosed(view, "ninja.operation", "self") or getattr(view, "__self__", None)
+    for operation in getattr(path_view, "operations", ()):
+        if verb in operation.methods:
+            yield operation.view_func
+
+
+def _enclosed(function: object, module: str, name: str) -> object:
+    """Return a variable from the closure of a function, if that module has defined the function."""
+    function = inspect.unwrap(function) if inspect.isfunction(function) else None
+    if not inspect.isfunction(function) or function.__globals__.get("__name__") != module:
+        return None
+    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+    return cells[name].cell_contents if name in cells else None
 
 
 def _begins_retry(work: DjangoWork, function: InjectedFunction) -> bool:

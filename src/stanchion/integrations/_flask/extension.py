@@ -151,6 +151,8 @@ class Extension:
         except BaseException as error:
             work.fail(error)
             self._close(work, error)
+            if isinstance(error, Unavailable):  # From an error handler, or a hook after the view.
+                return self.app.make_response(_service_unavailable())
             raise
         is_read = response.is_streamed and not has_no_body(request.method, response.status_code)
         if work.opened and work.error is None and is_read:
@@ -246,7 +248,11 @@ def _answering_unavailable() -> Iterator[None]:
     try:
         yield
     except Unavailable as error:
-        raise ServiceUnavailable(retry_after=int(UNAVAILABLE.headers["Retry-After"])) from error
+        raise _service_unavailable() from error
+
+
+def _service_unavailable() -> ServiceUnavailable:
+    return ServiceUnavailable(retry_after=int(UNAVAILABLE.headers["Retry-After"]))
 
 
 _DISPATCH = MethodView.dispatch_request

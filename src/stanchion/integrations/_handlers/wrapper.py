@@ -7,15 +7,7 @@ block to make the call in, and only the host knows whether the framework is the 
 from __future__ import annotations
 
 import inspect
-from collections.abc import (
-    AsyncIterator,
-    Awaitable,
-    Callable,
-    Collection,
-    Coroutine,
-    Iterator,
-    Mapping,
-)
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator, Mapping
 from contextlib import aclosing, nullcontext, suppress
 from functools import partial, wraps
 from typing import Any, Protocol
@@ -177,7 +169,7 @@ class _NoWork:
     async def call(self, function: InjectedFunction, args: Arguments, kwargs: Any) -> Any:
         call = function.bind(args, kwargs)
         result = call() if function.is_async else await anyio.to_thread.run_sync(call)
-        return await result if isinstance(result, Coroutine) else result
+        return await result if inspect.isawaitable(result) else result
 
     async def provide(self, needs: InjectedFunction, given: Mapping[str, Any]) -> dict[str, Any]:
         return {}

@@ -40,8 +40,8 @@ class LoopWorkFinder:
     def around(self, work: LoopWork, function: InjectedFunction, args: Arguments) -> Any:
         """Return the async block for one call within the work. By default it records nothing.
 
-        A host overrides this to return ``work.attempt()`` for the function that its framework is
-        calling as the handler.
+        A host overrides this to return ``work.calling_handler()`` for the function that its
+        framework has routed the work to.
         """
         return nullcontext(work)
 

@@ -158,8 +158,11 @@ class ThreadWork(PatientWork):
     @staticmethod
     async def _call_on_loop(scope: HostedScope, needs: Needs, call: partial[Any]) -> Any:
         keys = needs.wanted(scope.lifetime, call.keywords)
-        found = {name: await scope.lifetime.aresolve(key) for name, key in keys.items()}
-        return await call(**found)
+
+        async def resolve() -> dict[str, Any]:
+            return {name: await scope.lifetime.aresolve(key) for name, key in keys.items()}
+
+        return await call(**await scope.arun(resolve))
 
 
 @block

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Coroutine, Mapping
-from contextlib import closing
+import inspect
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import closing, nullcontext
 from contextvars import ContextVar
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -39,15 +40,16 @@ class LoopWork(PatientWork):
         has_injected: A function has taken something from the scope, so there may be a commit.
         blocking: The work's main handler is plain, so async functions too get their plain
             generators from its thread.
+        is_in_handler: The block of `calling_handler` has been entered, and not left.
         thread: Made when a plain function first needs it.
     """
 
     container: Container = None  # type: ignore[assignment]
     scope: ScopedContainer
-    has_injected = blocking = False
+    has_injected = blocking = is_in_handler = False
     thread: OwnThread | None = None
 
-    _streams = False
+    _streams = _has_closed = False
     _first_scope: ScopedContainer | None = None  # Set by a retry, until its block is left.
 
     def __init__(
@@ -69,10 +71,12 @@ class LoopWork(PatientWork):
         call = function.bind(args, kwargs)
         if function.is_async:
             return await call(**await self.provide(function, kwargs))
-        result = await self.call_in_thread(function, kwargs, call)
-        # A plain decorator may have hidden that the handler is async. Any other awaitable is the
-        # handler's answer, and awaiting that could send it before the commit.
-        return await result if isinstance(result, Coroutine) else result
+        result: Any = await self.call_in_thread(function, kwargs, call)
+        return await result if self.is_unfinished(result) else result
+
+    def is_unfinished(self, result: object) -> bool:
+        """Whether to await a plain function's result. It may be the wrapper of an async one."""
+        return inspect.isawaitable(result)
 
     async def provide(self, needs: Needs, given: Mapping[str, Any]) -> dict[str, Any]:
         """Return the values for the names that were not given. Their resources start together."""
@@ -118,6 +122,15 @@ class LoopWork(PatientWork):
         """The async block around the framework's call of the handler. See `next_attempt`."""
         return _Attempt(self)
 
+    def calling_handler(self) -> Any:
+        """The async block around a call of the ``@inject`` function that the work was routed to.
+
+        That call is an attempt, so a decorator above ``@inject`` counts as middleware: if it
+        catches the function's exception, that is still the outcome, and if it calls again, that is
+        a retry. A handler that calls itself is calling a helper, whose exception it may catch.
+        """
+        return nullcontext(self) if self.is_in_handler else _HandlerCall(self)
+
     async def next_attempt(self) -> None:
         """Roll the failed attempt back, and go on in a new scope.
 
@@ -128,8 +141,8 @@ class LoopWork(PatientWork):
         assert error is not None
         fresh = self.container.create_scope(values=self.values, needs=())
         await fresh.__aenter__()
-        detach(lifetime_of(fresh))
         self._first_scope = self._first_scope or failed
+        detach(lifetime_of(fresh), closed_with=lifetime_of(self._first_scope))
         self.scope, self.error, self._streams = fresh, None, False
         blocking = self.blocking
         try:
@@ -175,6 +188,8 @@ class LoopWork(PatientWork):
 
         Only what goes wrong in closing is raised.
         """
+        # A task that the handler has just started first runs while the scope is committing.
+        self.live, self._has_closed = False, True
         if error is None:
             error = self.error
         if self.thread is not None or self._first_scope is not None:
@@ -190,8 +205,6 @@ class LoopWork(PatientWork):
         except LifecycleError as failure:
             if (lone := lone_exception(failure, Exception)) is None:
                 raise
-        finally:
-            self.live = False
         raise lone
 
     async def __aenter__(self) -> LoopWork:
@@ -238,6 +251,8 @@ class LoopWork(PatientWork):
 
     async def _own_thread(self) -> OwnThread:
         if self.thread is None:
+            if self._has_closed:  # Nobody would end the thread.
+                raise ScopeError("The request, task or command of this scope has ended.")
             self.scope.attach(self._run_step)
             self.thread = OwnThread()
             # Work that has injected may hold the very connection that the threads in all the
@@ -307,6 +322,19 @@ class _Attempt(Watch):
                 raise ScopeError("This unit of work has ended, and cannot be attempted again.")
             await self._work.next_attempt()
         return self._work
+
+
+class _HandlerCall(_Attempt):
+    __slots__ = ()
+
+    async def __aenter__(self) -> Any:
+        work = await super().__aenter__()
+        work.is_in_handler = True
+        return work
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._work.is_in_handler = False
+        super().__exit__(kind, error, traceback)
 
 
 def _resolve(scope: ScopedContainer, keys: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
+
+_ORIGINAL = "_stanchion_original"
 
 
 def require(framework: str, owner: object, *names: str) -> None:
@@ -22,20 +26,23 @@ def override(target: object, name: str, replacement: Callable[..., Any]) -> None
 
     The replacement gets the original method as its first argument.
     """
-    if not isinstance(original := getattr(target, name), _Override):
-        vars(target)[name] = _Override(replacement, original)
+    original = getattr(target, name)
+    if original_of(original) is not original:
+        return
+
+    def plain(*args: Any, **kwargs: Any) -> Any:
+        return replacement(original, *args, **kwargs)
+
+    async def awaited(*args: Any, **kwargs: Any) -> Any:
+        return await replacement(original, *args, **kwargs)
+
+    # Callers such as a framework's list of hooks await a method only if it looks async.
+    method = wraps(original)(awaited if inspect.iscoroutinefunction(original) else plain)
+    vars(method)[_ORIGINAL] = original
+    vars(target)[name] = method
 
 
 def original_of(method: Callable[..., Any]) -> Callable[..., Any]:
     """Return the method that `override` has replaced, or this one if it has not."""
-    return method.original if isinstance(method, _Override) else method
-
-
-class _Override:
-    """Stands in the place of a method that `override` has replaced."""
-
-    def __init__(self, replacement: Callable[..., Any], original: Callable[..., Any]) -> None:
-        self._replacement, self.original = replacement, original
-
-    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        return self._replacement(self.original, *args, **kwargs)
+    original: Callable[..., Any] = getattr(method, "__dict__", {}).get(_ORIGINAL, method)
+    return original

@@ -54,6 +54,8 @@ class PatientWork(Outcome):
     live = False
     patience: Patience = STOP_TIMEOUT
 
+    _has_given_up = False
+
     @property
     def container(self) -> Container:
         raise NotImplementedError
@@ -63,14 +65,20 @@ class PatientWork(Outcome):
         await anyio.sleep_forever()
 
     async def limit_wait(self, wait: Callable[[], Awaitable[object]]) -> None:
-        """Await the end of a restart. Raise `Unavailable` if time runs out or the client leaves."""
+        """Await the end of a restart. Raise `Unavailable` if time runs out or the client leaves.
+
+        Work that has given up once does not wait again, as for an error handler that injects.
+        """
         if not self.live:
             await wait()
             return
         runtime = lifetime_of(self.container).runtime
         seconds = runtime.stop_timeout if self.patience is STOP_TIMEOUT else self.patience
         names = ", ".join(outage.node.name for outage in runtime.outages)
-        error: Exception | None = Unavailable(f"The work gave up on the restart of {names}.")
+        gave_up = Unavailable(f"The work gave up on the restart of {names}.")
+        if self._has_given_up:
+            raise gave_up
+        error: Exception | None = gave_up
 
         async def give_up_with_client() -> None:
             await self.client_leaves()
@@ -87,6 +95,7 @@ class PatientWork(Outcome):
                     error = None
                 watchers.cancel_scope.cancel()
         if error is not None:
+            self._has_given_up = error is gave_up
             raise error
 
 

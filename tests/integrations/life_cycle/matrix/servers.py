@@ -6,9 +6,6 @@ that injects, or the one that only calls functions which do.
 """
 
 import asyncio
-import gc
-import sys
-import types
 from contextlib import asynccontextmanager, contextmanager
 from functools import partial
 
@@ -17,6 +14,7 @@ import httpx
 from stanchion import Container
 from stanchion.integrations import Inject
 from tests.integrations.asgi.plain_app import respond
+from tests.integrations.django_project import django_settings, serve_django
 from tests.integrations.life_cycle.hosts import (
     bridge_to,
     http_client,
@@ -258,16 +256,11 @@ def flask(cell):
 
 @contextmanager
 def django(cell, *, asgi):
-    from django import setup as set_up_django
-    from django.conf import settings
     from django.core.exceptions import PermissionDenied
-    from django.core.handlers.asgi import ASGIHandler
-    from django.core.handlers.wsgi import WSGIHandler
     from django.http import HttpResponse
-    from django.test import override_settings
     from django.urls import path
 
-    from stanchion.integrations.django import inject, setup
+    from stanchion.integrations.django import inject
 
     @inject
     def write(place=None, *, ledger: Inject[Ledger]):
@@ -312,32 +305,10 @@ def django(cell, *, asgi):
         cell.write(ledger)
         return calling(request)
 
-    gc.collect()  # setup checks every marked view that still exists, also another test's.
-    project = types.ModuleType("matrix_project")
-    project.urlpatterns = [path(view.__name__, view) for view in (calling, injecting)]
-    project.catching, project.Dependency = catching, Dependency
-    if not settings.configured:
-        settings.configure(SECRET_KEY="secret", LOGGING_CONFIG=None)
-        set_up_django()
-    middleware = [
-        "stanchion.integrations.django.ScopeMiddleware",
-        *(f"matrix_project.{name}" for name in ("catching", "Dependency")),
-    ]
-    options = {"ROOT_URLCONF": project, "MIDDLEWARE": middleware, "ALLOWED_HOSTS": ["127.0.0.1"]}
-    sys.modules["matrix_project"] = project
-    try:
-        with override_settings(**options):
-            if asgi:
-                with serve_asgi(setup(ASGIHandler(), cell.container())) as served:
-                    yield asking(served)
-            else:
-                with (
-                    bridge_to(cell.container()) as bridge,
-                    serve_wsgi(setup(WSGIHandler(), bridge)) as served,
-                ):
-                    yield asking(served)
-    finally:
-        del sys.modules["matrix_project"]
+    with django_settings(catching, Dependency) as urls:
+        urls += [path(view.__name__, view) for view in (calling, injecting)]
+        with serve_django(cell.container(), asgi=asgi) as served:
+            yield asking(served)
 
 
 @contextmanager
