@@ -40,7 +40,18 @@ class FromScope:
 
 
 Supplied: TypeAlias = Annotated[T, FromScope]
-"""``Supplied[T]`` gets the value given to ``create_scope(values={T: ...})``."""
+"""``Supplied[T]`` gets the value given to ``create_scope(values={T: ...})``.
+
+Example:
+    ```python
+    @service(scope=Scope.REQUEST)
+    class Checkout:
+        def __init__(self, order: Supplied[Order]) -> None: ...
+
+    async with container.create_scope(values={Order: order}) as scope:
+        checkout = scope.resolve(Checkout)
+    ```
+"""
 
 
 def is_supplied(hint: object) -> bool:
