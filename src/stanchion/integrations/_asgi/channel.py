@@ -1,9 +1,17 @@
-"""An app's way to its client, on which the end of a response can be kept back.
+"""The ``receive`` and ``send`` that an app is given, which can keep back the end of a response.
 
 The client must not see success before the commit, but the scope closes only when the app has
 returned. So the app is given a `Channel` in place of the server's ``receive`` and ``send``. It
 passes a stream's chunks on as they come, and keeps back only what would complete the response: the
 last chunk, the chunk that reaches the stated length, or all of a response that has no body.
+
+The headers wait for the first chunk, unless the response is known to be a stream of no stated
+length. If the commit fails, the held messages are dropped. So a response whose first chunk
+completes it has sent nothing, and an error response can take its place. Any other stream has sent
+its status already: the server drops the connection, and the client finds the body incomplete.
+
+A websocket's messages are never held. Its channel is there so that a restart can end the handler,
+with `Channel.break_off`.
 """
 
 from __future__ import annotations
@@ -33,16 +41,18 @@ class Channel:
     """Keeps back the messages that would complete a response, until `release`.
 
     Args:
-        states_length: A response without a content-length is sure to be a stream.
+        states_length: The framework gives a content-length to every response but a stream, so
+            headers without one can be sent at once.
 
     Attributes:
         holding: Until this is set, nothing is kept back. The request's first injection sets it.
         held: Messages that the client has not been sent.
-        status: That of the response, once the app has begun it.
+        status: The response's status code, once the app has begun the response.
         has_sent: The client has been sent something, so it is too late for another response.
-        finished: The app has sent the whole of an HTTP response.
-        answered: The exception that an error response was made of, if there was one.
-        on_stream: Called once it is clear that the response may go on for long.
+        finished: The app has sent the whole of an HTTP response, though the end may be in `held`.
+        answered: The exception that the app caught and turned into this response, if there was
+            one. The host rolls the scope back with it.
+        on_stream: Called once, when the response proves to be a stream or a websocket is accepted.
     """
 
     holding = has_sent = finished = False
@@ -54,24 +64,27 @@ class Channel:
     _broken = _is_websocket = _socket_is_open = _has_no_body = False
     _stated_length: bytes | None = None
     _length: Length | None = None
-    _read_ahead: tuple[Message, ...] = ()
-    _listeners: tuple[anyio.CancelScope, ...] = ()
-    _watcher: anyio.CancelScope | None = None
+    _read_ahead: tuple[Message, ...] = ()  # Read by `client_leaves`, and still owed to the app.
+    _listeners: tuple[anyio.CancelScope, ...] = ()  # One for each `receive` that the app waits in.
+    _watcher: anyio.CancelScope | None = None  # Set while `client_leaves` is reading.
 
     def __init__(self, scope: Scope, receive: Receive, send: Send, states_length: bool) -> None:
         self._method = scope.get("method", "")
         self._receive = receive
         self._send = send
         self._states_length = states_length
+        # An exception that our caller is handling already is no failure of this request.
         self._ambient = sys.exc_info()[1]
 
     async def receive(self) -> Message:
+        """Return the client's next message, or a made-up disconnect if the app has to return."""
         if self._watcher is not None:
             self._watcher.cancel()
         if self._read_ahead and not self._broken:
             message, self._read_ahead = self._read_ahead[0], self._read_ahead[1:]
             return message
-        # A server reports a disconnect once a response is out, and some apps return only then.
+        # Some apps return only on the disconnect that a server reports after a complete response.
+        # While the end is held the server reports none, and the commit would wait for ever.
         if not (self._broken or (self.finished and self.held)):
             with anyio.CancelScope() as listener:
                 self._listeners += (listener,)
@@ -85,6 +98,7 @@ class Channel:
         return {"type": "http.disconnect"}
 
     async def send(self, message: Message) -> None:
+        """Pass a message on, or hold it. After `break_off`, raise `Aborted` unless it closes."""
         kind = message["type"]
         if self._broken:
             await self.close_socket()
@@ -122,9 +136,10 @@ class Channel:
             await self._send(message)
 
     async def client_leaves(self) -> None:
-        """Return when the client has disconnected. The app still gets all that this reads.
+        """Return when the client has disconnected. The app still gets every message read here.
 
-        It never returns while the app is listening itself, or if a large upload is unread.
+        The server's ``receive`` can have only one reader. So this stops watching, and never
+        returns, if the app calls `receive`. It does the same once it has read a mebibyte ahead.
         """
         if not (self._listeners or self._watcher):
             with anyio.CancelScope() as self._watcher:
@@ -139,11 +154,19 @@ class Channel:
         await anyio.sleep_forever()
 
     def begin_again(self) -> None:
-        """A middleware is calling the handler again, perhaps from inside its ``except`` block."""
+        """Forget the failed attempt's exception, since a middleware is calling the handler again.
+
+        The middleware may still be in its ``except`` block, which must not fail the new attempt.
+        """
         self.answered, self._ambient = None, sys.exc_info()[1]
 
     def break_off(self) -> None:
-        """End a stream: the app hears that the client has left, and can send nothing more."""
+        """Ask a stream or websocket to end, because a restart is waiting for its scope.
+
+        From now on `receive` returns a disconnect, also to an app that is waiting in it already,
+        and `send` raises `Aborted`. Either call closes an open websocket with code 1012. A response
+        that the app has finished is left alone.
+        """
         if not self.finished:
             self._broken = True
             self._wake_listeners()
@@ -155,7 +178,7 @@ class Channel:
             await self._send({"type": "websocket.close", "code": _SERVICE_RESTART})
 
     def _note_start(self, start: Message) -> bool:
-        """Learn from the headers, and say whether they must wait for the body or the commit."""
+        """Note the status and the stated length, and return whether to hold the headers."""
         status = self.status = start["status"]
         if (error := sys.exc_info()[1]) is not None:
             self._note_exception(error, status)
@@ -175,7 +198,8 @@ class Channel:
     def _note_other(self, message: Message) -> None:
         kind = message["type"]
         if kind in _SENDS_FILE:
-            # These are not held, since the file may belong to a scoped resource.
+            # A scoped resource may delete the file, so the server must read it before the commit.
+            # That is why the first injection calls `withdraw_file_extensions`.
             self.finished = not message.get("more_body")
         elif kind == "websocket.accept":
             self._is_websocket = self._socket_is_open = True
@@ -184,16 +208,23 @@ class Channel:
             self._socket_is_open = False
 
     def _note_exception(self, error: BaseException, status: int) -> None:
-        # Frameworks and middleware answer an exception from inside their `except` block. This
-        # finds those that came from no handler, such as a failure in another middleware.
-        # Starlette's exception handlers may also redirect, but users' code that sends a success
-        # from an `except` block has recovered.
+        """Set `answered`, if the response that is beginning is the app's answer to ``error``.
+
+        Frameworks and middleware send an error response from inside their ``except`` block. That
+        reveals an exception which came from no handler, such as a failure in another middleware.
+        A status below 400 means that the user's code has recovered, unless Starlette caught the
+        exception: its exception handlers may answer with a redirect.
+        """
         is_new = isinstance(error, Exception) and error is not self._ambient
         if is_new and (status >= 400 or was_caught_in(error, ["starlette"])):
             self.answered = error
 
     async def _drop_chunk(self) -> None:
-        """The server would discard it. Since it sees no send, it cannot report a disconnect."""
+        """Discard a chunk of a response that has no body, and raise if the client has left.
+
+        Sending the chunk would release the held headers. But a server that sees no ``send`` cannot
+        raise from one to stop an endless stream, so the channel looks for a disconnect itself.
+        """
         self._begin_stream()
         with anyio.move_on_after(0.001):
             await self.client_leaves()
@@ -246,6 +277,6 @@ def _is_event_stream(headers: list[tuple[bytes, bytes]]) -> bool:
 
 
 def _size_of(messages: tuple[Message, ...]) -> int:
-    """Roughly the memory that they take, so that a flood of empty messages counts too."""
+    """Estimate the messages' memory, with an overhead for each so that empty ones count too."""
     payloads = (one.get("body") or one.get("bytes") or one.get("text") or "" for one in messages)
     return sum(len(payload) + 1024 for payload in payloads)

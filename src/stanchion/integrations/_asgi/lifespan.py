@@ -1,4 +1,4 @@
-"""The lifespan protocol, with something entered around the app's own lifespan."""
+"""The lifespan protocol, with the container running around the app's own lifespan."""
 
 from __future__ import annotations
 

@@ -1,4 +1,12 @@
-"""The middleware that runs a container with the server, and a scope with each request."""
+"""The middleware that runs a container with the server, and a scope with each request.
+
+`AsgiHost.handle` opens the scope, calls the app with a `Channel`, and closes the scope. Only then
+does it send the messages that the channel has held, and run the background tasks. If the scope
+fails to close, the held messages are dropped and the failure goes to the framework instead.
+
+A mounted app may have a host of its own, so one request can pass through `handle` more than once.
+`AsgiHost._shares` decides which host commits, and so whose exception handlers see a failed commit.
+"""
 
 from __future__ import annotations
 
@@ -36,10 +44,13 @@ class AsgiHost(HttpHost):
     """
 
     states_length: ClassVar[bool] = True
-    """Whether a response without a content-length is sure to be a stream."""
+    """Whether the framework gives a content-length to every response that is not a stream."""
 
     cancels_requests: ClassVar[bool] = False
-    """Whether each request pays for a cancel scope, since nothing else would end its stream."""
+    """Whether to run every HTTP request in a cancel scope, so that a restart can end its stream.
+
+    That costs time on each request, so it is off where the framework's streams can be ended anyway.
+    """
 
     def __init__(
         self, inner: App, app: object, container: Container, patience: Patience, probes: str | None
@@ -49,6 +60,7 @@ class AsgiHost(HttpHost):
         super().__init__(container, app, patience, probes)
         patch_frameworks()
         self.inner = inner
+        # Work that is never opened. It leads an `@inject` outside any request to the container.
         self._outside = self._origin()
         # One for each lifespan under way. Several test clients may be running the app at once.
         self._runners: list[ContainerRunner] = []
@@ -69,14 +81,18 @@ class AsgiHost(HttpHost):
             self.check_handler(handler)
 
     def adapt(self) -> None:
-        """Fit the app's routes, which by now have been added. It may be called again."""
+        """Wrap the app's routes and mounts. The first request of each lifespan calls this."""
 
     def handled_exceptions(self, scope: Scope) -> Iterable[object]:
         """Return the keys of the framework's exception handlers."""
         return ()
 
     async def answer_failure(self, error: Exception, work: RequestWork, send: Send) -> None:
-        """Hand the framework an exception that takes the place of the held response."""
+        """Have the framework answer ``error`` in place of the held response.
+
+        Raising is enough where the exception handlers lie outside the host, as Starlette's do. If
+        part of a stream has been sent, Starlette calls no handler and raises on to the server.
+        """
         raise error
 
     # The same for all.
@@ -86,7 +102,10 @@ class AsgiHost(HttpHost):
         check_or_refuse(function, self.container, even_optional=True)
 
     async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """The ASGI app. A bound method is called faster than an object with ``__call__``."""
+        """Serve one ASGI call: a lifespan, a probe, a request or a websocket.
+
+        This is not ``__call__``, because Python calls a bound method faster than an object.
+        """
         kind, container, outer = scope["type"], self._outside.container, scope.get(WORK)
         if kind == "lifespan":
             return await run_lifespan(self.inner, self._running(), scope, receive, send)
@@ -136,13 +155,16 @@ class AsgiHost(HttpHost):
             current.reset(token)
             wait_limit.reset(limit_token)
             scope[WORK] = outer or self._outside
-            # Each of these leads back here, and would leave the request to the garbage collector.
+            # Break the reference cycles, so that the request is freed without a garbage collection.
             channel.on_stream = channel.answered = work.error = work.values = None
 
     def _shares(self, outer: LoopWork) -> bool:
-        """Whether a mounted app must use the scope of its parent, which has injected already.
+        """Whether this host, in a mounted app, must leave the request in the parent's scope.
 
-        Otherwise it opens a scope itself, so that its own exception handlers see a failed commit.
+        Usually the mounted app opens a scope itself, so that its own exception handlers see a
+        failed commit. But if the parent has injected from the same container already, as a mount's
+        middleware may, a second scope would give the request two transactions. The parent then
+        commits after the mounted app has returned, and only the parent's handlers see a failure.
         """
         in_use = isinstance(outer, RequestWork) and outer.has_injected
         return in_use and outer.container is self.container
@@ -154,7 +176,9 @@ class AsgiHost(HttpHost):
             await refuse(scope, send)
             return
         if isinstance(error, LifecycleError):
-            # Beside the one failure there may be the handler's exception, which it translates.
+            # Frameworks choose an exception handler by type, and do not look inside a group. So
+            # unwrap a resource's lone failure if the app has a handler for it. `failures` leaves
+            # out the endpoint's exception, which the resource may have translated into its own.
             kinds = tuple(
                 kind
                 for kind in self.handled_exceptions(scope)
@@ -163,7 +187,7 @@ class AsgiHost(HttpHost):
             if error.failures:
                 error = lone_exception(LifecycleError(error.failures), kinds) or error
         elif (channel.status or 0) >= 500:
-            # A mounted app has answered this very exception, and passes it on to be logged.
+            # A mounted app has sent its 500 for this exception, and re-raised it to be logged.
             await channel.release()
         await self.answer_failure(error, work, send)
 

@@ -4,8 +4,9 @@ FastAPI builds one function for each route, which solves the dependencies, calls
 validates its result. A route class wraps that function, and may answer its exceptions or call it
 again. FastAPI has no hook inside the route class, so `patch_routes` wraps the two functions that
 do the building. That happens when this module is imported, which is before any route can name
-``Inject``. Outside a request of ours, a route that injects nothing behaves as before. A route that
-was built earlier has no attempts, and its exception is seen only as the answer to it is sent.
+``Inject``. In an app without ``setup``, a route that injects nothing behaves as before. A route
+that was built before the import is not wrapped: a retry gets no new scope, and the `Channel` learns
+of the route's exception only when the error response is sent.
 """
 
 from __future__ import annotations
@@ -45,8 +46,10 @@ class Dependency:
 
     Args:
         blocks: The parameter is one of a plain function.
-        default: The parameter's default. FastAPI tells a dependency neither of these two, so they
-            are filled in when the route is built. A hint that allows None has that as its default.
+        default: The parameter's default. If there is none and the hint allows None, it is None.
+
+    FastAPI tells a dependency nothing about the parameter that it fills, so `_adapt` gives
+    ``blocks`` and ``default`` when the route is built.
     """
 
     def __init__(self, key: Any, blocks: bool = False, default: Any = _REQUIRED) -> None:
@@ -83,7 +86,7 @@ class FastAPIHost(StarletteHost):
 
 
 def patch_routes() -> None:
-    """Have FastAPI build each route as one attempt, with its endpoint's parameters taken over."""
+    """Have FastAPI build its routes with `_build_route`, which makes each call one attempt."""
     require("FastAPI", Dependant(), "call", "name", "dependencies")
     for name in "get_request_handler", "get_websocket_app":
         require("FastAPI", fastapi.routing, name)
@@ -174,7 +177,7 @@ def _adapt(route: Dependant, *, validates_result: bool) -> None:
     if inspect.isfunction(endpoint) and endpoint in _taken_over:
         return
     # FastAPI validates a plain endpoint's result in a thread, since reading an ORM object may
-    # block. It would not if the endpoint's wrapper were async.
+    # block. Behind the async wrapper of `_take_over`, FastAPI would validate on the event loop.
     is_simple = is_plain(endpoint) and not inspect.isgeneratorfunction(innermost(endpoint))
     takes_over = inspect.isroutine(endpoint) and (
         inspect.iscoroutinefunction(endpoint) or (is_simple and not validates_result)
@@ -194,10 +197,11 @@ def _adapt(route: Dependant, *, validates_result: bool) -> None:
 
 
 def _take_over(route: Dependant, endpoint: Function) -> None:
-    """Fill the endpoint's parameters in one step, and call it.
+    """Wrap the endpoint, to fill its ``Inject[...]`` parameters in one step in place of FastAPI.
 
-    FastAPI spends longer on one dependency than a scope does on all of an endpoint's. And a plain
-    endpoint is then called in the same trip to the thread that sets up its resources.
+    FastAPI takes longer to solve one dependency than a scope takes to resolve all of an endpoint's
+    parameters. A plain endpoint is also called in the same trip to the thread that sets up its
+    resources.
     """
     taken, is_async = _injected(route), inspect.iscoroutinefunction(endpoint)
     defaults = {name: each.default for name, each in taken.items() if each.optional}

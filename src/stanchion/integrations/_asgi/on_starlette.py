@@ -1,4 +1,10 @@
-"""What Starlette and FastAPI share."""
+"""The host for Starlette, which FastAPI's host extends.
+
+The host wraps the app's router, inside the app's middleware and exception handlers, so that those
+see a failed commit. `_Mounted` does the same for each mounted app. Starlette turns an endpoint's
+exception into a response before it reaches the router, so `_WatchedEndpoint` notes the exception
+for the rollback.
+"""
 
 from __future__ import annotations
 
@@ -79,7 +85,7 @@ class StarletteHost(AsgiHost):
                 _WatchedEndpoint.install(route)
 
     def routes(self, routes: Iterable[BaseRoute]) -> Iterator[Any]:
-        """Every route with an endpoint, also in mounted apps, but for those of other containers."""
+        """Every route with an endpoint, also in mounted apps that have no other container."""
         for route in self.flatten(routes):
             if getattr(route, "endpoint", None) is not None:
                 yield route
@@ -87,7 +93,7 @@ class StarletteHost(AsgiHost):
                 yield from self.routes(getattr(self._below(route), "routes", ()))
 
     def flatten(self, routes: Iterable[BaseRoute]) -> Iterable[Any]:
-        """Return the routes with each included router replaced by its own. FastAPI has those."""
+        """Replace each included router by its routes. Only FastAPI has included routers."""
         return routes
 
     def _mounted_apps(self, routes: Iterable[BaseRoute]) -> Iterator[Starlette]:
@@ -109,9 +115,11 @@ class StarletteHost(AsgiHost):
 
 
 class _Mounted:
-    """Around the router of a mounted app, whose handlers and middleware then see a failed commit.
+    """A host around the router of a mounted app that has had no ``setup`` of its own.
 
-    The container is that of the parent, and one app may be mounted in several.
+    The commit then happens inside the mounted app, whose exception handlers and middleware see a
+    failure. `AsgiHost._shares` gives the one exception. The container is taken from each request,
+    because one app may be mounted in several parents.
     """
 
     def __init__(self, app: Starlette) -> None:
@@ -162,7 +170,7 @@ class _WatchedEndpoint:
 
 
 def _inner_app(app: Starlette) -> App:
-    """Return what the router calls, without any middleware of ours."""
+    """Return the ASGI app that the router calls, without any host that is wrapped around it."""
     require("Starlette", app.router, "middleware_stack")
     stack = app.router.middleware_stack
     ours = stack if isinstance(stack, _Mounted) else host_behind(stack)
@@ -214,8 +222,9 @@ def supply_connection(work: RequestWork, connection: HTTPConnection | None) -> N
         work.values = values = _values_of(connection)
         work.scope.supply(values)
         return
-    # Something was injected earlier. Unless the two share their state, the second to read the
-    # body waits for ever, and only one knows that a websocket has been accepted.
+    # An earlier injection has supplied another connection object. The two objects must share their
+    # state, or the second to read the body would wait for ever, and only one of them would know
+    # that a websocket has been accepted.
     supplied = work.values.get(HTTPConnection)
     if connection is not None and supplied is not None and supplied is not connection:
         supplied.__dict__ = connection.__dict__

@@ -53,7 +53,7 @@ def _defer_on_starlette(response_class: Any) -> None:
 
 
 def _has_answered() -> bool:
-    """Whether the caller is in a request of ours, whose response has begun."""
+    """Whether the caller is in a request that has a scope, and whose response has begun."""
     work = current.get(None)
     return isinstance(work, RequestWork) and (work.has_answered or bool(work.channel.status))
 
@@ -74,7 +74,7 @@ class _Deferring:
 
 @cache
 def _defer_on_litestar(response_class: Any) -> None:
-    """Put a response's background task off, which its ``after_response`` method would run."""
+    """Defer a response's ``after_response``, which runs its background task, past the commit."""
     require("Litestar", response_class, "after_response", "background")
     original = response_class.after_response
 
@@ -88,7 +88,7 @@ def _defer_on_litestar(response_class: Any) -> None:
 
 @cache
 def _defer_litestars_hook(handler_class: Any) -> None:
-    """Put the ``after_response`` hook off. A route asks for it once the response has been sent."""
+    """Defer the ``after_response`` hook past the commit. A route looks it up after sending."""
     require("Litestar", handler_class, "resolve_after_response")
     original = handler_class.resolve_after_response
 

@@ -1,4 +1,15 @@
-"""One request or websocket as a unit of work, whose response waits for the commit."""
+"""One request or websocket as a unit of work, whose response waits for the commit.
+
+A restart waits for open scopes, and a stream or websocket may never close its own. After a crash,
+the restart ends every stream. When one singleton restarts, it ends only those whose scope has a
+running resource built on that singleton. A handler that has injected just the singleton itself is
+left running, with the object that it has.
+
+The restart first calls `RequestWork.interrupt`, which looks to the app as if the client had left.
+The handler's own outcome still counts: a websocket handler that catches the disconnect and returns
+commits, and one that lets it pass rolls back. If the scope is still open after
+``_bridge.streams.GRACE``, `RequestWork.abort` cancels the handler and the scope rolls back.
+"""
 
 from __future__ import annotations
 
@@ -18,17 +29,20 @@ from .channel import Channel, withdraw_file_extensions
 from .protocol import App, Scope
 
 WORK = "stanchion.work"
-"""A key of the ASGI scope, for mounted apps and for whatever handles the request's errors."""
+"""The key of the work in the ASGI scope, where mounted apps and exception handlers find it."""
 
 current: ContextVar[LoopWork] = ContextVar("stanchion work")
-"""A request, its background tasks, or a call outside any request. In a lifespan it is not live."""
+"""The work of the running request, of its background tasks, or of a call outside any request.
+
+In a lifespan it holds work that has no open scope, and only leads ``@inject`` to the container.
+"""
 
 
 class RequestWork(LoopWork):
     """A request. The end of its response is held until the scope has closed.
 
-    The scope cannot be closed from inside ``send`` instead: it may hold a cancel scope, and the
-    app may have opened others since, or be in another task.
+    Closing the scope from inside ``send`` would need no holding, but cannot be done. The scope may
+    hold a cancel scope, and the app may have entered others since, or send from another task.
 
     Attributes:
         deferred: Background tasks to run once the client has the response.
@@ -67,9 +81,11 @@ class RequestWork(LoopWork):
         await super().next_attempt()
 
     def interrupt(self) -> None:
+        """Tell the app that its client has left, because a restart is waiting for the scope."""
         self.channel.break_off()
 
     def abort(self) -> None:
+        """Cancel an app that has ignored `interrupt`, unless it has finished its response."""
         if not self.channel.finished:
             super().abort()
 
@@ -97,7 +113,7 @@ def current_request() -> RequestWork | None:
 
 
 def require_request() -> RequestWork:
-    """As `current_request`, for a caller that cannot do without one."""
+    """Return the caller's request, even if its scope has closed. Raise if there is none."""
     work = current.get(None)
     if not isinstance(work, RequestWork):
         raise ScopeError(f"There is no request to inject from.\n  {RequestFinder.advice}")
@@ -148,7 +164,7 @@ class RequestFinder(LoopWorkFinder):
 
 
 def _is_asgi_call(args: Arguments) -> bool:
-    """Whether these end in ``scope, receive, send``, so that a middleware is being called."""
+    """Whether the arguments end in ``scope, receive, send``, as those of a middleware do."""
     return len(args) >= 3 and isinstance(args[-3], dict) and WORK in args[-3] and callable(args[-1])
 
 
