@@ -44,7 +44,7 @@ class BlockingScope:
         values: Mapping[Any, object] | None,
         on_arrival: Arrival | None = None,
     ) -> None:
-        source = container_link.container if outer is None else outer._own()
+        source = container_link.container if outer is None else outer._require_same_process()
         values = {**(values or {}), BlockingScope: self}
         self._scope: ScopedContainer = source.create_scope(name, values=values, needs=())
         self._container_link, self._outer, self._on_arrival = container_link, outer, on_arrival
@@ -59,16 +59,16 @@ class BlockingScope:
     def resolve(self, key: object, name: str | None = None) -> Any: ...
     def resolve(self, key: Any, name: str | None = None) -> Any:
         """Start the resources that the key needs and that are not up, then resolve it."""
-        return resolve_when_up(self._own(), self.run, key, name)
+        return resolve_when_up(self._require_same_process(), self.run, key, name)
 
     def prepare(self, *keys: object) -> None:
         """Start the async resources that the keys need, independent ones at the same time."""
-        if self._own().needs_awaiting(*keys):
+        if self._require_same_process().needs_awaiting(*keys):
             self.run(self._scope.prepare, *keys)
 
     def run(self, function: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """As `Bridge.run`. The function may also start this scope's resources, by a `Provider`."""
-        self._own()
+        self._require_same_process()
         thread = get_ident()
 
         async def routine() -> T:
@@ -86,7 +86,7 @@ class BlockingScope:
         return BlockingScope(self._container_link, self, name, values, self._on_arrival)
 
     def __enter__(self) -> BlockingScope:
-        scope, container_link = self._own(), self._container_link
+        scope, container_link = self._require_same_process(), self._container_link
         try:
             scope.__enter__()
         except ScopeError:
@@ -128,7 +128,7 @@ class BlockingScope:
         finally:
             self._container_link.released(self)
 
-    def _own(self) -> ScopedContainer:
+    def _require_same_process(self) -> ScopedContainer:
         """Return the scope, unless the caller is a forked child of the process that made it."""
         if os.getpid() != self._pid:
             raise ScopeError(

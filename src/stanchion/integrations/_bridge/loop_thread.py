@@ -133,7 +133,7 @@ class LoopThread:
         try:
             if self._container is not None:
                 self.container_link = ContainerLink(self._container, self.link)
-                await self._hold(self._container)
+                await self._run_container(self._container)
         except BaseException as error:
             self._raised = error
             if self._starter.done and not self._stopping:
@@ -141,7 +141,7 @@ class LoopThread:
                 logger.error("%r has crashed", self._container, exc_info=error)
         await self.link.aclose()
 
-    async def _hold(self, container: Container) -> None:
+    async def _run_container(self, container: Container) -> None:
         with anyio.CancelScope() as self._body:
             if self._stopping:
                 return
