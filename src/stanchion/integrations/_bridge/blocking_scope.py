@@ -1,4 +1,8 @@
-"""A scope that a thread holds, with an event loop to fall back on."""
+"""A scope that a thread holds, and that uses the container's loop only for what must be awaited.
+
+The thread enters the scope with a plain ``with``. The first call on the loop attaches the scope to
+that loop. From then on the scope may have async resources, so it must also be closed on the loop.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,7 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 Arrival = Callable[[int], Awaitable[None]]
-"""Awaited with a thread's id, each time that the thread has the loop run something."""
+"""A hook, awaited on the loop before each `BlockingScope.run`, with the calling thread's id."""
 
 logger = logging.getLogger("stanchion")
 
@@ -34,6 +38,18 @@ class BlockingScope:
     Resources start when they are first needed. Plain generators and constructors run in the calling
     thread, and the event loop is left alone until something has to be awaited. A component or
     handler gets the scope itself as ``Supplied[BlockingScope]``.
+
+    Both halves of a scoped plain generator run in the thread that holds the scope, even if an async
+    resource depends on the generator.
+
+    If the container crashes, calls on the loop raise `Aborted`, but the thread is not interrupted
+    in its own code. It has ``stop_timeout`` to leave the block, and the scope then closes as usual.
+    After that time the container rolls the scope back in the loop's thread, plain generators
+    included, and the end of the block raises `Aborted`.
+
+    Ctrl-C does not cancel the async clean-up at the end of the block, and is raised after it. A
+    second Ctrl-C during that clean-up is raised at once, and leaves the remaining resources to the
+    loop's thread. A plain generator that is running gets the Ctrl-C itself, as any plain code does.
     """
 
     def __init__(
@@ -108,7 +124,7 @@ class BlockingScope:
     ) -> None:
         if os.getpid() != self._pid:
             return  # A forked child is leaving the block. The resources are its parent's.
-        left = False
+        left = False  # Becomes true once the loop has begun to close the scope.
 
         async def leave() -> None:
             nonlocal left
@@ -122,7 +138,8 @@ class BlockingScope:
                 except Aborted:
                     if left:
                         raise
-            # If the loop has ended, the container has rolled the scope back, and this reports it.
+            # Either the scope never needed the loop, and closes in this thread. Or the loop has
+            # ended: the container has then rolled the scope back, and `__exit__` only reports that.
             if not left:
                 self._scope.__exit__(kind, error, traceback)
         finally:
@@ -155,7 +172,8 @@ class HostedScope(BlockingScope):
         on_arrival: Arrival | None = None,
     ) -> None:
         super().__init__(container_link, None, None, values, on_arrival)
-        # Taken for good by whoever closes the scope: the thread that holds it, or `abort`.
+        # The holding thread and `abort` may both try to close the scope. The first to acquire this
+        # lock does so, and never releases the lock.
         self._closer = Lock()
         self._on_interrupt: Callable[[], object] | None = None  # Set by `begin_stream`.
         self._interrupted = False
@@ -195,6 +213,7 @@ class HostedScope(BlockingScope):
             raise Aborted(self._container_link.link.refusal or streams.ENDED)
 
     def interrupt(self) -> None:
+        """Make `check` raise from now on, and call the host's ``on_interrupt``."""
         assert self._on_interrupt is not None
         self._interrupted = True
         self._on_interrupt()

@@ -27,10 +27,11 @@ P = ParamSpec("P")
 class Bridge:
     """Keeps a container running on an event loop in a thread of its own. Any thread may use it.
 
-    Use ``with``, or `start` and `stop`. One that is still running stops when the process exits.
+    Use ``with``, or `start` and `stop`. An `atexit` handler stops a bridge that is still running.
 
-    A forked child forgets its parent's instances without disposing them, and starts its own at
-    first use.
+    A forked child forgets its parent's instances and open scopes, and disposes none of them. At its
+    first use of the bridge, the child starts a loop and singletons of its own. They are disposed
+    when the child stops the bridge or exits, but not by `os._exit`, which skips exit handlers.
 
     Args:
         container: A container, or a function that makes one, which is called once in each process.
@@ -58,9 +59,9 @@ class Bridge:
         self._backend, self._options = backend, backend_options
         self._thread: LoopThread | None = None
         self._idle_thread: LoopThread | None = None  # Its loop has no container yet.
-        self._inherited = False
-        self._in_charge = False
-        self._exiting = False
+        self._inherited = False  # The parent process ran this bridge, so first use starts it here.
+        self._in_charge = False  # See `bridge_in_charge_of`. A crash does not clear it.
+        self._exiting = False  # The exit handler has begun, so `start` refuses.
         self._lock = RLock()
         self._pid = os.getpid()
         _bridges.add(ref(self, _bridges.discard))
@@ -113,7 +114,7 @@ class Bridge:
             atexit.register(self._stop_at_exit)
 
     def stop(self) -> None:
-        """Wait for open scopes, then stop the container and its loop. It may be called twice.
+        """Wait for open scopes, then stop the container and its loop. A second call does nothing.
 
         Raises:
             LifecycleError: A dispose failed, or a component crashed since the start.
@@ -150,7 +151,8 @@ class Bridge:
     def run(self, function: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Await an async function on the container's loop, in a copy of this thread's context.
 
-        Ctrl-C cancels it, and is raised once it has ended.
+        Ctrl-C cancels the function, and `KeyboardInterrupt` is raised once the function has ended.
+        A second Ctrl-C is raised at once, while the function may still be cleaning up on the loop.
 
         Raises:
             Aborted: The container crashed or stopped first.
@@ -206,7 +208,8 @@ class Bridge:
     def _notice_fork(self) -> None:
         # Also called at each use, for servers that fork in C and skip Python's hooks.
         if self._pid != os.getpid():
-            # All bridges at once, or one would reset a container that another has started.
+            # Reset all bridges now. Two may share a container, and a late reset by the second
+            # would forget what the first has started in this process.
             _after_fork()
 
     def _forget_parent(self) -> None:
@@ -222,12 +225,12 @@ class Bridge:
 
 
 def container_link_of(bridge: Bridge) -> ContainerLink:
-    """Return the bridge's running container, with the way to its loop."""
+    """Return the bridge's running container, with the `Link` to its loop."""
     return bridge._current()
 
 
 def idle_link_of(bridge: Bridge) -> Link:
-    """The way to the loop on which a bridge will run its container, once that is started."""
+    """Start the bridge's loop without the container, and return the `Link` to that loop."""
     return bridge._idle_link()
 
 

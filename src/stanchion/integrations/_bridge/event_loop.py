@@ -1,7 +1,7 @@
-"""The two things that a link needs of an event loop, and that anyio lacks.
+"""What a `Link` needs and anyio lacks: to queue a call without waiting, and a parentless task.
 
 anyio's ways into a loop from another thread wait for an answer, which an ending loop never gives.
-And its tasks need a task group, which a host with only a start hook and a stop hook cannot hold.
+And anyio's tasks need a task group, which a host with only start and stop hooks cannot hold.
 """
 
 from __future__ import annotations

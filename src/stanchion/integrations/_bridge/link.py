@@ -2,7 +2,8 @@
 
 An event loop that is ending may drop a callback or a task without a word, and the thread that waits
 for it would hang. So each call is listed in its `Link` before the loop hears of it. It is then
-answered exactly once: with its result, or with `Aborted` by whoever finds that it cannot run.
+answered exactly once: with its result, or with `Aborted` if it is refused or cancelled, or if the
+loop has ended.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ class Link:
     """Runs async functions on an event loop, for other threads. Make it on that loop.
 
     Attributes:
-        refusal: Why calls are being cancelled, if they are.
+        refusal: None until `refuse` or `close`. Then the message of the `Aborted` that callers get.
     """
 
     def __init__(self) -> None:
@@ -45,6 +46,9 @@ class Link:
 
     def run(self, routine: Callable[[], Awaitable[T]], *, cleans_up: bool = False) -> T:
         """Await the routine on the loop, and block this thread until it has ended.
+
+        A second Ctrl-C during this call ends the wait, but not the routine. The link then forgets
+        the call: `aclose` does not wait for it, and nobody reads its result or its error.
 
         Args:
             cleans_up: The routine closes a scope, so neither Ctrl-C nor `refuse` cancels it.
@@ -158,12 +162,13 @@ class _Call(Generic[T]):
         on_answer: Callable[[], object],
     ) -> None:
         self.cleans_up = cleans_up
-        self.was_cancelled = False
+        self.was_cancelled = False  # The answer came from `_abort`, not from the routine.
         self.result: Future[T] = Future()
         self.result.add_done_callback(lambda _: on_answer())
         self._loop, self._routine, self._context = loop, routine, context
         self._reason = "The call was cancelled."
-        self._begun = self._unwanted = False
+        self._begun = False
+        self._unwanted = False  # `cancel` was called, perhaps before there was a cancel scope.
         self._scope: anyio.CancelScope | None = None
         self._lock = Lock()
 
@@ -182,7 +187,10 @@ class _Call(Generic[T]):
             self._loop.soon(self._scope.cancel)
 
     def watch_loop(self) -> None:
-        """Answer with `Aborted` if the loop has stopped running, and nobody has closed the link."""
+        """Answer with `Aborted` if the loop has stopped running without closing the link.
+
+        A call that has begun is left alone until the loop is closed, since a paused loop may go on.
+        """
         if self._loop.paused:
             self._reason = "The container's event loop has ended."
             self._abort(unless_begun=not self._loop.closed)

@@ -1,4 +1,13 @@
-"""One run of a container on an event loop in a thread of its own."""
+"""One run of a container on an event loop in a thread of its own.
+
+The loop's main task enters the container and sleeps. That sleep is the "body", as of ``async with
+container``, and it ends by cancellation: from `LoopThread.stop`, or from the container when a
+component crashes.
+
+After a crash, the link cancels the threads' calls and refuses new ones, except those that close a
+scope. The container waits up to ``stop_timeout`` for open scopes, rolls back the rest, and disposes
+its singletons. The error is kept for `stop` to raise, and logged unless `stop` has been called.
+"""
 
 from __future__ import annotations
 
@@ -24,12 +33,13 @@ class LoopThread:
     """A thread with an event loop, whose main task is the body of ``async with container``.
 
     The threads that call `start` and `stop` wait, and meanwhile run the singleton plain generators.
+    If no thread is in `stop`, as may be after a crash, the loop's thread tears them down itself.
 
-    anyio's ``start_blocking_portal`` would not do. It is a generator, and a forked child that
-    collected it would wait for ever for a loop that only the parent has.
+    anyio's ``start_blocking_portal`` would not do. It is a generator, whose ``finally`` waits for
+    the loop. A forked child would run that at garbage collection, and hang: the child has no loop.
 
     Attributes:
-        link: The way to the loop. It exists once `open_loop` or `start` has returned.
+        link: Runs calls on the loop. It exists once `open_loop` or `start` has returned.
         container_link: Exists once `start` has returned.
     """
 
@@ -46,8 +56,8 @@ class LoopThread:
         self._stopping = False
         # A daemon, or the interpreter would wait for it before calling the exit handlers.
         self._thread = threading.Thread(target=self._main, name="stanchion", daemon=True)
-        self._outcome: BaseException | None = None
-        self._raised: BaseException | None = None
+        self._outcome: BaseException | None = None  # Given to `stop`, for the container's exit.
+        self._raised: BaseException | None = None  # Raised by the container or by the loop.
 
     def open_loop(self) -> None:
         """Start the event loop alone. It idles until `start` brings a container, or `stop`."""
@@ -68,7 +78,12 @@ class LoopThread:
             raise interruption
 
     def stop(self, error: BaseException | None) -> None:
-        """Stop the container with ``error`` as its outcome, and raise whatever else went wrong."""
+        """Stop the container with ``error`` as its outcome, and raise whatever else went wrong.
+
+        ``error`` itself is left for the caller to raise. A Ctrl-C lets the stop finish, and is then
+        raised. A Ctrl-C or `SystemExit` is never replaced by the container's error, which is logged
+        instead.
+        """
         self._outcome, self._stopper.present = error, True
         interruption = self._stopper.wait(self._end_body, None)
         self._thread.join()

@@ -2,7 +2,11 @@
 
 A plain generator must run in the thread that holds its scope, also when it lies between two async
 resources. That thread is blocked, waiting for the loop. So it waits on a queue, and the loop puts
-each such step there: the set-up or the tear-down of a plain generator.
+each "step" there: a call without arguments, such as the set-up or tear-down of a plain generator.
+
+If the thread is not waiting, a generator's step runs in the loop's thread, so that the resource is
+still released. That happens when a scope is rolled back without its thread, when a singleton is
+disposed after a crash, and when a second Ctrl-C has ended the wait.
 """
 
 from __future__ import annotations
@@ -32,7 +36,7 @@ _waiters: dict[int | None, Waiter] = {}
 
 
 async def in_waiting_thread(step: PlainCall) -> Any:
-    """Run a step in the thread that is waiting for this task. If there is none, run it here."""
+    """Run a step in the thread that is waiting for this task, or on the loop if none is."""
     runner = step_runner.get(None)
     return step() if runner is None else await runner(step)
 
@@ -45,7 +49,7 @@ def offer_to(thread: int | None, step: Callable[[], T]) -> Future[T] | None:
 
 
 def was_interrupted() -> bool:
-    """For a step: whether its thread has had a Ctrl-C, and is only waiting for the work to end."""
+    """Whether the calling thread has had a Ctrl-C during its current wait. Steps call this."""
     waiter = _waiters.get(get_ident())
     return waiter is not None and waiter.interrupted
 
@@ -62,7 +66,7 @@ class Waiter:
     def __init__(self, *, present: bool = True) -> None:
         self.present = present
         self.done = self.interrupted = False
-        # A Ctrl-C can strike just as ``get`` returns, and lose the item. So that queue only wakes
+        # A Ctrl-C can strike just as ``get`` returns, and lose the item. So ``_wakeups`` only wakes
         # the thread, and a step stays in ``_steps`` until it has been run.
         self._wakeups: SimpleQueue[None] = SimpleQueue()
         self._steps: deque[PlainCall] = deque()
@@ -88,7 +92,7 @@ class Waiter:
         return accepted
 
     async def in_thread(self, step: PlainCall) -> Any:
-        """Run the step in the waiting thread. Cancellation waits for it."""
+        """Run the step in the waiting thread, or on the loop if none waits. It is not cancelled."""
         finished, loop = anyio.Event(), EventLoop()
         result: Future[Any] = Future()
         result.add_done_callback(lambda _: loop.soon(finished.set))
@@ -109,10 +113,17 @@ class Waiter:
     ) -> BaseException | None:
         """Begin the work, and wait until it has finished.
 
-        An exception from a signal handler, such as Ctrl-C, cancels the work if it can be cancelled,
-        and is returned when that is over. A second one is raised at once. ``begin`` must be safe
-        to repeat, since there is no telling how far an interrupted call got. ``watch`` is called
-        now and then while nothing happens.
+        The first exception from a signal handler, such as Ctrl-C, is returned once the work has
+        ended. A second exception during the same wait is raised at once, and the work goes on
+        without this thread. Each wait counts anew, so a Ctrl-C in `BlockingScope.run` and another
+        in the rollback that follows are both the first. An exception that strikes inside a step
+        is not counted: it becomes that step's error.
+
+        Args:
+            begin: Hands the work to the loop. It must be safe to repeat, since there is no telling
+                how far an interrupted call got.
+            cancel: Called at the first exception. None lets the work finish.
+            watch: Called every ``_WATCH_EVERY`` seconds while nothing happens.
         """
         interruption, outer = None, _waiters.get(get_ident())
         try:
