@@ -47,7 +47,11 @@ def refuse_unfilled(
 
 
 def refuse_plain_generator(function: Callable[..., Any]) -> None:
-    """For hosts on an event loop, whose wrapper is async, and would hand out the bare generator."""
+    """Raise if the function is a plain generator. Hosts on an event loop call this.
+
+    Their wrapper is a coroutine function, so the framework would take the generator object for the
+    function's result, and never iterate it.
+    """
     if inspect.isgeneratorfunction(function):
         raise TypeError(
             f"@inject cannot wrap the plain generator {function!r} on an event loop.\n"

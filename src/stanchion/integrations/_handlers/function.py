@@ -57,7 +57,8 @@ class InjectedFunction(Needs):
 
     Attributes:
         names: The injected parameters, in order.
-        is_async: The function is a coroutine function or an async generator.
+        is_async: The function is a coroutine function or an async generator. A plain decorator's
+            wrapper around an async function has neither this nor ``blocks``.
 
     Raises:
         TypeError: An injected parameter cannot be passed by keyword.
@@ -79,6 +80,8 @@ class InjectedFunction(Needs):
         self._injected = [p for p in parameters if _is_injected(p.annotation, names)]
         self.names = [parameter.name for parameter in self._injected]
         self.optional = {p.name for p in self._injected if p.default is not p.empty}
+        # For `bind`: the position of the first injected parameter, and in `_later` the names after
+        # it that a caller can still pass by position.
         self._first = parameters.index(self._injected[0]) if self else 0
         rest = parameters[self._first :] if self else []
         self._later = [

@@ -24,7 +24,8 @@ def evaluate(hint: Any, names: dict[str, Any]) -> Any:
     `typing.get_type_hints` on the function would fail for all parameters if one were unreadable.
     """
     holder = SimpleNamespace(__annotations__={"hint": hint})
-    # Locals that are not the globals keep typing from reusing another module's answer.
+    # typing caches the value of a string hint, perhaps from another module. It ignores that cache
+    # if the locals are not the same object as the globals, hence the empty dict.
     return get_type_hints(holder, names, {}, include_extras=True)["hint"]
 
 

@@ -1,7 +1,8 @@
 """The wrappers behind every ``@inject``. They hide the injected parameters, and fill them.
 
 A wrapper decides nothing about the outcome of the work. It asks the host's `WorkFinder` for a
-block to make the call in, and only the host knows whether the framework is the caller.
+block, which is a context manager, to make the call in. An exception is the outcome only if the
+framework is the caller, and only the host knows whether it is.
 """
 
 from __future__ import annotations
@@ -151,7 +152,11 @@ def hide_parameters(wrapper: Callable[..., Any], hidden: Collection[str]) -> Non
 def _separate(
     finder: WorkFinder, function: InjectedFunction, args: Arguments, given: Mapping[str, Any]
 ) -> Any:
-    """The work for a call outside any other. None if the call can do without injection."""
+    """Return a new unit of work for a call that is made outside any.
+
+    Returns None if the caller has passed every injected argument, or if there is no container and
+    the missing ones have defaults.
+    """
     if all(name in given for name in function.names):
         return None
     block = finder.separate(function, args)

@@ -38,7 +38,7 @@ class LoopWorkFinder:
         return self.around(work, function, args) if work is not None and work.live else None
 
     def around(self, work: LoopWork, function: InjectedFunction, args: Arguments) -> Any:
-        """Return the async block for one call within the work. By default it records nothing.
+        """Return the async block for one call within the work. By default it sets no outcome.
 
         A host overrides this to return ``work.calling_handler()`` for the function that its
         framework has routed the work to.
@@ -55,9 +55,10 @@ class LoopWorkFinder:
         return LoopWork(origin.container, values, origin.patience, self.variable)
 
     def origin(self, args: Arguments) -> LoopWork | None:
-        """Return work, open or not, whose container and settings a call outside any work gets.
+        """Return the work from which `separate` copies the container, values and patience.
 
-        By default that is the work that has ended, if the caller is a task that outlives it.
+        That work need not be open. By default it is the closed work that the calling task has
+        outlived, or None if there is no such work.
         """
         origin: LoopWork | None = self.variable.get(None)
         return origin

@@ -115,7 +115,10 @@ class ThreadWork(PatientWork):
         return Watch(self)
 
     def next_attempt(self) -> None:
-        """Roll the failed attempt back. The next injection opens a new scope."""
+        """Roll the failed attempt back. The next injection opens a new scope.
+
+        If the rollback fails, that is raised as in `close`.
+        """
         error, self.error = self.error, None
         self._close_scope(error)
 

@@ -21,16 +21,20 @@ from .patience import STOP_TIMEOUT, Patience, PatientWork
 
 T = TypeVar("T")
 
+# True while resources start for a plain function, whose plain generators belong in its thread.
 _plain_caller: ContextVar[bool] = ContextVar("stanchion plain caller", default=False)
 
+# Returned in place of the values if a restart began after `prepare`, which must then be repeated.
 _RESTART_BEGAN: Any = object()
 
 
 class LoopWork(PatientWork):
     """Use it with ``async with``, or call `open` and `close` from one task.
 
-    A plain handler runs in a thread that this work keeps to itself. So do both halves of the plain
-    generators that it needs, which may block, or be tied to their thread as sqlite3 is.
+    A plain (``def``) handler runs in a thread that this work keeps to itself. So do the set-up and
+    the tear-down of the plain generators that it needs, which may block, or be tied to their thread
+    as sqlite3 is. Only so many units of work may have a thread at once: each holds a "place" in the
+    limiter that `OwnThread` describes.
 
     Args:
         variable: Holds this work inside the ``async with``, so that ``@inject`` finds it.
@@ -41,7 +45,7 @@ class LoopWork(PatientWork):
         blocking: The work's main handler is plain, so async functions too get their plain
             generators from its thread.
         is_in_handler: The block of `calling_handler` has been entered, and not left.
-        thread: Made when a plain function first needs it.
+        thread: The thread of the current attempt, made when a plain function first needs it.
     """
 
     container: Container = None  # type: ignore[assignment]
@@ -50,7 +54,8 @@ class LoopWork(PatientWork):
     thread: OwnThread | None = None
 
     _streams = _has_closed = False
-    _first_scope: ScopedContainer | None = None  # Set by a retry, until its block is left.
+    # After a retry: the scope that `open` entered. It is rolled back, but `close` must leave it.
+    _first_scope: ScopedContainer | None = None
 
     def __init__(
         self,
@@ -134,8 +139,15 @@ class LoopWork(PatientWork):
     async def next_attempt(self) -> None:
         """Roll the failed attempt back, and go on in a new scope.
 
-        The failed scope cannot be left yet. The task entered it further out, and the middleware
-        that is retrying may have entered cancel scopes of its own since.
+        The failed attempt's plain generators get its exception in the thread that set them up.
+        That thread is then given back, and the new attempt borrows one when it needs one.
+
+        The failed scope's resources are disposed now, but its ``async with`` cannot be left yet.
+        The task entered it further out, and the middleware that is retrying may have entered
+        cancel scopes of its own since.
+
+        Raises:
+            LifecycleError: The rollback failed. The work is in the new scope all the same.
         """
         error, failed = self.error, self.scope
         assert error is not None
@@ -153,7 +165,11 @@ class LoopWork(PatientWork):
     # Streams.
 
     def begin_stream(self) -> None:
-        """Say that the work may go on for long. Then neither others nor a restart wait for it."""
+        """Say that the work may go on for long.
+
+        A restart then interrupts the work instead of waiting for it, and the work's thread gives up
+        its place, so that other requests do not queue behind a stream.
+        """
         if not self._streams:
             self._streams = True
             streams.RestartWatch(self, self.scope, Link()).begin()
@@ -176,7 +192,7 @@ class LoopWork(PatientWork):
         if self.thread is not None:
             self.thread.abandon()
 
-    # Opening and closing. These two are not coroutines, to save each request two frames.
+    # Opening and closing. `open` and `close` are not coroutines, to save each request two frames.
 
     def open(self) -> Awaitable[object]:
         """Open the scope. The same task must `close` it."""
@@ -188,7 +204,8 @@ class LoopWork(PatientWork):
 
         Only what goes wrong in closing is raised.
         """
-        # A task that the handler has just started first runs while the scope is committing.
+        # This comes first: a task that the handler has just started may get its first turn while
+        # the scope is committing, and must not inject from that scope.
         self.live, self._has_closed = False, True
         if error is None:
             error = self.error
@@ -237,7 +254,7 @@ class LoopWork(PatientWork):
         if thread is None:
             await end(error)
             return
-        self.blocking = True
+        self.blocking = True  # So that `_run_step` sends each tear-down to the thread.
         try:
             await thread.close_generators()
         except BaseException as interruption:
@@ -272,7 +289,8 @@ class LoopWork(PatientWork):
         """
         scope, wanted = self.scope, tuple(keys.values())
         lifetime = lifetime_of(scope)
-        # This comes before the work takes a place, which work that is not held up will need.
+        # Wait before taking a place. Otherwise the requests that need a restarting singleton
+        # could hold every place, and block the requests that do not need it.
         await lifetime.wait_for_restarts(wanted)
         thread = await self._own_thread()
         self.has_injected = self.has_injected or bool(keys)
@@ -306,7 +324,10 @@ class LoopWork(PatientWork):
         return result
 
     async def _run_step(self, step: Callable[[], T]) -> T:
-        """The runtime calls this with each half of a plain generator that it runs from the loop."""
+        """Run a plain generator's set-up or tear-down, in the thread if a plain function needs it.
+
+        The runtime calls this for each such step that it would otherwise run on the event loop.
+        """
         if self.thread is not None and (self.blocking or _plain_caller.get()):
             result: T = await self.thread.step(step)
             return result
@@ -314,6 +335,8 @@ class LoopWork(PatientWork):
 
 
 class _Attempt(Watch):
+    """A `Watch` that begins with `LoopWork.next_attempt` if the work has already failed."""
+
     __slots__ = ()
 
     async def __aenter__(self) -> Any:
@@ -325,6 +348,8 @@ class _Attempt(Watch):
 
 
 class _HandlerCall(_Attempt):
+    """An `_Attempt` during which `LoopWork.is_in_handler` is true."""
+
     __slots__ = ()
 
     async def __aenter__(self) -> Any:

@@ -6,9 +6,10 @@ even if a middleware then makes an answer of it. An exception that a handler has
 function that it called itself, does not count.
 
 So a host puts a `Watch` exactly where its framework calls the user's code, inside all middleware,
-and ``@inject`` on a helper records nothing. If the framework comes to that place again after a
-failure, a middleware is retrying. The work's ``attempt`` block then rolls the failed scope back and
-goes on in a new one.
+and ``@inject`` on a helper leaves the outcome alone. If the framework comes to that place again
+after a failure, a middleware is retrying. The failed scope has stayed open until then. The work's
+``attempt`` block now rolls it back, and the handler runs in a new scope, which can commit. If the
+rollback fails, the middleware gets that failure, and the handler is not called.
 """
 
 from __future__ import annotations
@@ -44,7 +45,10 @@ class Outcome:
 
 
 class Watch:
-    """A block, plain or async, that gives the work. An exception that leaves it is the outcome."""
+    """A ``with`` or ``async with`` block around user code, whose ``as`` value is the work.
+
+    An exception that leaves the block is recorded as the work's outcome, and travels on.
+    """
 
     __slots__ = ("_work",)
 
@@ -66,7 +70,10 @@ class Watch:
 
 
 def as_outcome(error: BaseException) -> BaseException:
-    """Return `Aborted` for a cancellation, which means nothing outside the task that it hit."""
+    """Return the exception to roll back with: ``error``, or `Aborted` in place of a cancellation.
+
+    A cancellation means nothing outside the task that it hit.
+    """
     if isinstance(error, Exception | KeyboardInterrupt | SystemExit):
         return error
     return Aborted("the handler was cancelled")

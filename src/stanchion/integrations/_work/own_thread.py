@@ -41,8 +41,10 @@ _running_in: ContextVar[OwnThread | None] = ContextVar("stanchion thread", defau
 class OwnThread:
     """One worker thread, borrowed at the first call and given back by `close`.
 
-    It counts against a limit of its own. Under anyio's, requests that wait for a pooled connection
-    could take every place, and leave none for the calls that its holder has yet to make.
+    The request holds a "place", which is one token of a limiter that all these threads share. That
+    limiter is as large as anyio's default one, but separate. Under anyio's, requests that wait for
+    a pooled connection could take every token, and leave none for the calls that the request with
+    the connection has yet to make.
 
     Attributes:
         holds_resources: A plain generator has been set up in it.
@@ -156,17 +158,21 @@ class OwnThread:
         if thread is not None and self._pending:
             thread.retire()
         elif thread is not None:
-            self._context = Context()  # It refers back to this object.
+            self._context = Context()  # Breaks a cycle: `_running_in` in the old one is `self`.
             thread.give_back()
 
     def _take_cancellation(self) -> Awaitable[None]:
-        """Let in a cancellation that came during a call. Only ``Task.cancel()`` needs a turn."""
+        """Raise a cancellation that came during a call.
+
+        Only after a ``Task.cancel()`` does that cost a turn of the event loop.
+        """
         is_pending, self._cancellation_is_pending = self._cancellation_is_pending, False
         return checkpoint() if is_pending else checkpoint_if_cancelled()
 
     async def _run(self, function: Callable[[], T]) -> T:
         """Call the function in the thread, with the caller's context variables, and wait for it."""
-        # A handler in the thread may have called back to the loop, and so be waiting for us.
+        # A handler in the thread may have called back to the loop, and be waiting for this very
+        # call. Queueing the call behind that handler would be a deadlock.
         waits_for_caller = self._pending and _running_in.get() is self
         if waits_for_caller or self._closed:
             return await anyio.to_thread.run_sync(function)

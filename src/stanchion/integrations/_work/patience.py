@@ -45,10 +45,11 @@ def check_patience(patience: Patience) -> None:
 
 
 class PatientWork(Outcome):
-    """The base of both kinds of work. The runtime calls `limit_wait` when the work has to wait.
+    """The base of `LoopWork` and `ThreadWork`, which the runtime asks to limit their waits.
 
     Attributes:
-        live: Functions can inject from this work. A task that outlives it is no longer limited.
+        live: The work has begun and not yet closed, so functions can inject from it. Otherwise
+            `limit_wait` sets no limit, for the sake of a task that has outlived the work.
     """
 
     live = False
@@ -67,7 +68,12 @@ class PatientWork(Outcome):
     async def limit_wait(self, wait: Callable[[], Awaitable[object]]) -> None:
         """Await the end of a restart. Raise `Unavailable` if time runs out or the client leaves.
 
-        Work that has given up once does not wait again, as for an error handler that injects.
+        Work that has given up once never waits again. If its error handler injects a singleton
+        that is still down, this raises `Unavailable` at once, so the client does not wait twice.
+        A singleton that is up again is injected as usual, since the runtime has no wait to limit.
+
+        An error handler that runs after the work has closed, as Starlette's for a 500 does, is a
+        separate unit of work. It waits for the whole of ``patience`` again.
         """
         if not self.live:
             await wait()

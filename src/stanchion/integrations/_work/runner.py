@@ -5,7 +5,9 @@ block of its own, only a start hook and a stop hook, perhaps in different tasks.
 a `_Run` is a task of its own that enters the block again and again. A host of threads has no task
 to spare: there, the next unit of work makes each attempt.
 
-The first start is never tried again, so that a mistake in the settings stops the server.
+If the server's very first start of the container fails, the error is raised, so that a mistake in
+the settings stops the server. A start that fails after a crash is logged and tried again, without
+end, after a pause that grows as `RESTARTS` says. In this file an attempt is one such start.
 """
 
 from __future__ import annotations
@@ -37,7 +39,11 @@ logger = logging.getLogger("stanchion")
 RESTARTS = Retry(attempts=None, max_delay=2.0)
 
 QUICK_RESTART = 1.0
-"""Seconds after a crash in which a request waits for the restart, and is not yet refused."""
+"""Seconds in which a request waits for a crashed container, and is not yet refused.
+
+On an event loop they count from the crash, whether or not attempts fail meanwhile. In a host of
+threads they count from the beginning of an attempt, and end as soon as one has failed.
+"""
 
 
 class ContainerRunner:
@@ -129,7 +135,8 @@ class ContainerRunner:
         ):
             await run.join(self._hooks)
             return
-        # Some servers answer the signal by cancelling this task, which is then the quieter end.
+        # Some servers answer the signal by cancelling this task. The pause lets that cancellation
+        # arrive, so that those servers stop without an error to report.
         await anyio.sleep(POLL_INTERVAL)
         raise Aborted("The start of the container was given up, because of a signal to stop.")
 
@@ -156,8 +163,8 @@ class _Run:
         self._stopping, self._ended = anyio.Event(), anyio.Event()
         self._cancel_scope = anyio.CancelScope()
         self._up_since: float | None = None
-        self._outcome: Exception | None = None
-        self._raised: BaseException | None = None
+        self._outcome: Exception | None = None  # The last host's error, to stop the container with.
+        self._raised: BaseException | None = None  # What ended the run, for `join` or `leave`.
         _runs[id(container)] = self
         self.loop.spawn(self._keep_up, copy_context(), self._end)
 
@@ -207,6 +214,7 @@ class _Run:
                     await anyio.sleep(crashes.count(error, ran_for))
 
     async def _hold(self) -> None:
+        """Run the container once, until the last host leaves. A failed start or a crash raises."""
         async with self._container:
             self._up_since = anyio.current_time()
             self._first_start_is_over.set()
@@ -220,8 +228,11 @@ class _Run:
                 raise self._outcome
 
     def _exit(self, error: BaseException) -> None:
+        """End the server, because a component has raised ``SystemExit`` or the like."""
         if anyio.get_cancelled_exc_class() is asyncio.CancelledError:
-            raise error  # Out of the loop. A server would only log it, and go on listening.
+            # From a task, this ends asyncio's event loop. If the host's stop hook raised it
+            # instead, the server would only log it, and go on listening.
+            raise error
         self._raised = self.exit_request = error
         for host in self._hosts:
             host.on_exit()
@@ -239,15 +250,16 @@ _runs: dict[int, _Run] = {}
 class ThreadRunner:
     """The same policy for a host of threads, where the next unit of work makes each attempt.
 
-    That keeps singleton plain generators in the host's own thread, as at the first start.
+    A singleton's plain generator is then set up in one of the host's own threads, as it was at the
+    first start. While no work or probe comes, the container stays down.
     """
 
     def __init__(self, bridge: SharedBridge) -> None:
         self.bridge = bridge
         self._crashes: _Crashes | None = None
         self._attempt = threading.Lock()
-        self._failing = False
-        self._due = self._up_since = time.monotonic()
+        self._failing = False  # The latest attempt has failed, so requests do not wait.
+        self._due = self._up_since = time.monotonic()  # No attempt is made before `_due`.
         self._refuses_from = math.inf
 
     def start(self) -> None:
@@ -256,7 +268,11 @@ class ThreadRunner:
             self.bridge.start()
 
     def admit(self) -> bool:
-        """Whether to serve a request, or else to refuse it for now. It makes a due attempt."""
+        """Whether to serve a request, or else to refuse it for now.
+
+        If the container is down and the pause since the last attempt is over, the calling thread
+        makes the next attempt, and waits for it however long that takes.
+        """
         while not self.bridge.container.running:
             self._attempt_if_due()
             if self.bridge.container.running:
@@ -267,7 +283,7 @@ class ThreadRunner:
         return True
 
     def attempt_in_background(self) -> None:
-        """Make a due attempt in a new thread, for a caller that must not wait for a start."""
+        """Have a new thread make the next attempt if it is due, for a caller that must not wait."""
         if not (self.bridge.container.running or self._attempt.locked()):
             threading.Thread(
                 target=self._attempt_if_due, name="stanchion start", daemon=True
@@ -293,7 +309,8 @@ class ThreadRunner:
         container, began = self.bridge.container, time.monotonic()
         crashes = self._crashes = self._crashes or _Crashes(container)
         ran_for = 0.0 if self._failing else began - self._up_since
-        # If not, this is a forked worker's first start, which requests await however long it is.
+        # A crashed container still has its bridge. Without one, this is the first start in a forked
+        # worker, and requests wait for it however long it takes.
         crashed = bridge_in_charge_of(container) is not None
         self._refuses_from = began + QUICK_RESTART if crashed else math.inf
         try:
@@ -303,7 +320,9 @@ class ThreadRunner:
             self._due = time.monotonic() + crashes.count(error, ran_for)
             return
         self._failing, self._up_since = not container.running, time.monotonic()
-        if crashed:  # The bridge has logged the crash. If the next comes at once, it has to wait.
+        if crashed:
+            # The bridge has logged the crash, so only the pause is counted here. It keeps a
+            # container that crashes right after each start from being started by every request.
             self._due = self._up_since + crashes.delay_after(Aborted(), ran_for)
 
 
