@@ -320,3 +320,22 @@ def test_a_step_is_not_lost_to_a_ctrl_c_that_comes_as_its_thread_wakes(monkeypat
     interruption = waiting.wait(lambda: waiting.offer(lambda: "ran", result), waiting.finish)
     assert isinstance(interruption, KeyboardInterrupt)
     assert result.result(timeout=0) == "ran"
+
+
+@backends
+def test_the_error_of_a_call_that_a_second_ctrl_c_has_abandoned_is_logged(
+    backend, monkeypatch, caplog
+):
+    def give_up(self, begin, cancel, watch):
+        begin()
+        raise KeyboardInterrupt
+
+    async def fail():
+        raise LookupError("too late")
+
+    with Bridge(Container(components=[]), backend) as bridge:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(waiter.Waiter, "wait", give_up)
+            bridge.run(fail)
+        eventually(lambda: "LookupError: too late" in caplog.text)
+    assert "nobody was waiting" in caplog.text

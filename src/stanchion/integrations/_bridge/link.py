@@ -8,6 +8,7 @@ loop has ended.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from contextvars import Context, copy_context
@@ -21,6 +22,8 @@ from .event_loop import EventLoop
 from .waiter import Waiter, step_runner
 
 T = TypeVar("T")
+
+logger = logging.getLogger("stanchion")
 
 _STOPPED = "The container has stopped."
 
@@ -48,7 +51,7 @@ class Link:
         """Await the routine on the loop, and block this thread until it has ended.
 
         A second Ctrl-C during this call ends the wait, but not the routine. The link then forgets
-        the call: `aclose` does not wait for it, and nobody reads its result or its error.
+        the call: `aclose` does not wait for it, and its error, if it has one, is logged.
 
         Args:
             cleans_up: The routine closes a scope, so neither Ctrl-C nor `refuse` cancels it.
@@ -64,6 +67,9 @@ class Link:
             interruption = waiter.wait(
                 lambda: self._submit(call), None if cleans_up else call.cancel, call.watch_loop
             )
+        except BaseException:
+            call.result.add_done_callback(lambda _: call.log_error())
+            raise
         finally:
             self._forget(call)
         if interruption is None:
@@ -194,6 +200,11 @@ class _Call(Generic[T]):
         if self._loop.paused:
             self._reason = "The container's event loop has ended."
             self._abort(unless_begun=not self._loop.closed)
+
+    def log_error(self) -> None:
+        """Log what the routine has raised, for a call whose caller has stopped waiting."""
+        if not self.was_cancelled and (error := self.result.exception()) is not None:
+            logger.error("A call failed when nobody was waiting for it any more", exc_info=error)
 
     async def wait(self) -> None:
         answered = anyio.Event()
