@@ -1,6 +1,8 @@
 """What is particular to Celery, on a worker in this process."""
 
 import threading
+from contextlib import suppress
+from functools import wraps
 
 import anyio
 import celery
@@ -220,3 +222,35 @@ def test_a_long_outage_sends_a_task_back_without_using_up_a_retry(monkeypatch):
         assert result.get(PATIENCE, interval=0.01) == 0
     bridge.stop()
     assert set(deliveries) == {result.id}
+
+
+def test_a_task_is_sent_back_once_however_often_a_decorator_calls_it(monkeypatch):
+    monkeypatch.setattr(on_celery, "_PATIENCE", 0)
+    app, log = in_memory_app(), Log()
+    setup(app, bridge := Bridge(make_container(log)))
+
+    async def refuse(self):
+        raise ConnectionError
+
+    @inject
+    def job(tx: Inject[Transaction]):
+        tx.append("paid")
+
+    @app.task(shared=False)
+    @wraps(job)
+    def retrying():
+        with suppress(Ignore):
+            return job()
+        monkeypatch.undo()  # The outage ends between the two calls.
+        return job()
+
+    @app.task(shared=False)
+    def last(): ...
+
+    with working(app):
+        bridge.stop()
+        monkeypatch.setattr(Database, "initialize", refuse)
+        retrying.delay().get(PATIENCE, interval=0.01)
+        last.delay().get(PATIENCE, interval=0.01)  # It queues behind any copy of the task.
+    bridge.stop()
+    assert log.count("commit ['paid']") == 1

@@ -37,6 +37,8 @@ _HOOKS = "before_start", "on_success", "on_retry", "on_failure", "after_return"
 # Seconds that a task waits for a restart. Any longer, and it would hold up a warm shutdown.
 _PATIENCE = 5.0
 
+_SENT_BACK = "The container is down, so the task has been sent back to its queue."
+
 _main_processes: set[int] = set()
 
 
@@ -138,13 +140,17 @@ class _CeleryHost(BlockingHost):
         if not is_task or task.request.called_directly or task.request.is_eager:
             # Its caller is waiting, and gets the error of the start.
             return _call(TaskWork(self._bridge, task, STOP_TIMEOUT), function, args, kwargs)
+        if getattr(task.request, "stanchion_sent_back", False):
+            # A decorator has caught `Ignore` and called again. The copy in the queue does the work.
+            raise Ignore(_SENT_BACK)
         deadline = time.monotonic() + _PATIENCE
         with suppress(Unavailable):
             if self._runner.wait_until_up(lambda: time.monotonic() > deadline):
                 return _call(TaskWork(self._bridge, task, self._patience), function, args, kwargs)
         # During an outage a message neither fails nor uses up a retry.
         task.signature_from_request(retries=task.request.retries).apply_async()
-        raise Ignore("The container is down, so the task has been sent back to its queue.")
+        task.request.stanchion_sent_back = True
+        raise Ignore(_SENT_BACK)
 
 
 def _call(work: TaskWork, function: InjectedFunction, args: Arguments, kwargs: Any) -> Any:
