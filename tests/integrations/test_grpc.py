@@ -13,6 +13,7 @@ from stanchion.integrations._grpc_streams import Reader
 from stanchion.integrations.grpc import Inject, setup
 from tests.integrations.ledger import Transaction, make_container
 from tests.integrations.life_cycle.shop import Pool, Shop
+from tests.integrations.outages import until
 from tests.servers import PATIENCE
 
 
@@ -222,3 +223,19 @@ async def test_a_read_that_meets_the_servers_stop_is_a_cancellation():
 
     with pytest.raises(asyncio.CancelledError):
         await Reader(Context()).read()
+
+
+async def test_a_stream_that_swallows_its_cancellation_still_rolls_back(log):
+    async def method(request, context, tx: Inject[Transaction]):
+        tx.append(request)
+        began.set()
+        with suppress(asyncio.CancelledError):
+            await asyncio.Event().wait()
+        yield b"late"
+
+    began = asyncio.Event()
+    async with serving(log, "unary_stream", method) as stub:
+        call = stub(b"a")
+        await began.wait()
+        call.cancel()
+        await until(lambda: "rollback [b'a']" in log)

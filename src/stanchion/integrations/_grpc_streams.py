@@ -81,6 +81,7 @@ class Relay:
         self._task.add_done_callback(lambda _: self._responses.put_nowait(self))
         call = asyncio.current_task()
         assert call is not None
+        self._call = call
         call.add_done_callback(self._abandon)
 
     async def take(self) -> Any:
@@ -101,6 +102,8 @@ class Relay:
         await self._hand_over(_LAST_CHANCE)
 
     async def _hand_over(self, response: object) -> None:
+        if self._call.done():  # The method has swallowed the cancellation from `_abandon`.
+            raise asyncio.CancelledError
         self._wanted.clear()
         self._responses.put_nowait(response)
         await self._wanted.wait()
