@@ -75,3 +75,22 @@ def test_a_ninja_operation_that_a_middleware_cancels_rolls_back(log):
         with serve_django(make_container(log), asgi=True) as served:
             assert served.client.get("/").status_code == 504
     assert log == ["start", "rollback ['half']", "stop"]
+
+
+def test_a_method_of_an_object_with_operations_is_not_taken_for_ninjas(log):
+    @inject
+    def record(tx: Inject[Transaction]):
+        tx.append("sum")
+
+    class Calculator:
+        operations = ("add", "subtract")
+
+        def view(self, request):
+            record()
+            return HttpResponse()
+
+    with django_settings() as urls:
+        urls.append(path("", Calculator().view))
+        with serve_django(make_container(log), asgi=False) as served:
+            assert served.client.get("/").status_code == 200
+    assert log == ["start", "commit ['sum']", "stop"]

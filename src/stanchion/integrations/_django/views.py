@@ -153,9 +153,10 @@ def _dispatched(work: DjangoWork) -> Iterator[object]:
         yield method
         yield _enclosed(method, "rest_framework.decorators", "func")  # Of @api_view.
     path_view = _enclosed(view, "ninja.operation", "self") or getattr(view, "__self__", None)
-    for operation in getattr(path_view, "operations", ()):
-        if verb in operation.methods:
-            yield operation.view_func
+    if type(path_view).__module__ == "ninja.operation":
+        for operation in getattr(path_view, "operations", ()):
+            if verb in operation.methods:
+                yield operation.view_func
 
 
 def _enclosed(function: object, module: str, name: str) -> object:
