@@ -117,3 +117,13 @@ def test_a_probe_passes_the_apps_middleware():
     app.add_middleware(TrustedHostMiddleware, allowed_hosts=["shop.test"])
     with TestClient(app) as client:
         assert [client.get(path).status_code for path in ("/health/ready", "/")] == [200, 400]
+
+
+@pytest.mark.parametrize(
+    ("root_path", "prefix"), [("/api", "/api"), ("/api", ""), ("/", ""), ("/heal", "")]
+)
+def test_a_probe_is_found_where_a_route_would_be(root_path, prefix):
+    on_fastapi.setup(app := FastAPI(), Container(), probes="/health")
+    with TestClient(app, root_path=root_path) as client:
+        assert client.get(f"{prefix}/openapi.json").status_code == 200
+        assert client.get(f"{prefix}/health/live").status_code == 200

@@ -55,8 +55,10 @@ class ProbePaths(dict[str, Probe]):
         return self.get(path) if method in ("GET", "HEAD") else None
 
     def find_in_asgi(self, scope: Mapping[str, Any]) -> Probe | None:
-        """As `find`, for an ASGI scope, whose path begins with that of the app."""
-        path = scope.get("path", "").removeprefix(scope.get("root_path", ""))
+        """As `find`, for an ASGI scope, whose path may or may not begin with its root path."""
+        path, root = scope.get("path", ""), scope.get("root_path", "")
+        if path.startswith(f"{root}/"):
+            path = path.removeprefix(root)
         return self.find(scope.get("method", ""), path)
 
 
