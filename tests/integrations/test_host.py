@@ -218,6 +218,19 @@ class TestHost:
             await filled("b")
         assert [entry for entry in log if "commit" in entry] == ["commit ['b']"]
 
+    async def test_work_that_has_given_up_may_wait_again(self, outages, log):
+        async with Host(outages.container, patience=0.01) as host, host.work():
+            filled = host.inject(write_with_cache)
+            with outages.of(Cache):
+                await until(lambda: outages.failed_starts)
+                with pytest.raises(Unavailable):
+                    await filled("a")
+            for _ in range(1000):
+                with suppress(Unavailable):
+                    await filled("b")
+                    break
+        assert "commit ['b']" in log
+
     async def test_a_crash_under_waiting_work_makes_it_unavailable(self, outages):
         async with Host(outages.container, patience=None) as host:
             with outages.of(Cache):

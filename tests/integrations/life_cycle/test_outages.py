@@ -12,7 +12,6 @@ from stanchion import Container
 from stanchion.integrations import Inject
 from stanchion.integrations import flask as on_flask
 from stanchion.integrations._work.patience import PatientWork
-from stanchion.integrations.host import BlockingHost, Unavailable
 from tests.integrations.life_cycle import hosts
 from tests.integrations.life_cycle.shop import Cache, Checkout, Shop
 from tests.servers import eventually
@@ -132,18 +131,3 @@ def test_a_flask_hook_whose_patience_ends_gives_a_503(shop, hook):
         with down(shop, "cache"):
             response = app.test_client().get("/")
     assert (response.status_code, response.headers["Retry-After"]) == (503, "1")
-
-
-def test_work_that_has_given_up_does_not_wait_again(shop):
-    host = BlockingHost(Container(components=[Cache], instances={Shop: shop}), patience=0.01)
-
-    @host.inject
-    def read(cache: Inject[Cache]): ...
-
-    with host, down(shop, "cache"), host.work() as work:
-        with pytest.raises(Unavailable):
-            read()
-        work.patience = None
-        work.client_has_left = shop.cache_outage.clear  # A second wait would end the outage.
-        with pytest.raises(Unavailable):
-            read()

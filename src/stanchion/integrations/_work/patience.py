@@ -55,8 +55,6 @@ class PatientWork(Outcome):
     live = False
     patience: Patience = STOP_TIMEOUT
 
-    _has_given_up = False
-
     @property
     def container(self) -> Container:
         raise NotImplementedError
@@ -68,12 +66,7 @@ class PatientWork(Outcome):
     async def limit_wait(self, wait: Callable[[], Awaitable[object]]) -> None:
         """Await the end of a restart. Raise `Unavailable` if time runs out or the client leaves.
 
-        Work that has given up once never waits again. If its error handler injects a singleton
-        that is still down, this raises `Unavailable` at once, so the client does not wait twice.
-        A singleton that is up again is injected as usual, since the runtime has no wait to limit.
-
-        An error handler that runs after the work has closed, as Starlette's for a 500 does, is a
-        separate unit of work. It waits for the whole of ``patience`` again.
+        The limit is for each wait. An error handler that injects the same singleton waits again.
         """
         if not self.live:
             await wait()
@@ -81,10 +74,7 @@ class PatientWork(Outcome):
         runtime = lifetime_of(self.container).runtime
         seconds = runtime.stop_timeout if self.patience is STOP_TIMEOUT else self.patience
         names = ", ".join(outage.node.name for outage in runtime.outages)
-        gave_up = Unavailable(f"The work gave up on the restart of {names}.")
-        if self._has_given_up:
-            raise gave_up
-        error: Exception | None = gave_up
+        error: Exception | None = Unavailable(f"The work gave up on the restart of {names}.")
 
         async def give_up_with_client() -> None:
             await self.client_leaves()
@@ -101,7 +91,6 @@ class PatientWork(Outcome):
                     error = None
                 watchers.cancel_scope.cancel()
         if error is not None:
-            self._has_given_up = error is gave_up
             raise error
 
 
