@@ -38,6 +38,7 @@ class Row(NamedTuple):
         takes_all: The handler has all five objects as parameters, and not only the top one.
         tear_down: The session comes from a generator.
         in_thread: The handler is a plain ``def``, and its one object is built on a plain generator.
+        has_model: A ``def`` route has a response model, which FastAPI validates in a thread.
         clients: How many requests are under way at a time.
     """
 
@@ -45,11 +46,13 @@ class Row(NamedTuple):
     takes_all: bool = False
     tear_down: bool = False
     in_thread: bool = False
+    has_model: bool = False
     clients: int = 1
 
 
 ROWS = [
     Row("def: a plain generator, 20 at a time", tear_down=True, in_thread=True, clients=20),
+    Row("def: the same, with a model", tear_down=True, in_thread=True, has_model=True, clients=20),
     Row("async def: the handler takes five objects", takes_all=True),
     Row("async def: it takes one, built on the other four"),
     Row("async def: the same, and one has an async tear-down", tear_down=True),
@@ -103,18 +106,18 @@ def open_blocking_session() -> Iterator[Session]:
         Session.closed.append(None)
 
 
-def def_route_with_depends() -> FastAPI:
+def def_route_with_depends(row: Row) -> FastAPI:
     """A second dependency for `Users` would cost another trip to a thread, so there is none."""
     app = FastAPI()
 
-    @app.get("/")
+    @app.get("/", response_model=list[int] if row.has_model else None)
     def route(session: Annotated[Session, Depends(open_blocking_session)]) -> list[int]:
         return [Users(session).session.number]
 
     return app
 
 
-def def_route_with_dishka() -> FastAPI:
+def def_route_with_dishka(row: Row) -> FastAPI:
     """dishka closes the generator on the event loop, so one that blocks would stall the server."""
     import dishka
     from dishka.integrations.fastapi import FromDishka, inject_sync, setup_dishka
@@ -124,7 +127,7 @@ def def_route_with_dishka() -> FastAPI:
     app = FastAPI()
     setup_dishka(dishka.make_container(provider), app)
 
-    @app.get("/")
+    @app.get("/", response_model=list[int] if row.has_model else None)
     @inject_sync
     def route(users: FromDishka[Users]) -> list[int]:
         return [users.session.number]
@@ -132,11 +135,11 @@ def def_route_with_dishka() -> FastAPI:
     return app
 
 
-def def_route_with_stanchion() -> FastAPI:
+def def_route_with_stanchion(row: Row) -> FastAPI:
     app = FastAPI()
     setup(app, Container(components=[open_blocking_session, Users]))
 
-    @app.get("/")
+    @app.get("/", response_model=list[int] if row.has_model else None)
     def route(users: Inject[Users]) -> list[int]:
         return [users.session.number]
 
@@ -145,7 +148,7 @@ def def_route_with_stanchion() -> FastAPI:
 
 def with_depends(row: Row) -> FastAPI:
     if row.in_thread:
-        return def_route_with_depends()
+        return def_route_with_depends(row)
 
     async def new_session() -> Session:
         return Session()
@@ -187,7 +190,7 @@ def with_depends(row: Row) -> FastAPI:
 
 def with_dishka(row: Row) -> FastAPI:
     if row.in_thread:
-        return def_route_with_dishka()
+        return def_route_with_dishka(row)
 
     import dishka
     from dishka.integrations.fastapi import FromDishka, inject, setup_dishka
@@ -224,7 +227,7 @@ for _cls in Session, Users, Orders, Prices, Checkout:
 
 def with_stanchion(row: Row) -> FastAPI:
     if row.in_thread:
-        return def_route_with_stanchion()
+        return def_route_with_stanchion(row)
 
     components = [open_session if row.tear_down else Session, Users, Orders, Prices, Checkout]
     app = FastAPI()
