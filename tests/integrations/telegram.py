@@ -1,6 +1,7 @@
 """As much of Telegram's Bot API as a polling bot needs, served on a free loopback port."""
 
 import asyncio
+import sys
 from contextlib import asynccontextmanager
 from itertools import count
 
@@ -10,6 +11,10 @@ from aiogram.client.telegram import TelegramAPIServer
 from aiohttp import web
 
 from tests.servers import PATIENCE
+
+if sys.version_info < (3, 14):
+    # Older versions of aiogram make uvloop the default on import, for every other test too.
+    asyncio.set_event_loop_policy(None)
 
 USER = {"id": 7, "is_bot": False, "first_name": "Tester"}
 

@@ -18,6 +18,7 @@ from stanchion import Container, ServiceNotFoundError
 from stanchion.integrations import fastapi as on_fastapi
 from stanchion.integrations.faststream import Inject, inject, setup
 from tests.integrations.ledger import Log, Transaction, Unbound, make_container
+from tests.integrations.life_cycle.hosts.serving import started
 from tests.servers import PATIENCE
 
 ORDERS = {"stream": "orders", "group": "shop", "consumer": "only"}
@@ -254,7 +255,7 @@ async def test_a_hook_that_came_before_setup_injects_without_a_lifespan(broker, 
         tx.append("hook")
 
     setup(app := FastStream(broker, on_startup=[hook], logger=None), make_container(log))
-    async with app:
+    async with started(app):
         assert log == ["start", "commit ['hook']"]
 
 

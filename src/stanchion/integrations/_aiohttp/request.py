@@ -76,7 +76,8 @@ class RequestWork(LoopWork):
                 try:
                     await body.write(response)
                 finally:
-                    await body.close()
+                    if hasattr(body, "close"):  # aiohttp 3.12.0 has none.
+                        await body.close()
                 response.body = None
 
     async def end(self, error: BaseException | None = None) -> None:

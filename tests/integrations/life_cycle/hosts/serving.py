@@ -1,7 +1,7 @@
 """What the hosts share: servers and event loops in other threads, and their clients."""
 
 import threading
-from contextlib import contextmanager
+from contextlib import asynccontextmanager, contextmanager
 
 import httpx
 from anyio.from_thread import start_blocking_portal
@@ -77,3 +77,13 @@ def bridge_to(container):
 
 def answer_for(error):
     return "refused" if isinstance(error, LookupError) else "failed"
+
+
+@asynccontextmanager
+async def started(app):
+    """Run a FastStream app without its lifespan. Older versions are no context managers."""
+    await app.start()
+    try:
+        yield
+    finally:
+        await app.stop()

@@ -8,6 +8,7 @@ from functools import partial
 
 from stanchion.integrations import Inject
 from tests.integrations.life_cycle.hosts import bridge_to, on_a_loop
+from tests.integrations.life_cycle.hosts.serving import started
 from tests.integrations.life_cycle.matrix.cell import Boom, Ledger, async_code
 from tests.servers import PATIENCE
 
@@ -59,7 +60,7 @@ def faststream(cell, redis_url):
         portal.call(partial(broker.publish, "order", stream=style))
         return answers.get(timeout=PATIENCE)
 
-    with on_a_loop(app) as (portal, _):
+    with on_a_loop(started(app)) as (portal, _):
         yield ask
 
 
