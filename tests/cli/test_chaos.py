@@ -17,7 +17,7 @@ CARELESS = """
     class Db:
         async def initialize(self):
             try:
-                await anyio.sleep(0.001)
+                await anyio.sleep(0.03)
             except BaseException:
                 print("ignored")
         async def dispose(self): ...

@@ -260,7 +260,7 @@ async def test_swallowed_cancellation(scope, inline):
     class Careless(Idle):
         async def initialize(self):
             with suppress(BaseException):
-                await anyio.sleep(0.001)  # early
+                await anyio.sleep(0.03)  # early
             await checkpoint()
 
     @factory(scope=scope, inline=inline)

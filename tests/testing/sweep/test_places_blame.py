@@ -26,7 +26,7 @@ def anyio_backend(request):
 async def careless(job: Supplied[int]):
     await checkpoint()
     connection = socket.socket()  # opened
-    await anyio.sleep(0.001)
+    await anyio.sleep(0.03)
     connection.close()
 
 
@@ -58,7 +58,7 @@ async def test_a_scenario_that_no_cancellation_can_end():
     async def scenario(container):
         while True:
             with suppress(BaseException):
-                return await anyio.sleep(0.001)  # retry
+                return await anyio.sleep(0.03)  # retry
 
     report = await sweep_of(scenario=scenario, timeout=QUICK)
     assert blamed(report) == [("swallowed-cancellation", "the scenario", "retry")]
@@ -203,7 +203,7 @@ import socket, anyio
 class Client:
     async def connect(self):
         self.socket = socket.socket()
-        await anyio.sleep(0.001)
+        await anyio.sleep(0.03)
         return self
 
     def close(self):

@@ -125,7 +125,7 @@ async def test_redis(redis_url):
     async def careless() -> AsyncIterator[redis.Redis]:
         client = redis.from_url(redis_url)
         await client.ping()  # connected
-        await anyio.sleep(0.001)
+        await anyio.sleep(0.03)
         yield client
         await client.aclose()
 
@@ -171,7 +171,7 @@ async def test_httpx(anyio_backend):
     async def careless(container):
         client = new_client()
         await client.get("/")  # connected
-        await anyio.sleep(0.001)
+        await anyio.sleep(0.03)
         await client.aclose()
 
     async with http_server() as url:

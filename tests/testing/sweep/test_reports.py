@@ -17,7 +17,7 @@ from tests.testing.sweep.sweeping import Idle, sweep_of
 class Careless(Idle):
     async def initialize(self):
         with suppress(BaseException):
-            await anyio.sleep(0.001)
+            await anyio.sleep(0.03)
 
 
 async def test_a_report_prints_and_turns_into_json(caplog):

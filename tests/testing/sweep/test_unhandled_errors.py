@@ -109,7 +109,7 @@ async def test_the_fault_that_brought_it_out_can_be_replayed(anyio_backend):
         async def initialize(self):
             self.greeting = asyncio.get_running_loop().create_future()
             try:
-                await anyio.sleep(0.001)
+                await anyio.sleep(0.03)
             except BaseException:
                 self.greeting.set_exception(ConnectionError())
                 raise
